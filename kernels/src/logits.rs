@@ -1,5 +1,7 @@
 //! Questions about a row of logits, which is reduced where it lies.
 
+use std::sync::Arc;
+
 /// What to take from one row of logits.
 #[derive(Clone, Debug, Default)]
 pub struct Query {
@@ -20,6 +22,9 @@ pub struct Query {
 pub struct Draw {
     /// Penalties and biases, at most one for each token.
     pub adjustments: Vec<Adjustment>,
+    /// Keeps only the tokens whose bit is set: token `t` has bit `t % 32` of word `t / 32`. Those
+    /// beyond the last word are dropped.
+    pub allowed: Option<Arc<[u32]>>,
     /// 0 takes the best token, and the lowest id among equals.
     pub temperature: f32,
     /// Drops tokens whose probability is below this share of the best one's.

@@ -95,6 +95,7 @@ impl Sampler {
         let sampling = &self.request.sampling;
         Draw {
             adjustments: self.adjustments(output, index),
+            allowed: None,
             temperature: sampling.temperature,
             min_p: sampling.min_p,
             top_k: sampling.top_k,

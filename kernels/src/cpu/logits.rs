@@ -85,6 +85,13 @@ fn adjust(logits: &[f32], draw: &Draw, weights: &mut [f32]) {
             if *logit > 0.0 { *logit / adjustment.penalty } else { *logit * adjustment.penalty };
         *logit = penalised.clamp(f32::MIN, f32::MAX) + adjustment.bias;
     }
+    let Some(allowed) = &draw.allowed else { return };
+    for (index, chunk) in weights.chunks_mut(32).enumerate() {
+        let word = allowed.get(index).copied().unwrap_or(0);
+        for (bit, logit) in chunk.iter_mut().enumerate() {
+            *logit = if word >> bit & 1 == 1 { *logit } else { f32::NEG_INFINITY };
+        }
+    }
 }
 
 /// From adjusted logits to the weights that a draw samples by, of which the best is 1.

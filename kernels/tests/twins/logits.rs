@@ -20,6 +20,10 @@ fn distribution(logits: &[f32], draw: &Draw) -> Vec<f64> {
         let logit = &mut logits[*token as usize];
         *logit = *logit * f64::from(*penalty).powf(-logit.signum()) + f64::from(*bias);
     }
+    if let Some(words) = &draw.allowed {
+        let set = |token: usize| words.get(token / 32).is_some_and(|w| w & 1 << (token % 32) != 0);
+        (0..logits.len()).filter(|&token| !set(token)).for_each(|t| logits[t] = f64::NEG_INFINITY);
+    }
     let p = softmax(
         &logits.iter().map(|logit| logit / f64::from(draw.temperature)).collect::<Vec<_>>(),
     );
@@ -68,10 +72,12 @@ proptest! {
         min_p in prop_oneof![Just(0.0), 0.0..0.5f32],
         top_k in prop_oneof![Just(0), 1..40usize],
         top_p in prop_oneof![Just(1.0), Just(0.0), 0.1..1.0f32],
+        // Fewer words than the row needs, or more. Token 1 is always allowed.
+        allowed in proptest::option::of(proptest::collection::vec(any::<u32>().prop_map(|word| word | 2), 1..6)),
     ) {
         let logits = random(len as u64, len);
         let adjustments = vec![Adjustment { token: 0, penalty: 1.5, bias: 1.0 }, Adjustment { token: 1, penalty: 0.5, bias: -0.5 }];
-        let draw = Draw { adjustments, temperature, min_p, top_k, top_p, uniform: 0.0 };
+        let draw = Draw { adjustments, allowed: allowed.map(Into::into), temperature, min_p, top_k, top_p, uniform: 0.0 };
         let p = distribution(&logits, &draw);
         let (order, entropy) = (ranked(&p), p.iter().filter(|&&p| p > 0.0).map(|p| -p * p.ln()).sum());
         for mut cpu in cpus(1) {
