@@ -109,7 +109,7 @@ class Server:
         self.port = port
         self.folder = tempfile.TemporaryDirectory()
         self.log = Path(self.folder.name) / "log"
-        command = [BINARY, "serve", model, "--host", "127.0.0.1", "--port", port, *flags]
+        command = [BINARY, "serve", "--host", "127.0.0.1", "--port", port, model, *flags]
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
                 list(map(str, command)), stderr=log, env=environment(env)

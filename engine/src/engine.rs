@@ -8,11 +8,13 @@ use std::task::{self, Poll};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use gyre_models::{Checkpoint, LoadError, ModelInfo};
+use gyre_models::{Checkpoint, Executor, LoadError, Loader, ModelInfo};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::decoders::Desk;
 use crate::scheduler::{Decoder, Job, Scheduler};
+use crate::setup::Machine;
+use crate::turns::{Seat, Turns};
 use crate::{Capacity, Event, Options, Refusal, Request, Stats, setup};
 
 /// Far longer than any one batch takes.
@@ -48,7 +50,29 @@ pub struct Generation(UnboundedReceiver<Event>);
 impl Engine {
     /// Loads the weights and starts the scheduler.
     pub fn load(checkpoint: Checkpoint, options: Options) -> Result<Self, LoadError> {
-        let (desk, executor) = setup::load(checkpoint, &options)?;
+        let seat = Arc::new(Turns::default()).seat();
+        Self::start(setup::load(checkpoint, &options)?, options, seat)
+    }
+
+    /// Loads models that share the machine, each as the iterator reaches it.
+    ///
+    /// They run on the threads of the first, and those that are busy get equal time. Where a KV pool
+    /// is given no size, it gets an equal part of what the weights of all leave.
+    pub fn load_all(
+        models: impl IntoIterator<Item = (Checkpoint, Options)>,
+    ) -> impl Iterator<Item = Result<Self, LoadError>> {
+        let models = Vec::from_iter(models.into_iter().map(|(model, own)| (Loader(model), own)));
+        let (mut machine, turns) = (Machine::new(&models), Arc::new(Turns::default()));
+        models.into_iter().map(move |(loader, options)| {
+            Self::start(setup::load_on(&mut machine, loader, &options)?, options, turns.seat())
+        })
+    }
+
+    fn start(
+        (desk, executor): (Desk, Box<dyn Executor>),
+        options: Options,
+        seat: Seat,
+    ) -> Result<Self, LoadError> {
         let status = Arc::new(Status {
             stats: Mutex::default(),
             mailed: AtomicUsize::new(0),
@@ -59,7 +83,9 @@ impl Engine {
         let (capacity, shared) = (desk.capacity.clone(), Arc::clone(&status));
         let thread = thread::Builder::new()
             .name("gyre-engine".into())
-            .spawn(move || serve(Scheduler::new(executor, &capacity, &options), &jobs, &shared))
+            .spawn(move || {
+                serve(Scheduler::new(executor, &capacity, &options), &jobs, &shared, seat)
+            })
             .map_err(|error| LoadError::new(format_args!("cannot start the engine: {error}")))?;
         Ok(Self { desk, status, worker: Some((sender, thread)) })
     }
@@ -125,12 +151,13 @@ impl Status {
     }
 }
 
-fn serve(mut scheduler: Scheduler, jobs: &mpsc::Receiver<Job>, status: &Status) {
+fn serve(mut scheduler: Scheduler, jobs: &mpsc::Receiver<Job>, status: &Status, mut seat: Seat) {
     loop {
         let mut received = 0;
         loop {
             let job = if scheduler.is_idle() {
                 status.step_began.store(u64::MAX, Relaxed);
+                seat.leave();
                 jobs.recv().map_err(TryRecvError::from)
             } else {
                 jobs.try_recv()
@@ -143,6 +170,7 @@ fn serve(mut scheduler: Scheduler, jobs: &mpsc::Receiver<Job>, status: &Status) 
             received += 1;
         }
         status.step_began.store(status.now(), Relaxed);
+        seat.wait();
         scheduler.schedule();
         status.publish(scheduler.stats(), received);
         scheduler.run_batch();

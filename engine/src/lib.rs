@@ -33,6 +33,7 @@ mod scheduler;
 mod setup;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 pub use gyre_kernels::{Dtype, Isa, Quantization};
 pub use gyre_models::{Checkpoint, DiffusionInfo, LoadError, ModelInfo, StageInfo};

@@ -1,9 +1,9 @@
-//! Fitting a model to the machine.
+//! Fitting models to the machine.
 
 use std::num::NonZero;
 use std::thread;
 
-use gyre_kernels::{Backend, Cpu, KvLayout};
+use gyre_kernels::{Backend, Cpu, Isa, KvLayout};
 use gyre_models::{Checkpoint, Executor, LoadError, Loader};
 use sysinfo::System;
 
@@ -12,12 +12,50 @@ use crate::{Batching, Capacity, Options, Speculate};
 
 const MAX_THREADS: usize = 1024;
 
+/// What the models that load together have between them.
+pub(crate) struct Machine {
+    memory: Memory,
+    models: u64,
+    /// Bytes in all their weights.
+    weights: u64,
+    /// Started for the first model.
+    cpu: Option<Cpu>,
+}
+
+impl Machine {
+    pub(crate) fn new(models: &[(Loader, Options)]) -> Self {
+        let weights = models.iter().map(|(loader, options)| {
+            loader.weight_bytes(options.dtype.unwrap_or(loader.0.info().dtype), options.quantize)
+        });
+        let (models, weights) = (models.len() as u64, weights.sum());
+        Self { memory: Memory::probe(), models, weights, cpu: None }
+    }
+
+    fn cpu(&mut self, threads: usize, isa: Option<Isa>) -> Result<Cpu, LoadError> {
+        Ok(match &self.cpu {
+            Some(cpu) => cpu.sibling(),
+            None => self.cpu.insert(Cpu::new(threads, isa)?).sibling(),
+        })
+    }
+}
+
+/// Loads a model that has the machine to itself.
 pub(crate) fn load(
     checkpoint: Checkpoint,
     options: &Options,
 ) -> Result<(Desk, Box<dyn Executor>), LoadError> {
-    let info = checkpoint.info().clone();
-    let loader = Loader(checkpoint);
+    let model = [(Loader(checkpoint), options.clone())];
+    let mut machine = Machine::new(&model);
+    let [(loader, _)] = model;
+    load_on(&mut machine, loader, options)
+}
+
+pub(crate) fn load_on(
+    machine: &mut Machine,
+    loader: Loader,
+    options: &Options,
+) -> Result<(Desk, Box<dyn Executor>), LoadError> {
+    let info = loader.0.info().clone();
     let structure = loader.structure();
     let setting = |name: &str, value: Option<usize>, default: usize, most: usize| match value
         .unwrap_or(default)
@@ -28,7 +66,8 @@ pub(crate) fn load(
         }
     };
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
-    let backend = Cpu::new(setting("threads", options.threads, cores, MAX_THREADS)?, options.isa)?;
+    let backend =
+        machine.cpu(setting("threads", options.threads, cores, MAX_THREADS)?, options.isa)?;
     let dtype = options.dtype.unwrap_or(info.dtype);
     let max_model_len =
         setting("max-model-len", options.max_model_len, info.context, info.context)?;
@@ -36,11 +75,11 @@ pub(crate) fn load(
     let max_num_batched_tokens =
         setting("max-num-batched-tokens", options.max_num_batched_tokens, 512, 1 << 16)?;
 
-    let (weights, memory) = (loader.weight_bytes(dtype, options.quantize), Memory::probe());
-    if weights > memory.total {
+    let (weights, memory) = (loader.weight_bytes(dtype, options.quantize), &machine.memory);
+    if machine.weights > memory.total {
         let problem = format_args!(
-            "the weights need {weights} bytes, and this process may use {}",
-            memory.total
+            "the weights need {} bytes, and this process may use {}",
+            machine.weights, memory.total
         );
         return Err(LoadError::new(problem));
     }
@@ -48,8 +87,10 @@ pub(crate) fn load(
     let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
     let pages = match options.kv_cache_size {
         Some(bytes) => bytes / page_bytes,
-        None => (memory.available.saturating_sub(weights) / 2 / page_bytes)
-            .max(u64::from(structure.loops) + 2),
+        None => {
+            (memory.available.saturating_sub(machine.weights) / 2 / machine.models / page_bytes)
+                .max(u64::from(structure.loops) + 2)
+        }
     };
     if pages == 0 {
         return Err(LoadError::new(format_args!(

@@ -51,6 +51,12 @@ impl Cpu {
         Ok(Self { isa, target, pool, packed: Rows::default(), items: Vec::new() })
     }
 
+    /// A back end for another model, on the same threads.
+    pub fn sibling(&self) -> Self {
+        let (isa, target, pool) = (self.isa, self.target, self.pool.clone());
+        Self { isa, target, pool, packed: Rows::default(), items: Vec::new() }
+    }
+
     /// Calls `work` on each row of an output, in parallel.
     fn each_row(&mut self, out: &mut [f32], width: usize, work: impl Fn(usize, &mut [f32]) + Sync) {
         self.pool.chunks(out, width, out.len() / 4, work);

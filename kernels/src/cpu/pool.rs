@@ -7,9 +7,9 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{hint, io, ptr, slice};
@@ -24,9 +24,15 @@ const OPEN: u64 = 1 << 31;
 const INSIDE: u64 = OPEN - 1;
 const NEXT_JOB: u64 = 1 << 32;
 
-pub(super) struct Pool {
+/// Its clones share the threads.
+#[derive(Clone)]
+pub(super) struct Pool(Arc<Crew>);
+
+struct Crew {
     shared: Arc<Shared>,
     workers: Vec<JoinHandle<()>>,
+    /// Held for a job. Engines take turns, so it is not waited for.
+    caller: Mutex<()>,
 }
 
 struct Shared {
@@ -58,33 +64,35 @@ impl Pool {
             panicked: AtomicBool::new(false),
             closing: AtomicBool::new(false),
         });
-        let mut pool = Self { shared, workers: Vec::new() };
+        let mut crew = Crew { shared, workers: Vec::new(), caller: Mutex::new(()) };
         for index in 1..threads {
-            let shared = Arc::clone(&pool.shared);
+            let shared = Arc::clone(&crew.shared);
             let builder = thread::Builder::new().name(format!("gyre-compute-{index}"));
-            pool.workers.push(builder.spawn(move || shared.serve(index))?);
+            crew.workers.push(builder.spawn(move || shared.serve(index))?);
         }
-        Ok(pool)
+        Ok(Self(Arc::new(crew)))
     }
 
     pub(super) fn threads(&self) -> usize {
-        self.shared.cursors.len()
+        self.0.shared.cursors.len()
     }
 
     /// Calls `work` once for each item. A thread takes neighbouring items in order, so it may
     /// prefetch for the next one. `values` is roughly how many the whole job touches.
     pub(super) fn run(&mut self, items: usize, values: usize, work: impl Fn(usize) + Sync) {
-        if self.workers.is_empty() || items < 2 || values < SMALL_JOB {
+        let Crew { shared, workers, caller } = &*self.0;
+        if workers.is_empty() || items < 2 || values < SMALL_JOB {
             return (0..items).for_each(work);
         }
-        let (shared, job) = (&*self.shared, Job { items, work: &work });
+        let _only = caller.lock().unwrap_or_else(PoisonError::into_inner);
+        let job = Job { items, work: &work };
         for (thread, cursor) in shared.cursors.iter().enumerate() {
             cursor.0.store(shared.share(items, thread).start, Relaxed);
         }
         shared.job.store(ptr::from_ref(&job).cast_mut().cast(), Relaxed);
         shared.door.fetch_add(NEXT_JOB | OPEN, SeqCst);
         if shared.sleepers.load(SeqCst) > 0 {
-            self.workers.iter().for_each(|worker| worker.thread().unpark());
+            workers.iter().for_each(|worker| worker.thread().unpark());
         }
         shared.drain(&job, 0);
         shared.door.fetch_and(!OPEN, Relaxed);
@@ -110,7 +118,7 @@ impl Pool {
     }
 }
 
-impl Drop for Pool {
+impl Drop for Crew {
     fn drop(&mut self) {
         self.shared.closing.store(true, SeqCst);
         for worker in self.workers.drain(..) {

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use gyre_engine::{
     Batching, Checkpoint, Dtype, Engine, Isa, Observer, Options, Quantization, Speculate,
 };
@@ -14,7 +14,7 @@ use gyre_engine::{
 use crate::hub::Source;
 use crate::metrics::Metrics;
 use crate::progress::Progress;
-use crate::service::{Frontend, Model};
+use crate::service::{Frontend, Instance, Model};
 
 #[derive(clap::Args)]
 pub(super) struct ModelArgs {
@@ -24,11 +24,11 @@ pub(super) struct ModelArgs {
 
     /// The branch, tag or commit of a hub model [default: main]
     #[arg(long, env = "GYRE_REVISION")]
-    revision: Option<String>,
+    pub(super) revision: Option<String>,
 
     /// A file to read in place of the checkpoint's gyre.json
     #[arg(long, env = "GYRE_MODEL_CONFIG", value_name = "FILE")]
-    model_config: Option<PathBuf>,
+    pub(super) model_config: Option<PathBuf>,
 }
 
 impl ModelArgs {
@@ -38,6 +38,18 @@ impl ModelArgs {
 
     pub(super) fn open(&self, source: &Source) -> Result<Checkpoint> {
         Ok(Checkpoint::open(source.folder(), self.model_config.as_deref())?)
+    }
+
+    /// The weights come last, so that every cheaper mistake shows before their download.
+    pub(super) fn fetch(&self, chat_template: Option<&str>) -> Result<(Checkpoint, Frontend)> {
+        let source = self.find()?;
+        // A download that was cut short leaves a checkpoint that cannot be opened yet.
+        let early = (!source.may_lack_shards()).then(|| self.open(&source)).transpose()?;
+        source.fetch_tokenizer()?;
+        let lender = lender(&source, early)?;
+        let frontend = Frontend::read(lender.as_ref().unwrap_or(&source).folder(), chat_template)?;
+        source.fetch_weights()?;
+        Ok((self.open(&source)?, frontend))
     }
 }
 
@@ -170,27 +182,38 @@ pub(super) struct LoadArgs {
 }
 
 impl LoadArgs {
-    /// The weights come last, so that every cheaper mistake shows before their download.
-    pub(super) fn load(&self, name: &str, metrics: Arc<Metrics>) -> Result<Model> {
-        let mut options = self.engine.options()?;
-        let source = self.model.find()?;
-        // A download that was cut short leaves a checkpoint that cannot be opened yet.
-        let early = (!source.may_lack_shards()).then(|| self.model.open(&source)).transpose()?;
-        source.fetch_tokenizer()?;
-        let lender = lender(&source, early)?;
-        let frontend = Frontend::read(
-            lender.as_ref().unwrap_or(&source).folder(),
-            self.chat_template.as_deref(),
-        )?;
-        source.fetch_weights()?;
-        let checkpoint = self.model.open(&source)?;
-
-        let watcher = Arc::new(Watcher { progress: Progress::loading(), metrics: metrics.clone() });
-        options.observer = Some(watcher.clone());
-        let engine = Engine::load(checkpoint, options);
-        watcher.progress.clear();
-        Model::new(name.to_owned(), self.model.model.clone(), engine?, frontend, metrics)
+    pub(super) fn load(&self) -> Result<Model> {
+        let (options, root) = (self.engine.options()?, &self.model.model);
+        let (checkpoint, frontend) = self.model.fetch(self.chat_template.as_deref())?;
+        let model = (root.clone(), checkpoint, Arc::new(Metrics::new(root)?));
+        Model::new(start(vec![model], &options)?.remove(0), frontend)
     }
+}
+
+/// Loads checkpoints, each after where it came from. The sizes in `options` are for them all.
+pub(super) fn start(
+    models: Vec<(String, Checkpoint, Arc<Metrics>)>,
+    options: &Options,
+) -> Result<Vec<Instance>> {
+    let (count, mut loads, mut watchers) = (models.len() as u64, Vec::new(), Vec::new());
+    for (root, checkpoint, metrics) in models {
+        let watcher = Arc::new(Watcher { progress: Progress::loading(), metrics });
+        let mut own = options.clone();
+        own.observer = Some(watcher.clone());
+        own.kv_cache_size = options.kv_cache_size.map(|size| size / count);
+        own.prefix_cache_size = options.prefix_cache_size.map(|size| size / count);
+        if count > 1 {
+            own.max_model_len = options.max_model_len.map(|len| len.min(checkpoint.info().context));
+        }
+        loads.push((checkpoint, own));
+        watchers.push((root, watcher));
+    }
+    let instances = Engine::load_all(loads).zip(watchers).map(|(engine, (root, watcher))| {
+        watcher.progress.clear();
+        let engine = if count > 1 { engine.context(root.clone())? } else { engine? };
+        Ok(Instance::new(root, engine, watcher.metrics.clone()))
+    });
+    instances.collect()
 }
 
 /// MDLM and BD3-LM are published without their tokenizer, which is GPT-2's.

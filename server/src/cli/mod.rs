@@ -3,6 +3,7 @@
 mod bench;
 mod convert;
 mod inspect;
+mod lineup;
 mod load;
 mod run;
 mod serve;
@@ -11,7 +12,7 @@ mod serve;
 #[derive(clap::Parser)]
 #[command(name = "gyre", version)]
 pub(crate) enum Command {
-    /// Serve a model over an OpenAI-compatible API
+    /// Serve models over an OpenAI-compatible API
     Serve(serve::Serve),
     /// Complete a prompt in the terminal, or chat if none is given
     Run(run::Run),

@@ -12,7 +12,6 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::load::LoadArgs;
 use super::word;
-use crate::metrics::Metrics;
 use crate::service::{Conversation, Error, Message, Model, Params, Prompt, Query, Totals};
 
 /// A base model seldom stops by itself.
@@ -139,8 +138,7 @@ impl GenerationArgs {
 
 impl Run {
     pub(super) fn run(self) -> Result<()> {
-        let name = &self.load.model.model;
-        let model = Arc::new(self.load.load(name, Arc::new(Metrics::new(name)?))?);
+        let model = Arc::new(self.load.load()?);
         let system = self.generation.system.as_deref().map(Message::system);
         let chat = self.generation.chat
             || system.is_some()

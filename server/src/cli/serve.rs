@@ -11,9 +11,10 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::load::LoadArgs;
+use super::lineup::{self, LineupArgs};
+use super::load::EngineArgs;
 use crate::http::{self, App};
-use crate::metrics::Metrics;
+use crate::service::{Host, Served};
 
 /// How long replies in progress get to finish: within Kubernetes' default grace of 30 seconds.
 const DRAIN: Duration = Duration::from_secs(25);
@@ -30,11 +31,6 @@ pub(crate) struct Serve {
     #[arg(long, env = "GYRE_PORT", default_value_t = 8000)]
     port: u16,
 
-    /// The model's name in the API [default: MODEL]
-    #[arg(long, env = "GYRE_SERVED_MODEL_NAME", value_name = "NAME")]
-    #[arg(value_parser = NonEmptyStringValueParser::new())]
-    served_model_name: Option<String>,
-
     /// Require this bearer token on every route but /health and /metrics
     #[arg(long, env = "GYRE_API_KEY", value_name = "KEY", hide_env_values = true)]
     #[arg(value_parser = NonEmptyStringValueParser::new())]
@@ -45,7 +41,10 @@ pub(crate) struct Serve {
     sse_keep_alive: Option<Duration>,
 
     #[command(flatten)]
-    load: LoadArgs,
+    lineup: LineupArgs,
+
+    #[command(flatten)]
+    engine: EngineArgs,
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -62,7 +61,8 @@ impl Serve {
     }
 
     async fn serve(self) -> Result<()> {
-        let Self { host, port, served_model_name, api_key, sse_keep_alive, load } = self;
+        let Self { host, port, api_key, sse_keep_alive, lineup, engine } = self;
+        let entries = lineup.entries()?;
         let mut signals = Signals::new()?;
         // The port comes first: it may be taken, and probes should get an answer during the load.
         let listener = (TcpListener::bind((host.as_str(), port)).await)
@@ -70,29 +70,26 @@ impl Serve {
         let address = listener.local_addr()?;
         let exposed = !address.ip().is_loopback() && api_key.is_none();
 
-        let name = served_model_name.unwrap_or_else(|| load.model.model.clone());
-        let metrics = Arc::new(Metrics::new(&name)?);
-        let app = Arc::new(App::new(metrics.clone(), api_key, sse_keep_alive));
+        let metrics = entries.iter().map(|entry| entry.metrics.clone()).collect();
+        let host = Arc::new(Host::new(metrics, api_key));
+        let app = Arc::new(App::new(host.clone(), sse_keep_alive));
         let (close, closed) = oneshot::channel::<()>();
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-        let server = axum::serve(listener, http::router(app.clone()))
+        let server = axum::serve(listener, http::router(app))
             .with_graceful_shutdown(async { drop(closed.await) });
         let server = tokio::spawn(server.into_future());
 
-        let loading = tokio::task::spawn_blocking(move || load.load(&name, metrics));
-        let model = tokio::select! {
-            model = loading => model??,
+        let loading = tokio::task::spawn_blocking(move || lineup::load(&entries, &engine));
+        let models = tokio::select! {
+            models = loading => models??,
             () = signals.next() => return Ok(()),
         };
-        let capacity = model.engine.capacity();
-        let ready = format!(
-            "serving {} in {} on {} at http://{address}",
-            model.name.escape_debug(),
-            capacity.dtype,
-            capacity.device
-        );
-        app.open(model);
-        tracing::info!("{ready}");
+        host.open(models);
+        for model in host.models()?.iter().map(Served::instance) {
+            let (name, capacity) = (model.name.escape_debug(), model.engine.capacity());
+            let (dtype, device) = (capacity.dtype, &capacity.device);
+            tracing::info!("serving {name} in {dtype} on {device} at http://{address}");
+        }
         if exposed {
             tracing::warn!("anyone who can reach {address} can use it; consider --api-key");
         }
@@ -100,7 +97,7 @@ impl Serve {
         signals.next().await;
         tracing::info!("finishing the requests in progress; signal again to stop now");
         let drain = async {
-            if timeout(DRAIN, app.drain()).await.is_err() {
+            if timeout(DRAIN, host.drain()).await.is_err() {
                 tracing::warn!("cutting off the requests that are left");
             }
             drop(close);

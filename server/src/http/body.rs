@@ -1,5 +1,6 @@
 //! Reading a request's JSON, with errors that name the field.
 
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use axum::body::Bytes;
@@ -11,20 +12,21 @@ use serde_json::{Map, Value};
 use tokio::sync::Semaphore;
 
 use super::{ApiError, App};
-use crate::service::{Error, Model};
+use crate::service::{Error, Host, Kind, Model};
 
 pub(super) const MAX_BYTES: usize = 8 << 20;
 /// Tokenising takes over a hundred times a text's size in memory, so larger bodies take turns.
 const SMALL_BYTES: usize = 64 << 10;
 static LARGE_BODIES: Semaphore = Semaphore::const_new(2);
 
-/// A body that has been received, but not parsed.
-pub(super) struct Received {
-    model: Arc<Model>,
+/// A body for a model of this kind, which has been received but not parsed.
+pub(super) struct Received<M = Model> {
+    host: Arc<Host>,
     bytes: Bytes,
+    kind: PhantomData<M>,
 }
 
-impl FromRequest<Arc<App>> for Received {
+impl<M: Kind> FromRequest<Arc<App>> for Received<M> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ApiError> {
@@ -42,27 +44,23 @@ impl FromRequest<Arc<App>> for Received {
         if !is_json {
             return Err(ApiError::bad_request("the Content-Type must be application/json"));
         }
-        Ok(Self { model: app.model()?.clone(), bytes })
+        Ok(Self { host: app.host.clone(), bytes, kind: PhantomData })
     }
 }
 
-impl Received {
+impl<M: Kind> Received<M> {
     /// Parses the body and does `work` on it, off the async threads: both grow with its size.
     pub(super) async fn process<T: Send + 'static>(
         self,
-        work: impl FnOnce(&Body, &Arc<Model>) -> Result<T, Error> + Send + 'static,
+        work: impl FnOnce(&Body, &Arc<M>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, ApiError> {
         let is_large = self.bytes.len() > SMALL_BYTES;
         let turn = if is_large { LARGE_BODIES.acquire().await.ok() } else { None };
         let task = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             let body = Body::parse(&self.bytes)?;
-            match body.field::<String>("model")? {
-                Some(name) if name != self.model.name => {
-                    Err(ApiError::unknown_model(&name, &self.model.name))
-                }
-                _ => Ok(work(&body, &self.model)?),
-            }
+            let name = body.field::<String>("model")?;
+            Ok(work(&body, self.host.find(name.as_deref())?)?)
         });
         task.await.map_err(ApiError::internal)?
     }

@@ -42,22 +42,13 @@ impl ApiError {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
-    pub(super) fn unavailable(message: &str) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
-    }
-
     pub(super) fn internal(cause: impl ToString) -> Self {
         let message = cause.to_string();
         tracing::error!("a request failed: {message}");
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, message)
     }
 
-    pub(super) fn unknown_model(asked: &str, served: &str) -> Self {
-        let message = format!("this server has the model {served:?}, not {asked:?}");
-        Self::new(StatusCode::NOT_FOUND, message).param("model".into()).code("model_not_found")
-    }
-
-    pub(super) fn code(mut self, code: &'static str) -> Self {
+    fn code(mut self, code: &'static str) -> Self {
         self.error.code = Some(code);
         self
     }
@@ -77,6 +68,13 @@ impl From<Error> for ApiError {
                 Self::bad_request(message).param(field.into()).code("context_length_exceeded")
             }
             Error::Busy => Self::new(StatusCode::TOO_MANY_REQUESTS, message),
+            Error::Unauthorized => {
+                Self::new(StatusCode::UNAUTHORIZED, message).code("invalid_api_key")
+            }
+            Error::NotFound(_) => Self::new(StatusCode::NOT_FOUND, message)
+                .param("model".into())
+                .code("model_not_found"),
+            Error::Unavailable(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, message),
             Error::Failed(_) => Self::internal(message),
         }
     }

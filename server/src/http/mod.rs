@@ -13,66 +13,28 @@ mod respond;
 mod status;
 mod tokens;
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode, Uri};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
-use tokio::sync::watch;
 
-use crate::metrics::Metrics;
-use crate::service::Model;
+use crate::service::Host;
 use error::ApiError;
 use respond::respond;
 
-/// What the routes share. It exists before the model does, to say that the model is loading.
+/// What the routes share.
 pub(crate) struct App {
-    model: OnceLock<Arc<Model>>,
-    metrics: Arc<Metrics>,
-    api_key: Option<String>,
+    host: Arc<Host>,
     keep_alive: Option<Duration>,
     created: u64,
-    draining: AtomicBool,
-    /// Every reply in progress holds a receiver.
-    replies: watch::Sender<()>,
 }
 
 impl App {
-    pub(crate) fn new(
-        metrics: Arc<Metrics>,
-        api_key: Option<String>,
-        keep_alive: Option<Duration>,
-    ) -> Self {
-        Self {
-            model: OnceLock::new(),
-            metrics,
-            api_key,
-            keep_alive,
-            created: unix_time(),
-            draining: AtomicBool::new(false),
-            replies: watch::Sender::new(()),
-        }
-    }
-
-    /// Starts taking requests.
-    pub(crate) fn open(&self, model: Model) {
-        self.model.get_or_init(|| Arc::new(model));
-    }
-
-    /// Stops taking requests, and waits for the replies in progress.
-    pub(crate) async fn drain(&self) {
-        self.draining.store(true, Ordering::SeqCst);
-        self.replies.closed().await;
-    }
-
-    fn model(&self) -> Result<&Arc<Model>, ApiError> {
-        if self.draining.load(Ordering::SeqCst) {
-            return Err(ApiError::unavailable("the server is shutting down"));
-        }
-        self.model.get().ok_or_else(|| ApiError::unavailable("the model is loading"))
+    pub(crate) fn new(host: Arc<Host>, keep_alive: Option<Duration>) -> Self {
+        Self { host, keep_alive, created: unix_time() }
     }
 }
 

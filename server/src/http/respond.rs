@@ -33,7 +33,7 @@ pub(super) async fn respond<F: Format>(
     State(app): State<Arc<App>>,
     received: Received,
 ) -> Result<Response, ApiError> {
-    let in_progress = app.replies.subscribe();
+    let in_progress = app.host.begin();
     let (mut reply, format, streamed) = received
         .process(|body, model| {
             refuse_unsupported(body)?;

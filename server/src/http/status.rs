@@ -10,18 +10,14 @@ use axum::response::IntoResponse;
 use serde::Serialize;
 
 use super::{ApiError, App};
+use crate::service::Served;
 
 pub(super) async fn health(State(app): State<Arc<App>>) -> Result<(), ApiError> {
-    if app.model()?.engine.is_healthy() {
-        Ok(())
-    } else {
-        Err(ApiError::unavailable("the engine has stopped or stalled"))
-    }
+    Ok(app.host.health()?)
 }
 
 pub(super) async fn metrics(State(app): State<Arc<App>>) -> Result<impl IntoResponse, ApiError> {
-    let engine = app.model.get().map(|model| &model.engine);
-    let text = app.metrics.render(engine).map_err(ApiError::internal)?;
+    let text = app.host.scrape().map_err(ApiError::internal)?;
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
@@ -42,20 +38,21 @@ pub(super) struct Card {
     max_model_len: usize,
 }
 
-fn card(app: &App) -> Result<Card, ApiError> {
-    let model = app.model()?;
-    Ok(Card {
+fn card(app: &App, model: &Served) -> Card {
+    let model = model.instance();
+    Card {
         id: model.name.clone(),
         object: "model",
         created: app.created,
         owned_by: "gyre",
         root: model.root.clone(),
         max_model_len: model.engine.capacity().max_model_len,
-    })
+    }
 }
 
 pub(super) async fn models(State(app): State<Arc<App>>) -> Result<Json<List>, ApiError> {
-    Ok(Json(List { object: "list", data: vec![card(&app)?] }))
+    let data = app.host.models()?.iter().map(|model| card(&app, model)).collect();
+    Ok(Json(List { object: "list", data }))
 }
 
 pub(super) async fn model(
@@ -63,6 +60,5 @@ pub(super) async fn model(
     id: Result<Path<String>, PathRejection>,
 ) -> Result<Json<Card>, ApiError> {
     let Path(id) = id.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
-    let card = card(&app)?;
-    if card.id == id { Ok(Json(card)) } else { Err(ApiError::unknown_model(&id, &card.id)) }
+    Ok(Json(card(&app, app.host.named(&id)?)))
 }

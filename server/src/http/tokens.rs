@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::State;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
 use axum::response::{IntoResponse, Response};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::body::Received;
 use super::{ApiError, App};
-use crate::service::{Error, Prompt};
+use crate::service::{Error, Model, Prompt};
 use crate::text::Detokenizer;
 
 #[derive(Serialize)]
@@ -59,8 +60,17 @@ struct Info<'a> {
     chat_template: Option<&'a str>,
 }
 
-pub(super) async fn info(State(app): State<Arc<App>>) -> Result<Response, ApiError> {
-    let model = app.model()?;
+#[derive(Deserialize)]
+pub(super) struct Which {
+    model: Option<String>,
+}
+
+pub(super) async fn info(
+    State(app): State<Arc<App>>,
+    which: Result<Query<Which>, QueryRejection>,
+) -> Result<Response, ApiError> {
+    let which = which.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
+    let model = app.host.find::<Model>(which.model.as_deref())?;
     let info = Info {
         eos_token: model.tokenizer.role("eos_token"),
         bos_token: model.tokenizer.role("bos_token"),

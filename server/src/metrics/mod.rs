@@ -3,11 +3,13 @@
 
 mod timeline;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use gyre_engine::{Engine, Observer};
 use prometheus::core::Collector;
+use prometheus::proto::MetricFamily;
 use prometheus::{
     CounterVec, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec,
     IntGaugeVec, Opts, Registry, Result, TextEncoder,
@@ -23,7 +25,9 @@ const TOKENS: &[f64] = &[1., 2., 5., 10., 20., 50., 100., 200., 500., 1e3, 2e3, 
 const LOOPS: &[f64] = &[1., 2., 3., 4., 5., 6., 7., 8., 12., 16., 24., 32., 48., 64., 128.];
 const ROWS: &[f64] = &[1., 2., 4., 8., 16., 32., 64., 128., 256., 512., 1024., 2048., 4096.];
 
+/// One model's series.
 pub(crate) struct Metrics {
+    pub(crate) model_name: String,
     registry: Registry,
 
     waiting: Gauge,
@@ -148,6 +152,7 @@ impl Metrics {
             queue: new.seconds("request_queue_time", "Arrival to admission.")?,
             prefill: new.seconds("request_prefill_time", "Admission to first token.")?,
             decode: new.seconds("request_decode_time", "First token to last.")?,
+            model_name: model_name.into(),
             registry: new.0,
         };
         for reason in ["stop", "length", "abort", "error"] {
@@ -170,16 +175,23 @@ impl Metrics {
         }
     }
 
-    /// The text of a scrape. It never waits for the engine.
-    pub(crate) fn render(&self, engine: Option<&Engine>) -> Result<String> {
-        if let Some(engine) = engine {
-            let stats = engine.stats();
-            self.waiting.set(stats.waiting as f64);
-            self.running.set(stats.running as f64);
-            self.kv_usage.set(stats.pages_used as f64 / engine.capacity().pages.max(1) as f64);
-        }
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+    /// Brings the gauges up to date.
+    pub(crate) fn refresh(&self, engine: &Engine) {
+        let stats = engine.stats();
+        self.waiting.set(stats.waiting as f64);
+        self.running.set(stats.running as f64);
+        self.kv_usage.set(stats.pages_used as f64 / engine.capacity().pages.max(1) as f64);
     }
+}
+
+/// The format has all the series of one name together, whichever models they are of.
+pub(crate) fn render(models: &[Arc<Metrics>]) -> Result<String> {
+    let mut families = BTreeMap::<String, MetricFamily>::new();
+    for mut family in models.iter().flat_map(|model| model.registry.gather()) {
+        let series = family.take_metric();
+        families.entry(family.name().into()).or_insert(family).mut_metric().extend(series);
+    }
+    TextEncoder::new().encode_to_string(&Vec::from_iter(families.into_values()))
 }
 
 impl Observer for Metrics {

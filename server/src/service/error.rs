@@ -12,6 +12,14 @@ pub(crate) enum Error {
     TooLong { field: &'static str, reason: String },
     #[error("the queue is full; try again shortly")]
     Busy,
+    #[error("the API key is missing or wrong")]
+    Unauthorized,
+    /// There is no such model.
+    #[error("{0}")]
+    NotFound(String),
+    /// Another server, or this one later, may answer.
+    #[error("{0}")]
+    Unavailable(&'static str),
     /// Not the request's fault.
     #[error("{0}")]
     Failed(String),

@@ -1,6 +1,6 @@
 //! Validation: from what a face was asked to what the engine will run.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
 use gyre_engine::{Method, Prepared, Request};
@@ -9,8 +9,8 @@ use super::choice::{Choice, Echo, Plan};
 use super::{Conversation, Error, Infill, Model, Params, Reply};
 use crate::text::{Detokenizer, THINK_TAGS};
 
-/// Sequences that may wait for the engine.
-const MAX_WAITING: usize = 1024;
+/// Prompts times `n`.
+const MAX_SEQUENCES: usize = 1024;
 
 pub(crate) enum Prompt {
     Text(String),
@@ -59,8 +59,8 @@ impl Model {
     pub(crate) fn validate(&self, query: &Query) -> Result<Job, Error> {
         let samples = query.params.samples()?;
         let count = query.prompts.len() * samples;
-        if !(1..=MAX_WAITING).contains(&count) {
-            let reason = format!("prompts times n must be from 1 to {MAX_WAITING}, not {count}");
+        if !(1..=MAX_SEQUENCES).contains(&count) {
+            let reason = format!("prompts times n must be from 1 to {MAX_SEQUENCES}, not {count}");
             return Err(Error::invalid("prompt", reason));
         }
         let mut job =
@@ -111,12 +111,10 @@ impl Model {
 
     /// Queues all of a job's sequences, or none. Dropping the reply cancels them.
     pub(crate) fn start(self: &Arc<Self>, job: Job) -> Result<Reply, Error> {
-        let _turn = self.admission.lock().unwrap_or_else(PoisonError::into_inner);
-        if self.engine.stats().waiting + job.sequences.len() > MAX_WAITING {
-            return Err(Error::Busy);
-        }
-        let choices = job.sequences.into_iter().enumerate().map(|(index, (prepared, plan))| {
-            Choice::new(self.clone(), plan, index, self.engine.submit(prepared), job.arrived)
+        let (sequences, plans): (_, Vec<_>) = job.sequences.into_iter().unzip();
+        let choices = self.submit(sequences)?.into_iter().zip(plans).enumerate();
+        let choices = choices.map(|(index, (generation, plan))| {
+            Choice::new(self.clone(), plan, index, generation, job.arrived)
         });
         Ok(Reply::new(choices.collect(), job.samples, job.prompt_tokens))
     }

@@ -1,31 +1,34 @@
-//! A served model, as every face (HTTP, the terminal) sees it.
+//! The served models, as every face (HTTP, the terminal) sees them.
 //!
-//! A face writes a [`Query`]. [`Model::validate`] turns it into a job, the only thing that can
+//! A face finds a model in the [`Host`], and writes a [`Query`]. [`Model::validate`] turns it into a job, the only thing that can
 //! reach the engine, and [`Model::start`] turns that into a [`Reply`]: a stream of [`Delta`]s. A
 //! reply that is not streamed is those deltas joined, so the two cannot differ.
 
 mod chat;
 mod choice;
 mod error;
+mod host;
 mod infill;
+mod instance;
 mod job;
 mod params;
 mod reply;
 
+use std::ops::Deref;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
 
 use anyhow::Context;
-use gyre_engine::{Engine, Request};
+use gyre_engine::Request;
 
 pub(crate) use chat::{Conversation, Message};
 pub(crate) use error::Error;
+pub(crate) use host::{Host, Kind, Served};
 pub(crate) use infill::{Infill, Part};
+pub(crate) use instance::Instance;
 pub(crate) use job::{Prompt, Query};
 pub(crate) use params::{Params, within};
 pub(crate) use reply::{Delta, Piece, Reply, Spent, Totals};
 
-use crate::metrics::Metrics;
 use crate::text::{ChatTemplate, Tokenizer, read_or_default};
 use chat::Chat;
 use params::SamplingDefaults;
@@ -51,49 +54,37 @@ impl Frontend {
     }
 }
 
+/// A language model: an instance with text on both sides of it.
 pub(crate) struct Model {
-    pub(crate) name: String,
-    /// The folder or hub id that it came from.
-    pub(crate) root: String,
-    pub(crate) engine: Engine,
+    instance: Instance,
     pub(crate) tokenizer: Tokenizer,
     chat: Option<Chat>,
     defaults: SamplingDefaults,
-    metrics: Arc<Metrics>,
-    /// Makes looking at the queue and joining it one step.
-    admission: Mutex<()>,
+}
+
+impl Deref for Model {
+    type Target = Instance;
+
+    fn deref(&self) -> &Instance {
+        &self.instance
+    }
 }
 
 impl Model {
-    pub(crate) fn new(
-        name: String,
-        root: String,
-        engine: Engine,
-        Frontend { tokenizer, template, defaults }: Frontend,
-        metrics: Arc<Metrics>,
-    ) -> anyhow::Result<Self> {
+    pub(crate) fn new(instance: Instance, frontend: Frontend) -> anyhow::Result<Self> {
+        let (engine, Frontend { tokenizer, template, defaults }) = (&instance.engine, frontend);
         // A bad default is the checkpoint's fault, and must not be blamed on every request.
         let mut plain = Request::new(vec![0]);
         plain.max_tokens = Some(0);
         plain.sampling = Params::default().sampling(&defaults)?;
         engine.prepare(plain).context("the model's default settings")?;
 
-        metrics.describe(&engine);
         let mut chat = template.map(|template| Chat::new(template, &tokenizer));
         // These keep Qwen's template, but were trained with its think block left empty.
         if let Some(chat) = chat.as_mut().filter(|_| engine.info().family.starts_with("a2d")) {
             chat.preset("enable_thinking", false.into());
         }
-        Ok(Self {
-            name,
-            root,
-            engine,
-            tokenizer,
-            chat,
-            defaults,
-            metrics,
-            admission: Mutex::new(()),
-        })
+        Ok(Self { instance, tokenizer, chat, defaults })
     }
 
     pub(crate) fn chat_template(&self) -> Option<&str> {

@@ -2,7 +2,6 @@
 
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use gyre_engine::{Diffusion, Engine, Event, Prepared, Request};
@@ -13,7 +12,6 @@ use serde_json::{Map, Value, json};
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
 use crate::cli::load::LoadArgs;
-use crate::metrics::Metrics;
 
 /// Far more than text averages. It spares us tokenising the whole of a large file.
 const BYTES_PER_TOKEN: usize = 64;
@@ -81,7 +79,7 @@ impl Policies {
         self.output.check()?;
         let (text, name) = (read_text(&self.text)?, &self.load.model.model);
         let settings = self.settings()?;
-        let model = self.load.load(name, Arc::new(Metrics::new(name)?))?;
+        let model = self.load.load()?;
         let (engine, file) = (&model.engine, self.text.display().to_string());
         let canvas = engine
             .info()

@@ -5,7 +5,6 @@ mod settings;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use gyre_models::files::read_text;
@@ -17,7 +16,6 @@ use self::settings::SettingsArgs;
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
 use crate::cli::load::LoadArgs;
-use crate::metrics::Metrics;
 
 const fn column(key: &'static str, heading: &'static str, decimals: Option<usize>) -> Column {
     Column { key, heading, decimals }
@@ -76,7 +74,7 @@ impl Sweep {
     pub(super) fn run(self) -> Result<()> {
         self.output.check()?;
         let (text, name) = (read_text(&self.text)?, &self.load.model.model);
-        let model = self.load.load(name, Arc::new(Metrics::new(name)?))?;
+        let model = self.load.load()?;
         let (engine, capacity) = (&model.engine, model.engine.capacity());
 
         let (window, prompt) = (self.window.get().min(capacity.max_model_len), self.prompt_tokens);
