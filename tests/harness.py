@@ -99,40 +99,15 @@ class Response:
         return error
 
 
-class Server:
-    """`gyre serve` on loopback, for the length of a `with` block."""
+class Endpoint:
+    """Whatever answers on a loopback port: gyre, or a router in front of it."""
 
-    def __init__(
-        self, model: object, *flags: object, env: dict[str, str] | None = None, port: int = 0
-    ) -> None:
-        """Given a port, the block begins without waiting for the model."""
+    def __init__(self, port: int) -> None:
         self.port = port
-        self.folder = tempfile.TemporaryDirectory()
-        self.log = Path(self.folder.name) / "log"
-        command = [BINARY, "serve", "--host", "127.0.0.1", "--port", port, model, *flags]
-        with self.log.open("w") as log:
-            self.process = subprocess.Popen(
-                list(map(str, command)), stderr=log, env=environment(env)
-            )
 
-    def __enter__(self) -> Self:
-        try:
-            self.port = self.port or eventually(self.logged_port)
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.process.kill()
-        self.process.wait()
-        with self.folder:
-            assert "panicked" not in self.log.read_text(), self.log.read_text()
-
-    def logged_port(self) -> int | None:
-        assert self.process.poll() is None, self.log.read_text()
-        match = re.search(r"http://127\.0\.0\.1:(\d+)\n", self.log.read_text())
-        return int(match[1]) if match else None
+    @property
+    def url(self) -> str:
+        return f"http://127.0.0.1:{self.port}"
 
     @cached_property
     def name(self) -> str:
@@ -140,7 +115,7 @@ class Server:
 
     def sdk(self, api_key: str = "unused") -> openai.OpenAI:
         return openai.OpenAI(
-            base_url=f"http://127.0.0.1:{self.port}/v1",
+            base_url=f"{self.url}/v1",
             api_key=api_key,
             max_retries=0,
             timeout=PATIENCE,
@@ -205,3 +180,39 @@ class Server:
             if line.startswith(name + "{") and all(f'{k}="{v}"' in line for k, v in labels.items())
         ]
         return float(line.split()[-1])
+
+
+class Server(Endpoint):
+    """`gyre serve` on loopback, for the length of a `with` block."""
+
+    def __init__(
+        self, model: object, *flags: object, env: dict[str, str] | None = None, port: int = 0
+    ) -> None:
+        """Given a port, the block begins without waiting for the model."""
+        super().__init__(port)
+        self.folder = tempfile.TemporaryDirectory()
+        self.log = Path(self.folder.name) / "log"
+        command = [BINARY, "serve", "--host", "127.0.0.1", "--port", port, model, *flags]
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(
+                list(map(str, command)), stderr=log, env=environment(env)
+            )
+
+    def __enter__(self) -> Self:
+        try:
+            self.port = self.port or eventually(self.logged_port)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.wait()
+        with self.folder:
+            assert "panicked" not in self.log.read_text(), self.log.read_text()
+
+    def logged_port(self) -> int | None:
+        assert self.process.poll() is None, self.log.read_text()
+        match = re.search(r"http://127\.0\.0\.1:(\d+)\n", self.log.read_text())
+        return int(match[1]) if match else None
