@@ -72,6 +72,9 @@ pub trait Backend: Send + 'static {
     /// `state = keep * state + (1 - keep) * x`, element by element.
     fn blend(&mut self, x: &Self::Rows, keep: &Self::Rows, state: &mut Self::Rows);
 
+    /// `out *= exp(log_gain)`, element by element.
+    fn amplify(&mut self, log_gain: &Self::Rows, out: &mut Self::Rows);
+
     /// `out = norm(x)`, or `out += norm(x)`.
     fn norm(
         &mut self,

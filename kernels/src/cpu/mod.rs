@@ -160,6 +160,13 @@ impl Backend for Cpu {
         });
     }
 
+    fn amplify(&mut self, log_gain: &Rows, out: &mut Rows) {
+        let width = log_gain.width();
+        self.each_row(out.output(log_gain.len(), width, true), width, |row, out| {
+            out.iter_mut().zip(log_gain.row(row)).for_each(|(out, gain)| *out *= gain.exp());
+        });
+    }
+
     fn norm(&mut self, x: &Rows, norm: Norm<Rows>, accumulate: bool, out: &mut Rows) {
         let target = self.target;
         self.each_row(out.output(x.len(), x.width(), accumulate), x.width(), |row, out| {

@@ -158,6 +158,18 @@ fn activations_hold_from_one_extreme_to_the_other() {
 }
 
 #[test]
+fn gains_are_exponential() {
+    let mut cpu = Cpu::new(2, None).unwrap();
+    let gains: Vec<_> = (-60..15).map(|step| step as f32 / 7.0).collect();
+    let x: Vec<_> = (0..75).map(|step| (step as f32).sin()).collect();
+    let (log_gain, mut out) = (upload(&mut cpu, &gains, 25), upload(&mut cpu, &x, 25));
+    cpu.amplify(&log_gain, &mut out);
+    let want: Vec<_> =
+        x.iter().zip(&gains).map(|(&x, &gain)| f64::from(x) * f64::from(gain).exp()).collect();
+    assert_close(&cpu.download(&out).unwrap(), &want, 1e-6);
+}
+
+#[test]
 fn rows_move_and_mix_as_asked() {
     let mut cpu = Cpu::new(1, None).unwrap();
     let (x, mut out) = (upload(&mut cpu, &[3.0, 4.0, 0.0, 1.0], 2), Rows::default());
