@@ -16,12 +16,12 @@ use crate::cli::load::LoadArgs;
 /// Far more than text averages. It spares us tokenising the whole of a large file.
 const BYTES_PER_TOKEN: usize = 64;
 
-const PASSES: Column = Column { key: "forward_passes", heading: "forward passes", decimals: None };
-const PERPLEXITY: Column = Column { key: "perplexity", heading: "perplexity", decimals: Some(2) };
+const PASSES: Column = Column::plain("forward_passes", "forward passes");
+const PERPLEXITY: Column = Column::rounded("perplexity", "perplexity", 2);
 const COLUMNS: [Column; 5] = [
-    Column { key: "policy", heading: "policy", decimals: None },
-    Column { key: "tokens_per_step", heading: "tokens/step", decimals: None },
-    Column { key: "threshold", heading: "threshold", decimals: None },
+    Column::plain("policy", "policy"),
+    Column::plain("tokens_per_step", "tokens/step"),
+    Column::plain("threshold", "threshold"),
     PASSES,
     PERPLEXITY,
 ];

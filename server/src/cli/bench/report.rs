@@ -29,7 +29,7 @@ pub(super) struct Column {
     /// Its name in the table and on an axis.
     pub(super) heading: &'static str,
     /// The table's digits after the point; `None` prints a value as it is.
-    pub(super) decimals: Option<usize>,
+    decimals: Option<usize>,
 }
 
 pub(super) struct Report {
@@ -101,6 +101,14 @@ impl Report {
 }
 
 impl Column {
+    pub(super) const fn plain(key: &'static str, heading: &'static str) -> Self {
+        Self { key, heading, decimals: None }
+    }
+
+    pub(super) const fn rounded(key: &'static str, heading: &'static str, decimals: usize) -> Self {
+        Self { key, heading, decimals: Some(decimals) }
+    }
+
     fn cell(&self, value: &Value) -> String {
         match (value, value.as_f64().zip(self.decimals)) {
             (_, Some((number, _))) if number.abs() >= 1e12 => format!("{number:.2e}"),

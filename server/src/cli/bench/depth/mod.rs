@@ -17,23 +17,19 @@ use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
 use crate::cli::load::LoadArgs;
 
-const fn column(key: &'static str, heading: &'static str, decimals: Option<usize>) -> Column {
-    Column { key, heading, decimals }
-}
-
-const LOOPS: Column = column("mean_loops", "mean loops", Some(2));
-const PERPLEXITY: Column = column("perplexity", "perplexity", Some(2));
-const AGREEMENT: Column = column("agreement", "agreement", Some(3));
-const SPEED: Column = column("tokens_per_second", "tokens/s", Some(1));
+const LOOPS: Column = Column::rounded("mean_loops", "mean loops", 2);
+const PERPLEXITY: Column = Column::rounded("perplexity", "perplexity", 2);
+const AGREEMENT: Column = Column::rounded("agreement", "agreement", 3);
+const SPEED: Column = Column::rounded("tokens_per_second", "tokens/s", 1);
 const COLUMNS: [Column; 9] = [
-    column("exit", "exit", None),
-    column("loops", "loops", None),
-    column("kv", "kv", None),
-    column("threshold", "threshold", None),
+    Column::plain("exit", "exit"),
+    Column::plain("loops", "loops"),
+    Column::plain("kv", "kv"),
+    Column::plain("threshold", "threshold"),
     LOOPS,
     PERPLEXITY,
     AGREEMENT,
-    column("kv_bytes_per_token", "KV bytes/token", Some(0)),
+    Column::rounded("kv_bytes_per_token", "KV bytes/token", 0),
     SPEED,
 ];
 const CHARTS: [Chart; 3] = [

@@ -49,23 +49,19 @@ pub(crate) struct Load {
     output: OutputArgs,
 }
 
-const fn column(key: &'static str, heading: &'static str, decimals: usize) -> Column {
-    Column { key, heading, decimals: Some(decimals) }
-}
-
-const OUTPUT: Column = column("output_tokens_per_second", "output tokens/s", 1);
-const FIRST: Column = column("first_token_ms_p50", "first token ms p50", 1);
+const OUTPUT: Column = Column::rounded("output_tokens_per_second", "output tokens/s", 1);
+const FIRST: Column = Column::rounded("first_token_ms_p50", "first token ms p50", 1);
 const COLUMNS: &[Column] = &[
-    Column { key: "server", heading: "server", decimals: None },
+    Column::plain("server", "server"),
     OUTPUT,
-    column("prompt_tokens_per_second", "prompt tokens/s", 1),
-    column("first_server_ratio", "first/this", 2),
+    Column::rounded("prompt_tokens_per_second", "prompt tokens/s", 1),
+    Column::rounded("first_server_ratio", "first/this", 2),
     FIRST,
-    column("first_token_ms_p90", "p90", 1),
-    column("first_token_ms_p99", "p99", 1),
-    column("inter_token_ms_p50", "inter-token ms p50", 1),
-    column("inter_token_ms_p90", "p90", 1),
-    column("inter_token_ms_p99", "p99", 1),
+    Column::rounded("first_token_ms_p90", "p90", 1),
+    Column::rounded("first_token_ms_p99", "p99", 1),
+    Column::rounded("inter_token_ms_p50", "inter-token ms p50", 1),
+    Column::rounded("inter_token_ms_p90", "p90", 1),
+    Column::rounded("inter_token_ms_p99", "p99", 1),
 ];
 
 /// One server's go at the workload.
