@@ -58,3 +58,8 @@ mod tests {
         }
     }
 }
+
+/// Parses a flag's JSON. The box keeps large settings out of every command's size.
+fn object<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<Box<T>> {
+    serde_json::from_str(text)
+}

@@ -7,10 +7,10 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule};
-use serde::de::DeserializeOwned;
 use tokio::runtime::{Builder, Runtime};
 
 use super::load::LoadArgs;
+use super::object;
 use super::word;
 use crate::service::{Conversation, Error, Message, Model, Params, Prompt, Query, Totals};
 
@@ -105,10 +105,6 @@ struct GenerationArgs {
     /// A request's `diffusion` object
     #[arg(long, env = "GYRE_DIFFUSION", value_name = "JSON", value_parser = object::<Diffusion>)]
     diffusion: Option<Box<Diffusion>>,
-}
-
-fn object<T: DeserializeOwned>(text: &str) -> serde_json::Result<Box<T>> {
-    serde_json::from_str(text)
 }
 
 impl GenerationArgs {

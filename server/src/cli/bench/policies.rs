@@ -12,6 +12,7 @@ use serde_json::{Map, Value, json};
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
 use crate::cli::load::LoadArgs;
+use crate::cli::object;
 
 /// Far more than text averages. It spares us tokenising the whole of a large file.
 const BYTES_PER_TOKEN: usize = 64;
@@ -60,18 +61,14 @@ pub(crate) struct Policies {
     thresholds: Vec<f64>,
 
     /// Keys of a `diffusion` object that all rows share, such as block or cache
-    #[arg(long, env = "GYRE_DIFFUSION", value_name = "JSON", value_parser = object)]
-    diffusion: Option<Map<String, Value>>,
+    #[arg(long, env = "GYRE_DIFFUSION", value_name = "JSON", value_parser = object::<Map<String, Value>>)]
+    diffusion: Option<Box<Map<String, Value>>>,
 
     #[command(flatten)]
     load: LoadArgs,
 
     #[command(flatten)]
     output: OutputArgs,
-}
-
-fn object(text: &str) -> serde_json::Result<Map<String, Value>> {
-    serde_json::from_str(text)
 }
 
 impl Policies {
@@ -158,7 +155,7 @@ impl Policies {
             |least| json!({"policy": "confidence", "reveal": "threshold", "threshold": least}),
         );
         let complete = |mut spelled: Value| {
-            for (key, value) in self.diffusion.iter().flatten() {
+            for (key, value) in self.diffusion.as_deref().into_iter().flatten() {
                 ensure!(spelled.get(key).is_none(), "--diffusion: each row sets its own `{key}`");
                 spelled[key] = value.clone();
             }
