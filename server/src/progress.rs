@@ -24,6 +24,15 @@ impl Progress {
         Self::new(what, "{wide_bar} {pos}/{len} {msg}")
     }
 
+    /// For work of an even pace, whose end can be foreseen.
+    pub(crate) fn timed(label: &str) -> Self {
+        Self::new(label, "{msg} {wide_bar} {percent}%, {eta} left")
+    }
+
+    pub(crate) fn hidden() -> Self {
+        Self(ProgressBar::hidden())
+    }
+
     fn new(label: &str, template: &str) -> Self {
         let style = ProgressStyle::with_template(template).expect("the template is valid");
         let bar = ProgressBar::no_length().with_style(style).with_message(label.to_owned());
@@ -33,6 +42,10 @@ impl Progress {
     pub(crate) fn set(&self, done: u64, total: u64) {
         self.0.set_length(total);
         self.0.set_position(done);
+    }
+
+    pub(crate) fn advance(&self) {
+        self.0.inc(1);
     }
 
     pub(crate) fn clear(&self) {

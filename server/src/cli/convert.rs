@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use gyre_models::convert::{Fold, Init, Loss};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::load::ModelArgs;
+use crate::progress::Progress;
 
 const FULL: usize = usize::MAX;
 
@@ -68,12 +68,9 @@ impl Convert {
         source.fetch_tokenizer()?;
         source.fetch_weights()?;
 
-        let style = ProgressStyle::with_template("folding {wide_bar} {percent}%, {eta} left")?;
-        let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
-        let losses = fold.write(source.folder(), &output, &move |done, total| {
-            bar.set_length(total);
-            bar.set_position(done);
-        })?;
+        let progress = Progress::timed("folding");
+        let losses =
+            fold.write(source.folder(), &output, &move |done, total| progress.set(done, total))?;
         let verdict = verdict(&losses);
         Ok(writeln!(io::stdout(), "Wrote {}, with {loops} loops.\n{verdict}", output.display())?)
     }

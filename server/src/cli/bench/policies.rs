@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use gyre_engine::{Diffusion, Engine, Event, Prepared, Request};
 use gyre_models::files::read_text;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Map, Value, json};
 
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
 use crate::cli::load::LoadArgs;
 use crate::cli::object;
+use crate::progress::Progress;
 
 /// Far more than text averages. It spares us tokenising the whole of a large file.
 const BYTES_PER_TOKEN: usize = 64;
@@ -106,11 +106,10 @@ impl Policies {
             .map(|(_, diffusion)| windows.iter().map(|ids| prepare(diffusion, ids)).collect());
         let prepared: Vec<Vec<_>> = prepared.collect::<Result<_, _>>()?;
 
-        let style = ProgressStyle::with_template("scoring {wide_bar} {percent}%, {eta} left")?;
-        let bar = ProgressBar::new((tokens * settings.len()) as u64).with_style(style);
-        let (bar, mut rows) = (bar.with_finish(ProgressFinish::AndClear), Vec::new());
+        let (progress, mut rows) = (Progress::timed("scoring"), Vec::new());
+        progress.set(0, (tokens * settings.len()) as u64);
         for ((spelled, _), requests) in settings.into_iter().zip(prepared) {
-            let (logprob, passes) = score(engine, requests, &bar)?;
+            let (logprob, passes) = score(engine, requests, &progress)?;
             rows.push(json!({
                 "policy": spelled["policy"],
                 "tokens_per_step": spelled["tokens_per_step"],
@@ -120,7 +119,7 @@ impl Policies {
                 "diffusion": spelled,
             }));
         }
-        drop(bar);
+        progress.clear();
 
         let dtype = engine.capacity().dtype.to_string();
         self.output.write(&Report {
@@ -167,7 +166,7 @@ impl Policies {
 }
 
 /// The log-likelihood of all the windows, and their forward passes.
-fn score(engine: &Engine, requests: Vec<Prepared>, bar: &ProgressBar) -> Result<(f64, u64)> {
+fn score(engine: &Engine, requests: Vec<Prepared>, progress: &Progress) -> Result<(f64, u64)> {
     let generations: Vec<_> = requests.into_iter().map(|request| engine.submit(request)).collect();
     let (mut logprob, mut passes) = (0.0, 0);
     for mut generation in generations {
@@ -175,7 +174,7 @@ fn score(engine: &Engine, requests: Vec<Prepared>, bar: &ProgressBar) -> Result<
             match event {
                 Event::Token(token) => {
                     logprob += f64::from(token.score.logprob);
-                    bar.inc(1);
+                    progress.advance();
                 }
                 Event::Finished(finish) => passes += finish.compute.forward_passes,
                 Event::Failed { reason, .. } => bail!(reason),

@@ -8,7 +8,6 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use gyre_models::files::read_text;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
 use self::score::{Window, score};
@@ -16,6 +15,7 @@ use self::settings::SettingsArgs;
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
 use crate::cli::load::LoadArgs;
+use crate::progress::Progress;
 
 const LOOPS: Column = Column::rounded("mean_loops", "mean loops", 2);
 const PERPLEXITY: Column = Column::rounded("perplexity", "perplexity", 2);
@@ -81,14 +81,13 @@ impl Sweep {
         let tokens: usize = windows.iter().map(Window::scored).sum();
         let settings = self.settings.expand(engine)?;
 
-        let style = ProgressStyle::with_template("scoring {wide_bar} {percent}%, {eta} left")?;
-        let bar = ProgressBar::new((tokens * (settings.len() + 1)) as u64).with_style(style);
-        let bar = bar.with_finish(ProgressFinish::AndClear);
+        let progress = Progress::timed("scoring");
+        progress.set(0, (tokens * (settings.len() + 1)) as u64);
         // This run also warms the memory, whose first use would slow the first row.
-        let reference = score(engine, &windows, &settings[0].depth, &bar)?;
+        let reference = score(engine, &windows, &settings[0].depth, &progress)?;
         let mut rows = Vec::new();
         for setting in &settings {
-            let scores = score(engine, &windows, &setting.depth, &bar)?;
+            let scores = score(engine, &windows, &setting.depth, &progress)?;
             rows.push(json!({
                 "kind": setting.kind,
                 "exit": scores.exit,
@@ -103,7 +102,7 @@ impl Sweep {
                 "depth": setting.spelled(),
             }));
         }
-        drop(bar);
+        progress.clear();
 
         let (dtype, device) = (capacity.dtype.to_string(), &capacity.device);
         self.output.write(&Report {

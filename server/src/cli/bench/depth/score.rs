@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use gyre_engine::{Compute, Depth, Engine, Event, Exit, Generation, KvRule, Request, Token};
-use indicatif::ProgressBar;
 
+use crate::progress::Progress;
 use crate::text::Tokenizer;
 
 /// Far more than text averages. It spares us tokenising the whole of a large file.
@@ -94,13 +94,13 @@ pub(super) fn score(
     engine: &Engine,
     windows: &[Window],
     depth: &Depth,
-    bar: &ProgressBar,
+    progress: &Progress,
 ) -> Result<Scores> {
     let requests = windows.iter().map(|window| engine.prepare(window.request(depth)));
     let requests = requests.collect::<Result<Vec<_>, _>>()?;
     let (start, mut tokens) = (Instant::now(), Vec::new());
     let generations: Vec<_> = requests.into_iter().map(|request| engine.submit(request)).collect();
-    let spent = generations.into_iter().map(|generation| finish(generation, &mut tokens, bar));
+    let spent = generations.into_iter().map(|generation| finish(generation, &mut tokens, progress));
     let spent = spent.collect::<Result<Vec<_>>>()?;
     let (seconds, count) = (start.elapsed().as_secs_f64(), tokens.len() as f64);
 
@@ -122,13 +122,13 @@ pub(super) fn score(
 fn finish(
     mut generation: Generation,
     tokens: &mut Vec<Token>,
-    bar: &ProgressBar,
+    progress: &Progress,
 ) -> Result<Compute> {
     loop {
         match generation.blocking_recv().context("the engine stopped")? {
             Event::Token(token) => {
                 tokens.push(token);
-                bar.inc(1);
+                progress.advance();
             }
             Event::Finished(finish) => return Ok(finish.compute),
             Event::Failed { reason, .. } => bail!(reason),

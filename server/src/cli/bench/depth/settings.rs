@@ -2,12 +2,12 @@
 
 use anyhow::{Result, ensure};
 use gyre_engine::{Depth, Engine, Exit, KvRule, Refusal};
-use indicatif::ProgressBar;
 
 use serde_json::{Value, json};
 
 use super::score::{Window, score};
 use crate::cli::word;
+use crate::progress::Progress;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Sweep")]
@@ -68,7 +68,7 @@ impl Setting {
 
     /// The exit and KV rules that the engine puts in force.
     fn rules(&self, engine: &Engine) -> Result<(Exit, KvRule)> {
-        let scores = score(engine, &[Window::probe()], &self.depth, &ProgressBar::hidden())?;
+        let scores = score(engine, &[Window::probe()], &self.depth, &Progress::hidden())?;
         Ok((scores.exit, scores.kv))
     }
 
