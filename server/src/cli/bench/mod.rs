@@ -1,6 +1,7 @@
 //! `gyre bench`: a module for each benchmark, and the report that they all write.
 
 mod depth;
+mod forcing;
 mod plot;
 mod policies;
 mod report;

@@ -3,11 +3,12 @@
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use gyre_engine::{Diffusion, Engine, Event, Prepared, Request};
+use anyhow::{Context, Result, anyhow, ensure};
+use gyre_engine::{Diffusion, Request};
 use gyre_models::files::read_text;
 use serde_json::{Map, Value, json};
 
+use super::forcing::Forced;
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
 use crate::cli::load::LoadArgs;
@@ -109,13 +110,14 @@ impl Policies {
         let (progress, mut rows) = (Progress::timed("scoring"), Vec::new());
         progress.set(0, (tokens * settings.len()) as u64);
         for ((spelled, _), requests) in settings.into_iter().zip(prepared) {
-            let (logprob, passes) = score(engine, requests, &progress)?;
+            let forced = Forced::run(engine, requests, &progress)?;
+            let passes: u64 = forced.spent.iter().map(|compute| compute.forward_passes).sum();
             rows.push(json!({
                 "policy": spelled["policy"],
                 "tokens_per_step": spelled["tokens_per_step"],
                 "threshold": spelled["threshold"],
                 PASSES.key: passes,
-                PERPLEXITY.key: (-logprob / tokens as f64).exp(),
+                PERPLEXITY.key: forced.perplexity(),
                 "diffusion": spelled,
             }));
         }
@@ -163,24 +165,4 @@ impl Policies {
         };
         fixed.chain(adaptive).map(complete).collect()
     }
-}
-
-/// The log-likelihood of all the windows, and their forward passes.
-fn score(engine: &Engine, requests: Vec<Prepared>, progress: &Progress) -> Result<(f64, u64)> {
-    let generations: Vec<_> = requests.into_iter().map(|request| engine.submit(request)).collect();
-    let (mut logprob, mut passes) = (0.0, 0);
-    for mut generation in generations {
-        while let Some(event) = generation.blocking_recv() {
-            match event {
-                Event::Token(token) => {
-                    logprob += f64::from(token.score.logprob);
-                    progress.advance();
-                }
-                Event::Finished(finish) => passes += finish.compute.forward_passes,
-                Event::Failed { reason, .. } => bail!(reason),
-                _ => {}
-            }
-        }
-    }
-    Ok((logprob, passes))
 }

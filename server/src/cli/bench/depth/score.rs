@@ -1,11 +1,11 @@
-//! Teacher forcing: a text is fed token by token as if the model wrote it, so that exits leave the
-//! same holes in the cache as they do in generation.
+//! What one setting of `depth` makes of a text.
 
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use gyre_engine::{Compute, Depth, Engine, Event, Exit, Generation, KvRule, Request, Token};
+use anyhow::{Context, Result, anyhow, ensure};
+use gyre_engine::{Compute, Depth, Engine, Exit, KvRule, Request};
 
+use crate::cli::bench::forcing::Forced;
 use crate::progress::Progress;
 use crate::text::Tokenizer;
 
@@ -98,13 +98,11 @@ pub(super) fn score(
 ) -> Result<Scores> {
     let requests = windows.iter().map(|window| engine.prepare(window.request(depth)));
     let requests = requests.collect::<Result<Vec<_>, _>>()?;
-    let (start, mut tokens) = (Instant::now(), Vec::new());
-    let generations: Vec<_> = requests.into_iter().map(|request| engine.submit(request)).collect();
-    let spent = generations.into_iter().map(|generation| finish(generation, &mut tokens, progress));
-    let spent = spent.collect::<Result<Vec<_>>>()?;
+    let start = Instant::now();
+    let forced = Forced::run(engine, requests, progress)?;
+    let Forced { tokens, spent } = &forced;
     let (seconds, count) = (start.elapsed().as_secs_f64(), tokens.len() as f64);
 
-    let surprisal: f64 = tokens.iter().map(|token| -f64::from(token.score.logprob)).sum();
     let kv_bytes: u64 = spent.iter().map(|compute| compute.kv_bytes).sum();
     let prompts: usize = windows.iter().map(|window| window.prompt.len()).sum();
     let &Compute { exit, kv, .. } = spent.first().context("there is nothing to score")?;
@@ -113,26 +111,8 @@ pub(super) fn score(
         kv,
         loops: tokens.iter().map(|token| token.loops).collect(),
         favourites: tokens.iter().map(|token| token.score.top.first().map(|top| top.0)).collect(),
-        perplexity: (surprisal / count).exp(),
+        perplexity: forced.perplexity(),
         kv_bytes_per_token: kv_bytes as f64 / (prompts as f64 + count),
         tokens_per_second: count / seconds,
     })
-}
-
-fn finish(
-    mut generation: Generation,
-    tokens: &mut Vec<Token>,
-    progress: &Progress,
-) -> Result<Compute> {
-    loop {
-        match generation.blocking_recv().context("the engine stopped")? {
-            Event::Token(token) => {
-                tokens.push(token);
-                progress.advance();
-            }
-            Event::Finished(finish) => return Ok(finish.compute),
-            Event::Failed { reason, .. } => bail!(reason),
-            _ => {}
-        }
-    }
 }
