@@ -6,6 +6,7 @@ mod plot;
 mod policies;
 mod report;
 mod serve;
+mod text;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Bench {

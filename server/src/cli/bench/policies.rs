@@ -1,22 +1,19 @@
 //! `gyre bench policies`: what each unmasking policy makes of a text, for its forward passes.
 
-use std::num::{NonZeroU32, NonZeroUsize};
-use std::path::PathBuf;
+use std::num::NonZeroU32;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use gyre_engine::{Diffusion, Request};
+use anyhow::{Context, Result, ensure};
+use gyre_engine::Diffusion;
 use gyre_models::files::read_text;
 use serde_json::{Map, Value, json};
 
 use super::forcing::Forced;
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
+use super::text::{TextArgs, Window, first_ids};
 use crate::cli::load::LoadArgs;
 use crate::cli::object;
 use crate::progress::Progress;
-
-/// Far more than text averages. It spares us tokenising the whole of a large file.
-const BYTES_PER_TOKEN: usize = 64;
 
 const PASSES: Column = Column::plain("forward_passes", "forward passes");
 const PERPLEXITY: Column = Column::rounded("perplexity", "perplexity", 2);
@@ -29,22 +26,15 @@ const COLUMNS: [Column; 5] = [
 ];
 
 #[derive(clap::Args)]
+#[command(mut_arg("max_tokens", |flag| flag.default_value("256")
+    .help("The most tokens to read, from the start of the text")))]
+#[command(mut_arg("window", |flag| flag.default_value("64")
+    .help("Tokens in each of the canvases that the text is cut into")))]
+#[command(mut_arg("prompt_tokens", |flag| flag.default_value("16")
+    .help("The first tokens of a window are its prompt, and are not scored")))]
 pub(crate) struct Policies {
-    /// The text to score; it should resemble what the model will be asked to write
-    #[arg(long, env = "GYRE_TEXT", value_name = "FILE")]
-    text: PathBuf,
-
-    /// The most tokens to read, from the start of the text
-    #[arg(long, env = "GYRE_MAX_TOKENS", value_name = "N", default_value = "256")]
-    max_tokens: NonZeroUsize,
-
-    /// Tokens in each of the canvases that the text is cut into
-    #[arg(long, env = "GYRE_WINDOW", value_name = "N", default_value = "64")]
-    window: NonZeroUsize,
-
-    /// The first tokens of a window are its prompt, and are not scored
-    #[arg(long, env = "GYRE_PROMPT_TOKENS", value_name = "N", default_value = "16")]
-    prompt_tokens: NonZeroUsize,
+    #[command(flatten)]
+    text: TextArgs,
 
     /// Policies, with commas between them
     #[arg(long, env = "GYRE_POLICIES", value_name = "POLICY", value_delimiter = ',')]
@@ -75,36 +65,35 @@ pub(crate) struct Policies {
 impl Policies {
     pub(super) fn run(self) -> Result<()> {
         self.output.check()?;
-        let (text, name) = (read_text(&self.text)?, &self.load.model.model);
+        let TextArgs { file, max_tokens, window, prompt_tokens } = &self.text;
+        let (text, name) = (read_text(file)?, &self.load.model.model);
         let settings = self.settings()?;
         let model = self.load.load()?;
-        let (engine, file) = (&model.engine, self.text.display().to_string());
+        let (engine, file) = (&model.engine, file.display());
         let canvas = engine
             .info()
             .diffusion
             .with_context(|| format!("{name} is not a masked-diffusion model"))?;
 
-        let (most, prompt) = (self.max_tokens.get(), self.prompt_tokens.get());
-        let text = &text[..text.floor_char_boundary(most.saturating_mul(BYTES_PER_TOKEN))];
-        let mut ids = model.tokenizer.encode(text, false).map_err(|error| anyhow!(error))?;
+        let (most, window, prompt) = (max_tokens.get(), window.get(), prompt_tokens.get());
+        let mut ids = first_ids(&text, &model.tokenizer, most)?;
         ids.truncate(most);
-        let windows: Vec<_> =
-            ids.chunks(self.window.get()).filter(|ids| ids.len() > prompt).collect();
+        let windows = Window::cut(&ids, canvas.opening.as_slice(), window, prompt, most);
         ensure!(
             !windows.is_empty(),
             "{file}: the text and a window must be longer than {prompt} tokens"
         );
-        let tokens: usize = windows.iter().map(|ids| ids.len() - prompt).sum();
+        let tokens = Window::scored(&windows);
 
         // Every row is checked before the first one runs.
-        let prepare = |diffusion: &Diffusion, ids: &[u32]| {
-            let mut request = Request::new([canvas.opening.as_slice(), &ids[..prompt]].concat());
-            (request.forced, request.diffusion) = (ids[prompt..].into(), diffusion.clone());
+        let prepare = |diffusion: &Diffusion, window: &Window| {
+            let mut request = window.request();
+            request.diffusion = diffusion.clone();
             engine.prepare(request)
         };
-        let prepared = settings
-            .iter()
-            .map(|(_, diffusion)| windows.iter().map(|ids| prepare(diffusion, ids)).collect());
+        let prepared = settings.iter().map(|(_, diffusion)| {
+            windows.iter().map(|window| prepare(diffusion, window)).collect()
+        });
         let prepared: Vec<Vec<_>> = prepared.collect::<Result<_, _>>()?;
 
         let (progress, mut rows) = (Progress::timed("scoring"), Vec::new());
@@ -123,18 +112,10 @@ impl Policies {
         }
         progress.clear();
 
-        let dtype = engine.capacity().dtype.to_string();
+        let dtype = engine.capacity().dtype;
         self.output.write(&Report {
             title: format!("{name} on {file}: {tokens} tokens, {dtype}"),
-            setting: json!({
-                "model": name,
-                "text": file,
-                "tokens": tokens,
-                "windows": windows.len(),
-                "window": self.window,
-                "prompt_tokens": prompt,
-                "dtype": dtype,
-            }),
+            setting: self.text.setting(name, engine, &windows, window),
             rows,
             columns: &COLUMNS,
             charts: &[Chart { x: PASSES, y: PERPLEXITY }],

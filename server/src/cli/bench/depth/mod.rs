@@ -3,17 +3,15 @@
 mod score;
 mod settings;
 
-use std::num::NonZeroUsize;
-use std::path::PathBuf;
-
 use anyhow::{Result, ensure};
 use gyre_models::files::read_text;
 use serde_json::{Value, json};
 
-use self::score::{Window, score};
+use self::score::{score, windows};
 use self::settings::SettingsArgs;
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
+use super::text::{TextArgs, Window};
 use crate::cli::load::LoadArgs;
 use crate::progress::Progress;
 
@@ -40,21 +38,8 @@ const CHARTS: [Chart; 3] = [
 
 #[derive(clap::Args)]
 pub(crate) struct Sweep {
-    /// The text to score; it should resemble what the model will be asked to write
-    #[arg(long, env = "GYRE_TEXT", value_name = "FILE")]
-    text: PathBuf,
-
-    /// The most tokens to score, from the start of the text
-    #[arg(long, env = "GYRE_MAX_TOKENS", value_name = "N", default_value = "1024")]
-    max_tokens: NonZeroUsize,
-
-    /// Tokens in each of the sequences that the text is cut into, which all run at once
-    #[arg(long, env = "GYRE_WINDOW", value_name = "N", default_value = "128")]
-    window: NonZeroUsize,
-
-    /// The first tokens of a window are its prompt: they run at full depth, and are not scored
-    #[arg(long, env = "GYRE_PROMPT_TOKENS", value_name = "N", default_value = "8")]
-    prompt_tokens: NonZeroUsize,
+    #[command(flatten)]
+    text: TextArgs,
 
     #[command(flatten)]
     load: LoadArgs,
@@ -69,16 +54,15 @@ pub(crate) struct Sweep {
 impl Sweep {
     pub(super) fn run(self) -> Result<()> {
         self.output.check()?;
-        let (text, name) = (read_text(&self.text)?, &self.load.model.model);
+        let TextArgs { file, max_tokens, window, prompt_tokens: prompt } = &self.text;
+        let (text, name) = (read_text(file)?, &self.load.model.model);
         let model = self.load.load()?;
         let (engine, capacity) = (&model.engine, model.engine.capacity());
 
-        let (window, prompt) = (self.window.get().min(capacity.max_model_len), self.prompt_tokens);
-        let windows =
-            Window::cut(&text, &model.tokenizer, window, prompt.get(), self.max_tokens.get())?;
-        let file = self.text.display().to_string();
+        let (window, file) = (window.get().min(capacity.max_model_len), file.display());
+        let windows = windows(&text, &model.tokenizer, window, prompt.get(), max_tokens.get())?;
         ensure!(!windows.is_empty(), "{file}: the text must be longer than {prompt} tokens");
-        let tokens: usize = windows.iter().map(Window::scored).sum();
+        let tokens = Window::scored(&windows);
         let settings = self.settings.expand(engine)?;
 
         let progress = Progress::timed("scoring");
@@ -104,19 +88,12 @@ impl Sweep {
         }
         progress.clear();
 
-        let (dtype, device) = (capacity.dtype.to_string(), &capacity.device);
+        let (dtype, device) = (capacity.dtype, &capacity.device);
+        let mut setting = self.text.setting(name, engine, &windows, window);
+        setting["device"] = json!(device);
         self.output.write(&Report {
             title: format!("{name} on {file}: {tokens} tokens, {dtype}, {device}"),
-            setting: json!({
-                "model": name,
-                "text": file,
-                "tokens": tokens,
-                "windows": windows.len(),
-                "window": window,
-                "prompt_tokens": prompt,
-                "dtype": dtype,
-                "device": device,
-            }),
+            setting,
             rows,
             columns: &COLUMNS,
             charts: &CHARTS,

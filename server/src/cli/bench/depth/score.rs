@@ -6,68 +6,41 @@ use anyhow::{Context, Result, anyhow, ensure};
 use gyre_engine::{Compute, Depth, Engine, Exit, KvRule, Request};
 
 use crate::cli::bench::forcing::Forced;
+use crate::cli::bench::text::{Window, first_ids};
 use crate::progress::Progress;
 use crate::text::Tokenizer;
 
-/// Far more than text averages. It spares us tokenising the whole of a large file.
-const BYTES_PER_TOKEN: usize = 64;
+/// Windows of `size` tokens, until `most` are scored. Each begins as a prompt would, with the
+/// tokenizer's opening tokens.
+pub(super) fn windows(
+    text: &str,
+    tokenizer: &Tokenizer,
+    size: usize,
+    prompt: usize,
+    most: usize,
+) -> Result<Vec<Window>> {
+    let encode = |special| tokenizer.encode("a", special).map_err(|error| anyhow!(error));
+    let (mut opening, bare) = (encode(true)?, encode(false)?);
+    opening.truncate(opening.iter().position(|id| bare.first() == Some(id)).unwrap_or(0));
+    let stride = size.saturating_sub(opening.len());
+    ensure!(prompt < stride, "a window of {size} tokens has none to score after its prompt");
 
-pub(super) struct Window {
-    prompt: Vec<u32>,
-    forced: Vec<u32>,
+    let ids = first_ids(text, tokenizer, most.div_ceil(stride - prompt).saturating_mul(stride))?;
+    Ok(Window::cut(&ids, &opening, stride, prompt, most))
 }
 
-impl Window {
-    /// Consecutive windows of `size` tokens, until `most` tokens are scored or the text ends. Each
-    /// begins as a prompt would, with the tokenizer's opening tokens, and then `prompt` of the text.
-    pub(super) fn cut(
-        text: &str,
-        tokenizer: &Tokenizer,
-        size: usize,
-        prompt: usize,
-        mut most: usize,
-    ) -> Result<Vec<Self>> {
-        let encode =
-            |text, special| tokenizer.encode(text, special).map_err(|error| anyhow!(error));
-        let (mut opening, bare) = (encode("a", true)?, encode("a", false)?);
-        opening.truncate(opening.iter().position(|id| bare.first() == Some(id)).unwrap_or(0));
-        let stride = size.saturating_sub(opening.len());
-        ensure!(prompt < stride, "a window of {size} tokens has none to score after its prompt");
-
-        let enough = most.div_ceil(stride - prompt).saturating_mul(stride * BYTES_PER_TOKEN);
-        let ids = encode(&text[..text.floor_char_boundary(enough)], false)?;
-        let windows = ids.chunks(stride).map_while(|ids| {
-            let (start, rest) = ids.split_at_checked(prompt)?;
-            let forced = rest[..rest.len().min(most)].to_vec();
-            most -= forced.len();
-            (!forced.is_empty()).then(|| Self { prompt: [&opening, start].concat(), forced })
-        });
-        Ok(windows.collect())
-    }
-
-    pub(super) fn scored(&self) -> usize {
-        self.forced.len()
-    }
-
-    pub(super) fn request(&self, depth: &Depth) -> Request {
-        let mut request = Request::new(self.prompt.clone());
-        request.forced.clone_from(&self.forced);
-        request.max_tokens = Some(self.forced.len());
-        request.ignore_eos = true;
-        request.top_logprobs = 1;
-        request.sampling.temperature = 0.0;
-        // Loops that start from noise get the same noise in every row.
-        request.sampling.seed = Some(0);
-        // No row may find its prompts cached by another.
-        request.cache_salt = rand::random::<u64>().to_string();
-        request.depth = depth.clone();
-        request
-    }
-
-    /// The least that a model can be asked.
-    pub(super) fn probe() -> Self {
-        Self { prompt: vec![0], forced: vec![0] }
-    }
+pub(super) fn request(window: &Window, depth: &Depth) -> Request {
+    let mut request = window.request();
+    request.max_tokens = Some(request.forced.len());
+    request.ignore_eos = true;
+    request.top_logprobs = 1;
+    request.sampling.temperature = 0.0;
+    // Loops that start from noise get the same noise in every row.
+    request.sampling.seed = Some(0);
+    // No row may find its prompts cached by another.
+    request.cache_salt = rand::random::<u64>().to_string();
+    request.depth = depth.clone();
+    request
 }
 
 pub(super) struct Scores {
@@ -96,7 +69,7 @@ pub(super) fn score(
     depth: &Depth,
     progress: &Progress,
 ) -> Result<Scores> {
-    let requests = windows.iter().map(|window| engine.prepare(window.request(depth)));
+    let requests = windows.iter().map(|window| engine.prepare(request(window, depth)));
     let requests = requests.collect::<Result<Vec<_>, _>>()?;
     let start = Instant::now();
     let forced = Forced::run(engine, requests, progress)?;

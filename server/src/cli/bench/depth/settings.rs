@@ -5,7 +5,8 @@ use gyre_engine::{Depth, Engine, Exit, KvRule, Refusal};
 
 use serde_json::{Value, json};
 
-use super::score::{Window, score};
+use super::score::{request, score};
+use crate::cli::bench::text::Window;
 use crate::cli::word;
 use crate::progress::Progress;
 
@@ -63,7 +64,7 @@ impl Setting {
     }
 
     fn check(&self, engine: &Engine) -> Result<(), Refusal> {
-        engine.prepare(Window::probe().request(&self.depth)).map(drop)
+        engine.prepare(request(&Window::probe(), &self.depth)).map(drop)
     }
 
     /// The exit and KV rules that the engine puts in force.
