@@ -1,6 +1,6 @@
 //! `gyre bench serve`: a load generator for any server that speaks the OpenAI API.
 
-mod client;
+mod target;
 mod workload;
 
 use std::num::NonZeroUsize;
@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use serde_json::{Map, Value, json};
 
-use self::client::{Client, Timing};
+use self::target::{Target, Timing};
 use self::workload::Workload;
 use super::plot::Chart;
 use super::report::{Column, OutputArgs, Report};
@@ -95,23 +95,23 @@ impl Load {
 
     /// Each server's rounds.
     async fn measure(&self) -> Result<Vec<Vec<Round>>> {
-        let mut clients = Vec::new();
+        let mut targets = Vec::new();
         for server in &self.servers {
-            let client = Client::connect(server, self).await?;
-            client.complete("Hello", 4).await?;
-            clients.push(client);
+            let target = Target::connect(server, self).await?;
+            target.time("Hello", 4).await?;
+            targets.push(target);
         }
         let total = (self.rounds.get() as u64)
-            .saturating_mul((clients.len() * self.workload.requests()) as u64);
+            .saturating_mul((targets.len() * self.workload.requests()) as u64);
         let (progress, mut done) = (Progress::counting("requests"), 0);
-        let mut rounds: Vec<_> = clients.iter().map(|_| Vec::new()).collect();
+        let mut rounds: Vec<_> = targets.iter().map(|_| Vec::new()).collect();
         for _ in 0..self.rounds.get() {
-            for (client, rounds) in clients.iter().zip(&mut rounds) {
+            for (target, rounds) in targets.iter().zip(&mut rounds) {
                 let start = Instant::now();
                 let requests = stream::iter(self.workload.calls())
                     .map(|call| async move {
                         tokio::time::sleep_until((start + call.arrival).into()).await;
-                        client.complete(&call.prompt, call.max_tokens).await
+                        target.time(&call.prompt, call.max_tokens).await
                     })
                     .buffer_unordered(self.workload.concurrency())
                     .inspect(|_| {
