@@ -1,7 +1,8 @@
 //! What a device must be able to do.
 
 use crate::{
-    Attention, Change, KvLayout, Norm, Product, Query, Ragged, Reading, Rope, Slot, Stream, Weights,
+    Attention, Change, KvLayout, Norm, Product, Query, Ragged, Reading, Rope, Slot, Stream, Tails,
+    Weights,
 };
 
 /// A device that has run out of memory, or cannot be used.
@@ -50,6 +51,12 @@ pub trait Backend: Send + 'static {
 
     /// `out[i]` is `scale` times truncated normal noise from `streams[i]`.
     fn noise(&mut self, streams: &[(Stream, f32)], width: usize, out: &mut Self::Rows);
+
+    /// `x[i][j] += scale * stream.normal(j, tails)`, for `(stream, scale) = streams[i]`.
+    fn perturb(&mut self, streams: &[(Stream, f32)], tails: Tails, x: &mut Self::Rows);
+
+    /// Transposes each run of `height` rows, so that `out` is `height` wide.
+    fn transpose(&mut self, x: &Self::Rows, height: usize, out: &mut Self::Rows);
 
     /// `out[i] = x[from[i]]`.
     fn gather(&mut self, x: &Self::Rows, from: &[u32], out: &mut Self::Rows);

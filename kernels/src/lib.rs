@@ -18,5 +18,5 @@ pub use backend::{Backend, DeviceError};
 pub use cpu::{Cpu, Isa};
 pub use layer::{Activation, Change, Norm, Product, Weights};
 pub use logits::{Adjustment, Divergence, Draw, Query, Reading, Survey};
-pub use random::Stream;
+pub use random::{Stream, Tails};
 pub use tensor::{Dtype, Element, Quantization, View};

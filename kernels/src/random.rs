@@ -2,7 +2,27 @@
 //!
 //! A number depends on its address alone, so batching, chunking and preemption cannot shift it.
 
+use std::f32::consts::{FRAC_1_SQRT_2, LN_2, SQRT_2};
 use std::f64::consts::TAU;
+
+/// What becomes of a normal distribution's tails. Its deviation is 1 either way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tails {
+    /// They stay.
+    Whole,
+    /// They are cut at two deviations, and the rest is stretched to make up for them.
+    Cut,
+}
+
+impl Tails {
+    /// The probability that is left, and the factor on its inverse error function.
+    pub(crate) fn law(self) -> [f32; 2] {
+        match self {
+            Self::Whole => [1.0, SQRT_2],
+            Self::Cut => [0.954_499_7, 1.136_847 * SQRT_2],
+        }
+    }
+}
 
 /// An endless table of random numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +43,7 @@ impl Stream {
         Self { key: [a, b] }
     }
 
+    #[inline(always)]
     fn words(self, index: u64) -> [u32; 4] {
         let [low, high] = halves(index);
         philox([low, high, 0, 0], self.key)
@@ -32,6 +53,25 @@ impl Stream {
     pub fn uniform(self, index: u64) -> f64 {
         let [a, b, ..] = self.words(index);
         ((u64::from(a) << 32 | u64::from(b)) >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    /// Normal, with deviation 1.
+    pub fn normal(self, index: u64, tails: Tails) -> f32 {
+        quantile(self.words(index / 4)[index as usize % 4], tails.law())
+    }
+
+    /// Adds `scale * self.normal(i, tails)` to each `values[i]`, in loops that vectorise.
+    #[inline(always)]
+    pub(crate) fn perturb(self, scale: f32, tails: Tails, values: &mut [f32]) {
+        let (law, mut words) = (tails.law(), [[0; 4]; 16]);
+        for (chunk, values) in values.chunks_mut(64).enumerate() {
+            for (index, words) in words.iter_mut().enumerate() {
+                *words = self.words((16 * chunk + index) as u64);
+            }
+            for (value, &word) in values.iter_mut().zip(words.as_flattened()) {
+                *value += scale * quantile(word, law);
+            }
+        }
     }
 
     /// Standard normal, truncated at three standard deviations.
@@ -46,10 +86,50 @@ impl Stream {
     }
 }
 
+/// The normal quantile of a random word, by the polynomials of "Approximating the erfinv function".
+#[inline(always)]
+fn quantile(word: u32, [mass, factor]: [f32; 2]) -> f32 {
+    #[rustfmt::skip]
+    const CENTRE: [f32; 9] = [
+        2.810_226_4e-8, 3.432_739_4e-7, -3.523_387_7e-6, -4.391_506_5e-6, 2.185_808_7e-4,
+        -1.253_725e-3, -4.177_681_6e-3, 0.246_640_73, 1.501_409_4,
+    ];
+    #[rustfmt::skip]
+    const TAIL: [f32; 9] = [
+        -2.002_142_6e-4, 1.009_505_6e-4, 1.349_343_2e-3, -3.673_428_4e-3, 5.739_507_7e-3,
+        -7.622_461e-3, 9.438_870_5e-3, 1.001_674, 2.832_976_8,
+    ];
+    // An odd multiple of 2^-24, so symmetric about 0 and never 1 or -1.
+    let x = (word as i32 >> 7 | 1) as f32 / (1 << 24) as f32 * mass;
+    let w = -ln((1.0 - x) * (1.0 + x));
+    let (centre, tail) = (polynomial(w - 2.5, CENTRE), polynomial(w.sqrt() - 3.0, TAIL));
+    factor * x * if w < 5.0 { centre } else { tail }
+}
+
+/// Of a positive number, with no call into the maths library.
+#[inline(always)]
+fn ln(x: f32) -> f32 {
+    let exponent = (x.to_bits() as i32).wrapping_sub(FRAC_1_SQRT_2.to_bits() as i32) >> 23;
+    let rest = f32::from_bits(x.to_bits().wrapping_sub((exponent << 23) as u32));
+    let s = (rest - 1.0) / (rest + 1.0);
+    exponent as f32 * LN_2 + s * polynomial(s * s, [2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0])
+}
+
+#[inline(always)]
+fn polynomial<const N: usize>(x: f32, highest_first: [f32; N]) -> f32 {
+    let mut value = highest_first[0];
+    for coefficient in &highest_first[1..] {
+        value = value * x + coefficient;
+    }
+    value
+}
+
+#[inline(always)]
 fn halves(value: u64) -> [u32; 2] {
     [value as u32, (value >> 32) as u32]
 }
 
+#[inline(always)]
 fn philox(mut counter: [u32; 4], mut key: [u32; 2]) -> [u32; 4] {
     for _ in 0..10 {
         let [low0, high0] = halves(0xD251_1F53 * u64::from(counter[0]));

@@ -12,6 +12,7 @@ mod pool;
 mod quantize;
 mod simd;
 mod tile;
+mod transpose;
 
 use std::cell::RefCell;
 
@@ -24,7 +25,7 @@ pub use self::simd::Isa;
 use self::simd::{Target, with_simd};
 use crate::{
     Attention, Backend, Change, DeviceError, KvLayout, Norm, Product, Query, Ragged, Reading, Rope,
-    Slot, Stream, Weights,
+    Slot, Stream, Tails, Weights,
 };
 
 /// This machine's processor.
@@ -126,6 +127,19 @@ impl Backend for Cpu {
                     .for_each(|(index, out)| *out = scale * stream.truncated_normal(index));
             }
         });
+    }
+
+    fn perturb(&mut self, streams: &[(Stream, f32)], tails: Tails, x: &mut Rows) {
+        let (target, width) = (self.target, x.width());
+        let values = x.output(streams.len(), width, true);
+        self.pool.chunks(values, width, streams.len() * width, |row, values| match streams[row] {
+            (_, 0.0) => {}
+            (stream, scale) => with_simd!(target, |_s| stream.perturb(scale, tails, values)),
+        });
+    }
+
+    fn transpose(&mut self, x: &Rows, height: usize, out: &mut Rows) {
+        transpose::transpose(self, x, height, out);
     }
 
     fn gather(&mut self, x: &Rows, from: &[u32], out: &mut Rows) {

@@ -5,6 +5,7 @@ mod attention;
 mod dense;
 mod logits;
 mod quantized;
+mod states;
 
 use gyre_kernels::{Backend, Cpu, Dtype, Isa, Stream};
 use proptest::prelude::*;
