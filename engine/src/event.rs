@@ -80,10 +80,12 @@ pub struct Finish {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FinishReason {
-    /// Its last token is a stop token.
+    /// Its last token is a stop token, or its constraint is met and lets nothing follow.
     Stop,
     /// It reached its length.
     Length,
+    /// Its constraint is not met, and lets nothing follow.
+    DeadEnd,
 }
 
 /// The work that a request takes. Like its tokens, this is the same whatever else the engine does:

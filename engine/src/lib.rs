@@ -22,6 +22,7 @@
 //! A request's events are bit for bit the same alone, in any batch, at any thread count and after
 //! preemption.
 
+mod constraint;
 mod decoders;
 mod depth;
 mod diffusion;
@@ -38,6 +39,7 @@ mod turns;
 pub use gyre_kernels::{Dtype, Isa, Quantization};
 pub use gyre_models::{Checkpoint, DiffusionInfo, LoadError, ModelInfo, StageInfo};
 
+pub use self::constraint::{Allowed, Constraint};
 pub use self::depth::{Depth, Exit, KvRule, PromptKv, Rollback};
 pub use self::diffusion::{Cache, Diffusion, Eos, Method, Policy, Reveal, Scores};
 pub use self::engine::{Engine, Generation, Prepared};

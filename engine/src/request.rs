@@ -1,8 +1,10 @@
 //! What a caller asks of the engine.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{Depth, Diffusion, Method};
+use crate::{Constraint, Depth, Diffusion, Method};
 
 /// One sequence to generate. Start from [`Request::new`] and set the fields that matter.
 #[derive(Clone, Debug, Default)]
@@ -21,6 +23,8 @@ pub struct Request {
     pub ignore_eos: bool,
     /// How tokens are drawn.
     pub sampling: Sampling,
+    /// Which tokens may be drawn. A diffusion model then fills its canvas from left to right.
+    pub constraint: Option<Arc<dyn Constraint>>,
     /// How many of the likeliest tokens to report beside each token.
     pub top_logprobs: usize,
     /// Score the prompt, in an [`Event::Prompt`](crate::Event::Prompt).

@@ -2,6 +2,7 @@
 
 mod diffusion;
 mod free;
+mod guide;
 mod looped;
 mod plane;
 mod sampler;

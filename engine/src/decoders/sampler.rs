@@ -6,6 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use gyre_kernels::{Adjustment, Draw, Query, Reading, Stream};
 use gyre_models::ModelInfo;
 
+use super::guide::{Guide, Mask, allows};
 use crate::{FinishReason, Refusal, Request, Score};
 
 const MAX_TOP_LOGPROBS: usize = 1024;
@@ -18,6 +19,7 @@ pub(super) struct Sampler {
     max_tokens: usize,
     draws: Stream,
     noise: Stream,
+    guide: Option<Guide>,
 }
 
 impl Sampler {
@@ -42,7 +44,8 @@ impl Sampler {
         // Without a seed the noise is fixed, so that greedy decoding repeats on every model. All
         // streams have the same, so that the samples of a prompt can share its cache.
         let noise = Stream::new(seed.unwrap_or(0)).fork(u64::MAX).fork(1);
-        Ok(Self { request, max_tokens, draws, noise })
+        let guide = request.constraint.clone().map(|rule| Guide::new(rule, info.vocab_size));
+        Ok(Self { request, max_tokens, draws, noise, guide })
     }
 
     pub(super) fn prompt(&self) -> &[u32] {
@@ -73,7 +76,12 @@ impl Sampler {
         if drawn.is_some_and(|token| self.request.stop_token_ids.contains(token)) {
             return Some(FinishReason::Stop);
         }
-        (output.len() >= self.max_tokens).then_some(FinishReason::Length)
+        let ended = self.mask(output).and_then(Result::err);
+        ended.or((output.len() >= self.max_tokens).then_some(FinishReason::Length))
+    }
+
+    fn mask(&self, output: &[u32]) -> Option<Mask> {
+        self.guide.as_ref().map(|guide| guide.mask(&self.request, output))
     }
 
     /// Asks for the score of a known token.
@@ -95,7 +103,7 @@ impl Sampler {
         let sampling = &self.request.sampling;
         Draw {
             adjustments: self.adjustments(output, index),
-            allowed: None,
+            allowed: self.mask(output).map(Result::unwrap_or_default),
             temperature: sampling.temperature,
             min_p: sampling.min_p,
             top_k: sampling.top_k,
@@ -107,8 +115,11 @@ impl Sampler {
     /// The token that `query` asked for.
     pub(super) fn score(&self, query: &Query, mut reading: Reading) -> Result<Score, String> {
         reading.top.truncate(self.request.top_logprobs);
+        // Where no allowed token has a finite logit, the draw is of another.
+        let mask = query.draw.as_ref().and_then(|draw| draw.allowed.as_ref());
+        let allowed = |id| mask.is_none_or(|mask| allows(mask, id));
         match reading.drawn.or(query.given.zip(reading.given)) {
-            Some((id, logprob)) if !reading.entropy.is_nan() => {
+            Some((id, logprob)) if !reading.entropy.is_nan() && allowed(id) => {
                 Ok(Score { id, logprob, top: reading.top })
             }
             _ => Err("the model's logits are not finite".into()),
@@ -146,6 +157,11 @@ fn check(request: &Request, max_tokens: usize, vocab: usize) -> Result<(), Refus
     }
     let biased: Vec<_> = sampling.logit_bias.iter().map(|&(token, _)| token).collect();
     let known: Vec<_> = request.known.iter().flat_map(|(_, tokens)| tokens).copied().collect();
+    for (field, tokens) in [("forced", &request.forced), ("known", &known)] {
+        if request.constraint.is_some() && !tokens.is_empty() {
+            return Err(Refusal::invalid(field, "it cannot go with constrained output"));
+        }
+    }
     let lists = [
         ("prompt", prompt),
         ("stop_token_ids", &request.stop_token_ids),

@@ -8,6 +8,7 @@ use proptest::sample::select;
 use proptest::test_runner::{RngSeed, TestRunner};
 use serde_json::json;
 
+use super::constraints::Sums;
 use super::*;
 
 #[derive(Default)]
@@ -25,10 +26,10 @@ fn arrivals(depths: Vec<Value>) -> impl Strategy<Value = (Request, usize, Option
     // Prompts begin alike, so that they share cached blocks.
     let prompts = (0..70u32, prop::collection::vec(0..256u32, 1..20))
         .prop_map(|(shared, own)| (0..shared).chain(own).collect::<Vec<_>>());
-    let lengths = (prompts, 0..45usize);
-    (lengths, settings, 0..60usize, prop::option::weighted(0.1, 60..200usize)).prop_map(
+    let outputs = (prompts, 0..45usize, prop::bool::weighted(0.3));
+    (outputs, settings, 0..60usize, prop::option::weighted(0.1, 60..200usize)).prop_map(
         |(
-            (prompt, max_tokens),
+            (prompt, max_tokens, constrained),
             (depth, temperature, seed, prompt_logprobs),
             arrival,
             departure,
@@ -42,6 +43,7 @@ fn arrivals(depths: Vec<Value>) -> impl Strategy<Value = (Request, usize, Option
             };
             let request = Request {
                 sampling,
+                constraint: constrained.then(|| Arc::new(Sums) as _),
                 top_logprobs: 2,
                 prompt_logprobs,
                 ..request(&prompt, max_tokens, depth)

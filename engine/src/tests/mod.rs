@@ -1,5 +1,6 @@
 //! The engine on tiny models, with the scheduler stepped by hand so that every run repeats.
 
+mod constraints;
 mod diffusion;
 mod goldens;
 mod invariance;

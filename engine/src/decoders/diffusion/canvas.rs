@@ -61,6 +61,11 @@ impl Canvas {
         gaps.filter(|&gap| self.reveals[gap].is_none()).collect()
     }
 
+    /// The tokens that have been revealed, from left to right.
+    pub(super) fn output(&self) -> Vec<u32> {
+        self.reveals.iter().flatten().map(|reveal| reveal.score.id).collect()
+    }
+
     pub(super) fn revealed_at(&self, step: u32) -> Vec<(usize, u32)> {
         let reveals = self.reveals.iter().enumerate();
         let revealed = reveals.filter_map(|(gap, reveal)| Some((gap, reveal.as_ref()?)));

@@ -27,6 +27,23 @@ impl Rules {
             return Err(Refusal::invalid(field, reason));
         }
 
+        let confident =
+            matches!(self.count, Count::Threshold(_) | Count::Factor(_) | Count::Klass { .. });
+        let unordered = [
+            ("diffusion.policy", self.policy != Policy::LeftToRight),
+            ("diffusion.reveal", confident),
+            ("diffusion.order_noise", self.order_noise > 0.0),
+            ("diffusion.eos", self.eos == Eos::Last),
+            ("diffusion.duel", self.exact && request.forced.is_empty()),
+            ("diffusion.beams", self.beams > 1),
+        ];
+        let guided = request.constraint.is_some();
+        if let Some((field, _)) = unordered.into_iter().find(|&(_, set)| set && guided) {
+            let reason = "it cannot go with constrained output, which is drawn from left to right, \
+                          on a fixed schedule";
+            return Err(Refusal::invalid(field, reason));
+        }
+
         let (scoring, estimated) = (!request.forced.is_empty(), request.method != Method::Exact);
         let (beams, learned) = (self.beams > 1, self.policy == Policy::Learned);
         let (all_masks, reads_canvas) =

@@ -10,6 +10,7 @@ mod canvas;
 mod conflicts;
 mod count;
 mod estimates;
+mod guided;
 mod loops;
 mod ranking;
 mod rules;
@@ -99,6 +100,9 @@ impl Unmasking {
         let walk =
             |beam| Walk::new(self, rules, context, self.canvas.clone(), &request.forced, beam);
         let mut walks: Vec<_> = (0..rules.beams).map(walk).collect();
+        if let Some(reason) = self.sampler.finish_reason(&[]) {
+            return Ok(Finish { reason, compute: outlet.compute(&walks) });
+        }
         for block in self.canvas.blocks(rules.block, &self.model) {
             while !walks[0].canvas.masks(block.clone()).is_empty() {
                 let (step, walk) = (walks[0].step, &mut walks[0]);

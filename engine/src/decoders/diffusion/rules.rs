@@ -5,6 +5,7 @@ use gyre_kernels::KvLayout;
 use gyre_models::{Custom, Denoiser, Structure, Visibility};
 
 use super::count::Count;
+use super::guided;
 use super::loops::Loops;
 use crate::decoders::Desk;
 use crate::decoders::looped::{among, needs, within};
@@ -51,14 +52,18 @@ impl Rules {
         desk: &Desk,
         model: &Denoiser,
     ) -> Result<Self, Refusal> {
-        let asked = overlay(&request.diffusion, &desk.diffusion);
+        // Where there are no loops to vary, effort is the share of one step for each token.
+        let effort = request.effort.filter(|_| desk.structure.loops == 1);
+        let guided = request
+            .constraint
+            .as_ref()
+            .map(|_| guided::defaults(&desk.diffusion, effort.is_some()));
+        let asked = overlay(&request.diffusion, guided.as_ref().unwrap_or(&desk.diffusion));
         let (method, scoring) = (request.method, !request.forced.is_empty());
         let duel = asked.duel.unwrap_or(false) || asked.policy == Some(Policy::Duel);
         needs("diffusion.policy", duel, asked.duel != Some(false), "`duel` to be true")?;
         let exact = method == Method::Exact && (scoring || duel);
 
-        // Where there are no loops to vary, effort is the share of one step for each token.
-        let effort = request.effort.filter(|_| desk.structure.loops == 1);
         let whole = u32::try_from(gaps).unwrap_or(u32::MAX).clamp(1, MAX_STEPS);
         let steps = asked.steps.or(effort.map(|effort| effort.share_of(whole)));
         let (policy, reveal) = pairing(&asked, steps.is_some(), exact, model.custom);

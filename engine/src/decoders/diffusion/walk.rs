@@ -81,7 +81,11 @@ impl<'a> Walk<'a> {
         } else {
             rules.count.planned(progress, self.chance(Purpose::Count))
         };
-        if planned != Some(0) {
+        let guided =
+            self.runner.task.sampler.request().constraint.is_some() && self.targets.is_empty();
+        if let (true, Some(count @ 1..)) = (guided, planned) {
+            self.extend(block, count).await?;
+        } else if planned != Some(0) {
             let (mut candidates, loops) = self.candidates(block, progress, planned, forced).await?;
             let mut count = planned.unwrap_or_else(|| {
                 rules.count.given(
@@ -110,8 +114,7 @@ impl<'a> Walk<'a> {
     pub(super) fn queries(&self, gaps: &[usize], child: usize) -> Vec<Query> {
         let Unmasking { sampler, model, ends, .. } = self.runner.task;
         let (rules, uniforms) = (self.runner.rules, self.chance(Purpose::Token).fork(child as u64));
-        let output: Vec<_> =
-            self.canvas.reveals.iter().flatten().map(|reveal| reveal.score.id).collect();
+        let output = self.canvas.output();
         let query = |&gap: &usize| {
             if let Some(&target) = self.targets.get(gap) {
                 return sampler.given(target);

@@ -9,6 +9,7 @@ use proptest::sample::select;
 use proptest::test_runner::{RngSeed, TestRunner};
 
 use super::*;
+use crate::tests::constraints::Sums;
 
 #[derive(Default)]
 struct Preemptions(AtomicUsize);
@@ -44,6 +45,10 @@ fn requests(extras: Vec<Value>, depths: Vec<Value>) -> impl Strategy<Value = Req
                 1 => request.forced = prompt.iter().copied().cycle().take(gaps).collect(),
                 2 => request.report_steps = true,
                 3 => (request.sampling.top_p, request.sampling.frequency_penalty) = (0.9, 0.2),
+                4 if seed % 2 == 0 => {
+                    request.constraint = Some(Arc::new(Sums));
+                    request.diffusion.policy = None;
+                }
                 _ => {}
             }
             request
