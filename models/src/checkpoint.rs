@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use crate::config::Config;
 use crate::error::{LoadError, Result};
 use crate::families::{self, Files};
+use crate::files::is_folder;
 use crate::forward::Model;
 use crate::manifest::Manifest;
 use crate::network::Network;
@@ -33,7 +34,7 @@ impl Checkpoint {
     /// Reads a folder's configuration and the headers of its weights, and checks that they agree.
     /// The weights may be absent. `model_config` takes the place of the folder's `gyre.json`.
     pub fn open(folder: &Path, model_config: Option<&Path>) -> Result<Self> {
-        if !folder.is_dir() {
+        if !is_folder(folder) {
             let gguf = folder.extension().is_some_and(|extension| extension == "gguf");
             let hint = if gguf { "; GGUF files are not supported" } else { "" };
             return Err(LoadError::in_file(folder, format_args!("not a model's folder{hint}")));

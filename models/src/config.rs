@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::error::{LoadError, Result};
-use crate::files::read_json;
+use crate::files::{exists, read_json};
 
 /// The most layers, heads, experts or loops. Like `MAX_SIZE`, it is far beyond any real model, and
 /// keeps arithmetic on a corrupt file from overflowing.
@@ -31,7 +31,7 @@ impl Config {
 
     /// An absent file is an empty object.
     pub(crate) fn read_optional(path: &Path) -> Result<Self> {
-        if path.exists() {
+        if exists(path) {
             return Self::read(path);
         }
         Ok(Self { path: path.into(), prefix: String::new(), entries: Map::new() })

@@ -1,11 +1,13 @@
 //! Text files, as editors save them.
 
-use std::fs;
+use std::io::Read;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::DeserializeOwned;
 
+use crate::embedded::File;
+pub use crate::embedded::{embed, exists, is_folder};
 use crate::error::{LoadError, Result};
 
 /// How the stand-in begins that Git leaves for a large file it did not fetch.
@@ -15,7 +17,9 @@ pub(crate) const LFS_ADVICE: &str =
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and turns CRLF into LF.
 pub fn read_text(path: &Path) -> Result<String> {
-    let bytes = fs::read(path).map_err(|error| LoadError::in_file(path, error))?;
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|mut file| file.read_to_end(&mut bytes));
+    read.map_err(|error| LoadError::in_file(path, error))?;
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),

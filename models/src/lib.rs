@@ -11,6 +11,7 @@ mod checkpoint;
 mod config;
 pub mod convert;
 mod denoiser;
+mod embedded;
 mod error;
 mod families;
 pub mod files;

@@ -3,6 +3,7 @@
 //! `cli` and `http` are thin faces of `service`, which puts `text` on both sides of the engine.
 
 mod cli;
+mod demos;
 mod http;
 mod hub;
 mod metrics;

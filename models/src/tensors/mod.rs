@@ -11,15 +11,16 @@ mod tests;
 mod torch;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Component, Path, PathBuf};
 
 use gyre_kernels::Element;
 
 use crate::config::Config;
+use crate::embedded::File;
 use crate::error::{LoadError, Result};
-use crate::files::{LFS_ADVICE, LFS_POINTER};
+use crate::files::{LFS_ADVICE, LFS_POINTER, exists};
 
 /// Where one tensor lies. Whoever makes an entry has checked that it lies within its file.
 #[derive(Clone, Debug, PartialEq)]
@@ -56,7 +57,7 @@ impl Tensors {
     pub(crate) fn open(folder: &Path) -> Result<Self> {
         for (name, list) in FORMATS {
             let (single, index) = (folder.join(name), folder.join(format!("{name}.index.json")));
-            let files = match (single.exists(), index.exists()) {
+            let files = match (exists(&single), exists(&index)) {
                 (true, _) => vec![single],
                 (_, true) => shards(folder, &index)?,
                 _ => continue,
@@ -175,7 +176,7 @@ fn open(path: &Path) -> Result<File> {
     let mut start = Vec::new();
     let mut open = || -> io::Result<File> {
         let mut file = File::open(path)?;
-        (&file).take(LFS_POINTER.len() as u64).read_to_end(&mut start)?;
+        (&mut file).take(LFS_POINTER.len() as u64).read_to_end(&mut start)?;
         file.rewind().map(|()| file)
     };
     match open() {

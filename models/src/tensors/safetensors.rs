@@ -1,6 +1,5 @@
 //! The header of a safetensors file.
 
-use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
@@ -8,6 +7,7 @@ use gyre_kernels::Element;
 use safetensors::tensor::{Dtype, Metadata};
 
 use super::Entry;
+use crate::embedded::File;
 use crate::error::{LoadError, Result};
 
 /// The format's own limit.
@@ -17,7 +17,7 @@ pub(super) fn list(path: &Path, mut file: File) -> Result<Vec<(String, Entry)>> 
     let malformed = |cause: &dyn std::fmt::Display| {
         LoadError::in_file(path, format_args!("not a whole safetensors file: {cause}"))
     };
-    let size = file.metadata().map_err(|error| LoadError::in_file(path, error))?.len();
+    let size = file.size().map_err(|error| LoadError::in_file(path, error))?;
     let mut prefix = [0; 8];
     file.read_exact(&mut prefix)
         .map_err(|_| malformed(&format_args!("it has only {size} bytes")))?;

@@ -1,7 +1,6 @@
 //! The two containers that `torch.save` has put around a pickle and its storages.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::Path;
 
@@ -10,6 +9,7 @@ use zip::{CompressionMethod, ZipArchive};
 use super::Entry;
 use super::pickle::{Fault, Pickle};
 use super::state_dict::{Extents, StateDict, Storage};
+use crate::embedded::File;
 use crate::error::{LoadError, Result};
 
 /// The first pickle of a stream.
@@ -18,8 +18,8 @@ const BIG_ENDIAN: &str = "it is big-endian";
 
 pub(super) fn list(path: &Path, file: File) -> Result<Vec<(String, Entry)>> {
     let read = || {
-        let len = file.metadata().map_err(fault)?.len();
-        let mut file = BufReader::new(&file);
+        let len = file.size().map_err(fault)?;
+        let mut file = BufReader::new(file);
         let zipped = file.fill_buf().map_err(fault)?.starts_with(b"PK");
         let (pickle, extents) = if zipped { archive(file, len) } else { stream(file, len) }?;
         StateDict { pickle: &pickle, extents: &extents, file: path, len }.entries()
@@ -30,7 +30,7 @@ pub(super) fn list(path: &Path, file: File) -> Result<Vec<(String, Entry)>> {
 }
 
 /// Since PyTorch 1.6: a zip file with one folder, of `data.pkl` and `data/KEY` for each storage.
-fn archive(mut file: BufReader<&File>, len: u64) -> Result<(Pickle, Extents), Fault> {
+fn archive(mut file: BufReader<File>, len: u64) -> Result<(Pickle, Extents), Fault> {
     let damaged = |error| format!("its zip archive is damaged or cut short ({error})");
     let mut archive = ZipArchive::new(&mut file).map_err(damaged)?;
     let mut records = Extents::new();
@@ -62,7 +62,7 @@ fn archive(mut file: BufReader<&File>, len: u64) -> Result<(Pickle, Extents), Fa
 }
 
 /// Before that: five pickles in a row, then each storage after the count of its values.
-fn stream(mut file: BufReader<&File>, len: u64) -> Result<(Pickle, Extents), Fault> {
+fn stream(mut file: BufReader<File>, len: u64) -> Result<(Pickle, Extents), Fault> {
     if !Pickle::read(&mut file).is_ok_and(|magic| magic.int(magic.root) == Some(MAGIC)) {
         return Err("it does not begin as `torch.save` would".into());
     }

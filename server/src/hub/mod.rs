@@ -1,4 +1,5 @@
-//! Where a model's files come from: a folder, or the Hugging Face hub by way of its standard cache.
+//! Where a model's files come from: a folder, the binary itself, or the Hugging Face hub by way of
+//! its standard cache.
 
 mod cache;
 mod client;
@@ -7,9 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use gyre_models::files::read_json;
+use gyre_models::files::{exists, read_json};
 use serde::Deserialize;
 
+use crate::demos;
 use cache::Cache;
 use client::{Client, retry};
 
@@ -43,6 +45,10 @@ impl Source {
         if path.is_dir() {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is a folder");
             return Ok(Self { folder: path.to_owned(), repo: None });
+        }
+        if let Some(folder) = demos::folder(model) {
+            ensure!(revision.is_none(), "--revision is for hub models, but {model} is built in");
+            return Ok(Self { folder, repo: None });
         }
         ensure!(!path.exists(), "{model} is a file; give the folder that holds {CONFIG}");
         let is_id = model.split('/').count() <= 2 && model.split('/').all(is_plain_name);
@@ -106,7 +112,7 @@ impl Source {
     /// Whether the model has this file, which is then in the folder.
     fn fetch(&self, name: &str) -> Result<bool> {
         match &self.repo {
-            _ if self.folder.join(name).exists() => Ok(true),
+            _ if exists(&self.folder.join(name)) => Ok(true),
             Some(repo) => repo.download(name).with_context(|| format!("{}: {name}", repo.id)),
             None => Ok(false),
         }

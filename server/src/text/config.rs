@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::Result;
-use gyre_models::files::read_json;
+use gyre_models::files::{exists, read_json};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -142,5 +142,5 @@ fn special(value: &Value) -> Option<AddedToken> {
 
 /// Reads a JSON file that a checkpoint need not have.
 pub(crate) fn read_or_default<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
-    Ok(if path.exists() { read_json(path)? } else { T::default() })
+    Ok(if exists(path) { read_json(path)? } else { T::default() })
 }

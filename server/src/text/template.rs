@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use gyre_models::files::read_text;
+use gyre_models::files::{exists, read_text};
 use minijinja::value::Serde;
 use minijinja::{Environment, Error};
 use serde::Deserialize;
@@ -44,7 +44,7 @@ impl ChatTemplate {
     /// The checkpoint's template, if it has one.
     pub(crate) fn read(folder: &Path) -> Result<Option<Self>> {
         let path = folder.join("chat_template.jinja");
-        if path.exists() {
+        if exists(&path) {
             return Self::from_file(&path).map(Some);
         }
         let path = folder.join("tokenizer_config.json");

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
-use gyre_models::files::read_text;
+use gyre_models::files::{exists, read_text};
 use tokenizers::processors::template::{SpecialToken, TemplateProcessing};
 use tokenizers::{Decoder, DecoderWrapper};
 
@@ -46,10 +46,10 @@ impl Tokenizer {
     pub(crate) fn read(folder: &Path) -> Result<Self> {
         let config = Config::read(folder)?;
         let path = folder.join("tokenizer.json");
-        let whole = path.exists();
+        let whole = exists(&path);
         let inner = if whole {
             read_text(&path)?.parse().map_err(|error| anyhow!("{}: {error}", path.display()))?
-        } else if folder.join("vocab.json").exists() {
+        } else if exists(&folder.join("vocab.json")) {
             bpe::read(folder, &config)?
         } else {
             bail!("{}: no tokenizer.json, and no vocab.json with merges.txt", folder.display());
@@ -104,7 +104,22 @@ impl Tokenizer {
     }
 
     pub(crate) fn encode(&self, text: &str, add_special: bool) -> tokenizers::Result<Vec<u32>> {
-        Ok(self.inner.encode_fast(text, add_special)?.get_ids().to_vec())
+        let encoding = self.inner.encode_fast(text, add_special);
+        Ok(encoding.map_err(|error| self.unspellable(text).unwrap_or(error))?.get_ids().to_vec())
+    }
+
+    /// Says which character is at fault, if the vocabulary is a small alphabet that lacks it.
+    fn unspellable(&self, text: &str) -> Option<tokenizers::Error> {
+        let size =
+            u32::try_from(self.inner.get_vocab_size(false)).ok().filter(|&size| size <= 64)?;
+        let mut seen = HashSet::new();
+        let fails = |char: char| self.inner.encode_fast(char.to_string(), false).is_err();
+        let char = text.chars().find(|&char| seen.insert(char) && fails(char))?;
+        let ordinary = (0..size).filter(|&id| !self.is_special(id));
+        let alphabet: Vec<_> = ordinary.filter_map(|id| self.inner.id_to_token(id)).collect();
+        Some(
+            format!("this model cannot read {char:?}; it only knows {}", alphabet.join(" ")).into(),
+        )
     }
 
     /// The character of `text` at which each of its tokens starts.
