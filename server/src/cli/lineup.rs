@@ -6,14 +6,16 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::load::{EngineArgs, ModelArgs};
+use crate::demos;
 use crate::metrics::Metrics;
 use crate::service::{Model, Served};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Models (with several, repeat a flag for each; \"\" is its default)")]
 pub(super) struct LineupArgs {
-    /// Checkpoints' folders, or their ids on the Hugging Face hub
-    #[arg(env = "GYRE_MODEL", value_name = "MODEL", required = true, help_heading = None::<&str>)]
+    /// Checkpoints' folders, their ids on the Hugging Face hub, or the names of built-in models
+    #[arg(env = "GYRE_MODEL", value_name = "MODEL", help_heading = None::<&str>)]
+    #[arg(default_values = demos::NAMES)]
     models: Vec<String>,
 
     /// The model's name in the API [default: MODEL]

@@ -19,7 +19,7 @@ pub(super) fn windows(
     prompt: usize,
     most: usize,
 ) -> Result<Vec<Window>> {
-    let encode = |special| tokenizer.encode("a", special).map_err(|error| anyhow!(error));
+    let encode = |special| tokenizer.encode("1", special).map_err(|error| anyhow!(error));
     let (mut opening, bare) = (encode(true)?, encode(false)?);
     opening.truncate(opening.iter().position(|id| bare.first() == Some(id)).unwrap_or(0));
     let stride = size.saturating_sub(opening.len());
