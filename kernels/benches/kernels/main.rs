@@ -51,7 +51,9 @@ fn products(
     quantization: Option<Quantization>,
     [outputs, inputs]: [usize; 2],
 ) {
-    let bytes: Vec<u8> = (0..outputs * inputs).flat_map(|i| [(i * 7) as u8, 0x3c]).collect();
+    let weight = |index| half::bf16::from_f32(0.02 * Stream::new(0).truncated_normal(index));
+    let bytes: Vec<u8> =
+        (0..(outputs * inputs) as u64).flat_map(|i| weight(i).to_le_bytes()).collect();
     let parts = [View {
         bytes: &bytes,
         element: Element::Bf16,
@@ -70,6 +72,7 @@ fn products(
         let values = (matrices.len() * outputs * inputs) as f64;
         let (bytes, peak) = match (quantization, dtype) {
             (Some(quantization), _) => ((quantization.bits() as f64 + 0.5) / 8.0, ceilings.int8),
+            (None, Dtype::Bf16) if cpu.describe().contains("bf16") => (1.5, ceilings.bf16),
             (None, Dtype::Bf16) => (2.0, ceilings.bf16),
             (None, _) => (2.0, ceilings.f32),
         };

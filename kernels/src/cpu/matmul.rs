@@ -1,8 +1,8 @@
 //! Matrix products, with the norm before them and the activation after them fused in.
 //!
-//! The rows are packed into tiles once. Then each thread takes a panel of weights at a time and
-//! runs every tile over it, while it prefetches the next: weights cross the memory bus once, and
-//! do so behind the arithmetic.
+//! The rows are packed into tiles once. Then each thread takes a band of panels at a time, and runs
+//! every tile over one slice of its inputs after another, while it prefetches the next slice:
+//! weights cross the memory bus once, and do so behind the arithmetic.
 
 use std::ops::Range;
 
@@ -14,9 +14,16 @@ use super::quantize::rotate;
 #[cfg(target_arch = "x86_64")]
 use super::simd::Target;
 use super::simd::{LANES, Simd, with_simd};
-use super::tile::{self, Ahead, Format, Line, MAX_ROWS};
+use super::tile::{self, Ahead, Format, Line, Sums};
 use super::{Cpu, with_scratch};
 use crate::{Dtype, Element, Product, Quantization};
+
+/// Lines of each row in a slice: a tile's then stay in the first-level cache.
+const SLICE: usize = 32;
+/// Lines of packed rows that stay in the second-level cache.
+const CACHED: usize = 1 << 14;
+/// With more, a band has so many panels, to share the cost of bringing a tile in.
+const BAND: usize = 4;
 
 pub(super) fn matmul(cpu: &mut Cpu, x: &Rows, w: &Matrix, product: Product<Rows>, out: &mut Rows) {
     assert_eq!(x.width(), w.shape.inputs, "input of wrong width");
@@ -25,7 +32,10 @@ pub(super) fn matmul(cpu: &mut Cpu, x: &Rows, w: &Matrix, product: Product<Rows>
     match (w.storage, cpu.target) {
         #[cfg(target_arch = "x86_64")]
         (Storage::Float(_), Target::Avx512(.., Some(dot))) if w.dtype == Dtype::Bf16 => {
-            job.run(cpu, dot)
+            match &w.palettes[..] {
+                [] => job.run(cpu, dot),
+                palettes => job.run(cpu, tile::Compact::new(dot, palettes)),
+            }
         }
         #[cfg(target_arch = "x86_64")]
         (Storage::Integer(bits), Target::Avx512(_, Some(dot), _)) => {
@@ -91,11 +101,19 @@ impl Job<'_> {
         });
 
         let packed = cpu.packed.values().as_chunks().0;
-        cpu.pool.run(shape.panels(), rows * shape.inputs * shape.outputs / LANES, |panel| {
-            format.enter(
-                #[inline(always)]
-                || self.panel(format, packed, tiles, panel),
-            );
+        // Each thread needs several bands, for the threads to finish together.
+        let widest = if rows * lines > CACHED { BAND } else { 1 };
+        let band = (shape.panels() / (4 * cpu.pool.threads())).clamp(1, widest);
+        let work = rows * shape.inputs * shape.outputs / LANES;
+        cpu.pool.run(shape.panels().div_ceil(band), work, |index| {
+            let panels = index * band..shape.panels().min((index + 1) * band);
+            with_scratch(|scratch| {
+                let sums = bytemuck::cast_slice_mut(scratch.reshape(band * rows, PANEL));
+                format.enter(
+                    #[inline(always)]
+                    || self.band(format, packed, tiles, panels, sums),
+                );
+            });
         });
     }
 
@@ -125,30 +143,51 @@ impl Job<'_> {
     }
 
     #[inline(always)]
-    fn panel<F: Format>(&self, format: F, packed: &[Line], tiles: Tiles, panel: usize) {
-        let weights = self.w.panel(panel);
-        let mut sums = [[[0.0; LANES]; 2]; MAX_ROWS];
-        for tile in 0..tiles.count {
-            let rows = tiles.rows(tile);
-            // Each tile fetches its share of the next panel, which keeps the bus evenly busy.
-            let ahead = Ahead {
-                address: weights
-                    .as_ptr_range()
-                    .end
-                    .wrapping_add(weights.len() * tile / tiles.count),
-                stride: size_of::<Line>().div_ceil(tiles.count),
-            };
-            let x = &packed[rows.start * tiles.lines..rows.end * tiles.lines];
-            tile::multiply(format, x, rows.len(), weights, ahead, &mut sums);
-            for (row, sums) in rows.zip(&sums) {
-                self.finish(format.simd(), row, panel, sums);
+    fn band<F: Format>(
+        &self,
+        format: F,
+        packed: &[Line],
+        tiles: Tiles,
+        panels: Range<usize>,
+        sums: &mut [Sums],
+    ) {
+        let panel_bytes = self.w.panel(0).len();
+        for first in (0..tiles.lines).step_by(SLICE) {
+            let end = tiles.lines.min(first + SLICE);
+            let (inputs, last) = (first * F::INPUTS..end * F::INPUTS, end == tiles.lines);
+            // After a panel's last slice comes the first of its fellow in the next band.
+            let gap = if last { (panels.len() - 1) * panel_bytes } else { 0 };
+            for tile in 0..tiles.count {
+                let rows = tiles.rows(tile);
+                let x = &packed[rows.start * tiles.lines..][first * rows.len()..end * rows.len()];
+                // Sums that need not outlast their tile reuse one place.
+                let place = if first == 0 && last { 0 } else { rows.start * panels.len() };
+                for (panel, sums) in panels.clone().zip(sums[place..].chunks_exact_mut(rows.len()))
+                {
+                    let weights = self.w.stored(panel, inputs.clone());
+                    // Each tile fetches its share of the next slice, which keeps the bus evenly busy.
+                    let share = weights.len() * tile / tiles.count;
+                    let ahead = Ahead {
+                        address: weights.as_ptr_range().end.wrapping_add(gap + share),
+                        stride: size_of::<Line>().div_ceil(tiles.count),
+                    };
+                    if first == 0 {
+                        sums.fill(Sums::default());
+                    }
+                    tile::multiply(format.at(panel, inputs.start), x, weights, ahead, sums);
+                    if last {
+                        for (row, sums) in rows.clone().zip(&*sums) {
+                            self.finish(format.simd(), row, panel, sums);
+                        }
+                    }
+                }
             }
         }
     }
 
     /// Turns one row's sums for a panel into outputs.
     #[inline(always)]
-    fn finish<S: Simd>(&self, s: S, row: usize, panel: usize, sums: &[[f32; LANES]; 2]) {
+    fn finish<S: Simd>(&self, s: S, row: usize, panel: usize, sums: &Sums) {
         let (shape, Product { addend, activation, .. }) = (self.w.shape, &self.product);
         let vectors = shape.vectors(panel);
         let bias = self.w.bias[panel * PANEL..][..PANEL].as_chunks().0;

@@ -3,21 +3,34 @@
 //! The outputs are cut into panels of two vectors. A panel holds, for one input after another, the
 //! weights of all its outputs; in bf16 two inputs share a lane, as the dot-product instruction wants.
 
+use std::ops::Range;
+
 use half::f16;
 
 use super::Cpu;
+use super::compact::{Palette, UNIT, Unit};
 use super::math::{from_bf16, to_bf16};
 use super::memory::Region;
+use super::pool::Disjoint;
 use super::quantize::GROUP;
 use super::simd::{LANES, with_simd};
-use crate::{DeviceError, Dtype, Element, Quantization, Weights};
+
+use crate::{DeviceError, Dtype, Element, Isa, Quantization, Weights};
 
 /// Outputs in a panel.
 pub(super) const PANEL: usize = 2 * LANES;
+/// A matrix of fewer weights may stay in the processor's cache, and is not worth compacting.
+const LARGE: usize = 1 << 19;
+/// Nor is one in which more than one unit in so many is a stray.
+const RARE: usize = 8;
 
 /// A packed linear map.
 pub struct Matrix {
-    pub(super) panels: Region,
+    panels: Region,
+    /// Bytes that a panel has for each [`GROUP`] of inputs.
+    group_bytes: usize,
+    /// One for each panel if they are compact, and otherwise none.
+    pub(super) palettes: Vec<Palette>,
     /// In the order of the panels' lanes.
     pub(super) bias: Vec<f32>,
     /// Factors on the inputs, which undo those on the weights. Empty if there are none.
@@ -34,11 +47,10 @@ pub(super) enum Storage {
 }
 
 impl Storage {
-    #[inline(always)]
-    fn panel_bytes(self, shape: Shape) -> usize {
+    fn group_bytes(self) -> usize {
         match self {
-            Self::Float(element) => shape.depth() * PANEL * element.size(),
-            Self::Integer(quantization) => shape.depth() / GROUP * quantization.block_bytes(),
+            Self::Float(element) => GROUP * PANEL * element.size(),
+            Self::Integer(quantization) => quantization.block_bytes(),
         }
     }
 }
@@ -55,7 +67,7 @@ pub(super) struct Shape {
 impl Shape {
     /// The inputs, padded with zeros to whole cache lines of bf16.
     pub(super) fn depth(self) -> usize {
-        self.inputs.next_multiple_of(2 * LANES)
+        self.inputs.next_multiple_of(GROUP)
     }
 
     pub(super) fn panels(self) -> usize {
@@ -101,7 +113,8 @@ impl Matrix {
 
         let (storage, target) =
             (quantization.map_or(Storage::Float(element), Storage::Integer), cpu.target);
-        let panel_bytes = storage.panel_bytes(shape);
+        let group_bytes = storage.group_bytes();
+        let panel_bytes = shape.depth() / GROUP * group_bytes;
         let mut panels = Region::new(shape.panels() * panel_bytes)?;
         cpu.pool.chunks(
             panels.as_mut_slice::<u8>(),
@@ -142,13 +155,48 @@ impl Matrix {
             }
         }
         let discounts = emphasis.iter().map(|factor| factor.recip()).collect();
-        Ok(Self { panels, bias: lanes, discounts, storage, dtype, shape })
+        let palettes = Vec::new();
+        let mut matrix =
+            Self { panels, group_bytes, palettes, bias: lanes, discounts, storage, dtype, shape };
+        if dtype == Dtype::Bf16 && quantization.is_none() && cpu.isa == Isa::Avx512Bf16 {
+            matrix.compact(cpu)?;
+        }
+        Ok(matrix)
+    }
+
+    /// Makes bf16 panels compact, if that pays.
+    fn compact(&mut self, cpu: &mut Cpu) -> Result<(), DeviceError> {
+        let (count, size) = (self.shape.panels(), self.shape.depth() * PANEL);
+        if count * size < LARGE {
+            return Ok(());
+        }
+        let mut panels = Region::new(count * size / UNIT * size_of::<Unit>())?;
+        let mut palettes = vec![Palette::default(); count];
+        let units = Disjoint::new(panels.as_mut_slice::<Unit>());
+        cpu.pool.chunks(&mut palettes, 1, count * size, |panel, palette| {
+            // SAFETY: each panel is encoded once, into units of its own.
+            let out = unsafe { units.slice(panel * size / UNIT, size / UNIT) };
+            palette[0] = Palette::encode(bytemuck::cast_slice(self.panel(panel)), out);
+        });
+        if palettes.iter().map(|palette| palette.strays.len()).sum::<usize>()
+            <= count * size / UNIT / RARE
+        {
+            self.group_bytes = GROUP * PANEL / UNIT * size_of::<Unit>();
+            (self.panels, self.palettes) = (panels, palettes);
+        }
+        Ok(())
     }
 
     #[inline(always)]
     pub(super) fn panel(&self, index: usize) -> &[u8] {
-        let bytes = self.storage.panel_bytes(self.shape);
-        &self.panels.as_slice()[index * bytes..][..bytes]
+        self.stored(index, 0..self.shape.depth())
+    }
+
+    /// What a panel holds for whole groups of inputs.
+    #[inline(always)]
+    pub(super) fn stored(&self, panel: usize, inputs: Range<usize>) -> &[u8] {
+        let start = (panel * self.shape.depth() + inputs.start) / GROUP * self.group_bytes;
+        &self.panels.as_slice()[start..][..inputs.len() / GROUP * self.group_bytes]
     }
 
     /// Unpacks the weights of one output, so that a tied head and its embedding are one copy.
@@ -168,12 +216,16 @@ impl Matrix {
         };
         let (singles, halves): (&[f32], &[u16]) =
             (bytemuck::cast_slice(panel), bytemuck::cast_slice(panel));
+        let bf16 = |index| match self.palettes.get(row / PANEL) {
+            Some(palette) => palette.weight(bytemuck::cast_slice(panel), index),
+            None => halves[index],
+        };
         for (input, out) in out.iter_mut().enumerate() {
             *out = scale
                 * match element {
                     Element::F32 => singles[input * PANEL + lane],
                     Element::F16 => f16::from_bits(halves[input * PANEL + lane]).to_f32(),
-                    Element::Bf16 => from_bf16(halves[(input / 2 * PANEL + lane) * 2 + input % 2]),
+                    Element::Bf16 => from_bf16(bf16((input / 2 * PANEL + lane) * 2 + input % 2)),
                 };
         }
     }

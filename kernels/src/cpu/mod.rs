@@ -2,6 +2,7 @@
 
 mod attention;
 mod cache;
+mod compact;
 mod logits;
 mod math;
 mod matmul;

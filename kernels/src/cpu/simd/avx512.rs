@@ -119,6 +119,23 @@ impl Simd for Avx512 {
     }
 }
 
+impl Avx512 {
+    /// The bytes of `table` that `indices` name, within each sixteen.
+    #[inline(always)]
+    pub(in crate::cpu) fn look_up(self, table: V, indices: V) -> V {
+        // SAFETY: `self` proves that the processor has AVX-512.
+        cast(unsafe { _mm512_shuffle_epi8(cast(table), cast(indices)) })
+    }
+
+    /// 16-bit values from their bytes. Of each sixteen, eight go to one result and eight to the other.
+    #[inline(always)]
+    pub(in crate::cpu) fn zip_bytes(self, lows: V, highs: V) -> [V; 2] {
+        let (lows, highs) = (cast(lows), cast(highs));
+        // SAFETY: `self` proves that the processor has AVX-512.
+        cast(unsafe { [_mm512_unpacklo_epi8(lows, highs), _mm512_unpackhi_epi8(lows, highs)] })
+    }
+}
+
 /// Declares the proof that the processor has an extension of AVX-512.
 macro_rules! extension {
     ($name:ident, $feature:tt) => {

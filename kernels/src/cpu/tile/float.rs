@@ -58,14 +58,14 @@ impl<F: Float> Format for F {
 
     #[inline(always)]
     fn accumulate<const ROWS: usize, const VECTORS: usize>(
-        self,
+        &mut self,
         lines: &[Line; ROWS],
         block: &Self::Block,
         first: usize,
         ahead: &mut Ahead,
         sums: &mut [[Vector<F>; VECTORS]; ROWS],
     ) {
-        let s = Float::simd(self);
+        let s = Float::simd(*self);
         for (index, step) in block.iter().enumerate() {
             ahead.fetch(size_of::<F::Step>() / size_of::<Line>());
             for lane in 0..2 {

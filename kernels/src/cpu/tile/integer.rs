@@ -119,7 +119,7 @@ where
 
     #[inline(always)]
     fn accumulate<const ROWS: usize, const VECTORS: usize>(
-        self,
+        &mut self,
         lines: &[Line; ROWS],
         block: &[Line; LINES],
         first: usize,

@@ -3,11 +3,15 @@
 //! Each output has one accumulator, which takes the inputs in order. So the number of rows in a
 //! tile changes the speed and nothing else, and that is all there is to batch invariance.
 
+#[cfg(target_arch = "x86_64")]
+mod compact;
 mod float;
 mod integer;
 
 use bytemuck::Pod;
 
+#[cfg(target_arch = "x86_64")]
+pub(super) use self::compact::Compact;
 pub(super) use self::float::{Bf16, F16, F32};
 pub(super) use self::integer::{Bytes, Int4, Int8};
 use super::simd::{LANES, Simd, prefetch};
@@ -15,10 +19,10 @@ use super::simd::{LANES, Simd, prefetch};
 /// A cache line: of weights, or of one row's packed inputs.
 pub(super) type Line = [f32; LANES];
 
-/// A tile's sums, by row and by vector of the panel.
-pub(super) type Sums = [[[f32; LANES]; 2]; MAX_ROWS];
+/// One row's sums, by vector of the panel.
+pub(super) type Sums = [Line; 2];
 
-pub(super) const MAX_ROWS: usize = 12;
+const MAX_ROWS: usize = 12;
 
 type Vector<F> = <<F as Format>::Simd as Simd>::V;
 
@@ -37,12 +41,18 @@ pub(super) trait Format: Copy + Sync {
     /// As [`Simd::enter`], with whatever else the format needs.
     fn enter<T>(self, kernel: impl FnOnce() -> T) -> T;
 
+    /// The format as it stands at this input of this panel, if it has a state.
+    #[inline(always)]
+    fn at(self, _panel: usize, _input: usize) -> Self {
+        self
+    }
+
     /// Turns [`Self::INPUTS`] values into a line.
     fn pack(self, values: &[f32], line: &mut Line);
 
     /// Adds the products of a line of each row with `VECTORS` of the block's two, from the `first`.
     fn accumulate<const ROWS: usize, const VECTORS: usize>(
-        self,
+        &mut self,
         lines: &[Line; ROWS],
         block: &Self::Block,
         first: usize,
@@ -68,17 +78,16 @@ impl Ahead {
     }
 }
 
-/// Multiplies `rows` rows, whose lines are interleaved in `x`, by a panel.
+/// Adds to each row's `sums` the product of its lines, interleaved in `x`, with a part of a panel.
 #[inline(always)]
 pub(super) fn multiply<F: Format>(
     format: F,
     x: &[Line],
-    rows: usize,
     panel: &[u8],
     ahead: Ahead,
-    sums: &mut Sums,
+    sums: &mut [Sums],
 ) {
-    let panel: &[F::Block] = bytemuck::cast_slice(panel);
+    let (rows, panel): (_, &[F::Block]) = (sums.len(), bytemuck::cast_slice(panel));
     macro_rules! by_rows {
         ($($rows:literal)*) => {
             match rows {
@@ -100,15 +109,21 @@ pub(super) fn multiply<F: Format>(
 
 #[inline(always)]
 fn sweep<F: Format, const ROWS: usize, const VECTORS: usize>(
-    format: F,
+    mut format: F,
     x: &[[Line; ROWS]],
     panel: &[F::Block],
     first: usize,
     mut ahead: Ahead,
-    out: &mut Sums,
+    out: &mut [Sums],
 ) {
     let s = format.simd();
     let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
+    let out = &mut out[..ROWS];
+    for (sums, out) in sums.iter_mut().zip(&*out) {
+        for (sum, out) in sums.iter_mut().zip(&out[first..]) {
+            *sum = s.load(out);
+        }
+    }
     for (lines, block) in x.iter().zip(panel) {
         format.accumulate(lines, block, first, &mut ahead, &mut sums);
     }

@@ -1,0 +1,78 @@
+//! Products large enough for the CPU to cut into slices and bands, and to keep compact.
+
+use gyre_kernels::{Backend, Cpu, Dtype, Element, Product, Quantization, Stream, View, Weights};
+use half::bf16;
+
+const INPUTS: usize = 2100;
+const OUTPUTS: usize = 270;
+
+type Matrix = <Cpu as Backend>::Matrix;
+
+/// Normal weights. One in `rarity` is instead any finite value below 2, zeros and subnormals too.
+fn weights(rarity: u64) -> Vec<bf16> {
+    let weight = |index: u64| match index % rarity {
+        0 => bf16::from_bits((index / rarity * 40_503) as u16 & 0xbfff),
+        _ => bf16::from_f32(0.02 * Stream::new(1).truncated_normal(index)),
+    };
+    (0..(INPUTS * OUTPUTS) as u64).map(weight).collect()
+}
+
+fn inputs(rows: usize) -> Vec<f32> {
+    let value = |index| bf16::from_f32(Stream::new(2).truncated_normal(index)).to_f32();
+    (0..(rows * INPUTS) as u64).map(value).collect()
+}
+
+fn pack(cpu: &mut Cpu, w: &[bf16], dtype: Dtype, quantization: Option<Quantization>) -> Matrix {
+    let (bytes, shape) = (bytemuck::cast_slice(w), [w.len() / INPUTS, INPUTS]);
+    let parts = &[View { bytes, element: Element::Bf16, shape, strides: [INPUTS, 1] }];
+    cpu.pack(Weights { parts, bias: None, gated: false, dtype, quantization, emphasis: &[] })
+        .unwrap()
+}
+
+fn multiply(cpu: &mut Cpu, x: &[f32], matrix: &Matrix) -> Vec<f32> {
+    let (mut rows, mut out) = Default::default();
+    cpu.upload(x, INPUTS, &mut rows);
+    cpu.matmul(&rows, matrix, Product::default(), &mut out);
+    cpu.download(&out).unwrap()
+}
+
+#[test]
+fn compact_weights_lose_no_bit() {
+    let mut cpu = Cpu::new(2, None).unwrap();
+    // At the second rarity there are too many strays for compacting to pay.
+    for w in [4001, 7].map(weights) {
+        let (matrix, mut out) = (pack(&mut cpu, &w, Dtype::Bf16, None), Default::default());
+        cpu.embed(&matrix, &Vec::from_iter(0..OUTPUTS as u32), 1.0, &mut out);
+        let stored = cpu.download(&out).unwrap();
+        assert!(stored.iter().zip(&w).all(|(a, b)| a.to_bits() == b.to_f32().to_bits()));
+
+        // A third of the matrix is too small to be compact.
+        let x = inputs(13);
+        let whole = multiply(&mut cpu, &x, &matrix);
+        for (third, w) in w.chunks(w.len() / 3).enumerate() {
+            let part = pack(&mut cpu, w, Dtype::Bf16, None);
+            let columns = whole.chunks(OUTPUTS / 3).skip(third).step_by(3);
+            assert!(columns.flatten().eq(&multiply(&mut cpu, &x, &part)));
+        }
+    }
+}
+
+#[test]
+fn sliced_products_match_their_twin_in_any_batch() {
+    let (mut cpu, w, x) = (Cpu::new(1, None).unwrap(), weights(4001), inputs(250));
+    for (dtype, quantization, bound) in [
+        (Dtype::F32, None, 2e-5),
+        (Dtype::Bf16, None, 2e-5),
+        (Dtype::Bf16, Some(Quantization::Int8), 0.1),
+    ] {
+        let matrix = pack(&mut cpu, &w, dtype, quantization);
+        let all = multiply(&mut cpu, &x, &matrix);
+        for (x, got) in x.chunks(INPUTS).zip(all.chunks(OUTPUTS)).step_by(83) {
+            assert_eq!(multiply(&mut cpu, x, &matrix), got);
+            for (w, &got) in w.chunks(INPUTS).zip(got) {
+                let want: f64 = w.iter().zip(x).map(|(w, &x)| w.to_f64() * f64::from(x)).sum();
+                assert!((f64::from(got) - want).abs() < bound, "{got} is not {want}");
+            }
+        }
+    }
+}
