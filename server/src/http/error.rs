@@ -65,7 +65,9 @@ impl From<Error> for ApiError {
         match error {
             Error::Invalid { field, .. } => Self::bad_request(message).param(field),
             Error::TooLong { field, .. } => {
-                Self::bad_request(message).param(field.into()).code("context_length_exceeded")
+                // LangChain looks for the code in the message, which is all that the SDK shows it.
+                let code = "context_length_exceeded";
+                Self::bad_request(format!("{message} ({code})")).param(field.into()).code(code)
             }
             Error::Busy => Self::new(StatusCode::TOO_MANY_REQUESTS, message),
             Error::Unauthorized => {

@@ -43,6 +43,8 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .route("/v1/completions", post(respond::<completions::Completions>))
         .route("/v1/chat/completions", post(respond::<chat::Chat>))
         .route("/generate", post(respond::<generate::Generate>))
+        // vllm-router takes `/generate` for a route that it knows, and drops our fields.
+        .route("/v1/generate", post(respond::<generate::Generate>))
         .route("/v1/likelihood", post(respond::<likelihood::Likelihood>))
         .route("/v1/models", get(status::models))
         .route("/v1/models/{*id}", get(status::model))
