@@ -1,0 +1,117 @@
+"""What comes back: the SDK's types with gyre's additions, and the replies of gyre's own routes.
+
+A field that a newer server adds is kept, as an attribute without a type.
+"""
+
+from openai import BaseModel, types
+from openai.types.chat import ChatCompletionMessage, chat_completion, chat_completion_chunk
+from openai.types.completion_choice import Logprobs
+
+
+class Compute(BaseModel):
+    """What a reply cost, over all its choices, and the rules that were in force."""
+
+    core_passes: int
+    core_passes_saved: int
+    mean_loops: float | None
+    forward_passes: int
+    kv_bytes: int
+    exit: str
+    threshold: float | None
+    kv: str
+    steps: int | None = None
+    cache: str | None = None
+
+
+class Trace(BaseModel):
+    """For each generated token, the depth that produced it and the step that revealed it."""
+
+    loops: list[int]
+    steps: list[int]
+
+
+class _Traced(BaseModel):
+    trace: Trace | None = None
+    token_ids: list[int] | None = None
+
+
+class _Reasoned(BaseModel):
+    reasoning: str | None = None
+    reasoning_content: str | None = None
+
+
+# The SDK's lists are invariant, so a narrower item type needs an `ignore`.
+
+
+class CompletionChoice(types.CompletionChoice, _Traced):
+    finish_reason: str | None  # type: ignore[assignment]
+
+
+class Completion(types.Completion):
+    """A completion, or a chunk of one. A stream has `compute` once every choice has ended."""
+
+    choices: list[CompletionChoice]  # type: ignore[assignment]
+    compute: Compute | None = None
+
+
+class ChatMessage(ChatCompletionMessage, _Reasoned):
+    pass
+
+
+class ChatChoice(chat_completion.Choice, _Traced):
+    message: ChatMessage
+
+
+class Chat(chat_completion.ChatCompletion):
+    choices: list[ChatChoice]  # type: ignore[assignment]
+    compute: Compute
+
+
+class ChatDelta(chat_completion_chunk.ChoiceDelta, _Reasoned):
+    pass
+
+
+class ChatChunkChoice(chat_completion_chunk.Choice, _Traced):
+    delta: ChatDelta
+
+
+class ChatChunk(chat_completion_chunk.ChatCompletionChunk):
+    choices: list[ChatChunkChoice]  # type: ignore[assignment]
+    compute: Compute | None = None
+
+
+class Reveal(BaseModel):
+    """A token as a step revealed it. `index` counts the generated tokens."""
+
+    step: int
+    index: int
+    token: int
+    text: str
+
+
+class Generation(BaseModel):
+    """One text, or a stretch of it. Only a stream's last has `usage` and `compute`."""
+
+    text: str
+    tokens: list[int]
+    trace: Trace
+    logprobs: Logprobs | None = None
+    reveals: list[Reveal] | None = None
+    finish_reason: str | None
+    usage: types.CompletionUsage | None = None
+    compute: Compute | None = None
+
+
+class Likelihood(BaseModel):
+    """How likely the model is to write a completion. `description` says what `logprob` is."""
+
+    method: str
+    description: str
+    logprob: float
+    perplexity: float
+    tokens: list[int]
+    token_logprobs: list[float]
+    steps: list[int] | None
+    loops: list[int]
+    usage: types.CompletionUsage
+    compute: Compute
