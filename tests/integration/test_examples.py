@@ -1,0 +1,71 @@
+"""Each example of both clients, against the same request sent by hand."""
+
+import json
+import runpy
+
+import pytest
+
+from harness import GOLDENS, ROOT, Server
+
+from .tools import run
+
+FERRY = "The ferry left"
+
+
+def chat(server):
+    messages = [{"role": "user", "content": "Why is the sea salty?"}]
+    reply = server.post("/v1/chat/completions", messages=messages, max_tokens=64, seed=1)
+    return [reply["choices"][0]["message"]["content"]]
+
+
+def early_exit(server):
+    reply = server.post("/generate", prompt=FERRY, max_tokens=12, temperature=0, exit_threshold=0.5)
+    saved = reply["compute"]["core_passes_saved"]
+    assert saved > 0
+    return [reply["text"], f"loops: {reply['trace']['loops']}", f"core passes saved: {saved}"]
+
+
+def likelihood(server):
+    for policy in ["left_to_right", "margin"]:
+        body = {"prompt": FERRY, "completion": " at dawn", "diffusion": {"policy": policy}}
+        yield f"{policy}: {server.post('/v1/likelihood', **body)['logprob']:.3f}"
+
+
+# An example's model, and the lines that it should print.
+EXAMPLES = {
+    "chat": ("llama", chat),
+    "early_exit": ("ouro", early_exit),
+    "likelihood": ("llada", likelihood),
+}
+
+
+@pytest.fixture(scope="module")
+def programs():
+    """The Rust examples. `cargo test --workspace` has built them with these same features."""
+    output = run("cargo", "build", "--locked", "--workspace", "--examples", "--message-format=json")
+    built = [json.loads(line) for line in output.splitlines()]
+    return {each["target"]["name"]: each["executable"] for each in built if each.get("executable")}
+
+
+@pytest.fixture(scope="module", params=EXAMPLES)
+def example(request):
+    model, lines = EXAMPLES[request.param]
+    with Server(GOLDENS / model) as server:
+        yield request.param, server.url, "".join(f"{line}\n" for line in lines(server))
+
+
+def test_python(example, package, monkeypatch, capsys):
+    name, url, expected = example
+    monkeypatch.setenv("GYRE_URL", url)
+    runpy.run_path(ROOT / f"clients/python/examples/{name}.py")
+    assert capsys.readouterr().out == expected
+
+
+def test_rust(example, programs):
+    name, url, expected = example
+    assert run(programs[name], url) == expected
+
+
+@pytest.mark.parametrize("language", ["python", "rust"])
+def test_no_example_is_left_out(language):
+    assert {path.stem for path in ROOT.glob(f"clients/{language}/examples/*.*")} == set(EXAMPLES)
