@@ -1,6 +1,8 @@
 # gyre on port 8000, Prometheus on 9090 and Grafana on 3000, all on this machine's loopback.
 #
-#   GYRE_MODEL=openai-community/gpt2 docker compose --file deploy/compose.yaml up
+#   docker compose --file deploy/compose.yaml up
+#
+# It serves the built-in models, unless GYRE_MODEL names another.
 
 name: gyre
 
