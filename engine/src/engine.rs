@@ -130,6 +130,13 @@ impl Engine {
     }
 }
 
+impl Prepared {
+    /// The most that the request may take, in the unit of [`Compute::core_passes`](crate::Compute).
+    pub fn cost(&self) -> u64 {
+        self.decoder.cost()
+    }
+}
+
 impl Drop for Engine {
     fn drop(&mut self) {
         if let Some((sender, thread)) = self.worker.take() {

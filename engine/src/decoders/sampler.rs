@@ -52,6 +52,10 @@ impl Sampler {
         &self.request.prompt
     }
 
+    pub(super) fn max_tokens(&self) -> usize {
+        self.max_tokens
+    }
+
     pub(super) fn request(&self) -> &Request {
         &self.request
     }

@@ -43,6 +43,9 @@ pub(crate) trait Decoder: Send + Sync {
     /// KV pages that are enough for the prompt and this many settled tokens.
     fn pages(&self, settled: usize) -> usize;
 
+    /// The most passes of one row through the core that the request may take.
+    fn cost(&self) -> u64;
+
     /// Its prompt, if other requests may share that prompt's cache entries.
     fn prefix(&self) -> Option<Prefix<'_>> {
         None
@@ -192,7 +195,8 @@ impl Scheduler {
 
     /// Runs one batch, if any pass is waiting.
     pub(crate) fn run_batch(&mut self) {
-        let Some(stage) = self.queue.choose(self.batching, |stage| self.executor.cost(stage))
+        let Some(stage) =
+            self.queue.choose(self.batching, self.budget, |stage| self.executor.cost(stage))
         else {
             return;
         };

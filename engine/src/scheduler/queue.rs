@@ -62,6 +62,7 @@ impl Queue {
     pub(super) fn choose(
         &mut self,
         batching: Batching,
+        budget: usize,
         cost: impl Fn(Stage) -> u64,
     ) -> Option<Stage> {
         let stages: BTreeSet<_> = self.tickets.iter().map(Ticket::stage).collect();
@@ -84,7 +85,9 @@ impl Queue {
             if ticket.order.cohort.is_none() || rearmost[&ticket.order.cohort] == ticket.stage() {
                 ticket.age += 1;
                 let (passes, age) = ready.entry(ticket.stage()).or_default();
-                (*passes, *age) = (*passes + 1, ticket.age.max(*age));
+                // One that exceeds the budget keeps all others waiting, so only its age speaks for it.
+                let oversized = ticket.order.pass.whole && ticket.order.pass.rows.len() > budget;
+                (*passes, *age) = (*passes + u64::from(!oversized), ticket.age.max(*age));
             }
         }
         // A batch reads its stage's weights however few its rows: serve the most requests per byte.

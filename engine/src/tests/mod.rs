@@ -79,9 +79,13 @@ impl Rig {
     }
 
     fn run(&mut self, request: Request) -> Answer {
+        let most = self.desk.prepare(request.clone()).unwrap().cost();
         let events = self.submit(request);
         self.drain();
-        Answer::of(events)
+        let answer = Answer::of(events);
+        let spent = answer.finish.compute.core_passes;
+        assert!(spent <= most, "{spent} core passes, of at most {most}");
+        answer
     }
 }
 

@@ -47,6 +47,10 @@ impl Decoder for Script {
         0
     }
 
+    fn cost(&self) -> u64 {
+        self.rows as u64 * u64::from(self.depths.iter().sum::<u32>())
+    }
+
     fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move {
             for &depth in &self.depths {

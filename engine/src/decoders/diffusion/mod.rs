@@ -8,6 +8,7 @@
 mod beams;
 mod canvas;
 mod conflicts;
+mod cost;
 mod count;
 mod estimates;
 mod guided;
@@ -150,6 +151,10 @@ impl Decoder for Unmasking {
             _ => usize::MAX,
         };
         self.rules.pages(&self.structure, self.layout, self.canvas.tokens.len().min(reach))
+    }
+
+    fn cost(&self) -> u64 {
+        cost::most(self)
     }
 
     fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {

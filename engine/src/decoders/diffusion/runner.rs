@@ -161,11 +161,19 @@ impl<'a> Runner<'a> {
         };
 
         self.context.run(pass(Stage::Prelude, 0), None).await;
+        // A canvas cannot be cut by rows, so one beyond the budget is cut by layers, and others get
+        // their turn in between. A loop's movement is measured over one pass.
+        let share = structure.core * self.task.chunk / rows.len().max(1);
+        let layers = if depth.threshold.is_some() { structure.core } else { share }.max(1);
         let mut loops = 0;
         while loops < depth.most {
-            let core = pass(Stage::Core { from: 0, to: structure.core }, 1 + loops);
-            let core = Pass { lap: loops as u32, measure: depth.threshold.is_some(), ..core };
-            let readouts = self.context.run(core, None).await;
+            let mut readouts = Vec::new();
+            for from in (0..structure.core).step_by(layers) {
+                let to = structure.core.min(from + layers);
+                let core = pass(Stage::Core { from, to }, 1 + loops);
+                let core = Pass { lap: loops as u32, measure: depth.threshold.is_some(), ..core };
+                readouts = self.context.run(core, None).await;
+            }
             loops += 1;
             if loops >= depth.least
                 && depth.threshold.is_some_and(|least| movement(&readouts) < least.into())

@@ -47,6 +47,14 @@ impl Decoder for Free {
         self.brief.pages(settled)
     }
 
+    /// A token has a shallow and a deep pass, and a rollback may withdraw a whole stack for it.
+    fn cost(&self) -> u64 {
+        let (sampler, verifying) =
+            (&self.brief.sampler, self.shallow.rollback != Rollback::Mismatch(false));
+        let tries = if verifying { MAX_STACK.min(sampler.max_tokens()) } else { 1 };
+        2 * (sampler.prompt().len() as u64 + sampler.max_tokens() as u64 * tries as u64)
+    }
+
     /// After a preemption it decodes again from the start: only that repeats every rollback.
     fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move {

@@ -53,6 +53,12 @@ impl Decoder for Looped {
         self.brief.pages(settled)
     }
 
+    fn cost(&self) -> u64 {
+        let Brief { sampler, rules, .. } = &self.brief;
+        let fed = sampler.prompt().len() + sampler.max_tokens().saturating_sub(1);
+        fed as u64 * rules.loops as u64
+    }
+
     fn prefix(&self) -> Option<Prefix<'_>> {
         let Brief { sampler, structure, .. } = &self.brief;
         let tokens = sampler.prompt();

@@ -2,6 +2,7 @@
 
 mod identities;
 mod invariance;
+mod large;
 mod laws;
 mod rows;
 
