@@ -54,8 +54,8 @@ ON_EVERY_ROUTE = [
     ("latent", {"latent": {"steps": 2}}),
     ("best_of", {"best_of": 2}),
     ("suffix", {"suffix": "end"}),
-    ("response_format", {"response_format": {"type": "json_object"}}),
-    ("structured_outputs", {"structured_outputs": {"regex": "a"}}),
+    ("response_format", {"response_format": "json"}),
+    ("guided_grammar", {"guided_grammar": "root ::= \"a\""}),
 ]
 ON_PROMPTS = [
     *(("prompt", {"prompt": p}) for p in [None, "", [], [[]], 7, [288], [-1], [2**40], ["a", ""]]),

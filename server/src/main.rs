@@ -4,6 +4,7 @@
 
 mod cli;
 mod demos;
+mod grammar;
 mod http;
 mod hub;
 mod metrics;

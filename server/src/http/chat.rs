@@ -10,7 +10,8 @@ use super::body::Body;
 use super::completions::suffix;
 use super::openai::{Choice, Envelope, finite};
 use super::respond::{Format, logprobs_count};
-use crate::service::{Delta, Error, Model, Params, Prompt, Query, Totals};
+use crate::service::{Delta, Error, Model, Params, Prompt, Query, ToolCall, Totals};
+use crate::text::Call;
 
 pub(super) struct Chat {
     envelope: Envelope,
@@ -45,8 +46,10 @@ impl Format for Chat {
 
     fn whole(&self, choices: &[Delta], totals: &Totals) -> Response {
         let choices = choices.iter().map(|choice| {
-            let content = Some(choice.text.as_str());
-            let message = Message { role: ROLE, content, refusal: Some(()), ..Message::of(choice) };
+            let content = Some(&*choice.text).filter(|text| !text.is_empty());
+            let content = Some(content.or(choice.calls.is_empty().then_some("")));
+            let message =
+                Message { role: ROLE, content, refusal: Some(()), ..Message::of(choice, false) };
             self.choice(choice, Turn::Message(message))
         });
         self.envelope.whole("chat.completion", &choices.collect::<Vec<_>>(), totals)
@@ -55,11 +58,11 @@ impl Format for Chat {
     fn events(&self, delta: &Delta, totals: &Totals) -> Vec<Event> {
         let mut choices = Vec::new();
         if delta.first {
-            let opening = Message { role: ROLE, content: Some(""), ..Message::default() };
+            let opening = Message { role: ROLE, content: Some(Some("")), ..Message::default() };
             let nothing = Delta { index: delta.index, ..Delta::default() };
             choices.push(self.choice(&nothing, Turn::Delta(opening)));
         }
-        choices.push(self.choice(delta, Turn::Delta(Message::of(delta))));
+        choices.push(self.choice(delta, Turn::Delta(Message::of(delta, true))));
         self.envelope.events("chat.completion.chunk", &choices, totals)
     }
 }
@@ -104,8 +107,9 @@ enum Turn<'a> {
 struct Message<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     role: Option<&'static str>,
+    /// Null in a whole message that is only calls.
     #[serde(skip_serializing_if = "Option::is_none")]
-    content: Option<&'a str>,
+    content: Option<Option<&'a str>>,
     /// A whole message must have this null.
     #[serde(skip_serializing_if = "Option::is_none")]
     refusal: Option<()>,
@@ -114,12 +118,33 @@ struct Message<'a> {
     reasoning: &'a str,
     #[serde(skip_serializing_if = "str::is_empty")]
     reasoning_content: &'a str,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    tool_calls: Vec<FunctionCall<'a>>,
+}
+
+/// Whole, in a stream too.
+#[derive(Serialize)]
+struct FunctionCall<'a> {
+    /// Only in a stream.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    index: Option<usize>,
+    id: &'a str,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    function: &'a Call,
 }
 
 impl<'a> Message<'a> {
-    fn of(delta: &'a Delta) -> Self {
+    fn of(delta: &'a Delta, streamed: bool) -> Self {
+        let call = |ToolCall { index, id, call }: &'a ToolCall| FunctionCall {
+            index: streamed.then_some(*index),
+            id,
+            kind: "function",
+            function: call,
+        };
         Self {
-            content: Some(delta.text.as_str()).filter(|text| !text.is_empty()),
+            content: Some(delta.text.as_str()).filter(|text| !text.is_empty()).map(Some),
+            tool_calls: delta.calls.iter().map(call).collect(),
             reasoning: &delta.reasoning,
             reasoning_content: &delta.reasoning,
             ..Self::default()

@@ -179,6 +179,7 @@ pub(super) fn token_ids(delta: &Delta) -> Vec<u32> {
 pub(super) fn finish_reason(delta: &Delta) -> Option<&'static str> {
     delta.end.as_ref().map(|end| match end.reason {
         FinishReason::Length => "length",
+        _ if end.calls_tools => "tool_calls",
         _ => "stop",
     })
 }

@@ -97,8 +97,6 @@ fn refuse_unsupported(body: &Body) -> Result<(), Error> {
         "function_call" => *value == "none" || *value == "auto",
         "length_penalty" => *value == 1.0,
         "modalities" => *value == serde_json::json!(["text"]),
-
-        "response_format" => value["type"] == "text",
         _ => *value == false || *value == "" || value.as_array().is_some_and(Vec::is_empty),
     };
     for field in UNSUPPORTED {
@@ -109,7 +107,7 @@ fn refuse_unsupported(body: &Body) -> Result<(), Error> {
     Ok(())
 }
 
-const UNSUPPORTED: [&str; 25] = [
+const UNSUPPORTED: [&str; 20] = [
     "allowed_token_ids",
     "audio",
     "bad_words",
@@ -117,21 +115,16 @@ const UNSUPPORTED: [&str; 25] = [
     "chat_template",
     "function_call",
     "functions",
-    "guided_choice",
     "guided_grammar",
-    "guided_json",
-    "guided_regex",
     "latent",
     "length_penalty",
     "logits_processors",
     "modalities",
     "prompt_embeds",
     "prompt_logprobs",
-    "response_format",
     "return_tokens_as_token_ids",
     "solver",
     "structural_tag",
-    "structured_outputs",
     "truncate_prompt_tokens",
     "use_beam_search",
     "web_search_options",

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::Error;
+use super::tools::{Mode, ToolChoice};
 use crate::text::{ChatTemplate, THINK_TAGS, Tokenizer, opens_thinking};
 
 /// Finds the end of a message in a template's output. The space shows whether it was trimmed.
@@ -15,7 +16,8 @@ const MARK: &str = "END_OF_MESSAGE_MARK ";
 pub(crate) struct Conversation {
     pub(crate) messages: Vec<Message>,
     pub(crate) tools: Vec<Map<String, Value>>,
-    pub(crate) tool_choice: Option<Value>,
+    pub(crate) tool_choice: Option<ToolChoice>,
+    pub(crate) parallel_tool_calls: Option<bool>,
     pub(crate) documents: Option<Vec<Map<String, Value>>>,
     pub(crate) add_generation_prompt: Option<bool>,
     pub(crate) continue_final_message: bool,
@@ -130,8 +132,18 @@ pub(super) struct Chat {
 
 pub(super) struct Rendered {
     pub(super) text: String,
-    /// For a model that reasons, whether its reply begins inside the think block.
-    pub(super) thinking: Option<bool>,
+    /// `None` if the model does not reason.
+    pub(super) thinking: Option<Thinking>,
+}
+
+/// Where a prompt leaves a model that reasons.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Thinking {
+    /// Inside the think block.
+    Open,
+    /// Asked to think, in a block that it opens itself.
+    Asked,
+    Unasked,
 }
 
 impl Chat {
@@ -196,7 +208,12 @@ impl Chat {
         if continued.is_some() {
             cut_at_mark(&mut text)?;
         }
-        let thinking = opens_thinking(&text, continued.as_deref().unwrap_or_default());
+        let asked = variables.get("enable_thinking") == Some(&Value::Bool(true));
+        let thinking = match &continued {
+            _ if opens_thinking(&text, continued.as_deref().unwrap_or_default()) => Thinking::Open,
+            None if asked => Thinking::Asked,
+            _ => Thinking::Unasked,
+        };
         Ok(Rendered { text, thinking: self.reasons.then_some(thinking) })
     }
 
@@ -235,14 +252,13 @@ impl Chat {
     }
 
     fn tools(&self, conversation: &Conversation) -> Result<Value, Error> {
-        match conversation.tool_choice.as_ref().map_or(Some("auto"), Value::as_str) {
-            Some("none") => Ok(Value::Null),
-            Some("auto") if conversation.tools.is_empty() => Ok(Value::Null),
-            Some("auto") if self.template.uses("tools") => Ok(json!(conversation.tools)),
-            Some("auto") => {
-                Err(Error::invalid("tools", "the chat template has no place for tools"))
-            }
-            _ => Err(Error::invalid("tool_choice", "only \"auto\" and \"none\" are supported")),
+        match conversation.tool_choice().0 {
+            Mode::None => Ok(Value::Null),
+            _ if conversation.tools.is_empty() => Ok(Value::Null),
+            _ if self.template.uses("tools") => Ok(json!(conversation.tools)),
+            // The grammar leads the model through a call that it was never told of.
+            Mode::Required => Ok(Value::Null),
+            Mode::Auto => Err(Error::invalid("tools", "the chat template has no place for tools")),
         }
     }
 }

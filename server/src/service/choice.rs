@@ -9,10 +9,11 @@ use std::time::Instant;
 use futures_util::Stream;
 use gyre_engine::{Compute, Event, FinishReason, Generation, Token};
 
-use super::reply::{End, Generated};
+use super::form::Form;
+use super::reply::{End, Generated, ToolCall};
 use super::{Delta, Error, Model, Piece};
 use crate::metrics::Timeline;
-use crate::text::{Detokenizer, ReasoningSplitter, StopScanner, StopStrings};
+use crate::text::{CallParser, Detokenizer, ReasoningSplitter, StopScanner, StopStrings};
 
 /// How the tokens that follow one prompt become text.
 pub(super) struct Plan {
@@ -27,10 +28,7 @@ pub(super) struct Plan {
     pub(super) stop_strings: StopStrings,
     pub(super) shows_stop_token: bool,
     pub(super) shows_special: bool,
-    /// Special or not, these must reach the reasoning splitter.
-    pub(super) think_tags: Vec<u32>,
-    /// For a reply that may reason, whether it begins inside the think block.
-    pub(super) thinking: Option<bool>,
+    pub(super) form: Arc<Form>,
 }
 
 pub(super) struct Echo {
@@ -49,6 +47,7 @@ pub(super) struct Choice {
     detokenizer: Detokenizer,
     stop: StopScanner,
     reasoning: Option<ReasoningSplitter>,
+    calls: Option<CallParser>,
     tokens: usize,
     chars: usize,
     timeline: Timeline,
@@ -65,9 +64,14 @@ impl Choice {
         Self {
             generation: Some(generation),
             next: Delta { index, first: true, ..Delta::default() },
-            detokenizer: Detokenizer::new(plan.starts_text),
+            detokenizer: Detokenizer::new(plan.starts_text && !plan.form.is_exact),
             stop: plan.stop_strings.scanner(),
-            reasoning: plan.thinking.map(ReasoningSplitter::new),
+            reasoning: plan.form.splitter(),
+            calls: plan
+                .form
+                .calling
+                .as_ref()
+                .map(|calling| CallParser::new(calling.toolbox.clone())),
             tokens: 0,
             chars: 0,
             timeline: Timeline::new(model.metrics.clone(), arrived, plan.prompt_tokens),
@@ -92,7 +96,7 @@ impl Choice {
         self.tokens += 1;
         let (plan, tokenizer, id) = (&self.plan, &self.model.tokenizer, score.id);
         let hidden = (plan.stop_tokens.contains(&id) && !plan.shows_stop_token)
-            || (tokenizer.is_special(id) && !plan.shows_special && !plan.think_tags.contains(&id));
+            || (tokenizer.is_special(id) && !plan.shows_special && !plan.form.tags.contains(&id));
         let text = if hidden { String::new() } else { self.detokenizer.push(tokenizer, id) };
         let piece = Piece { id, offset: self.chars, logprob: Some(score.logprob), top: score.top };
         self.chars += text.chars().count();
@@ -103,7 +107,7 @@ impl Choice {
         let reasoning = was_thinking || self.is_thinking();
         self.next.tokens.push(Generated { piece, loops, step, reasoning });
         self.weave();
-        if stopped {
+        if stopped || self.calls.as_ref().is_some_and(CallParser::is_done) {
             // The engine may be further on, by an amount that depends on timing: report this token.
             self.end(FinishReason::Stop, compute);
         }
@@ -130,13 +134,18 @@ impl Choice {
     fn end(&mut self, reason: FinishReason, compute: Compute) {
         self.generation = None;
         self.timeline.finish(reason, compute);
-        self.next.end = Some(End { reason, compute });
+        let mut calls_tools = false;
+        if let (Some(parser), Some(calling)) = (&mut self.calls, &self.plan.form.calling) {
+            self.next.text += &parser.finish(reason == FinishReason::Length);
+            calls_tools = parser.calls() > 0 && !calling.named;
+        }
+        self.next.end = Some(End { reason, calls_tools, compute });
     }
 
-    fn fail(&mut self, reason: String) -> Error {
+    fn fail(&mut self, error: Error) -> Error {
         self.generation = None;
         self.timeline.fail();
-        Error::Failed(reason)
+        error
     }
 
     fn is_thinking(&self) -> bool {
@@ -148,15 +157,28 @@ impl Choice {
             Some(splitter) => {
                 let split = splitter.push(text, last);
                 self.next.reasoning += &split.reasoning;
-                self.next.text += &split.answer;
+                self.answer(&split.answer);
             }
-            None => self.next.text += text,
+            None => self.answer(text),
         }
+    }
+
+    fn answer(&mut self, text: &str) {
+        let Some(parser) = &mut self.calls else { return self.next.text += text };
+        let (earlier, parsed) = (parser.calls(), parser.push(text));
+        self.next.text += &parsed.text;
+        self.next.calls.extend((earlier..).zip(parsed.calls).map(|(index, call)| ToolCall {
+            index,
+            id: format!("call_{:032x}", rand::random::<u128>()),
+            call,
+        }));
     }
 
     /// Takes in an event, and says whether it completes a delta.
     fn handle(&mut self, event: Option<Event>) -> Result<bool, Error> {
-        let Some(event) = event else { return Err(self.fail("the engine has stopped".into())) };
+        let Some(event) = event else {
+            return Err(self.fail(Error::Failed("the engine has stopped".into())));
+        };
         match event {
             Event::Started => {
                 let looks_up = self.model.engine.capacity().prefix_cache_pages.is_some();
@@ -173,8 +195,12 @@ impl Choice {
             }
             Event::Step(step) => self.next.steps.push(step),
             Event::Token(token) => self.token(token),
+            Event::Finished(finish) if finish.reason == FinishReason::DeadEnd => {
+                let error = self.plan.form.dead_end();
+                return Err(self.fail(error));
+            }
             Event::Finished(finish) => self.finish(finish.reason, finish.compute),
-            Event::Failed { reason, .. } => return Err(self.fail(reason)),
+            Event::Failed { reason, .. } => return Err(self.fail(Error::Failed(reason))),
             _ => {}
         }
         let revealed = self.next.steps.iter().any(|step| !step.revealed.is_empty());

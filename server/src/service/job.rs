@@ -5,9 +5,10 @@ use std::time::Instant;
 
 use gyre_engine::{Method, Prepared, Request};
 
+use super::chat::Thinking;
 use super::choice::{Choice, Echo, Plan};
 use super::{Conversation, Error, Infill, Model, Params, Reply};
-use crate::text::{Detokenizer, THINK_TAGS};
+use crate::text::Detokenizer;
 
 /// Prompts times `n`.
 const MAX_SEQUENCES: usize = 1024;
@@ -50,8 +51,7 @@ pub(crate) struct Job {
 
 struct Encoded {
     ids: Vec<u32>,
-    /// For a reply that may reason, whether it begins inside the think block.
-    thinking: Option<bool>,
+    thinking: Option<Thinking>,
 }
 
 impl Model {
@@ -67,13 +67,20 @@ impl Model {
             Job { sequences: Vec::new(), samples, prompt_tokens: 0, arrived: Instant::now() };
         let stop_strings = query.params.stop_strings()?;
         let known = query.infill.as_ref().map_or("suffix", Infill::field);
+        let mut plain = None;
         for prompt in &query.prompts {
             let field = if known == "template" { known } else { prompt.field() };
             let Encoded { ids, thinking } = self.encode(prompt, &query.params)?;
             let request = self.request(query, prompt, ids)?;
+            let form = match (prompt, &plain) {
+                (Prompt::Chat(chat), _) => self.form(&query.params, Some(chat), thinking)?,
+                (_, Some(form)) => Arc::clone(form),
+                (_, None) => plain.insert(self.form(&query.params, None, None)?).clone(),
+            };
             let prepared = (0..samples as u64).map(|sample| {
                 let mut request = request.clone();
                 request.sampling.stream = sample;
+                request.constraint = form.grammar.as_ref().map(|grammar| grammar.cursor());
                 self.engine
                     .prepare(request)
                     .map_err(|refusal| Error::refused(refusal, field, known))
@@ -84,7 +91,6 @@ impl Model {
             if !request.ignore_eos {
                 stop_tokens.extend(&self.engine.info().eos_token_ids);
             }
-            let think_tags = THINK_TAGS.iter().filter_map(|tag| self.tokenizer.id(tag));
             let woven =
                 query.infill.as_ref().map_or_else(Vec::new, |infill| infill.woven(self, prompt));
             let given: usize = request.known.iter().map(|(_, ids)| ids.len()).sum();
@@ -100,8 +106,7 @@ impl Model {
                 stop_strings: stop_strings.clone(),
                 shows_stop_token: query.params.include_stop_str_in_output,
                 shows_special: query.params.skip_special_tokens == Some(false),
-                think_tags: think_tags.filter(|_| thinking.is_some()).collect(),
-                thinking,
+                form,
             });
             job.prompt_tokens += plan.prompt_tokens;
             job.sequences.extend(prepared.into_iter().map(|sequence| (sequence, plan.clone())));

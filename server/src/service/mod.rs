@@ -7,12 +7,15 @@
 mod chat;
 mod choice;
 mod error;
+mod form;
 mod host;
 mod infill;
 mod instance;
 mod job;
 mod params;
 mod reply;
+mod structured;
+mod tools;
 
 use std::ops::Deref;
 use std::path::Path;
@@ -27,8 +30,9 @@ pub(crate) use infill::{Infill, Part};
 pub(crate) use instance::Instance;
 pub(crate) use job::{Prompt, Query};
 pub(crate) use params::{Params, within};
-pub(crate) use reply::{Delta, Piece, Reply, Spent, Totals};
+pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
 
+use crate::grammar::Compiler;
 use crate::text::{ChatTemplate, Tokenizer, read_or_default};
 use chat::Chat;
 use params::SamplingDefaults;
@@ -59,6 +63,7 @@ pub(crate) struct Model {
     instance: Instance,
     pub(crate) tokenizer: Tokenizer,
     chat: Option<Chat>,
+    compiler: Compiler,
     defaults: SamplingDefaults,
 }
 
@@ -84,7 +89,8 @@ impl Model {
         if let Some(chat) = chat.as_mut().filter(|_| engine.info().family.starts_with("a2d")) {
             chat.preset("enable_thinking", false.into());
         }
-        Ok(Self { instance, tokenizer, chat, defaults })
+        let compiler = Compiler::of(engine.info());
+        Ok(Self { instance, tokenizer, chat, compiler, defaults })
     }
 
     pub(crate) fn chat_template(&self) -> Option<&str> {

@@ -11,9 +11,10 @@ use gyre_engine::{Depth, Diffusion, Effort, Sampling};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
-use serde_json::Number;
+use serde_json::{Number, Value};
 
 use super::Error;
+use super::structured::{ResponseFormat, StructuredOutputs};
 use crate::text::StopStrings;
 
 const MAX_SAMPLES: usize = 128;
@@ -47,6 +48,15 @@ pub(crate) struct Params {
     pub(crate) include_stop_str_in_output: bool,
     pub(crate) add_special_tokens: Option<bool>,
     pub(crate) skip_special_tokens: Option<bool>,
+
+    #[serde(deserialize_with = "some_object")]
+    pub(crate) response_format: Option<ResponseFormat>,
+    #[serde(deserialize_with = "object")]
+    pub(crate) structured_outputs: StructuredOutputs,
+    // The older names of `structured_outputs.json`, `regex` and `choice`.
+    pub(crate) guided_json: Option<Value>,
+    pub(crate) guided_regex: String,
+    pub(crate) guided_choice: Vec<String>,
 
     pub(crate) cache_salt: String,
     pub(crate) priority: i64,
@@ -167,7 +177,7 @@ pub(crate) fn within<T: PartialOrd + Display>(
     Err(Error::invalid(field, format!("must be from {low} to {high}, not {value}")))
 }
 
-fn at_most(field: &str, entries: usize, most: usize) -> Result<(), Error> {
+pub(super) fn at_most(field: &str, entries: usize, most: usize) -> Result<(), Error> {
     if entries > most {
         return Err(Error::invalid(field, format!("takes at most {most} entries, not {entries}")));
     }

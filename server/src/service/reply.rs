@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::Error;
 use super::choice::Choice;
+use crate::text::Call;
 
 /// A stretch of one choice. All of its deltas joined are a delta too: the whole choice.
 #[derive(Default)]
@@ -17,6 +18,7 @@ pub(crate) struct Delta {
     pub(crate) first: bool,
     pub(crate) text: String,
     pub(crate) reasoning: String,
+    pub(crate) calls: Vec<ToolCall>,
     /// The prompt's tokens, if it is echoed.
     pub(crate) prompt: Vec<Piece>,
     /// Their text may come in a later delta, or be cut by a stop string.
@@ -44,8 +46,18 @@ pub(crate) struct Generated {
     pub(super) reasoning: bool,
 }
 
+/// A whole call.
+pub(crate) struct ToolCall {
+    /// Among the calls of its choice.
+    pub(crate) index: usize,
+    pub(crate) id: String,
+    pub(crate) call: Call,
+}
+
 pub(crate) struct End {
     pub(crate) reason: FinishReason,
+    /// The choice has calls, of functions that the model chose.
+    pub(crate) calls_tools: bool,
     pub(super) compute: Compute,
 }
 
@@ -55,6 +67,7 @@ impl Delta {
         self.first |= next.first;
         self.text += &next.text;
         self.reasoning += &next.reasoning;
+        self.calls.extend(next.calls);
         self.prompt.extend(next.prompt);
         self.tokens.extend(next.tokens);
         self.steps.extend(next.steps);

@@ -1,10 +1,11 @@
 //! Everything between text and token ids.
 //!
 //! On the way in, a [`ChatTemplate`] renders messages and a [`Tokenizer`] encodes them. On the way
-//! out, tokens pass through a [`Detokenizer`], a [`StopScanner`] and a [`ReasoningSplitter`], each
-//! of which gives the same text however its input is cut into pieces.
+//! out, tokens pass through a [`Detokenizer`], a [`StopScanner`], a [`ReasoningSplitter`] and a
+//! [`CallParser`], each of which gives the same text however its input is cut into pieces.
 
 mod bpe;
+mod calls;
 mod config;
 mod detokenizer;
 mod jinja;
@@ -14,6 +15,7 @@ mod template;
 mod tojson;
 mod tokenizer;
 
+pub(crate) use calls::{CALL_TAGS, Call, CallFormat, CallParser, Function, Text, Toolbox};
 pub(crate) use config::read_or_default;
 pub(crate) use detokenizer::Detokenizer;
 pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, opens_thinking};
@@ -22,11 +24,13 @@ pub(crate) use template::ChatTemplate;
 pub(crate) use tokenizer::Tokenizer;
 
 #[cfg(test)]
-mod testing {
+pub(crate) mod testing {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
-    pub(super) fn seeded() -> ProptestConfig {
+    pub(crate) use super::tokenizer::tests::{byte_level, sentencepiece};
+
+    pub(crate) fn seeded() -> ProptestConfig {
         ProptestConfig {
             cases: 2000,
             rng_seed: RngSeed::Fixed(0),

@@ -22,7 +22,9 @@ enum Part {
 /// that open and close the block.
 pub(crate) struct ReasoningSplitter {
     part: Part,
-    after_tag: bool,
+    verbatim: bool,
+    /// Line breaks that may still be dropped.
+    breaks: usize,
     /// Text that may begin a tag.
     held: String,
 }
@@ -36,7 +38,12 @@ pub(crate) struct Split {
 impl ReasoningSplitter {
     pub(crate) fn new(thinking: bool) -> Self {
         let part = if thinking { Part::Reasoning } else { Part::Undecided };
-        Self { part, after_tag: false, held: String::new() }
+        Self { part, verbatim: false, breaks: 0, held: String::new() }
+    }
+
+    /// For an answer that is data: it keeps its tags, and loses only the blank line before it.
+    pub(crate) fn verbatim(thinking: bool) -> Self {
+        Self { verbatim: true, ..Self::new(thinking) }
     }
 
     pub(crate) fn is_thinking(&self) -> bool {
@@ -48,10 +55,12 @@ impl ReasoningSplitter {
         let text = std::mem::take(&mut self.held) + piece;
         let (mut rest, mut split) = (text.as_str(), Split::default());
         while let Some(char) = rest.chars().next() {
-            if let Some(tag) = THINK_TAGS.into_iter().find(|tag| rest.starts_with(tag)) {
+            let tags =
+                if self.verbatim && self.part == Part::Answer { &[][..] } else { &THINK_TAGS };
+            if let Some(tag) = tags.iter().find(|&tag| rest.starts_with(tag)) {
                 self.take_tag(tag);
                 rest = &rest[tag.len()..];
-            } else if !last && THINK_TAGS.iter().any(|tag| tag.starts_with(rest)) {
+            } else if !last && tags.iter().any(|tag| tag.starts_with(rest)) {
                 break;
             } else {
                 self.take_char(char, &mut split);
@@ -68,16 +77,19 @@ impl ReasoningSplitter {
             (Part::Reasoning, CLOSE) => Part::Answer,
             _ => return,
         };
-        self.after_tag = true;
+        self.breaks = if self.verbatim { 2 } else { usize::MAX };
     }
 
     fn take_char(&mut self, char: char, split: &mut Split) {
-        self.after_tag &= char == '\n';
+        if char == '\n' && self.breaks > 0 {
+            self.breaks -= 1;
+            return;
+        }
+        self.breaks = 0;
         if self.part == Part::Undecided && !char.is_whitespace() {
             self.part = Part::Answer;
         }
         match self.part {
-            _ if self.after_tag => {}
             Part::Reasoning => split.reasoning.push(char),
             Part::Undecided | Part::Answer => split.answer.push(char),
         }
@@ -104,6 +116,12 @@ mod tests {
             let split = ReasoningSplitter::new(thinking).push(text, true);
             assert_eq!((&*split.reasoning, &*split.answer), (reasoning, answer), "{text:?}");
         }
+    }
+
+    #[test]
+    fn a_verbatim_answer_keeps_its_tags() {
+        let split = ReasoningSplitter::verbatim(true).push("hmm</think>\n\n\n<think>", true);
+        assert_eq!((&*split.reasoning, &*split.answer), ("hmm", "\n<think>"));
     }
 
     #[test]

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::config::read_or_default;
-use super::jinja;
+use super::{CallFormat, jinja};
 
 const DEFAULT: &str = "default";
 const TOOL_USE: &str = "tool_use";
@@ -20,6 +20,7 @@ pub(crate) struct ChatTemplate {
     environment: Environment<'static>,
     source: String,
     variables: HashSet<String>,
+    pub(crate) call_format: CallFormat,
 }
 
 #[derive(Default, Deserialize)]
@@ -82,7 +83,8 @@ impl ChatTemplate {
             environment.add_template_owned(name, jinja::standard(source))?;
             variables.extend(environment.get_template(name)?.undeclared_variables(false));
         }
-        Ok(Self { environment, source: source.to_owned(), variables })
+        let call_format = CallFormat::of(tool_use.unwrap_or(source));
+        Ok(Self { environment, source: source.to_owned(), variables, call_format })
     }
 
     pub(crate) fn source(&self) -> &str {

@@ -242,12 +242,12 @@ pub(super) mod tests {
         read(&files)
     }
 
-    pub(in crate::text) fn byte_level() -> Tokenizer {
+    pub(crate) fn byte_level() -> Tokenizer {
         byte_level_with(json!({"tokenizer_class": "GPT2Tokenizer"}), &[]).unwrap()
     }
 
     /// Llama 2's pipeline, with truncation left switched on.
-    pub(in crate::text) fn sentencepiece() -> Tokenizer {
+    pub(crate) fn sentencepiece() -> Tokenizer {
         let bytes = (0..=255).map(|byte| format!("<0x{byte:02X}>"));
         let file = json!({
             "truncation": {"max_length": 2, "strategy": "LongestFirst", "stride": 0},
