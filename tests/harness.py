@@ -214,5 +214,5 @@ class Server(Endpoint):
 
     def logged_port(self) -> int | None:
         assert self.process.poll() is None, self.log.read_text()
-        match = re.search(r"http://127\.0\.0\.1:(\d+)\n", self.log.read_text())
+        match = re.search(r"http://127\.0\.0\.1:(\d+)\D", self.log.read_text())
         return int(match[1]) if match else None

@@ -44,7 +44,8 @@ def test_the_key_guards_every_route_but_health_and_metrics():
         for key in ["sesam", "sesame2", "Sesame"]:
             with pytest.raises(openai.AuthenticationError):
                 server.sdk(key).models.list()
-        posts = [ROUTE, "/v1/chat/completions", "/generate", "/tokenize", "/detokenize"]
+        posts = [ROUTE, "/v1/chat/completions", "/generate", "/v1/generate", "/v1/likelihood"]
+        posts += ["/tokenize", "/detokenize"]
         for path in [*posts, "/v1/models", "/v1/models/x", "/tokenizer_info"]:
             response = server.request("POST" if path in posts else "GET", path)
             assert response.error(401)["code"] == "invalid_api_key"
@@ -84,7 +85,7 @@ def test_a_hang_up_leaves_its_neighbours_unchanged(long_ouro):
 
 
 def test_a_full_queue_says_to_retry(long_ouro):
-    flood = ENDLESS | {"prompt": [[10]] * 8}
+    flood = ENDLESS | {"prompt": [[10]] * 8, "max_tokens": 20000}
     with Server(long_ouro, "--max-num-seqs", 1) as server:
         with server.begin("POST", ROUTE, flood):
             eventually(lambda: load(server)[:2] == [1, 1023])

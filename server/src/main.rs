@@ -1,35 +1,34 @@
 //! gyre: an inference server for models that think by running the same weights again.
 //!
-//! `cli` and `http` are thin faces of `service`, which puts `text` on both sides of the engine.
+//! `cli`, `http` and `grpc` are thin faces of `service`, which puts `text` on both sides of the engine.
 
 mod cli;
 mod demos;
 mod grammar;
+mod grpc;
 mod http;
 mod hub;
 mod metrics;
 mod progress;
 mod service;
 mod text;
+mod transport;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
 
 fn main() -> ExitCode {
     let command = cli::Command::parse();
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+    let log = command.log();
+    log.start();
     match command.run() {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading our output has seen enough.
         Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => ExitCode::SUCCESS,
         Err(error) => {
-            writeln!(io::stderr(), "error: {}", one_line(&error)).ok();
+            log.fail(&one_line(&error));
             ExitCode::FAILURE
         }
     }

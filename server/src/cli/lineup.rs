@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use super::load::{EngineArgs, ModelArgs};
 use crate::demos;
 use crate::metrics::Metrics;
-use crate::service::{Model, Served};
+use crate::service::{Limits, Model, Served};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Models (with several, repeat a flag for each; \"\" is its default)")]
@@ -73,7 +73,7 @@ impl LineupArgs {
 }
 
 /// Every checkpoint is opened before any is loaded: their weights decide what memory is left.
-pub(super) fn load(entries: &[Entry], engine: &EngineArgs) -> Result<Vec<Served>> {
+pub(super) fn load(entries: &[Entry], engine: &EngineArgs, limits: Limits) -> Result<Vec<Served>> {
     let options = engine.options()?;
     let (mut checkpoints, mut frontends) = (Vec::new(), Vec::new());
     for Entry { model, chat_template, metrics } in entries {
@@ -81,7 +81,7 @@ pub(super) fn load(entries: &[Entry], engine: &EngineArgs) -> Result<Vec<Served>
         checkpoints.push((model.model.clone(), checkpoint, metrics.clone()));
         frontends.push(frontend);
     }
-    let models = super::load::start(checkpoints, &options)?.into_iter().zip(frontends);
+    let models = super::load::start(checkpoints, &options, limits)?.into_iter().zip(frontends);
     let serve = |(instance, frontend)| Ok(Served::Language(Model::new(instance, frontend)?.into()));
     models.map(serve).collect()
 }

@@ -14,7 +14,7 @@ use gyre_engine::{
 use crate::hub::Source;
 use crate::metrics::Metrics;
 use crate::progress::Progress;
-use crate::service::{Frontend, Instance, Model};
+use crate::service::{Frontend, Instance, Limits, Model};
 
 #[derive(clap::Args)]
 pub(super) struct ModelArgs {
@@ -186,7 +186,7 @@ impl LoadArgs {
         let (options, root) = (self.engine.options()?, &self.model.model);
         let (checkpoint, frontend) = self.model.fetch(self.chat_template.as_deref())?;
         let model = (root.clone(), checkpoint, Arc::new(Metrics::new(root)?));
-        Model::new(start(vec![model], &options)?.remove(0), frontend)
+        Model::new(start(vec![model], &options, Limits::NONE)?.remove(0), frontend)
     }
 }
 
@@ -194,6 +194,7 @@ impl LoadArgs {
 pub(super) fn start(
     models: Vec<(String, Checkpoint, Arc<Metrics>)>,
     options: &Options,
+    limits: Limits,
 ) -> Result<Vec<Instance>> {
     let (count, mut loads, mut watchers) = (models.len() as u64, Vec::new(), Vec::new());
     for (root, checkpoint, metrics) in models {
@@ -211,7 +212,7 @@ pub(super) fn start(
     let instances = Engine::load_all(loads).zip(watchers).map(|(engine, (root, watcher))| {
         watcher.progress.clear();
         let engine = if count > 1 { engine.context(root.clone())? } else { engine? };
-        Ok(Instance::new(root, engine, watcher.metrics.clone()))
+        Ok(Instance::new(root, engine, watcher.metrics.clone(), limits))
     });
     instances.collect()
 }

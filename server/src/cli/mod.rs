@@ -5,8 +5,10 @@ mod convert;
 mod inspect;
 mod lineup;
 mod load;
+mod log;
 mod run;
 mod serve;
+mod signals;
 
 /// Inference server for models that think by running the same weights again.
 #[derive(clap::Parser)]
@@ -26,6 +28,10 @@ pub(crate) enum Command {
 }
 
 impl Command {
+    pub(crate) fn log(&self) -> log::LogArgs {
+        if let Self::Serve(command) = self { command.log } else { log::LogArgs::default() }
+    }
+
     pub(crate) fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Serve(command) => command.run(),

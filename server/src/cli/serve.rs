@@ -1,24 +1,28 @@
 //! `gyre serve`: listen, load, serve until a signal, drain.
 
-use std::io;
+use std::net::SocketAddr;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use axum::serve::ListenerExt;
+use anyhow::Result;
+use axum::Router;
+use axum::http::{HeaderValue, Uri};
 use clap::builder::NonEmptyStringValueParser;
-use tokio::net::TcpListener;
-use tokio::sync::oneshot;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::lineup::{self, LineupArgs};
 use super::load::EngineArgs;
-use crate::http::{self, App};
-use crate::service::{Host, Served};
+use super::log::LogArgs;
+use super::signals::Signals;
+use crate::http::App;
+use crate::service::{Host, Limits, Served};
+use crate::transport::Listener;
+use crate::{grpc, http};
 
-/// How long replies in progress get to finish: within Kubernetes' default grace of 30 seconds.
-const DRAIN: Duration = Duration::from_secs(25);
-/// How long their last bytes then get to leave.
+/// How long the last bytes of replies get to leave.
 const FLUSH: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -31,10 +35,19 @@ pub(crate) struct Serve {
     #[arg(long, env = "GYRE_PORT", default_value_t = 8000)]
     port: u16,
 
-    /// Require this bearer token on every route but /health and /metrics
+    /// Serve gRPC too, on this port; 0 takes a free one
+    #[arg(long, env = "GYRE_GRPC_PORT", value_name = "PORT")]
+    grpc_port: Option<u16>,
+
+    /// Require this bearer token on every route that does work
     #[arg(long, env = "GYRE_API_KEY", value_name = "KEY", hide_env_values = true)]
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     api_key: Option<String>,
+
+    /// Let web pages from these origins call the API; * is any [default: none]
+    #[arg(long, env = "GYRE_ALLOWED_ORIGINS", value_name = "ORIGINS", value_delimiter = ',')]
+    #[arg(value_parser = origin)]
+    allowed_origins: Vec<HeaderValue>,
 
     /// Send a comment on a stream that has been idle this long, for proxies that would close it
     #[arg(long, env = "GYRE_SSE_KEEP_ALIVE", value_name = "SECONDS", value_parser = seconds)]
@@ -45,6 +58,48 @@ pub(crate) struct Serve {
 
     #[command(flatten)]
     engine: EngineArgs,
+
+    #[command(flatten)]
+    limits: LimitArgs,
+
+    #[command(flatten)]
+    pub(super) log: LogArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitArgs {
+    /// Sequences that may wait for each model
+    #[arg(long, env = "GYRE_MAX_QUEUED_SEQS", value_name = "N", default_value = "1024")]
+    max_queued_seqs: NonZeroUsize,
+
+    /// Passes of one token through a model's core that one request may ask for
+    #[arg(long, env = "GYRE_MAX_REQUEST_PASSES", value_name = "N", default_value = "100000000")]
+    max_request_passes: NonZeroU64,
+
+    /// Requests that may be on their way in, at work, or on their way out
+    #[arg(long, env = "GYRE_MAX_OPEN_REQUESTS", value_name = "N", default_value = "4096")]
+    max_open_requests: NonZeroUsize,
+
+    /// Drop a client that sends none of its request, or takes none of its reply, for this long
+    #[arg(long, env = "GYRE_CLIENT_TIMEOUT", value_name = "SECONDS", default_value = "60")]
+    #[arg(value_parser = seconds)]
+    client_timeout: Duration,
+
+    // The default is within Kubernetes' grace of 30 seconds.
+    /// How long requests in progress get to finish after SIGTERM
+    #[arg(long, env = "GYRE_SHUTDOWN_TIMEOUT", value_name = "SECONDS", default_value = "25")]
+    #[arg(value_parser = seconds)]
+    shutdown_timeout: Duration,
+}
+
+/// A browser's `Origin` is compared byte for byte, so anything more would never match.
+fn origin(text: &str) -> Result<HeaderValue, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let bare = |uri: Uri| Some(format!("{}://{}", uri.scheme()?, uri.authority()?));
+    let valid = text == "*" || text.parse().ok().and_then(bare).is_some_and(|bare| bare == text);
+    let value = HeaderValue::try_from(text).ok().filter(|_| valid);
+    value.ok_or("expected * or an origin such as https://example.com, with no path")
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -61,25 +116,34 @@ impl Serve {
     }
 
     async fn serve(self) -> Result<()> {
-        let Self { host, port, api_key, sse_keep_alive, lineup, engine } = self;
-        let entries = lineup.entries()?;
+        let (entries, limits) = (self.lineup.entries()?, self.limits);
         let mut signals = Signals::new()?;
-        // The port comes first: it may be taken, and probes should get an answer during the load.
-        let listener = (TcpListener::bind((host.as_str(), port)).await)
-            .with_context(|| format!("cannot listen on {host}:{port}"))?;
-        let address = listener.local_addr()?;
-        let exposed = !address.ip().is_loopback() && api_key.is_none();
+        // The ports come first: one may be taken, and probes should get an answer during the load.
+        let bind = |port| Listener::bind(&self.host, port, limits.client_timeout);
+        let listener = bind(self.port).await?;
+        let address = listener.address;
+        if let Some(warning) = exposure(address, self.api_key.is_some()) {
+            tracing::warn!("{warning}");
+        }
 
         let metrics = entries.iter().map(|entry| entry.metrics.clone()).collect();
-        let host = Arc::new(Host::new(metrics, api_key));
-        let app = Arc::new(App::new(host.clone(), sse_keep_alive));
-        let (close, closed) = oneshot::channel::<()>();
-        let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-        let server = axum::serve(listener, http::router(app))
-            .with_graceful_shutdown(async { drop(closed.await) });
-        let server = tokio::spawn(server.into_future());
+        let open = limits.max_open_requests.get();
+        let host = Arc::new(Host::new(metrics, self.api_key, open, limits.client_timeout));
+        let app = Arc::new(App::new(host.clone(), self.sse_keep_alive));
+        let mut servers = Servers::default();
+        servers.start(listener, http::router(app, self.allowed_origins));
+        if let Some(port) = self.grpc_port {
+            let listener = bind(port).await?;
+            tracing::info!("listening at grpc://{}", listener.address);
+            servers.start(listener, grpc::router(host.clone())?);
+        }
 
-        let loading = tokio::task::spawn_blocking(move || lineup::load(&entries, &engine));
+        let each = Limits {
+            queued: limits.max_queued_seqs.get(),
+            passes: limits.max_request_passes.get(),
+        };
+        let engine = self.engine;
+        let loading = tokio::task::spawn_blocking(move || lineup::load(&entries, &engine, each));
         let models = tokio::select! {
             models = loading => models??,
             () = signals.next() => return Ok(()),
@@ -90,18 +154,15 @@ impl Serve {
             let (dtype, device) = (capacity.dtype, &capacity.device);
             tracing::info!("serving {name} in {dtype} on {device} at http://{address}");
         }
-        if exposed {
-            tracing::warn!("anyone who can reach {address} can use it; consider --api-key");
-        }
 
         signals.next().await;
         tracing::info!("finishing the requests in progress; signal again to stop now");
         let drain = async {
-            if timeout(DRAIN, host.drain()).await.is_err() {
+            if timeout(limits.shutdown_timeout, host.drain()).await.is_err() {
                 tracing::warn!("cutting off the requests that are left");
+                host.cut_off();
             }
-            drop(close);
-            timeout(FLUSH, server).await.ok();
+            timeout(FLUSH, servers.close()).await.ok();
         };
         tokio::select! {
             () = drain => {}
@@ -111,36 +172,45 @@ impl Serve {
     }
 }
 
-/// Requests to stop: Ctrl-C and, where there is one, SIGTERM.
-#[cfg(unix)]
-struct Signals([tokio::signal::unix::Signal; 2]);
+fn exposure(address: SocketAddr, has_key: bool) -> Option<String> {
+    let ip = address.ip().to_canonical();
+    (!ip.is_loopback() && !has_key)
+        .then(|| format!("anyone who can reach {ip} can use this server; consider --api-key"))
+}
 
-#[cfg(unix)]
-impl Signals {
-    fn new() -> io::Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+#[derive(Default)]
+struct Servers {
+    tasks: JoinSet<std::io::Result<()>>,
+    /// They stop accepting connections when it is dropped.
+    open: watch::Sender<()>,
+}
+
+impl Servers {
+    fn start(&mut self, listener: Listener, router: Router) {
+        let mut open = self.open.subscribe();
+        let closed = async move { _ = open.changed().await };
+        self.tasks
+            .spawn(axum::serve(listener, router).with_graceful_shutdown(closed).into_future());
     }
 
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
+    async fn close(self) {
+        drop(self.open);
+        self.tasks.join_all().await;
     }
 }
 
-#[cfg(windows)]
-struct Signals(tokio::signal::windows::CtrlC);
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[cfg(windows)]
-impl Signals {
-    fn new() -> io::Result<Self> {
-        tokio::signal::windows::ctrl_c().map(Self)
-    }
-
-    async fn next(&mut self) {
-        self.0.recv().await;
+    #[test]
+    fn listening_beyond_loopback_without_a_key_is_warned_of() {
+        let warns = |address: &str, has_key| exposure(address.parse().unwrap(), has_key).is_some();
+        for address in ["0.0.0.0:80", "[::]:80", "192.0.2.1:80"] {
+            assert!(warns(address, false) && !warns(address, true), "{address}");
+        }
+        for address in ["127.0.0.1:80", "127.8.8.8:80", "[::1]:80", "[::ffff:127.0.0.1]:80"] {
+            assert!(!warns(address, false), "{address}");
+        }
     }
 }

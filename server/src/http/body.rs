@@ -9,15 +9,10 @@ use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
-use tokio::sync::Semaphore;
 
 use super::{ApiError, App};
-use crate::service::{Error, Host, Kind, Model};
-
-pub(super) const MAX_BYTES: usize = 8 << 20;
-/// Tokenising takes over a hundred times a text's size in memory, so larger bodies take turns.
-const SMALL_BYTES: usize = 64 << 10;
-static LARGE_BODIES: Semaphore = Semaphore::const_new(2);
+use crate::service::{Error, Host, Kind, Model, offload};
+use crate::transport::MAX_BYTES;
 
 /// A body for a model of this kind, which has been received but not parsed.
 pub(super) struct Received<M = Model> {
@@ -54,15 +49,12 @@ impl<M: Kind> Received<M> {
         self,
         work: impl FnOnce(&Body, &Arc<M>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, ApiError> {
-        let is_large = self.bytes.len() > SMALL_BYTES;
-        let turn = if is_large { LARGE_BODIES.acquire().await.ok() } else { None };
-        let task = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
+        offload(self.bytes.len(), move || {
             let body = Body::parse(&self.bytes)?;
             let name = body.field::<String>("model")?;
             Ok(work(&body, self.host.find(name.as_deref())?)?)
-        });
-        task.await.map_err(ApiError::internal)?
+        })
+        .await
     }
 }
 

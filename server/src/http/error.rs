@@ -1,15 +1,16 @@
 //! Errors in OpenAI's shape. Clients retry a 429 and any 5xx, so a bad request must get neither.
 
 use axum::Json;
+use axum::body::Bytes;
 use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use http_body::Frame;
 use serde::Serialize;
 
+use super::App;
 use crate::service::Error;
-
-/// Messages quote the request, which may be megabytes long.
-const MAX_MESSAGE_BYTES: usize = 1000;
+use crate::transport::Protocol;
 
 #[derive(Serialize)]
 pub(super) struct ApiError {
@@ -28,8 +29,7 @@ struct Detail {
 
 impl ApiError {
     pub(super) fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        let mut message = message.into();
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+        let message = message.into();
         let r#type = match status {
             StatusCode::TOO_MANY_REQUESTS => "rate_limit_error",
             _ if status.is_server_error() => "server_error",
@@ -40,12 +40,6 @@ impl ApiError {
 
     pub(super) fn bad_request(message: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, message)
-    }
-
-    pub(super) fn internal(cause: impl ToString) -> Self {
-        let message = cause.to_string();
-        tracing::error!("a request failed: {message}");
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, message)
     }
 
     fn code(mut self, code: &'static str) -> Self {
@@ -61,7 +55,7 @@ impl ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        let message = error.to_string();
+        let message = error.report();
         match error {
             Error::Invalid { field, .. } => Self::bad_request(message).param(field),
             Error::TooLong { field, .. } => {
@@ -69,6 +63,7 @@ impl From<Error> for ApiError {
                 let code = "context_length_exceeded";
                 Self::bad_request(format!("{message} ({code})")).param(field.into()).code(code)
             }
+            Error::TooCostly { .. } => Self::bad_request(message).code("compute_limit_exceeded"),
             Error::Busy => Self::new(StatusCode::TOO_MANY_REQUESTS, message),
             Error::Unauthorized => {
                 Self::new(StatusCode::UNAUTHORIZED, message).code("invalid_api_key")
@@ -77,8 +72,19 @@ impl From<Error> for ApiError {
                 .param("model".into())
                 .code("model_not_found"),
             Error::Unavailable(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, message),
-            Error::Failed(_) => Self::internal(message),
+            Error::Failed(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, message),
         }
+    }
+}
+
+impl Protocol for App {
+    fn refusal(error: Error) -> Response {
+        ApiError::from(error).into_response()
+    }
+
+    fn last_frame(error: Error) -> Frame<Bytes> {
+        let error = serde_json::json!(ApiError::from(error));
+        Frame::data(format!("data: {error}\n\ndata: [DONE]\n\n").into())
     }
 }
 

@@ -1,7 +1,6 @@
 //! The HTTP face: OpenAI's routes, our own `/generate` and `/v1/likelihood`, and those that routers
 //! and operators use.
 
-mod auth;
 mod body;
 mod chat;
 mod completions;
@@ -17,11 +16,14 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::extract::DefaultBodyLimit;
-use axum::http::{Method, StatusCode, Uri};
+use axum::http::header::RETRY_AFTER;
+use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
+use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use crate::service::Host;
+use crate::transport::{MAX_BYTES, REQUEST_ID, gate};
 use error::ApiError;
 use respond::respond;
 
@@ -38,8 +40,8 @@ impl App {
     }
 }
 
-pub(crate) fn router(app: Arc<App>) -> Router {
-    Router::new()
+pub(crate) fn router(app: Arc<App>, origins: Vec<HeaderValue>) -> Router {
+    let router = Router::new()
         .route("/v1/completions", post(respond::<completions::Completions>))
         .route("/v1/chat/completions", post(respond::<chat::Chat>))
         .route("/generate", post(respond::<generate::Generate>))
@@ -51,7 +53,7 @@ pub(crate) fn router(app: Arc<App>) -> Router {
         .route("/tokenize", post(tokens::tokenize))
         .route("/detokenize", post(tokens::detokenize))
         .route("/tokenizer_info", get(tokens::info))
-        .route_layer(middleware::from_fn_with_state(app.clone(), auth::require_key))
+        .route_layer(middleware::from_fn_with_state(app.host.clone(), gate::<App>))
         // The routes from here on need no key.
         .route("/health", get(status::health))
         .route("/metrics", get(status::metrics))
@@ -62,8 +64,19 @@ pub(crate) fn router(app: Arc<App>) -> Router {
             let message = format!("{} does not take {method}", uri.path());
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, message)
         })
-        .layer(DefaultBodyLimit::max(body::MAX_BYTES))
-        .with_state(app)
+        .layer(DefaultBodyLimit::max(MAX_BYTES))
+        .with_state(app);
+    if origins.is_empty() { router } else { router.layer(cors(origins)) }
+}
+
+fn cors(origins: Vec<HeaderValue>) -> CorsLayer {
+    let any = origins.iter().any(|origin| origin == "*");
+    CorsLayer::new()
+        .allow_origin(if any { AllowOrigin::any() } else { AllowOrigin::list(origins) })
+        .allow_methods([Method::GET, Method::POST])
+        // SDKs add headers of their own, and a wildcard would not cover `Authorization`.
+        .allow_headers(AllowHeaders::mirror_request())
+        .expose_headers([REQUEST_ID, RETRY_AFTER])
 }
 
 fn unix_time() -> u64 {

@@ -12,9 +12,7 @@ use serde_json::Value;
 
 use super::body::{Body, Received};
 use super::{ApiError, App};
-use crate::service::{Delta, Error, Model, Query, Reply, Totals, within};
-
-const MAX_LOGPROBS: usize = 20;
+use crate::service::{Delta, Error, MAX_LOGPROBS, Model, Query, Reply, Totals, within};
 
 /// How one route's requests and replies are spelled.
 pub(super) trait Format: Sized + Send + 'static {
@@ -33,7 +31,6 @@ pub(super) async fn respond<F: Format>(
     State(app): State<Arc<App>>,
     received: Received,
 ) -> Result<Response, ApiError> {
-    let in_progress = app.host.begin();
     let (mut reply, format, streamed) = received
         .process(|body, model| {
             refuse_unsupported(body)?;
@@ -48,10 +45,7 @@ pub(super) async fn respond<F: Format>(
         let writing = tokio::task::spawn_blocking(move || format.whole(&choices, reply.totals()));
         return Ok(writing.await.map_err(|error| Error::Failed(error.to_string()))?);
     }
-    let done = stream::once(async move {
-        drop(in_progress);
-        Event::default().data("[DONE]")
-    });
+    let done = stream::iter([Event::default().data("[DONE]")]);
     let sse = Sse::new(events(reply, format).chain(done).map(Ok::<_, Infallible>));
     // Off by default: some load generators lose the events that follow a comment.
     Ok(match app.keep_alive {

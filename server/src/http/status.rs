@@ -10,14 +10,14 @@ use axum::response::IntoResponse;
 use serde::Serialize;
 
 use super::{ApiError, App};
-use crate::service::Served;
+use crate::service::{Error, Served};
 
 pub(super) async fn health(State(app): State<Arc<App>>) -> Result<(), ApiError> {
     Ok(app.host.health()?)
 }
 
 pub(super) async fn metrics(State(app): State<Arc<App>>) -> Result<impl IntoResponse, ApiError> {
-    let text = app.host.scrape().map_err(ApiError::internal)?;
+    let text = app.host.scrape().map_err(|error| Error::Failed(error.to_string()))?;
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 

@@ -163,11 +163,7 @@ impl Metrics {
 
     /// Adds the series whose labels only a loaded engine knows.
     pub(crate) fn describe(&self, engine: &Engine) {
-        let (info, capacity) = (engine.info(), engine.capacity());
-        // Routers multiply these to get the tokens that fit, and a token has a page in every plane.
-        let tokens = capacity.pages as u64 * capacity.page_bytes
-            / info.kv_bytes_per_token(capacity.dtype).max(1);
-        let shape = [capacity.page_tokens as u64, tokens / capacity.page_tokens as u64];
+        let shape = [engine.capacity().page_tokens as u64, kv_blocks(engine)];
         self.cache_config.with_label_values(&shape.map(|number| number.to_string())).set(1);
         for stage in gyre_models::Stage::NAMES {
             self.batch_rows.with_label_values(&[stage]);
@@ -182,6 +178,14 @@ impl Metrics {
         self.running.set(stats.running as f64);
         self.kv_usage.set(stats.pages_used as f64 / engine.capacity().pages.max(1) as f64);
     }
+}
+
+/// Routers multiply this by a page's tokens to get those that fit, and a token has a page in every
+/// plane.
+pub(crate) fn kv_blocks(engine: &Engine) -> u64 {
+    let capacity = engine.capacity();
+    let token_bytes = engine.info().kv_bytes_per_token(capacity.dtype).max(1);
+    capacity.pages as u64 * capacity.page_bytes / token_bytes / capacity.page_tokens as u64
 }
 
 /// The format has all the series of one name together, whichever models they are of.

@@ -85,6 +85,7 @@ impl Choice {
         let unscored = |&(id, offset)| Piece { id, offset, logprob: None, top: Vec::new() };
         self.next.prompt = echo.tokens.iter().map(unscored).collect();
         self.next.text.clone_from(&echo.text);
+        self.next.echoed = echo.text.len();
         self.chars = echo.text.chars().count();
     }
 
@@ -139,7 +140,7 @@ impl Choice {
             self.next.text += &parser.finish(reason == FinishReason::Length);
             calls_tools = parser.calls() > 0 && !calling.named;
         }
-        self.next.end = Some(End { reason, calls_tools, compute });
+        self.next.end = Some(End { reason, stop_string: self.stop.found(), calls_tools, compute });
     }
 
     fn fail(&mut self, error: Error) -> Error {

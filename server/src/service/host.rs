@@ -2,12 +2,15 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
 use super::{Error, Instance, Model};
 use crate::metrics::{self, Metrics};
+
+const SHUTTING_DOWN: &str = "the server is shutting down";
 
 /// A model, by the kind of request that it answers.
 pub(crate) enum Served {
@@ -45,9 +48,13 @@ pub(crate) struct Host {
     /// In the order of the models.
     metrics: Vec<Arc<Metrics>>,
     api_key: Option<String>,
+    max_open: usize,
+    /// How long a client may leave a request or a reply where it is.
+    pub(crate) client_timeout: Duration,
     draining: AtomicBool,
-    /// Every reply in progress holds a receiver.
-    replies: watch::Sender<()>,
+    overdue: watch::Sender<bool>,
+    /// Every request in progress holds a receiver.
+    requests: watch::Sender<()>,
 }
 
 /// A drain waits until this is dropped.
@@ -56,9 +63,14 @@ pub(crate) struct InProgress {
 }
 
 impl Host {
-    pub(crate) fn new(metrics: Vec<Arc<Metrics>>, api_key: Option<String>) -> Self {
-        let (models, draining, replies) = Default::default();
-        Self { models, metrics, api_key, draining, replies }
+    pub(crate) fn new(
+        metrics: Vec<Arc<Metrics>>,
+        api_key: Option<String>,
+        max_open: usize,
+        client_timeout: Duration,
+    ) -> Self {
+        let (models, draining, overdue, requests) = Default::default();
+        Self { models, metrics, api_key, max_open, client_timeout, draining, overdue, requests }
     }
 
     /// Starts taking requests.
@@ -66,15 +78,31 @@ impl Host {
         self.models.get_or_init(|| models);
     }
 
-    /// Stops taking requests, and waits for the replies in progress.
+    /// Stops taking requests, and waits for those in progress.
     pub(crate) async fn drain(&self) {
         self.draining.store(true, Ordering::SeqCst);
-        self.replies.closed().await;
+        self.requests.closed().await;
     }
 
-    /// To be called before a model is looked up, so that no request slips past a drain.
-    pub(crate) fn begin(&self) -> InProgress {
-        InProgress { _receiver: self.replies.subscribe() }
+    /// Ends the requests that a drain has waited for long enough.
+    pub(crate) fn cut_off(&self) {
+        self.overdue.send_replace(true);
+    }
+
+    /// Resolves when requests are cut off.
+    pub(crate) async fn deadline(&self) -> Error {
+        self.overdue.subscribe().wait_for(|&overdue| overdue).await.ok();
+        Error::Unavailable(SHUTTING_DOWN)
+    }
+
+    /// Counts a request in. One that comes during a drain will find no model, and is not waited for.
+    pub(crate) fn admit(&self) -> Result<Option<InProgress>, Error> {
+        // Before the flag is read, so that no request slips past a drain.
+        let request = InProgress { _receiver: self.requests.subscribe() };
+        if self.requests.receiver_count() > self.max_open {
+            return Err(Error::Busy);
+        }
+        Ok(Some(request).filter(|_| !self.draining.load(Ordering::SeqCst)))
     }
 
     /// Checks an `Authorization` header. Clients send one even to a server that has no key.
@@ -93,7 +121,7 @@ impl Host {
 
     pub(crate) fn models(&self) -> Result<&[Served], Error> {
         if self.draining.load(Ordering::SeqCst) {
-            return Err(Error::Unavailable("the server is shutting down"));
+            return Err(Error::Unavailable(SHUTTING_DOWN));
         }
         Ok(self.models.get().ok_or(Error::Unavailable("the model is loading"))?)
     }

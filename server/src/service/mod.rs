@@ -1,4 +1,4 @@
-//! The served models, as every face (HTTP, the terminal) sees them.
+//! The served models, as every face (HTTP, gRPC, the terminal) sees them.
 //!
 //! A face finds a model in the [`Host`], and writes a [`Query`]. [`Model::validate`] turns it into a job, the only thing that can
 //! reach the engine, and [`Model::start`] turns that into a [`Reply`]: a stream of [`Delta`]s. A
@@ -12,6 +12,7 @@ mod host;
 mod infill;
 mod instance;
 mod job;
+mod offload;
 mod params;
 mod reply;
 mod structured;
@@ -25,12 +26,14 @@ use gyre_engine::Request;
 
 pub(crate) use chat::{Conversation, Message};
 pub(crate) use error::Error;
-pub(crate) use host::{Host, Kind, Served};
+pub(crate) use host::{Host, InProgress, Kind, Served};
 pub(crate) use infill::{Infill, Part};
-pub(crate) use instance::Instance;
+pub(crate) use instance::{Instance, Limits};
 pub(crate) use job::{Prompt, Query};
-pub(crate) use params::{Params, within};
+pub(crate) use offload::offload;
+pub(crate) use params::{MAX_LOGPROBS, Params, within};
 pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
+pub(crate) use structured::StructuredOutputs;
 
 use crate::grammar::Compiler;
 use crate::text::{ChatTemplate, Tokenizer, read_or_default};
@@ -91,6 +94,11 @@ impl Model {
         }
         let compiler = Compiler::of(engine.info());
         Ok(Self { instance, tokenizer, chat, compiler, defaults })
+    }
+
+    /// Whether its checkpoint names a temperature to sample at.
+    pub(crate) fn has_temperature(&self) -> bool {
+        self.defaults.temperature.is_some()
     }
 
     pub(crate) fn chat_template(&self) -> Option<&str> {

@@ -17,6 +17,7 @@ use super::Error;
 use super::structured::{ResponseFormat, StructuredOutputs};
 use crate::text::StopStrings;
 
+pub(crate) const MAX_LOGPROBS: usize = 20;
 const MAX_SAMPLES: usize = 128;
 const MAX_STOP_STRINGS: usize = 256;
 const MAX_STOP_BYTES: usize = 4096;
@@ -75,7 +76,7 @@ pub(crate) struct Params {
 /// The sampling settings of `generation_config.json`.
 #[derive(Default, Deserialize)]
 pub(super) struct SamplingDefaults {
-    temperature: Option<f32>,
+    pub(super) temperature: Option<f32>,
     top_p: Option<f32>,
     top_k: Option<i64>,
     min_p: Option<f32>,

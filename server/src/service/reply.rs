@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use futures_util::stream::{SelectAll, StreamExt};
 use gyre_engine::{Cache, Compute, Exit, FinishReason, KvRule, Step};
 use serde::Serialize;
+use tracing::Span;
 
 use super::Error;
 use super::choice::Choice;
@@ -17,6 +18,8 @@ pub(crate) struct Delta {
     /// Whether this begins the choice. It comes no sooner than the first token.
     pub(crate) first: bool,
     pub(crate) text: String,
+    /// The bytes at its start that echo the prompt.
+    pub(crate) echoed: usize,
     pub(crate) reasoning: String,
     pub(crate) calls: Vec<ToolCall>,
     /// The prompt's tokens, if it is echoed.
@@ -56,16 +59,18 @@ pub(crate) struct ToolCall {
 
 pub(crate) struct End {
     pub(crate) reason: FinishReason,
+    pub(crate) stop_string: Option<String>,
     /// The choice has calls, of functions that the model chose.
     pub(crate) calls_tools: bool,
     pub(super) compute: Compute,
 }
 
 impl Delta {
-    fn append(&mut self, next: Self) {
+    pub(crate) fn append(&mut self, next: Self) {
         self.index = next.index;
         self.first |= next.first;
         self.text += &next.text;
+        self.echoed += next.echoed;
         self.reasoning += &next.reasoning;
         self.calls.extend(next.calls);
         self.prompt.extend(next.prompt);
@@ -116,6 +121,8 @@ pub(crate) struct Reply {
     totals: Totals,
     loops: u64,
     ended: Vec<Compute>,
+    /// The request's, in the log.
+    span: Span,
 }
 
 impl Reply {
@@ -123,7 +130,16 @@ impl Reply {
         let totals = Totals { prompt_tokens, ..Totals::default() };
         let count = unbegun.len();
         let choices = unbegun.pop_front().into_iter().collect();
-        Self { count, choices, unbegun, samples, totals, loops: 0, ended: Vec::new() }
+        Self {
+            count,
+            choices,
+            unbegun,
+            samples,
+            totals,
+            loops: 0,
+            ended: Vec::new(),
+            span: Span::current(),
+        }
     }
 
     /// The next delta of any choice. An error ends them all.
@@ -188,5 +204,12 @@ impl Reply {
             steps: self.ended.iter().map(|compute| compute.steps).sum(),
             cache,
         })
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        self.span.record("prompt_tokens", self.totals.prompt_tokens);
+        self.span.record("completion_tokens", self.totals.completion_tokens);
     }
 }

@@ -18,7 +18,7 @@ impl StopStrings {
 
     pub(crate) fn scanner(&self) -> StopScanner {
         let matched = vec![0; self.patterns.len()];
-        StopScanner { stops: self.clone(), matched, held: String::new() }
+        StopScanner { stops: self.clone(), matched, held: String::new(), found: None }
     }
 }
 
@@ -54,6 +54,7 @@ pub(crate) struct StopScanner {
     stops: StopStrings,
     matched: Vec<usize>,
     held: String,
+    found: Option<String>,
 }
 
 impl StopScanner {
@@ -69,17 +70,23 @@ impl StopScanner {
             for (pattern, matched) in self.stops.patterns.iter().zip(&mut self.matched) {
                 *matched = pattern.advance(*matched, byte);
                 if *matched == pattern.bytes.len() {
-                    longest = longest.max(Some(*matched));
+                    longest = longest.max(Some((*matched, &pattern.bytes)));
                     *matched = pattern.fallback[*matched];
                 }
             }
-            if let Some(length) = longest.filter(|_| armed) {
+            if let Some((length, found)) = longest.filter(|_| armed) {
+                self.found = Some(String::from_utf8_lossy(found).into());
                 self.held.truncate(if self.stops.keep_match { end } else { end - length });
                 return (self.finish(), true);
             }
         }
         let open = self.matched.iter().max().filter(|_| !self.stops.keep_match).unwrap_or(&0);
         (self.held.drain(..self.held.len() - open).collect(), false)
+    }
+
+    /// The string that the text has ended at.
+    pub(crate) fn found(&mut self) -> Option<String> {
+        self.found.take()
     }
 
     /// Releases what was held back.

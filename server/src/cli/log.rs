@@ -1,0 +1,59 @@
+//! The log, on standard error.
+
+use std::io::{self, Write};
+
+use tracing::Level;
+
+#[derive(Clone, Copy, Default, clap::Args)]
+#[command(next_help_heading = "Log")]
+pub(crate) struct LogArgs {
+    /// Lines of text, or a JSON object on each line
+    #[arg(long, env = "GYRE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: Format,
+
+    /// The least that is logged; each request has a line at info
+    #[arg(long, env = "GYRE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    log_level: Least,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+enum Least {
+    #[default]
+    Info,
+    Warn,
+    Error,
+}
+
+impl LogArgs {
+    pub(crate) fn start(self) {
+        let level = match self.log_level {
+            Least::Info => Level::INFO,
+            Least::Warn => Level::WARN,
+            Least::Error => Level::ERROR,
+        };
+        let log = tracing_subscriber::fmt()
+            .with_writer(io::stderr)
+            .with_max_level(level)
+            .with_target(false)
+            .log_internal_errors(false);
+        match self.log_format {
+            Format::Text => log.init(),
+            Format::Json => log.json().flatten_event(true).with_span_list(false).init(),
+        }
+    }
+
+    /// The line with which a command fails.
+    pub(crate) fn fail(self, message: &str) {
+        match self.log_format {
+            Format::Text => _ = writeln!(io::stderr(), "error: {message}"),
+            Format::Json => tracing::error!("{message}"),
+        }
+    }
+}

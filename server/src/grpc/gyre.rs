@@ -1,0 +1,66 @@
+//! `gyre.v1.Gyre`: generation under our own controls, and likelihoods.
+
+use gyre_engine::Method;
+use prost::Message;
+use serde::Deserialize;
+use serde_json::Value;
+use tonic::{Request, Response};
+
+use super::call::{Call, compute, trace};
+use super::proto::gyre_server::Gyre;
+use super::proto::{GenerateRequest, GenerateResponse, LikelihoodRequest, LikelihoodResponse};
+use super::query::{name, params, suffix, text};
+use super::{Answer, Grpc, Stream};
+use crate::service::{Error, Model, Params, Query, offload};
+
+#[tonic::async_trait]
+impl Gyre for Grpc {
+    type GenerateStreamStream = Stream<GenerateResponse>;
+
+    async fn generate(&self, request: Request<GenerateRequest>) -> Answer<GenerateResponse> {
+        Ok(Response::new(Call::whole(self, request.into_inner()).await?))
+    }
+
+    async fn generate_stream(
+        &self,
+        request: Request<GenerateRequest>,
+    ) -> Answer<Self::GenerateStreamStream> {
+        Ok(Response::new(Call::stream(self, request.into_inner()).await?))
+    }
+
+    async fn likelihood(&self, request: Request<LikelihoodRequest>) -> Answer<LikelihoodResponse> {
+        let request = request.into_inner();
+        let model = self.host.find::<Model>(name(&request.model))?.clone();
+        let method = request.method.as_deref().map(|word| Method::deserialize(Value::from(word)));
+        let method = method.transpose().map_err(|error| Error::invalid("method", error))?;
+        let mut reply = offload(request.encoded_len(), move || {
+            let params = Params { seed: request.seed.map(Into::into), ..params(request.controls)? };
+            let query = Query {
+                prompts: vec![text(request.prompt)],
+                completion: Some((text(request.completion), method.unwrap_or_default())),
+                infill: suffix(request.suffix),
+                params: params.for_scoring(),
+                ..Query::default()
+            };
+            model.start(model.validate(&query)?)
+        })
+        .await?;
+
+        let scored = reply.join().await?.pop().unwrap_or_default();
+        let pieces = scored.tokens.iter().map(|token| &token.piece);
+        let token_logprobs: Vec<_> = pieces.clone().filter_map(|piece| piece.logprob).collect();
+        let logprob: f64 = token_logprobs.iter().copied().map(f64::from).sum();
+        let mut trace = trace(&scored);
+        if method == Some(Method::Elbo) {
+            trace.steps.clear();
+        }
+        Ok(Response::new(LikelihoodResponse {
+            logprob,
+            perplexity: (-logprob / token_logprobs.len() as f64).exp(),
+            tokens: pieces.map(|piece| piece.id).collect(),
+            token_logprobs,
+            trace: Some(trace),
+            compute: compute(reply.totals()),
+        }))
+    }
+}
