@@ -24,6 +24,11 @@ CALLS = [
         "/generate",
         {"model": DIFFUSION, "template": ["a", 3], "reveals": True, "seed": 1},
     ),
+    (
+        "generate",
+        "/generate",
+        {"prompt": "a", "structured_outputs": {"choice": ("yes",)}, "seed": 1},
+    ),
     ("likelihood", "/v1/likelihood", {"prompt": "a", "completion": "b c", "depth": {"loops": 2}}),
 ]
 

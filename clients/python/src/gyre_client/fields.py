@@ -80,6 +80,15 @@ class Diffusion(TypedDict, total=False):
     samples: int
 
 
+class StructuredOutputs(TypedDict, total=False):
+    """The shape that the text must have. Give one key."""
+
+    json: Mapping[str, Any] | str
+    json_object: bool
+    regex: str
+    choice: Sequence[str]
+
+
 class _Common(TypedDict, total=False):
     model: str
     seed: int
@@ -112,13 +121,14 @@ class _Sampling(_Language, total=False):
     ignore_eos: bool
     skip_special_tokens: bool
     priority: int
+    response_format: ResponseFormat
+    structured_outputs: StructuredOutputs
 
 
 class _Choices(_Sampling, total=False):
     n: int
     trace: bool
     return_token_ids: bool
-    response_format: ResponseFormat
     stream_options: ChatCompletionStreamOptionsParam
 
 
