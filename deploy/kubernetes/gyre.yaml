@@ -31,6 +31,7 @@ spec:
             # Past this many, sequences wait in the queue, which is what adds replicas.
             - {name: GYRE_MAX_NUM_SEQS, value: "32"}
             - {name: GYRE_KV_CACHE_SIZE, value: 2GiB}
+            - {name: GYRE_LOG_FORMAT, value: json}
             - name: HF_TOKEN
               valueFrom:
                 secretKeyRef: {name: gyre, key: hf-token, optional: true}

@@ -1,5 +1,6 @@
 """vllm-router in front of two replicas, with the flags that it has on Kubernetes."""
 
+import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -16,7 +17,7 @@ ENDLESS = {"prompt": [10], "max_tokens": 60000, "n": 128, "ignore_eos": True}
 
 
 @contextmanager
-def router(urls):
+def router(urls, model):
     # Fixed addresses on loopback take the place of the cluster's.
     placed = ("--host", "--port", "--prometheus-", "--service-discovery", "--selector")
     flags = container(manifest("Deployment", "gyre-router"))["args"]
@@ -26,34 +27,39 @@ def router(urls):
         *("--host=127.0.0.1", f"--port={port}", "--worker-urls", *urls),
         *("--prometheus-host=127.0.0.1", f"--prometheus-port={free_port()}"),
     ]
-    with daemon("vllm-router", *flags, port=port, ready="/readiness") as endpoint:
+    # For gRPC workers it tokenises by itself.
+    env = {"VLLM_ROUTER_TOKENIZER": str(model)}
+    with daemon("vllm-router", *flags, port=port, ready="/readiness", env=env) as endpoint:
         yield endpoint
 
 
 @contextmanager
-def fleet(model):
+def fleet(model, scheme):
     with ExitStack() as stack:
-        replicas = [stack.enter_context(Server(model, "--max-num-seqs", 1)) for _ in range(2)]
-        yield stack.enter_context(router([replica.url for replica in replicas])), *replicas
+        flags = ["--max-num-seqs", 1, "--grpc-port", 0]
+        replicas = [stack.enter_context(Server(model, *flags)) for _ in range(2)]
+        urls = [re.search(rf"{scheme}://[\d.:]+", each.log.read_text())[0] for each in replicas]
+        yield stack.enter_context(router(urls, model)), *replicas
 
 
 @pytest.fixture(scope="module")
 def shared(long_ouro):
-    with fleet(long_ouro) as servers:
+    with fleet(long_ouro, "http") as servers:
         yield servers
 
 
 def prompt(number):
-    """No two begin alike, so none is drawn to a replica's prefix cache."""
-    return f"{chr(0x100 + number)} ferry"
+    """Ids, which gRPC workers need. No two begin alike, so no prefix cache draws one to it."""
+    return [10 + number, 20, 30]
 
 
 def ask(server, number):
     """A completion's text. Every other one is streamed."""
-    body = {"prompt": prompt(number), "max_tokens": 8, "seed": number}
+    body = {"prompt": prompt(number), "max_tokens": 16, "seed": number}
     chunks = server.stream(ROUTE, **body) if number % 2 else [server.post(ROUTE, **body)]
     assert chunks[-1]["choices"][0]["finish_reason"]
-    return "".join(chunk["choices"][0]["text"] for chunk in chunks)
+    # Where the router decodes, it drops a last character that is cut short.
+    return "".join(chunk["choices"][0]["text"] for chunk in chunks).rstrip("\ufffd")
 
 
 def load(replica):
@@ -101,8 +107,9 @@ def test_the_routers_probes_answer(shared):
         assert shared[0].request("GET", probes[probe]["httpGet"]["path"]).status == 200
 
 
-def test_no_request_is_lost_when_a_replica_drains(long_ouro):
-    with fleet(long_ouro) as (front, leaving, staying), ThreadPoolExecutor(12) as pool:
+@pytest.mark.parametrize("scheme", ["http", "grpc"])
+def test_no_request_is_lost_when_a_replica_drains(long_ouro, scheme):
+    with fleet(long_ouro, scheme) as (front, leaving, staying), ThreadPoolExecutor(12) as pool:
         # Until this hangs up, whatever reaches the replica waits there, and the drain cannot end.
         with leaving.begin("POST", ROUTE, ENDLESS):
             eventually(lambda: load(leaving) == 128)

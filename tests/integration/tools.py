@@ -42,7 +42,9 @@ def run(*words: object, env: dict[str, str] | None = None, cwd: Path = ROOT) -> 
 
 
 @contextmanager
-def daemon(*words: object, port: int, ready: str) -> Iterator[Endpoint]:
+def daemon(
+    *words: object, port: int, ready: str, env: dict[str, str] | None = None
+) -> Iterator[Endpoint]:
     """A tool that listens on `port`, from when the route `ready` answers until the block ends."""
     endpoint = Endpoint(port)
 
@@ -54,7 +56,7 @@ def daemon(*words: object, port: int, ready: str) -> Iterator[Endpoint]:
             return False
 
     with tempfile.NamedTemporaryFile() as log:
-        env = environment(OFFLINE)
+        env = environment(OFFLINE | (env or {}))
         with subprocess.Popen(command(*words), stdout=log, stderr=log, env=env) as process:
             try:
                 eventually(is_ready)
