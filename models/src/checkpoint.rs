@@ -9,13 +9,13 @@ use serde::de::DeserializeOwned;
 use crate::config::Config;
 use crate::error::{LoadError, Result};
 use crate::families::{self, Files};
-use crate::files::is_folder;
-use crate::forward::Model;
+use crate::files::{exists, is_folder};
+use crate::forward::{Model, solver};
 use crate::manifest::Manifest;
 use crate::network::Network;
 use crate::tensors::Tensors;
 use crate::weights::Sources;
-use crate::{Executor, ModelInfo, Structure, order};
+use crate::{Executor, ModelInfo, Structure, order, puzzle, run};
 
 /// A model on disk, understood but not yet loaded.
 pub struct Checkpoint {
@@ -28,36 +28,50 @@ pub struct Checkpoint {
     depth: Config,
     /// Likewise.
     diffusion: Config,
+    solver: Config,
 }
 
 impl Checkpoint {
     /// Reads a folder's configuration and the headers of its weights, and checks that they agree.
     /// The weights may be absent. `model_config` takes the place of the folder's `gyre.json`.
-    pub fn open(folder: &Path, model_config: Option<&Path>) -> Result<Self> {
+    ///
+    /// A recursive solver may also be named by its file of weights.
+    pub fn open(path: &Path, model_config: Option<&Path>) -> Result<Self> {
+        let file =
+            Some(path).filter(|path| run::is_weights(path) && exists(path) && !is_folder(path));
+        let folder = match file.and_then(Path::parent) {
+            Some(parent) if parent.as_os_str().is_empty() => Path::new("."),
+            parent => parent.unwrap_or(path),
+        };
         if !is_folder(folder) {
             let gguf = folder.extension().is_some_and(|extension| extension == "gguf");
             let hint = if gguf { "; GGUF files are not supported" } else { "" };
             return Err(LoadError::in_file(folder, format_args!("not a model's folder{hint}")));
         }
-        let config = Config::read(&folder.join("config.json"))?;
         let generation = Config::read_optional(&folder.join("generation_config.json"))?;
         let sidecar = match model_config {
             Some(path) => Config::read(path)?,
             None => Config::read_optional(&folder.join("gyre.json"))?,
         };
-        sidecar.allow_only(&["depth", "diffusion"])?;
-        let (mut depth, mut tensors) = (sidecar.object("depth")?, Tensors::open(folder)?);
-        let mut diffusion = sidecar.object("diffusion")?;
+        sidecar.allow_only(&["depth", "diffusion", "solver"])?;
+        let (mut depth, mut diffusion) = (sidecar.object("depth")?, sidecar.object("diffusion")?);
+        let mut solver = sidecar.object("solver")?;
+        let (config, mut tensors) = match run::open(folder, file, &mut solver)? {
+            Some(run) => run,
+            None => (Config::read(&folder.join("config.json"))?, Tensors::open(folder)?),
+        };
 
         let mut manifest = Manifest::default();
         let files = Files {
             config: &config,
             depth: &mut depth,
             diffusion: &mut diffusion,
+            solver: &mut solver,
             tensors: &tensors,
         };
         let (family, mut network) = families::build(files, &mut manifest)?;
         order::attach(&mut diffusion, &mut network, &mut manifest, &mut tensors)?;
+        puzzle::attach(&mut solver, &mut network)?;
 
         let bf16 = if tensors.is_empty() {
             config.optional::<String>("dtype|torch_dtype")?.is_some_and(|name| name == "bfloat16")
@@ -67,12 +81,22 @@ impl Checkpoint {
         };
         // f16 has three more bits than bf16, so only f32 holds it exactly.
         let dtype = if bf16 { Dtype::Bf16 } else { Dtype::F32 };
+        let dtype = network.recursion.as_ref().and_then(|own| own.dtype).unwrap_or(dtype);
         let mut eos = [end_tokens(&config)?, end_tokens(&generation)?].concat();
         eos.retain(|&token| (token as usize) < network.shape.vocab);
         eos.sort_unstable();
         eos.dedup();
         let info = ModelInfo::new(family, &network, &manifest, dtype, eos);
-        Ok(Self { folder: folder.into(), info, network, manifest, tensors, depth, diffusion })
+        Ok(Self {
+            folder: folder.into(),
+            info,
+            network,
+            manifest,
+            tensors,
+            depth,
+            diffusion,
+            solver,
+        })
     }
 
     /// The model's shape and defaults.
@@ -100,6 +124,11 @@ impl Loader {
         self.0.diffusion.parse()
     }
 
+    /// The operator's `solver` defaults, likewise.
+    pub fn solver_defaults<T: DeserializeOwned>(&self) -> Result<T> {
+        self.0.solver.parse()
+    }
+
     /// Roughly the bytes that the weights will take on a device.
     pub fn weight_bytes(&self, dtype: Dtype, quantization: Option<Quantization>) -> u64 {
         let Checkpoint { manifest, tensors, .. } = &self.0;
@@ -124,11 +153,10 @@ impl Loader {
         progress: &mut dyn FnMut(u64),
     ) -> Result<Box<dyn Executor>> {
         let layout = self.structure().kv_layout(dtype);
-        let Checkpoint { folder, info, network, manifest, tensors, .. } = self.0;
+        let Checkpoint { folder, info, mut network, manifest, tensors, .. } = self.0;
         if tensors.is_empty() {
             return Err(Tensors::missing(&folder));
         }
-        let cache = backend.cache(layout, pages)?;
         let mut done = 0;
         let weights = Sources::find(&manifest, &tensors, &folder)?.load(
             &mut backend,
@@ -141,6 +169,10 @@ impl Loader {
             },
         )?;
         progress(info.parameters);
+        if let Some(recursion) = network.recursion.take() {
+            return Ok(Box::new(solver::Model::new(backend, network, recursion, weights, dtype)));
+        }
+        let cache = backend.cache(layout, pages)?;
         Ok(Box::new(Model::new(backend, network, weights, cache)))
     }
 }

@@ -25,8 +25,13 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// An object that has been read from this file in some other way.
+    pub(crate) fn new(path: &Path, entries: Map<String, Value>) -> Self {
+        Self { path: path.into(), prefix: String::new(), entries }
+    }
+
     pub(crate) fn read(path: &Path) -> Result<Self> {
-        Ok(Self { path: path.into(), prefix: String::new(), entries: read_json(path)? })
+        Ok(Self::new(path, read_json(path)?))
     }
 
     /// An absent file is an empty object.
@@ -34,11 +39,15 @@ impl Config {
         if exists(path) {
             return Self::read(path);
         }
-        Ok(Self { path: path.into(), prefix: String::new(), entries: Map::new() })
+        Ok(Self::new(path, Map::new()))
     }
 
     fn find<'a>(&self, key: &'a str) -> Option<(&'a str, &Value)> {
         key.split('|').find_map(|key| Some((key, self.entries.get(key).filter(|v| !v.is_null())?)))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
     }
 
     pub(crate) fn has(&self, key: &str) -> bool {

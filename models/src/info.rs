@@ -4,7 +4,7 @@ use gyre_kernels::{Dtype, Heads, KvLayout};
 
 use crate::manifest::{Manifest, Section};
 use crate::network::Network;
-use crate::{Denoiser, DiffusionInfo};
+use crate::{Denoiser, DiffusionInfo, Puzzle, Solver, SolverInfo};
 
 /// A model's shape and defaults, from its configuration files alone.
 #[derive(Clone, Debug)]
@@ -30,6 +30,10 @@ pub struct ModelInfo {
     pub eos_token_ids: Vec<u32>,
     /// Present on a masked-diffusion model.
     pub diffusion: Option<DiffusionInfo>,
+    /// Present on a recursive solver, whose `loops` are its segments.
+    pub solver: Option<SolverInfo>,
+    /// What it solves, if it is a recursive solver or a diffusion model that was trained to.
+    pub puzzle: Option<Puzzle>,
     kv_values_per_token: u64,
 }
 
@@ -71,6 +75,8 @@ impl ModelInfo {
             dtype,
             eos_token_ids,
             diffusion: network.denoiser.map(|denoiser| denoiser.tokens),
+            solver: structure.solver.map(|solver| solver.info),
+            puzzle: network.puzzle.clone(),
             kv_values_per_token: (prelude + planes * core + coda) as u64 * entry as u64,
         }
     }
@@ -122,14 +128,16 @@ pub struct Structure {
     pub relaxed: bool,
     /// How it fills in masks, if that is what it does.
     pub denoiser: Option<Denoiser>,
+    /// How it refines a grid, if that is what it does.
+    pub solver: Option<Solver>,
 }
 
 impl Structure {
     pub(crate) fn of(network: &Network) -> Self {
-        let recurrence = &network.recurrence;
+        let (recurrence, recursion) = (&network.recurrence, network.recursion.as_ref());
         Self {
             prelude: network.prelude.len(),
-            core: network.core.len(),
+            core: recursion.map_or(network.core.len(), |own| own.low.len() + own.high.len()),
             coda: network.coda.len(),
             heads: network.shape.heads,
             loops: recurrence.loops as u32,
@@ -139,6 +147,7 @@ impl Structure {
             caching: recurrence.caching,
             random_start: recurrence.injection.is_some(),
             denoiser: network.denoiser,
+            solver: recursion.map(|recursion| recursion.solver),
             relaxed: network
                 .core
                 .iter()

@@ -21,7 +21,10 @@ mod manifest;
 mod network;
 mod order;
 mod pass;
+mod puzzle;
+mod recursion;
 mod rope;
+pub mod run;
 mod tensors;
 mod weights;
 
@@ -30,3 +33,5 @@ pub use denoiser::{Custom, Denoiser, DiffusionInfo, Features, Visibility};
 pub use error::LoadError;
 pub use info::{Caching, ModelInfo, Signal, StageInfo, Structure};
 pub use pass::{Executor, Part, Pass, Readout, Row, Stage, Start};
+pub use puzzle::{Puzzle, Task, Verdict};
+pub use recursion::{Canvas, Cycle, Errand, Origin, Since, Solver, SolverInfo};

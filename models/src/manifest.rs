@@ -22,6 +22,8 @@ pub(crate) enum Section {
     Core,
     Coda,
     Head,
+    /// Stored values that are no parameters.
+    Aside,
 }
 
 /// A strided matrix within a row-major tensor.

@@ -4,7 +4,8 @@ use gyre_kernels::{Activation, Heads, Rope};
 
 use crate::manifest::{MatrixId, VectorId};
 use crate::order::Order;
-use crate::{Caching, Denoiser, Signal};
+use crate::recursion::Recursion;
+use crate::{Caching, Denoiser, Puzzle, Signal};
 
 /// Embedding and prelude once, the core up to `loops` times, coda and head once.
 pub(crate) struct Network {
@@ -27,6 +28,9 @@ pub(crate) struct Network {
     /// The network fills in masks, rather than predicting the next token.
     pub(crate) denoiser: Option<Denoiser>,
     pub(crate) order: Option<Order>,
+    /// The network refines a whole grid, with layers of its own in place of the stages'.
+    pub(crate) recursion: Option<Recursion>,
+    pub(crate) puzzle: Option<Puzzle>,
 }
 
 impl Network {
@@ -38,6 +42,11 @@ impl Network {
         final_norm: Norm,
         head: MatrixId,
     ) -> Self {
+        Self { core, final_norm: Some(final_norm), ..Self::bare(shape, embedding, head) }
+    }
+
+    /// An embedding and a head, with nothing between them.
+    pub(crate) fn bare(shape: Shape, embedding: MatrixId, head: MatrixId) -> Self {
         Self {
             shape,
             embedding,
@@ -45,15 +54,17 @@ impl Network {
             positions: None,
             embedding_norm: None,
             prelude: Vec::new(),
-            core,
+            core: Vec::new(),
             recurrence: Recurrence::new(1, Signal::None),
             exit_norm: None,
             coda: Vec::new(),
             transform: None,
-            final_norm: Some(final_norm),
+            final_norm: None,
             head,
             denoiser: None,
             order: None,
+            recursion: None,
+            puzzle: None,
         }
     }
 }

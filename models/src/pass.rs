@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use gyre_kernels::{Change, DeviceError, Query, Reading, Slot, Stream};
 
+use crate::Errand;
+
 /// Something that a batch of rows can go through. Only passes of equal stages share a batch.
 ///
 /// A row's vectors stay on the device from stage to stage, under the number of its *state*.
@@ -77,14 +79,16 @@ pub struct Pass {
     /// At [`Stage::Order`]: each row's top probability, entropy, place in the canvas, and whether
     /// it is masked.
     pub features: Vec<[f32; 4]>,
+    /// On a recursive solver: what to do.
+    pub errand: Option<Errand>,
 }
 
 impl Pass {
     /// A pass that attends to nothing and asks for nothing.
     pub fn new(stage: Stage, rows: Vec<Row>) -> Self {
         let start = Start::Keep { normalise: false };
-        let (lap, keys, whole, measure, queries, features) = Default::default();
-        Self { stage, lap, rows, keys, whole, start, measure, queries, features }
+        let (lap, keys, whole, measure, queries, features, errand) = Default::default();
+        Self { stage, lap, rows, keys, whole, start, measure, queries, features, errand }
     }
 }
 
@@ -134,6 +138,8 @@ pub struct Readout {
     pub reading: Reading,
     /// At [`Stage::Order`]: the higher, the sooner the row should be revealed.
     pub priority: f32,
+    /// At a solver's head, in the first row: the logit of halting, and any of going on.
+    pub halt: [f32; 2],
 }
 
 /// The rows of a pass that are in a batch.

@@ -25,8 +25,9 @@ impl Blueprint {
     pub(super) fn read(path: &Path) -> Result<Self> {
         let (mut config, mut manifest) = (Config::read(path)?, Manifest::default());
         let depth = &mut config.take(&[]);
-        let diffusion = &mut depth.clone();
-        let files = Files { config: &config, depth, diffusion, tensors: &Tensors::default() };
+        let (diffusion, solver) = (&mut depth.clone(), &mut depth.clone());
+        let files =
+            Files { config: &config, depth, diffusion, solver, tensors: &Tensors::default() };
         let (family, network) = families::build(files, &mut manifest)?;
         Ok(Self { family, network, manifest })
     }

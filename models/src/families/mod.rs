@@ -14,8 +14,10 @@ mod nanbeige;
 mod ouro;
 mod qwen;
 mod qwen_diffusion;
+mod recursive;
 pub(crate) mod relaxed;
 mod smdm;
+mod tr_ldm;
 
 use gyre_kernels::Heads;
 
@@ -32,6 +34,8 @@ pub(crate) struct Files<'a> {
     pub(crate) depth: &'a mut Config,
     /// Likewise.
     pub(crate) diffusion: &'a mut Config,
+    /// Likewise.
+    pub(crate) solver: &'a mut Config,
     /// Empty when only the configuration is at hand.
     pub(crate) tensors: &'a Tensors,
 }
@@ -39,7 +43,7 @@ pub(crate) struct Files<'a> {
 type Build = fn(Files, &mut Manifest) -> Result<Network>;
 
 /// By `model_type`, with our name for the family.
-const FAMILIES: [(&str, (&str, Build)); 23] = [
+const FAMILIES: [(&str, (&str, Build)); 28] = [
     ("ouro", ("ouro", ouro::build)),
     ("melt", ("melt", melt::build)),
     ("nanbeige", ("nanbeige", nanbeige::build)),
@@ -63,6 +67,11 @@ const FAMILIES: [(&str, (&str, Build)); 23] = [
     ("bert", ("bert", bert::build_bert)),
     ("roberta", ("roberta", bert::build_roberta)),
     ("distilbert", ("distilbert", bert::build_distilbert)),
+    ("hrm", ("hrm", recursive::build)),
+    ("trm", ("trm", recursive::build)),
+    ("eqr", ("eqr", recursive::build)),
+    ("nano_trm", ("nano-trm", recursive::build)),
+    ("tr_ldm", ("tr-ldm", tr_ldm::build)),
 ];
 
 pub(crate) fn build(files: Files, manifest: &mut Manifest) -> Result<(&'static str, Network)> {

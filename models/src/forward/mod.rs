@@ -7,6 +7,7 @@ mod order;
 mod prelude;
 mod readout;
 mod router;
+pub(crate) mod solver;
 
 use std::ops::Range;
 

@@ -4,6 +4,7 @@
 //! our memory a second time, and a file that shrinks under a mapping kills the process.
 
 mod pickle;
+mod run;
 mod safetensors;
 mod state_dict;
 #[cfg(test)]

@@ -17,8 +17,9 @@ pub(super) type Fault = String;
 pub(super) struct Id(usize);
 
 pub(super) enum Object {
-    /// Booleans too.
+    Bool(bool),
     Int(i128),
+    Float(f64),
     Text(String),
     /// A tuple or a list.
     Sequence(Vec<Id>),
@@ -29,12 +30,14 @@ pub(super) enum Object {
     Call(Id, Id),
     /// Names something that is stored outside the pickle.
     Persistent(Id),
-    /// Of no use to us: None, a float, bytes, a set.
+    /// Of no use to us: None, bytes, a set.
     Inert,
 }
 
 pub(super) struct Pickle {
     objects: Vec<Object>,
+    /// What an instance of a class was given to restore itself from, by its index.
+    states: HashMap<usize, Id>,
     pub(super) root: Id,
 }
 
@@ -47,10 +50,14 @@ impl Pickle {
             stack: Vec::new(),
             marks: Vec::new(),
             memo: HashMap::new(),
+            states: HashMap::new(),
         };
         for _ in 0..MAX_OPERATIONS {
             match machine.array()? {
-                [b'.'] => return Ok(Self { root: machine.pop()?, objects: machine.objects }),
+                [b'.'] => {
+                    let root = machine.pop()?;
+                    return Ok(Self { root, objects: machine.objects, states: machine.states });
+                }
                 [opcode] => machine.step(opcode)?,
             }
         }
@@ -82,7 +89,15 @@ impl Pickle {
     }
 
     pub(super) fn int<T: TryFrom<i128>>(&self, id: Id) -> Option<T> {
-        if let Object::Int(value) = *self.get(id) { value.try_into().ok() } else { None }
+        match *self.get(id) {
+            Object::Bool(value) => i128::from(value).try_into().ok(),
+            Object::Int(value) => value.try_into().ok(),
+            _ => None,
+        }
+    }
+
+    pub(super) fn state(&self, id: Id) -> Option<Id> {
+        self.states.get(&id.0).copied()
     }
 
     /// The value that a dict has for a string.
@@ -91,6 +106,8 @@ impl Pickle {
     }
 }
 
+/// Classes that are filled as a dict is. The last is Lightning's.
+const DICTS: [&str; 3] = ["collections.OrderedDict", "collections.defaultdict", ".AttributeDict"];
 const MALFORMED: &str = "its pickle is malformed";
 
 struct Machine<R> {
@@ -100,6 +117,7 @@ struct Machine<R> {
     /// Heights of the stack.
     marks: Vec<usize>,
     memo: HashMap<u64, Id>,
+    states: HashMap<usize, Id>,
 }
 
 impl<R: BufRead> Machine<R> {
@@ -108,7 +126,8 @@ impl<R: BufRead> Machine<R> {
         let object = match opcode {
             0x80 => return self.number(1).map(drop),            // PROTO
             0x95 => return self.number(8).map(drop),            // FRAME
-            b'0' | b'b' => return self.pop().map(drop),         // POP, BUILD
+            b'0' => return self.pop().map(drop),                // POP
+            b'b' => return self.build(),                        // BUILD
             b'1' | 0x90 => return self.pop_to_mark().map(drop), // POP_MARK, ADDITEMS
             b'(' => {
                 self.marks.push(self.stack.len()); // MARK
@@ -124,11 +143,12 @@ impl<R: BufRead> Machine<R> {
             // APPENDS, SETITEMS
             b'e' | b'u' => return self.pop_to_mark().and_then(|items| self.extend(items)),
 
-            0x88 => Object::Int(1),                      // NEWTRUE
-            0x89 => Object::Int(0),                      // NEWFALSE
+            0x88 => Object::Bool(true),                  // NEWTRUE
+            0x89 => Object::Bool(false),                 // NEWFALSE
             b'K' => Object::Int(self.number(1)?.into()), // BININT1
             b'M' => Object::Int(self.number(2)?.into()), // BININT2
             b'J' => Object::Int(i32::from_le_bytes(self.array()?).into()), // BININT
+            b'G' => Object::Float(f64::from_be_bytes(self.array()?)), // BINFLOAT
             0x8a => long(self.counted(1)?),              // LONG1
             0x8b => long(self.counted(4)?),              // LONG4
             0x8c | b'U' => text(self.counted(1)?),       // SHORT_BINUNICODE, SHORT_BINSTRING
@@ -143,7 +163,6 @@ impl<R: BufRead> Machine<R> {
             b'R' | 0x81 => self.call()?,                 // REDUCE, NEWOBJ
 
             b'N' | 0x8f => Object::Inert,        // NONE, EMPTY_SET
-            b'G' => self.number(8).map(inert)?,  // BINFLOAT
             b'C' => self.counted(1).map(inert)?, // SHORT_BINBYTES
             b'B' => self.counted(4).map(inert)?, // BINBYTES
             0x8e | 0x96 => self.counted(8).map(inert)?, // BINBYTES8, BYTEARRAY8
@@ -159,7 +178,7 @@ impl<R: BufRead> Machine<R> {
     fn call(&mut self) -> Result<Object, Fault> {
         let (arguments, callee) = (self.pop()?, self.pop()?);
         let is_dict = matches!(&self.objects[callee.0], Object::Global(name)
-            if name == "collections.OrderedDict" || name == "collections.defaultdict");
+            if DICTS.iter().any(|class| name.ends_with(class)));
         if !is_dict {
             return Ok(Object::Call(callee, arguments));
         }
@@ -177,6 +196,12 @@ impl<R: BufRead> Machine<R> {
             _ => Err(MALFORMED.into()),
         };
         items.into_iter().map(pair).collect::<Result<_, _>>().map(Object::Dict)
+    }
+
+    fn build(&mut self) -> Result<(), Fault> {
+        let state = self.pop()?;
+        self.states.insert(self.stack.last().ok_or(MALFORMED)?.0, state);
+        Ok(())
     }
 
     fn stack_global(&mut self) -> Result<Object, Fault> {

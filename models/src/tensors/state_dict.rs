@@ -79,8 +79,13 @@ pub(super) struct StateDict<'a> {
 impl StateDict<'_> {
     /// Every tensor, named by the keys that lead to it, joined with dots.
     pub(super) fn entries(&self) -> Result<Vec<(String, Entry)>, Fault> {
+        self.entries_of(self.unwrapped())
+    }
+
+    /// Those under one dict.
+    pub(super) fn entries_of(&self, dict: Id) -> Result<Vec<(String, Entry)>, Fault> {
         let (pickle, mut entries, mut items) = (self.pickle, Vec::new(), 0);
-        let mut pending = vec![(String::new(), self.unwrapped(), 0)];
+        let mut pending = vec![(String::new(), dict, 0)];
         while let Some((prefix, dict, nesting)) = pending.pop() {
             if nesting > MAX_NESTING {
                 return Err(format!("its dicts nest more than {MAX_NESTING} deep"));

@@ -17,12 +17,21 @@ const MAGIC: i128 = 0x1950_a86a_20f9_469c_fc6c;
 const BIG_ENDIAN: &str = "it is big-endian";
 
 pub(super) fn list(path: &Path, file: File) -> Result<Vec<(String, Entry)>> {
+    read(path, file, |file| file.entries())
+}
+
+/// Whatever `take` finds in the file.
+pub(super) fn read<T>(
+    path: &Path,
+    file: File,
+    take: impl FnOnce(&StateDict) -> Result<T, Fault>,
+) -> Result<T> {
     let read = || {
         let len = file.size().map_err(fault)?;
         let mut file = BufReader::new(file);
         let zipped = file.fill_buf().map_err(fault)?.starts_with(b"PK");
         let (pickle, extents) = if zipped { archive(file, len) } else { stream(file, len) }?;
-        StateDict { pickle: &pickle, extents: &extents, file: path, len }.entries()
+        take(&StateDict { pickle: &pickle, extents: &extents, file: path, len })
     };
     read().map_err(|fault| {
         LoadError::in_file(path, format_args!("not a usable PyTorch checkpoint: {fault}"))
