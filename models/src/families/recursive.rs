@@ -73,7 +73,9 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     };
     let puzzle = Puzzle::of_solver(&Puzzle::keys(solver), config, vocab, len)?;
     let rows = before + puzzle.tokens();
-    let heads = heads(config, "num_heads", mixer.then_some(1), width)?;
+    // A mixer has no heads, but the pool that its states are charged to is measured in them.
+    let nominal = Heads { query: width.div_ceil(64), kv: width.div_ceil(64), size: 64 };
+    let heads = if mixer { nominal } else { heads(config, "num_heads", None, width)? };
     let rope = rotation(config, heads, rows, if mixer { Positions::None } else { positions })?;
     let shape = Shape { width, vocab, context: rows, heads, rope };
 

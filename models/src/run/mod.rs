@@ -68,6 +68,11 @@ pub(crate) fn open(
     };
     let path = path.unwrap_or_else(|| keys.path().into());
     let preset = chosen.or_else(|| file.as_deref().and_then(recognise));
+    // One folder may hold a mixer and an attention model, and the settings of only one of them.
+    let mixer = tensors.names().any(|name| name.contains(".mlp_t."));
+    let fits =
+        |settings: &Value| settings["arch"]["mlp_t"].as_bool().is_none_or(|own| own == mixer);
+    let settings = settings.filter(|settings| preset.is_none() || fits(settings));
     if preset.is_none() && settings.is_none() {
         let problem = format_args!(
             "weights alone do not say how often the network runs; put their {SETTINGS} or a config.json beside them, or name a `solver.preset` in gyre.json"
