@@ -58,6 +58,6 @@ impl Preset {
             "nano-maze" => json!({"model_type": "nano_trm"}),
             _ => json!({}),
         };
-        [usual, puzzle, own].iter().filter_map(Value::as_object).cloned().flatten().collect()
+        [usual, puzzle, own].iter().filter_map(Value::as_object).flat_map(Map::clone).collect()
     }
 }
