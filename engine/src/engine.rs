@@ -15,7 +15,7 @@ use crate::decoders::Desk;
 use crate::scheduler::{Decoder, Job, Scheduler};
 use crate::setup::Machine;
 use crate::turns::{Seat, Turns};
-use crate::{Capacity, Event, Options, Refusal, Request, Stats, setup};
+use crate::{Capacity, Event, Options, Refusal, Request, Search, Solve, Stats, setup};
 
 /// Far longer than any one batch takes.
 const STALL: Duration = Duration::from_secs(300);
@@ -116,6 +116,16 @@ impl Engine {
     /// Checks a request and fills in its defaults. What passes can be run to its end.
     pub fn prepare(&self, request: Request) -> Result<Prepared, Refusal> {
         Ok(Prepared { priority: request.priority, decoder: self.desk.prepare(request)? })
+    }
+
+    /// Likewise for a puzzle, on a recursive solver.
+    pub fn prepare_solve(&self, request: Solve) -> Result<Prepared, Refusal> {
+        Ok(Prepared { priority: request.priority, decoder: self.desk.prepare_solve(request)? })
+    }
+
+    /// On a recursive solver, the search of a request that sets nothing.
+    pub fn usual_search(&self) -> Option<Search> {
+        self.desk.usual_search().ok().flatten()
     }
 
     /// Queues a request that this engine has prepared.

@@ -1,6 +1,6 @@
 //! What the engine tells a caller.
 
-use crate::{Cache, Exit, KvRule};
+use crate::{Cache, Exit, KvRule, Segment, Solution};
 
 /// One step in a request's life. The last event is `Finished` or `Failed`, and comes exactly once.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +20,10 @@ pub enum Event {
     Step(Step),
     /// A settled token. One that ends the sequence is sent too.
     Token(Token),
+    /// A solver's grid after a segment, if asked for.
+    Segment(Segment),
+    /// A solver's answer. `Finished` follows.
+    Solved(Solution),
     /// The sequence is complete.
     Finished(Finish),
     /// The engine could not complete the request, through no fault of the request.

@@ -32,12 +32,15 @@ mod options;
 mod request;
 mod scheduler;
 mod setup;
+mod solve;
 #[cfg(test)]
 mod tests;
 mod turns;
 
 pub use gyre_kernels::{Dtype, Isa, Quantization};
-pub use gyre_models::{Checkpoint, DiffusionInfo, LoadError, ModelInfo, StageInfo};
+pub use gyre_models::{
+    Checkpoint, DiffusionInfo, LoadError, ModelInfo, Puzzle, SolverInfo, StageInfo, Task, Verdict,
+};
 
 pub use self::constraint::{Allowed, Constraint};
 pub use self::depth::{Depth, Exit, KvRule, PromptKv, Rollback};
@@ -46,3 +49,4 @@ pub use self::engine::{Engine, Generation, Prepared};
 pub use self::event::{Compute, Event, Finish, FinishReason, Refusal, Score, Step, Token};
 pub use self::options::{Batching, Capacity, Observer, Options, Speculate, Stats};
 pub use self::request::{Effort, Request, Sampling};
+pub use self::solve::{Diagnostics, Search, Segment, Select, Solution, Solve, Trajectory};

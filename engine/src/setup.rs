@@ -120,7 +120,8 @@ pub(crate) fn load_on(
         },
     };
     let (defaults, file) = loader.depth_defaults()?;
-    let desk = Desk::new(info, structure, capacity, defaults, loader.diffusion_defaults()?)
+    let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);
+    let desk = Desk::new(info, structure, capacity, defaults, diffusion, search)
         .map_err(|refusal| LoadError::in_file(file, refusal))?;
     let executor =
         loader.load(backend, dtype, options.quantize, desk.capacity.pages, &mut |done| {

@@ -6,6 +6,7 @@ mod guide;
 mod looped;
 mod plane;
 mod sampler;
+mod solver;
 
 use std::sync::Arc;
 
@@ -16,8 +17,9 @@ use self::diffusion::Unmasking;
 use self::free::{Calibrations, Free};
 use self::looped::{Looped, Rules, needs};
 use self::sampler::Sampler;
+use self::solver::Solving;
 use crate::scheduler::Decoder;
-use crate::{Capacity, Compute, Depth, Diffusion, Method, Refusal, Request};
+use crate::{Capacity, Compute, Depth, Diffusion, Method, Refusal, Request, Search, Solve};
 
 const DENOISER: &str = "a masked-diffusion model";
 
@@ -29,6 +31,7 @@ pub(crate) struct Desk {
     /// The operator's.
     defaults: Depth,
     diffusion: Diffusion,
+    search: Search,
     calibrations: Arc<Calibrations>,
 }
 
@@ -49,9 +52,20 @@ impl Desk {
         capacity: Capacity,
         defaults: Depth,
         diffusion: Diffusion,
+        search: Search,
     ) -> Result<Self, Refusal> {
-        let desk =
-            Self { info, capacity, structure, defaults, diffusion, calibrations: Arc::default() };
+        let desk = Self {
+            info,
+            capacity,
+            structure,
+            defaults,
+            diffusion,
+            search,
+            calibrations: Arc::default(),
+        };
+        let solves = desk.usual_search()?.is_some();
+        needs("solver", desk.search != Search::default(), solves, "a recursive solver")?;
+        needs("depth", desk.defaults != Depth::default(), !solves, "a language model")?;
         if let Some(model) = &structure.denoiser {
             diffusion::Rules::resolve(&Request::default(), 1, &desk, model)?;
         } else {
@@ -61,7 +75,19 @@ impl Desk {
         Ok(desk)
     }
 
+    pub(crate) fn usual_search(&self) -> Result<Option<Search>, Refusal> {
+        let solver = self.structure.solver.as_ref().zip(self.info.puzzle.as_ref());
+        let resolve =
+            |(model, puzzle)| solver::Rules::resolve(&Search::default(), self, model, puzzle);
+        Ok(solver.map(resolve).transpose()?.map(|rules| rules.describe()))
+    }
+
+    pub(crate) fn prepare_solve(&self, request: Solve) -> Result<Arc<dyn Decoder>, Refusal> {
+        Ok(Arc::new(Solving::new(request, self)?))
+    }
+
     pub(crate) fn prepare(&self, request: Request) -> Result<Arc<dyn Decoder>, Refusal> {
+        needs("prompt", true, self.structure.solver.is_none(), "a language model")?;
         if let Some(model) = self.structure.denoiser {
             return Ok(Arc::new(Unmasking::new(request, self, model)?));
         }

@@ -28,6 +28,10 @@ impl Sampler {
         max_tokens: usize,
         info: &ModelInfo,
     ) -> Result<Self, Refusal> {
+        // A Sudoku may begin with a blank.
+        if request.prompt.is_empty() && (info.puzzle.is_none() || request.prompt_logprobs) {
+            return Err(Refusal::invalid("prompt", "it has no tokens"));
+        }
         check(&request, max_tokens, info.vocab_size)?;
         if !request.ignore_eos {
             request.stop_token_ids.extend(&info.eos_token_ids);
@@ -156,9 +160,6 @@ impl Sampler {
 
 fn check(request: &Request, max_tokens: usize, vocab: usize) -> Result<(), Refusal> {
     let Request { prompt, sampling, .. } = request;
-    if prompt.is_empty() {
-        return Err(Refusal::invalid("prompt", "it has no tokens"));
-    }
     let biased: Vec<_> = sampling.logit_bias.iter().map(|&(token, _)| token).collect();
     let known: Vec<_> = request.known.iter().flat_map(|(_, tokens)| tokens).copied().collect();
     for (field, tokens) in [("forced", &request.forced), ("known", &known)] {

@@ -20,6 +20,7 @@ pub(crate) struct Job {
     decoder: Arc<dyn Decoder>,
     /// The lowest is admitted first.
     pub(super) priority: i64,
+    pub(super) lane: u32,
     pub(super) overtaken: Cell<u32>,
     /// Never longer than the request's own tokens, so a slow reader cannot stall the engine.
     events: UnboundedSender<Event>,
@@ -42,6 +43,7 @@ impl Job {
     ) -> Self {
         let (overtaken, settled, steps, started, scored, finished, unshared) = Default::default();
         Self {
+            lane: decoder.lane(),
             decoder,
             priority,
             overtaken,
@@ -233,6 +235,11 @@ impl Context {
             self.0.job.steps.set(step.index + 1);
             let _ = self.0.job.events.send(Event::Step(step));
         }
+    }
+
+    /// Sends an event of a request that takes no pages as it goes, and so is never preempted.
+    pub(crate) fn send(&self, event: Event) {
+        let _ = self.0.job.events.send(event);
     }
 
     pub(crate) fn is_scored(&self) -> bool {

@@ -87,6 +87,10 @@ impl Pool {
         Self { size, idle_limit, promised, leases, ledger, states }
     }
 
+    pub(super) fn size(&self) -> usize {
+        self.size
+    }
+
     /// Pages that are held or promised.
     pub(super) fn used(&self) -> usize {
         self.ledger.borrow().held + self.promised.get()

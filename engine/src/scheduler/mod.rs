@@ -10,6 +10,7 @@
 //! gives up its pages and starts again later; the oldest can always finish.
 
 mod context;
+mod lanes;
 mod memory;
 mod prefix;
 mod queue;
@@ -25,6 +26,7 @@ use std::time::Instant;
 use gyre_models::Executor;
 
 pub(crate) use self::context::{Context, Job};
+use self::lanes::Lanes;
 use self::memory::Pool;
 pub(crate) use self::memory::{Page, State};
 use self::prefix::BLOCK;
@@ -45,6 +47,11 @@ pub(crate) trait Decoder: Send + Sync {
 
     /// The most passes of one row through the core that the request may take.
     fn cost(&self) -> u64;
+
+    /// It waits for admission only behind requests of its own lane. The higher, the costlier.
+    fn lane(&self) -> u32 {
+        0
+    }
 
     /// Its prompt, if other requests may share that prompt's cache entries.
     fn prefix(&self) -> Option<Prefix<'_>> {
@@ -158,10 +165,17 @@ impl Scheduler {
     }
 
     fn admit(&mut self) {
-        let mut next = 0;
-        // Beyond two batches' worth of prompt rows, more would only wait, and hold memory.
-        while self.running.len() < self.max_num_seqs && self.queue.bulk_rows() < 2 * self.budget {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let (mut next, mut lanes) = (0, Lanes::default());
+        lanes.count(self);
+        while self.running.len() < self.max_num_seqs {
             let Some(job) = self.waiting.get(next) else { return };
+            if !lanes.admits(job, self) {
+                next += 1;
+                continue;
+            }
             let prefix = job.prefix();
             if prefix.as_ref().is_some_and(|prefix| self.is_coming(prefix)) {
                 next += 1;
@@ -178,6 +192,7 @@ impl Scheduler {
             self.admitted += 1;
             self.running.push(Task { id: self.admitted, context, future });
             self.resume(self.admitted);
+            lanes.count(self);
         }
     }
 

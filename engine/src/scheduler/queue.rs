@@ -49,13 +49,12 @@ impl Queue {
         self.tickets.retain(|ticket| ticket.task != task);
     }
 
-    /// Rows in passes of more than one.
-    pub(super) fn bulk_rows(&self) -> usize {
+    /// The task and the rows of each pass of more than one.
+    pub(super) fn bulk_rows(&self) -> impl Iterator<Item = (u64, usize)> {
         self.tickets
             .iter()
             .filter(|ticket| ticket.is_bulk())
-            .map(|ticket| ticket.order.pass.rows.len())
-            .sum()
+            .map(|ticket| (ticket.task, ticket.order.pass.rows.len()))
     }
 
     /// The stage to run, given the weights that each has to read.
