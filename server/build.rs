@@ -8,7 +8,10 @@ use std::{env, fs};
 use serde_json::Value;
 
 /// The messages that are read as the JSON of a request.
-const CONTROLS: [&str; 3] = [".gyre.v1.Controls", ".gyre.v1.Depth", ".gyre.v1.Diffusion"];
+const CONTROLS: [&str; 4] =
+    [".gyre.v1.Controls", ".gyre.v1.Depth", ".gyre.v1.Diffusion", ".gyre.v1.Search"];
+/// Those that are filled from the JSON of a reply, with the messages within them.
+const SOLUTIONS: [&str; 2] = [".gyre.v1.SolveResponse", ".gyre.v1.Segment"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
@@ -26,6 +29,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         code = code
             .message_attribute(message, "#[derive(serde::Serialize)]")
             .field_attribute(message, r#"#[serde(skip_serializing_if = "Option::is_none")]"#);
+    }
+    for message in SOLUTIONS {
+        code = code.message_attribute(message, "#[derive(serde::Deserialize)] #[serde(default)]");
     }
     let mut files = compiler.file_descriptor_set();
     files.file.retain(|file| file.name() != "control.proto");

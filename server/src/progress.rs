@@ -48,6 +48,11 @@ impl Progress {
         self.0.inc(1);
     }
 
+    /// Takes the bar off the screen while `write` writes to it.
+    pub(crate) fn suspend<T>(&self, write: impl FnOnce() -> T) -> T {
+        self.0.suspend(write)
+    }
+
     pub(crate) fn clear(&self) {
         self.0.finish_and_clear();
     }

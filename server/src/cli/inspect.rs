@@ -24,16 +24,27 @@ impl Inspect {
 fn print(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
     let count = |number| HumanCount(number).to_string();
     let kv = |dtype| format!("{} in {dtype}", count(info.kv_bytes_per_token(dtype)));
-    for (name, value) in [
+    let mut facts = vec![
         ("family", info.family.to_owned()),
         ("parameters", count(info.parameters)),
-        ("loops", info.loops.to_string()),
+        (if info.solver.is_some() { "segments" } else { "loops" }, info.loops.to_string()),
         ("width", count(info.width as u64)),
         ("vocabulary", count(info.vocab_size as u64)),
-        ("context", count(info.context as u64)),
+        (if info.solver.is_some() { "rows" } else { "context" }, count(info.context as u64)),
         ("dtype", info.dtype.to_string()),
-        ("KV bytes per token", format!("{}, {}", kv(Dtype::Bf16), kv(Dtype::F32))),
-    ] {
+    ];
+    facts.extend(match info.solver {
+        Some(solver) => vec![
+            ("mixing", if solver.mixer { "MLP" } else { "attention" }.into()),
+            ("cycles", format!("{} high x {} low", solver.high_cycles, solver.low_cycles)),
+            ("FLOP per segment", count(solver.segment_flops)),
+        ],
+        None => vec![("KV bytes per token", format!("{}, {}", kv(Dtype::Bf16), kv(Dtype::F32)))],
+    });
+    facts.extend(info.puzzle.iter().map(|puzzle| {
+        ("puzzle", format!("{}, {size} x {size}", puzzle.task.name(), size = puzzle.size))
+    }));
+    for (name, value) in facts {
         writeln!(out, "{name:<20}{value}")?;
     }
     writeln!(out, "\n{:<10}{:>6}{:>6}{:>18}", "stage", "layers", "runs", "parameters")?;

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use super::load::{EngineArgs, ModelArgs};
 use crate::demos;
 use crate::metrics::Metrics;
-use crate::service::{Limits, Model, Served};
+use crate::service::{Limits, Served};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Models (with several, repeat a flag for each; \"\" is its default)")]
@@ -82,6 +82,5 @@ pub(super) fn load(entries: &[Entry], engine: &EngineArgs, limits: Limits) -> Re
         frontends.push(frontend);
     }
     let models = super::load::start(checkpoints, &options, limits)?.into_iter().zip(frontends);
-    let serve = |(instance, frontend)| Ok(Served::Language(Model::new(instance, frontend)?.into()));
-    models.map(serve).collect()
+    models.map(|(instance, frontend)| Served::new(instance, frontend)).collect()
 }

@@ -6,15 +6,15 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use gyre_engine::{
     Batching, Checkpoint, Dtype, Engine, Isa, Observer, Options, Quantization, Speculate,
 };
 
-use crate::hub::Source;
+use crate::hub::{Source, published};
 use crate::metrics::Metrics;
 use crate::progress::Progress;
-use crate::service::{Frontend, Instance, Limits, Model};
+use crate::service::{Frontend, Instance, Limits, Model, Served};
 
 #[derive(clap::Args)]
 pub(super) struct ModelArgs {
@@ -33,23 +33,38 @@ pub(super) struct ModelArgs {
 
 impl ModelArgs {
     pub(super) fn find(&self) -> Result<Source> {
-        Source::find(&self.model, self.revision.as_deref())
+        let model = published::choose(&self.model, self.model_config.as_deref())?;
+        Source::find(&model, self.revision.as_deref())
     }
 
     pub(super) fn open(&self, source: &Source) -> Result<Checkpoint> {
-        Ok(Checkpoint::open(source.folder(), self.model_config.as_deref())?)
+        Ok(Checkpoint::open(source.path(), self.model_config.as_deref())?)
     }
 
     /// The weights come last, so that every cheaper mistake shows before their download.
-    pub(super) fn fetch(&self, chat_template: Option<&str>) -> Result<(Checkpoint, Frontend)> {
+    /// A model that only solves puzzles has no text side.
+    pub(super) fn fetch(
+        &self,
+        chat_template: Option<&str>,
+    ) -> Result<(Checkpoint, Option<Frontend>)> {
         let source = self.find()?;
         // A download that was cut short leaves a checkpoint that cannot be opened yet.
         let early = (!source.may_lack_shards()).then(|| self.open(&source)).transpose()?;
-        source.fetch_tokenizer()?;
+        let info = early.as_ref().map(Checkpoint::info);
+        if info.is_none_or(|info| info.solver.is_none()) {
+            source.fetch_tokenizer()?;
+        }
+        if info.is_some_and(|info| {
+            info.solver.is_some() || info.puzzle.is_some() && !source.has_tokenizer()
+        }) {
+            ensure!(chat_template.is_none(), "--chat-template: {} only solves puzzles", self.model);
+            source.fetch_weights()?;
+            return Ok((self.open(&source)?, None));
+        }
         let lender = lender(&source, early)?;
         let frontend = Frontend::read(lender.as_ref().unwrap_or(&source).folder(), chat_template)?;
         source.fetch_weights()?;
-        Ok((self.open(&source)?, frontend))
+        Ok((self.open(&source)?, Some(frontend)))
     }
 }
 
@@ -182,11 +197,18 @@ pub(super) struct LoadArgs {
 }
 
 impl LoadArgs {
-    pub(super) fn load(&self) -> Result<Model> {
+    pub(super) fn load(&self) -> Result<Arc<Model>> {
+        match self.served()? {
+            Served::Language(model) => Ok(model),
+            Served::Solver(_) => anyhow::bail!("{} only solves puzzles", self.model.model),
+        }
+    }
+
+    pub(super) fn served(&self) -> Result<Served> {
         let (options, root) = (self.engine.options()?, &self.model.model);
         let (checkpoint, frontend) = self.model.fetch(self.chat_template.as_deref())?;
         let model = (root.clone(), checkpoint, Arc::new(Metrics::new(root)?));
-        Model::new(start(vec![model], &options, Limits::NONE)?.remove(0), frontend)
+        Served::new(start(vec![model], &options, Limits::NONE)?.remove(0), frontend)
     }
 }
 
@@ -225,9 +247,7 @@ fn lender(source: &Source, checkpoint: Option<Checkpoint>) -> Result<Option<Sour
             ("mdlm" | "bd3lm", 50258)
         )
     });
-    if !borrows
-        || ["tokenizer.json", "vocab.json"].iter().any(|name| source.folder().join(name).exists())
-    {
+    if !borrows || source.has_tokenizer() {
         return Ok(None);
     }
     let lender = Source::find("openai-community/gpt2", None)?;

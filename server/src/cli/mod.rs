@@ -9,6 +9,7 @@ mod log;
 mod run;
 mod serve;
 mod signals;
+mod solve;
 
 /// Inference server for models that think by running the same weights again.
 #[derive(clap::Parser)]

@@ -4,15 +4,19 @@ use std::io::{self, IsTerminal, Write};
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use clap::builder::BoolishValueParser;
-use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule};
+use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule, Search};
 use tokio::runtime::{Builder, Runtime};
 
 use super::load::LoadArgs;
 use super::object;
+use super::solve::{self, SearchArgs};
 use super::word;
-use crate::service::{Conversation, Error, Message, Model, Params, Prompt, Query, Totals};
+use crate::service::{
+    Conversation, Error, Kind, Message, Model, Params, Prompt, Query, Question, Served, Solver,
+    Totals,
+};
 
 /// A base model seldom stops by itself.
 const COMPLETION_TOKENS: usize = 256;
@@ -22,15 +26,19 @@ pub(crate) struct Run {
     #[command(flatten)]
     load: LoadArgs,
 
-    /// The text to complete. Without it, each line of input is a turn of a chat
+    /// The text to complete. Without it, each line of input is a turn of a chat. On a model that
+    /// solves puzzles: a puzzle, or a file of them, which without it is the input
     #[arg(help_heading = None::<&str>)]
     prompt: Option<String>,
 
     #[command(flatten)]
     generation: GenerationArgs,
+
+    #[command(flatten)]
+    search: SearchArgs,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default, PartialEq)]
 #[command(next_help_heading = "Generation")]
 struct GenerationArgs {
     /// Send PROMPT as a user's message, through the chat template
@@ -108,6 +116,16 @@ struct GenerationArgs {
 }
 
 impl GenerationArgs {
+    fn question(mut self, search: Search) -> Result<Question> {
+        let (seed, temperature) = (self.seed.take(), self.temperature.take());
+        let diffusion = self.diffusion.take().map(|diffusion| *diffusion);
+        ensure!(
+            self == Self::default(),
+            "of the flags for generation, a puzzle takes only --seed, --temperature and --diffusion"
+        );
+        Ok(Question { search, diffusion, temperature, seed, ..Question::default() })
+    }
+
     fn params(self) -> Params {
         let mut depth = *self.depth.unwrap_or_default();
         depth.loops = self.loops.or(depth.loops);
@@ -134,7 +152,15 @@ impl GenerationArgs {
 
 impl Run {
     pub(super) fn run(self) -> Result<()> {
-        let model = Arc::new(self.load.load()?);
+        let (served, search) = (self.load.served()?, self.search.search());
+        let model = match (Solver::of(&served), &served) {
+            (Some(solver), _) => {
+                let question = self.generation.question(search)?;
+                return solve::run(solver, self.prompt.as_deref(), &question);
+            }
+            (None, Served::Language(model)) if search == Search::default() => model.clone(),
+            _ => bail!("the flags for solving need a model that solves puzzles"),
+        };
         let system = self.generation.system.as_deref().map(Message::system);
         let chat = self.generation.chat
             || system.is_some()

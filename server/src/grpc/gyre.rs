@@ -1,4 +1,4 @@
-//! `gyre.v1.Gyre`: generation under our own controls, and likelihoods.
+//! `gyre.v1.Gyre`: generation under our own controls, likelihoods and puzzles.
 
 use gyre_engine::Method;
 use prost::Message;
@@ -9,13 +9,15 @@ use tonic::{Request, Response};
 use super::call::{Call, compute, trace};
 use super::proto::gyre_server::Gyre;
 use super::proto::{GenerateRequest, GenerateResponse, LikelihoodRequest, LikelihoodResponse};
+use super::proto::{SolveEvent, SolveRequest, SolveResponse};
 use super::query::{name, params, suffix, text};
-use super::{Answer, Grpc, Stream};
+use super::{Answer, Grpc, Stream, solve};
 use crate::service::{Error, Model, Params, Query, offload};
 
 #[tonic::async_trait]
 impl Gyre for Grpc {
     type GenerateStreamStream = Stream<GenerateResponse>;
+    type SolveStreamStream = Stream<SolveEvent>;
 
     async fn generate(&self, request: Request<GenerateRequest>) -> Answer<GenerateResponse> {
         Ok(Response::new(Call::whole(self, request.into_inner()).await?))
@@ -26,6 +28,18 @@ impl Gyre for Grpc {
         request: Request<GenerateRequest>,
     ) -> Answer<Self::GenerateStreamStream> {
         Ok(Response::new(Call::stream(self, request.into_inner()).await?))
+    }
+
+    async fn solve(&self, request: Request<SolveRequest>) -> Answer<SolveResponse> {
+        let answer = solve::start(self, request.into_inner(), false).await?.finish().await?;
+        Ok(Response::new(solve::message(&answer)?))
+    }
+
+    async fn solve_stream(
+        &self,
+        request: Request<SolveRequest>,
+    ) -> Answer<Self::SolveStreamStream> {
+        Ok(Response::new(solve::events(solve::start(self, request.into_inner(), true).await?)))
     }
 
     async fn likelihood(&self, request: Request<LikelihoodRequest>) -> Answer<LikelihoodResponse> {

@@ -6,6 +6,7 @@ mod gyre;
 mod health;
 mod inference;
 mod query;
+mod solve;
 
 #[allow(unreachable_pub, reason = "generated code")]
 mod proto {

@@ -47,7 +47,7 @@ pub(super) fn params(controls: Option<Controls>) -> Result<Params, Error> {
 }
 
 /// Reads a message as the JSON of the same names would be read.
-fn as_json<T: DeserializeOwned>(message: &impl Serialize) -> Result<T, Error> {
+pub(super) fn as_json<T: DeserializeOwned>(message: &impl Serialize) -> Result<T, Error> {
     let json = serde_json::to_value(message).map_err(|error| Error::Failed(error.to_string()))?;
     // An absent field is left out, so a null is a number that JSON cannot hold.
     if let Some(field) = first_null(&json) {

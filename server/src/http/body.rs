@@ -80,6 +80,12 @@ impl Body {
         self.0.get(name)
     }
 
+    /// The fields whose names are `wanted`.
+    pub(super) fn part(&self, wanted: impl Fn(&str) -> bool) -> Self {
+        let fields = self.0.iter().filter(|(name, _)| wanted(name));
+        Self(fields.map(|(name, value)| (name.clone(), value.clone())).collect())
+    }
+
     /// Reads the fields of a struct.
     pub(super) fn fields<T: DeserializeOwned>(&self) -> Result<T, Error> {
         serde_path_to_error::deserialize(&self.0)

@@ -9,6 +9,7 @@ mod generate;
 mod likelihood;
 mod openai;
 mod respond;
+mod solve;
 mod status;
 mod tokens;
 
@@ -48,6 +49,7 @@ pub(crate) fn router(app: Arc<App>, origins: Vec<HeaderValue>) -> Router {
         // vllm-router takes `/generate` for a route that it knows, and drops our fields.
         .route("/v1/generate", post(respond::<generate::Generate>))
         .route("/v1/likelihood", post(respond::<likelihood::Likelihood>))
+        .route("/v1/solve", post(solve::solve))
         .route("/v1/models", get(status::models))
         .route("/v1/models/{*id}", get(status::model))
         .route("/tokenize", post(tokens::tokenize))

@@ -45,13 +45,21 @@ pub(super) async fn respond<F: Format>(
         let writing = tokio::task::spawn_blocking(move || format.whole(&choices, reply.totals()));
         return Ok(writing.await.map_err(|error| Error::Failed(error.to_string()))?);
     }
+    Ok(server_sent(&app, events(reply, format)))
+}
+
+/// Streams the events, and then the mark of their end.
+pub(super) fn server_sent(
+    app: &App,
+    events: impl Stream<Item = Event> + Send + 'static,
+) -> Response {
     let done = stream::iter([Event::default().data("[DONE]")]);
-    let sse = Sse::new(events(reply, format).chain(done).map(Ok::<_, Infallible>));
+    let sse = Sse::new(events.chain(done).map(Ok::<_, Infallible>));
     // Off by default: some load generators lose the events that follow a comment.
-    Ok(match app.keep_alive {
+    match app.keep_alive {
         Some(interval) => sse.keep_alive(KeepAlive::new().interval(interval)).into_response(),
         None => sse.into_response(),
-    })
+    }
 }
 
 fn events(reply: Reply, format: impl Format) -> impl Stream<Item = Event> {

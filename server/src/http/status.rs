@@ -7,6 +7,7 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
+use gyre_engine::Search;
 use serde::Serialize;
 
 use super::{ApiError, App};
@@ -36,6 +37,20 @@ pub(super) struct Card {
     /// Where the model came from; vLLM's benchmark loads its tokenizer from there.
     root: String,
     max_model_len: usize,
+    /// What `/v1/solve` takes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    puzzle: Option<PuzzleCard>,
+    /// A recursive solver's defaults.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    solver: Option<Search>,
+}
+
+#[derive(Serialize)]
+struct PuzzleCard {
+    task: &'static str,
+    size: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    r#box: Option<[usize; 2]>,
 }
 
 fn card(app: &App, model: &Served) -> Card {
@@ -47,6 +62,12 @@ fn card(app: &App, model: &Served) -> Card {
         owned_by: "gyre",
         root: model.root.clone(),
         max_model_len: model.engine.capacity().max_model_len,
+        puzzle: model.engine.info().puzzle.as_ref().map(|puzzle| PuzzleCard {
+            task: puzzle.task.name(),
+            size: puzzle.size,
+            r#box: puzzle.boxes(),
+        }),
+        solver: model.engine.usual_search(),
     }
 }
 

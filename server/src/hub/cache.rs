@@ -79,7 +79,8 @@ impl Cache {
             at(&blob, || part.sync_all().and_then(|()| fs::rename(&path, &blob)))?;
         }
         let entry = self.snapshot(commit).join(name);
-        at(&entry, || if entry.exists() { Ok(()) } else { link(etag, &entry) })
+        let blob = format!("{}blobs/{etag}", "../".repeat(1 + name.split('/').count()));
+        at(&entry, || if entry.exists() { Ok(()) } else { link(&blob, &entry) })
     }
 }
 
@@ -91,12 +92,12 @@ fn at<T>(path: &Path, write: impl FnOnce() -> io::Result<T>) -> Result<T> {
 }
 
 #[cfg(unix)]
-fn link(etag: &str, entry: &Path) -> io::Result<()> {
-    std::os::unix::fs::symlink(format!("../../blobs/{etag}"), entry)
+fn link(blob: &str, entry: &Path) -> io::Result<()> {
+    std::os::unix::fs::symlink(blob, entry)
 }
 
 /// Symbolic links need a privilege on Windows.
 #[cfg(not(unix))]
-fn link(etag: &str, entry: &Path) -> io::Result<()> {
-    fs::hard_link(entry.with_file_name("..").join("../blobs").join(etag), entry)
+fn link(blob: &str, entry: &Path) -> io::Result<()> {
+    fs::hard_link(entry.with_file_name(blob), entry)
 }

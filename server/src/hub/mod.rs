@@ -3,12 +3,14 @@
 
 mod cache;
 mod client;
+pub(crate) mod published;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use gyre_models::files::{exists, read_json};
+use gyre_models::run;
 use serde::Deserialize;
 
 use crate::demos;
@@ -27,6 +29,8 @@ const WEIGHTS: [&str; 4] = [
 /// A model's folder. That of a hub model fills as its parts are asked for.
 pub(crate) struct Source {
     folder: PathBuf,
+    /// A recursive solver's weights, if it is named by them.
+    file: Option<PathBuf>,
     repo: Option<Repo>,
 }
 
@@ -44,28 +48,45 @@ impl Source {
         let path = Path::new(model);
         if path.is_dir() {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is a folder");
-            return Ok(Self { folder: path.to_owned(), repo: None });
+            return Ok(Self { folder: path.to_owned(), file: None, repo: None });
         }
         if let Some(folder) = demos::folder(model) {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is built in");
-            return Ok(Self { folder, repo: None });
+            return Ok(Self { folder, file: None, repo: None });
+        }
+        if let Some(folder) = path.parent().filter(|_| path.is_file() && run::is_weights(path)) {
+            ensure!(revision.is_none(), "--revision is for hub models, but {model} is a file");
+            return Ok(Self { folder: folder.into(), file: Some(path.into()), repo: None });
         }
         ensure!(!path.exists(), "{model} is a file; give the folder that holds {CONFIG}");
-        let is_id = model.split('/').count() <= 2 && model.split('/').all(is_plain_name);
+        let (id, weights) =
+            published::find(model)?.map_or((model, None), |(id, file)| (id, Some(file)));
+        let is_id = id.split('/').count() <= 2 && id.split('/').all(is_plain_name);
         ensure!(is_id, "{model}: no such folder");
         let revision = revision.unwrap_or("main");
         ensure!(revision.split('/').all(is_plain_name), "{revision:?} is not a revision");
 
-        let repo = Repo::open(model, revision).with_context(|| model.to_owned())?;
-        let source = Self { folder: repo.cache.snapshot(&repo.commit), repo: Some(repo) };
-        source.require(CONFIG)?;
-        source.fetch("generation_config.json")?;
+        let repo =
+            Repo::open(id, revision, weights.unwrap_or(CONFIG)).with_context(|| id.to_owned())?;
+        let folder = repo.cache.snapshot(&repo.commit);
+        let source = Self { file: weights.map(|file| folder.join(file)), folder, repo: Some(repo) };
+        source.require(weights.unwrap_or(CONFIG))?;
+        source.fetch(if weights.is_some() { run::SETTINGS } else { "generation_config.json" })?;
         source.fetch("gyre.json")?;
         Ok(source)
     }
 
     pub(crate) fn folder(&self) -> &Path {
         &self.folder
+    }
+
+    /// What to open as a checkpoint.
+    pub(crate) fn path(&self) -> &Path {
+        self.file.as_ref().unwrap_or(&self.folder)
+    }
+
+    pub(crate) fn has_tokenizer(&self) -> bool {
+        ["tokenizer.json", "vocab.json"].iter().any(|name| exists(&self.folder.join(name)))
     }
 
     pub(crate) fn fetch_tokenizer(&self) -> Result<()> {
@@ -92,7 +113,7 @@ impl Source {
             weight_map: BTreeMap<String, String>,
         }
 
-        let Some(repo) = &self.repo else { return Ok(()) };
+        let (Some(repo), None) = (&self.repo, &self.file) else { return Ok(()) };
         for name in WEIGHTS {
             if !self.fetch(name)? {
                 continue;
@@ -127,8 +148,9 @@ impl Source {
 }
 
 impl Repo {
-    /// Pins the revision to a commit, so that every file comes from the same one.
-    fn open(id: &str, revision: &str) -> Result<Self> {
+    /// Pins the revision to a commit, so that every file comes from the same one. The model
+    /// must have the file `main`.
+    fn open(id: &str, revision: &str, main: &str) -> Result<Self> {
         let cache = Cache::of(id)?;
         let cached = cache.commit_of(revision);
         let repo = |commit, client, cache| Ok(Self { id: id.to_owned(), commit, cache, client });
@@ -137,7 +159,7 @@ impl Repo {
             return repo(cached.context(reason)?, None, cache);
         }
         let client = Client::new(id)?;
-        let describe = || client.describe(revision, CONFIG);
+        let describe = || client.describe(revision, main);
         // With a copy to fall back on, a silent hub is not worth waiting for twice.
         let config = if cached.is_some() { describe() } else { retry(describe) };
         match (config, cached) {
@@ -146,7 +168,7 @@ impl Repo {
                 repo(file.commit, Some(client), cache)
             }
             (Ok(None), _) => {
-                bail!("no such folder, and the hub has no such model with a {CONFIG} at {revision}")
+                bail!("no such folder, and the hub has no such model with a {main} at {revision}")
             }
             (Err(error), Some(commit)) => {
                 tracing::warn!("using the cached {id}: {error}");

@@ -1,6 +1,7 @@
 //! Prometheus metrics: vLLM's under their own names, which routers and dashboards rely on, and
 //! ours under `gyre_`.
 
+mod solver;
 mod timeline;
 
 use std::collections::{BTreeMap, HashMap};
@@ -61,6 +62,8 @@ pub(crate) struct Metrics {
     queue: Histogram,
     prefill: Histogram,
     decode: Histogram,
+
+    solves: solver::Solves,
 }
 
 /// Makes series and registers them.
@@ -152,6 +155,7 @@ impl Metrics {
             queue: new.seconds("request_queue_time", "Arrival to admission.")?,
             prefill: new.seconds("request_prefill_time", "Admission to first token.")?,
             decode: new.seconds("request_decode_time", "First token to last.")?,
+            solves: solver::Solves::new(&new)?,
             model_name: model_name.into(),
             registry: new.0,
         };

@@ -4,10 +4,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use anyhow::Context;
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
-use super::{Error, Instance, Model};
+use super::{Error, Frontend, Instance, Model, Solver};
 use crate::metrics::{self, Metrics};
 
 const SHUTTING_DOWN: &str = "the server is shutting down";
@@ -15,12 +16,23 @@ const SHUTTING_DOWN: &str = "the server is shutting down";
 /// A model, by the kind of request that it answers.
 pub(crate) enum Served {
     Language(Arc<Model>),
+    Solver(Arc<Solver>),
 }
 
 impl Served {
+    /// A model without a text side must solve puzzles.
+    pub(crate) fn new(instance: Instance, frontend: Option<Frontend>) -> anyhow::Result<Self> {
+        let instance = Arc::new(instance);
+        Ok(match frontend {
+            Some(frontend) => Self::Language(Model::new(instance, frontend)?.into()),
+            None => Self::Solver(Solver::new(&instance).context("the model has no tokenizer")?),
+        })
+    }
+
     pub(crate) fn instance(&self) -> &Instance {
         match self {
             Self::Language(model) => model,
+            Self::Solver(solver) => solver,
         }
     }
 }
@@ -38,6 +50,18 @@ impl Kind for Model {
     fn of(served: &Served) -> Option<&Arc<Self>> {
         match served {
             Served::Language(model) => Some(model),
+            Served::Solver(_) => None,
+        }
+    }
+}
+
+impl Kind for Solver {
+    const NAME: &str = "puzzle solver";
+
+    fn of(served: &Served) -> Option<&Arc<Self>> {
+        match served {
+            Served::Language(model) => model.solver.as_ref(),
+            Served::Solver(solver) => Some(solver),
         }
     }
 }

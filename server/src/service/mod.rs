@@ -15,11 +15,13 @@ mod job;
 mod offload;
 mod params;
 mod reply;
+mod solve;
 mod structured;
 mod tools;
 
 use std::ops::Deref;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
 use gyre_engine::Request;
@@ -31,8 +33,9 @@ pub(crate) use infill::{Infill, Part};
 pub(crate) use instance::{Instance, Limits};
 pub(crate) use job::{Prompt, Query};
 pub(crate) use offload::offload;
-pub(crate) use params::{MAX_LOGPROBS, Params, within};
+pub(crate) use params::{MAX_LOGPROBS, Params, seed, within};
 pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
+pub(crate) use solve::{Answer, Attempt, Grid, Question, Solver, Update, grid};
 pub(crate) use structured::StructuredOutputs;
 
 use crate::grammar::Compiler;
@@ -63,7 +66,9 @@ impl Frontend {
 
 /// A language model: an instance with text on both sides of it.
 pub(crate) struct Model {
-    instance: Instance,
+    instance: Arc<Instance>,
+    /// The same model, if it also solves puzzles.
+    solver: Option<Arc<Solver>>,
     pub(crate) tokenizer: Tokenizer,
     chat: Option<Chat>,
     compiler: Compiler,
@@ -79,7 +84,7 @@ impl Deref for Model {
 }
 
 impl Model {
-    pub(crate) fn new(instance: Instance, frontend: Frontend) -> anyhow::Result<Self> {
+    pub(crate) fn new(instance: Arc<Instance>, frontend: Frontend) -> anyhow::Result<Self> {
         let (engine, Frontend { tokenizer, template, defaults }) = (&instance.engine, frontend);
         // A bad default is the checkpoint's fault, and must not be blamed on every request.
         let mut plain = Request::new(vec![0]);
@@ -93,7 +98,7 @@ impl Model {
             chat.preset("enable_thinking", false.into());
         }
         let compiler = Compiler::of(engine.info());
-        Ok(Self { instance, tokenizer, chat, compiler, defaults })
+        Ok(Self { solver: Solver::new(&instance), instance, tokenizer, chat, compiler, defaults })
     }
 
     /// Whether its checkpoint names a temperature to sample at.

@@ -215,7 +215,7 @@ fn bias((id, &bias): (&String, &f32)) -> Result<(u32, f32), Error> {
 }
 
 /// Clients send both signed and unsigned seeds.
-fn seed(number: &Number) -> Result<u64, Error> {
+pub(crate) fn seed(number: &Number) -> Result<u64, Error> {
     let seed = number.as_u64().or(number.as_i64().map(i64::cast_unsigned));
     seed.ok_or_else(|| Error::invalid("seed", "must be a 64-bit integer"))
 }

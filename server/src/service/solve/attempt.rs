@@ -1,0 +1,218 @@
+//! A puzzle as it is being solved, and its answer.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use gyre_engine::{Compute, Diagnostics, Event, FinishReason, Generation, Solution};
+use serde::Serialize;
+
+use super::{Solver, grid};
+use crate::metrics::Timeline;
+use crate::service::Error;
+
+pub(crate) enum Update {
+    Frame(Frame),
+    Answer(Box<Answer>),
+}
+
+/// The grid after a segment, or after a diffusion model's step.
+#[derive(Serialize)]
+pub(crate) struct Frame {
+    pub(crate) trajectory: u32,
+    pub(crate) segment: u32,
+    pub(crate) solution: String,
+    pub(crate) tokens: Vec<u32>,
+    pub(crate) valid: bool,
+    pub(crate) halt_logit: Option<f32>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Answer {
+    pub(crate) solution: String,
+    pub(crate) tokens: Vec<u32>,
+    pub(crate) valid: bool,
+    pub(crate) keeps_givens: bool,
+    pub(crate) verifier_assisted: bool,
+    pub(crate) seed: u64,
+    pub(crate) compute: Effort,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) diagnostics: Option<Diagnostics>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) trace: Option<Trace>,
+}
+
+/// An answer's `compute` object.
+#[derive(Serialize)]
+pub(crate) struct Effort {
+    pub(crate) trajectories: u32,
+    pub(crate) segments: u64,
+    pub(crate) forward_passes: u64,
+    pub(crate) core_passes: u64,
+    pub(crate) core_passes_saved: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) flops: Option<u64>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+pub(crate) enum Trace {
+    /// The first two are of the chosen trajectory.
+    Search { halt_logits: Vec<f32>, deltas: Vec<f32>, chosen: usize, trajectories: Vec<Course> },
+    /// The step that revealed each cell, unless it was given.
+    Unmasking { steps: Vec<Option<u32>> },
+}
+
+/// How one trajectory ended.
+#[derive(Serialize)]
+pub(crate) struct Course {
+    pub(crate) segments: u32,
+    pub(crate) halt_logit: Option<f32>,
+    pub(crate) score: f32,
+}
+
+/// Dropping it cancels the work.
+pub(crate) struct Attempt {
+    solver: Arc<Solver>,
+    generation: Generation,
+    timeline: Timeline,
+    puzzle: Vec<u32>,
+    seed: u64,
+    traced: bool,
+    /// A recursive solver's.
+    solution: Option<Solution>,
+    /// A diffusion model's: its grid so far, the places of the blanks, and each cell's step.
+    canvas: Vec<u32>,
+    gaps: Vec<usize>,
+    steps: Vec<Option<u32>>,
+    settled: usize,
+}
+
+impl Attempt {
+    pub(super) fn new(
+        solver: Arc<Solver>,
+        generation: Generation,
+        puzzle: Vec<u32>,
+        seed: u64,
+        traced: bool,
+    ) -> Self {
+        let blank = solver.puzzle.token('.');
+        Self {
+            timeline: Timeline::new(solver.metrics.clone(), Instant::now(), puzzle.len()),
+            solution: None,
+            canvas: puzzle.clone(),
+            gaps: (0..puzzle.len()).filter(|&place| Some(puzzle[place]) == blank).collect(),
+            steps: vec![None; puzzle.len()],
+            settled: 0,
+            solver,
+            generation,
+            puzzle,
+            seed,
+            traced,
+        }
+    }
+
+    /// The next grid. The answer or an error is the last.
+    pub(crate) async fn next(&mut self) -> Option<Result<Update, Error>> {
+        loop {
+            match self.generation.recv().await? {
+                Event::Started => self.timeline.start(false),
+                Event::Segment(at) => {
+                    return Some(Ok(self.frame(
+                        at.trajectory,
+                        at.number,
+                        at.tokens,
+                        at.halt_logit,
+                    )));
+                }
+                Event::Solved(solution) => self.solution = Some(solution),
+                Event::Step(step) => {
+                    step.revealed
+                        .iter()
+                        .for_each(|&(gap, token)| self.canvas[self.gaps[gap]] = token);
+                    return Some(Ok(self.frame(0, step.index + 1, self.canvas.clone(), None)));
+                }
+                Event::Token(token) => {
+                    let place = self.gaps[self.settled];
+                    (self.canvas[place], self.steps[place]) = (token.score.id, Some(token.step));
+                    self.settled += 1;
+                    self.timeline.token(token.loops, token.compute);
+                }
+                Event::Finished(finish) => {
+                    self.timeline.finish(FinishReason::Stop, finish.compute);
+                    return Some(Ok(Update::Answer(Box::new(self.answer(finish.compute)))));
+                }
+                Event::Failed { reason, .. } => {
+                    self.timeline.fail();
+                    return Some(Err(Error::Failed(reason)));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Waits for the answer.
+    pub(crate) async fn finish(mut self) -> Result<Answer, Error> {
+        while let Some(update) = self.next().await {
+            if let Update::Answer(answer) = update? {
+                return Ok(*answer);
+            }
+        }
+        Err(Error::Failed("the engine has stopped".into()))
+    }
+
+    fn frame(
+        &self,
+        trajectory: u32,
+        segment: u32,
+        tokens: Vec<u32>,
+        halt_logit: Option<f32>,
+    ) -> Update {
+        let puzzle = &self.solver.puzzle;
+        let (solution, valid) =
+            (grid::write(&tokens, puzzle), puzzle.judge(&self.puzzle, &tokens).valid);
+        Update::Frame(Frame { trajectory, segment, solution, tokens, valid, halt_logit })
+    }
+
+    fn answer(&self, compute: Compute) -> Answer {
+        let (solver, solution) = (&self.solver, self.solution.as_ref());
+        let tokens = solution.map_or(&self.canvas, |solution| &solution.tokens).clone();
+        let verdict = solver.puzzle.judge(&self.puzzle, &tokens);
+        solver.metrics.solved(verdict.valid, solution);
+        let segments = compute.steps.unwrap_or(compute.forward_passes);
+        let trace =
+            || solution.map_or_else(|| Trace::Unmasking { steps: self.steps.clone() }, trace);
+        Answer {
+            solution: grid::write(&tokens, &solver.puzzle),
+            tokens,
+            valid: verdict.valid,
+            keeps_givens: verdict.keeps_givens,
+            verifier_assisted: solution.is_some_and(|solution| solution.verifier_assisted),
+            seed: self.seed,
+            compute: Effort {
+                trajectories: solution.map_or(1, |solution| solution.trajectories.len() as u32),
+                segments,
+                forward_passes: compute.forward_passes,
+                core_passes: compute.core_passes,
+                core_passes_saved: compute.core_passes_saved,
+                flops: solver
+                    .engine
+                    .info()
+                    .solver
+                    .map(|info| info.segment_flops.saturating_mul(segments)),
+            },
+            diagnostics: solution.and_then(|solution| solution.diagnostics.clone()),
+            trace: self.traced.then(trace),
+        }
+    }
+}
+
+fn trace(solution: &Solution) -> Trace {
+    let (chosen, all) = (solution.chosen, &solution.trajectories);
+    let courses = all.iter().map(|run| Course {
+        segments: run.segments,
+        halt_logit: run.halt_logits.last().copied(),
+        score: run.score,
+    });
+    let (halt_logits, deltas) = (all[chosen].halt_logits.clone(), all[chosen].deltas.clone());
+    Trace::Search { halt_logits, deltas, chosen, trajectories: courses.collect() }
+}
