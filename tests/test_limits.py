@@ -46,7 +46,10 @@ def strict():
         ({"max_tokens": 100}, {"max_loops": 5}),
         ({"max_tokens": 50, "n": 2}, {"n": 3}),
         ({"max_tokens": 50, "n": 2}, {"prompt": [[10], [10]]}),
-        ({"max_tokens": 39, "model": "masked", "diffusion": {"steps": 10}}, {"diffusion": {}}),
+        (
+            {"max_tokens": 39, "model": "masked", "diffusion": {"steps": 10, "block": 39}},
+            {"diffusion": {}},
+        ),
     ],
 )
 def test_a_request_may_ask_for_so_much_compute_and_no_more(strict, body, more):
