@@ -30,7 +30,7 @@ def runs():
 
 def observed(route, reply, key):
     if route != "/v1/completions":
-        return reply[key]
+        return (reply["trace"] if key == "halt_logits" else reply)[key]
     [choice] = reply["choices"]
     match key:
         case "token_logprobs":
@@ -52,6 +52,6 @@ def test_answers_match_the_reference(model, isa, golden, subtests):
                 route = case["route"].removeprefix("POST ")
                 reply = server.post(route, **case["request"])
                 for key, expected in case["expect"].items():
-                    if "logprob" in key:
+                    if "logprob" in key or "logit" in key:
                         expected = pytest.approx(expected, rel=0, abs=golden["tolerance"])
                     assert observed(route, reply, key) == expected, key

@@ -1,0 +1,1 @@
+"""Recursive solvers in f64, with every way of running them."""
