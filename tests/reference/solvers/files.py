@@ -81,7 +81,7 @@ def write_torch(path: Path, root: Json) -> None:
             "cpu",
             value.size + 1,
         )
-        arguments = (dump(key) + b"Q", 1, value.shape, (1, len(value))[: value.ndim], False, {})
+        arguments = (dump(key) + b"Q", 1, value.shape, (1, len(value))[: value.ndim], False, b"}")
         return named("torch._utils._rebuild_tensor_v2") + dump(arguments) + b"R"
 
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -46,4 +46,4 @@ class Stream:
         signed = (words.astype(np.uint32).view(np.int32) >> 7 | 1).ravel() / 2**24
         mass, stretch = (2 * NORMAL.cdf(2) - 1, 1.136847) if cut else (1, 1)
         draws = [NORMAL.inv_cdf((1 + mass * x) / 2) for x in signed.tolist()]
-        return stretch * np.reshape(draws, shape)
+        return np.asarray(stretch * np.reshape(draws, shape))

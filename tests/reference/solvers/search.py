@@ -30,11 +30,14 @@ class Search:
     def __init__(self, model: Recursive, request: Json) -> None:
         self.model, self.request, config = model, request, model.config
         self.x, self.seed = model.embed(request["tokens"]), Stream.of(request.get("seed", 0))
-        trained = config.get("noise_scale", 0)
-        self.noise = request.get("noise", 0.3 if "particles" in request else trained)
-        self.damping = request.get("damping", 1 - config.get("lambda_", 1))
-        self.stds = [request.get("init_std", config.get(f"{z}_init_std", 0)) for z in "HL"]
-        self.segments = request.get("segments", config["halt_max_steps"])
+        usual = {
+            "noise": 0.3 if "particles" in request else config.get("noise_scale", 0),
+            "damping": 1 - config.get("lambda_", 1),
+            "segments": config["halt_max_steps"],
+        }
+        keys: Json = {"H_init_std": 0, "L_init_std": 0} | config | usual | request
+        self.noise, self.damping, self.segments = keys["noise"], keys["damping"], keys["segments"]
+        self.stds = [keys["init_std" if "init_std" in keys else f"{z}_init_std"] for z in "HL"]
 
     def begin(self, index: int) -> Trajectory:
         high, low = (

@@ -1,0 +1,108 @@
+"""Times a recursive solver of a published shape, with random weights, through `/v1/solve`.
+
+Prints the arithmetic that the model needs, over the request's wall time. Needs only Python.
+"""
+
+import argparse
+import json
+import math
+import random
+import re
+import statistics
+import struct
+import subprocess
+import tempfile
+import time
+import urllib.request
+from pathlib import Path
+
+WIDTH, INNER, ROWS, MIXER_INNER, VOCABULARY, LAYERS = 512, 1536, 97, 512, 11, 2
+PUZZLE = "53..7....6..195....98....6.8...6...34..8.3..17...2...6.6....28....419..5....8..79"
+
+
+def shapes(preset: str) -> dict[str, list[int]]:
+    layer = {"mlp.gate_up_proj": [2 * INNER, WIDTH], "mlp.down_proj": [WIDTH, INNER]}
+    if preset == "trm-sudoku":
+        layer |= {
+            "mlp_t.gate_up_proj": [2 * MIXER_INNER, ROWS],
+            "mlp_t.down_proj": [ROWS, MIXER_INNER],
+        }
+    else:
+        layer |= {"self_attn.qkv_proj": [3 * WIDTH, WIDTH], "self_attn.o_proj": [WIDTH, WIDTH]}
+    return {
+        "embed_tokens.embedding_weight": [VOCABULARY, WIDTH],
+        "puzzle_emb.weights": [1, WIDTH],
+        "H_init": [WIDTH],
+        "L_init": [WIDTH],
+        "lm_head.weight": [VOCABULARY, WIDTH],
+        "q_head.weight": [2, WIDTH],
+        "q_head.bias": [2],
+    } | {
+        f"L_level.layers.{i}.{name}.weight": shape
+        for i in range(LAYERS)
+        for name, shape in layer.items()
+    }
+
+
+def write(folder: Path, preset: str) -> None:
+    generator, header, data = random.Random(0), {}, bytearray()
+    for name, shape in shapes(preset).items():
+        count, reach, start = math.prod(shape), math.sqrt(3 / shape[-1]), len(data)
+        data += struct.pack(f"<{count}f", *(generator.uniform(-reach, reach) for _ in range(count)))
+        header[name] = {"dtype": "F32", "shape": shape, "data_offsets": [start, len(data)]}
+    text = json.dumps(header).encode()
+    (folder / "model.safetensors").write_bytes(struct.pack("<Q", len(text)) + text + data)
+    (folder / "gyre.json").write_text(json.dumps({"solver": {"preset": preset}}))
+
+
+def rate(url: str, search: dict[str, object]) -> float:
+    """Of one request, in GFLOP/s."""
+    body = json.dumps({"puzzle": PUZZLE, "seed": 0} | search).encode()
+    request = urllib.request.Request(f"{url}/v1/solve", body, {"Content-Type": "application/json"})
+    began = time.perf_counter()
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+        return float(json.load(reply)["compute"]["flops"]) / (time.perf_counter() - began) / 1e9
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--binary", default="target/release/gyre")
+    parser.add_argument(
+        "--preset", choices=["trm-sudoku", "trm-sudoku-attention"], default="trm-sudoku"
+    )
+    parser.add_argument("--trajectories", type=int, default=16)
+    parser.add_argument("--segments", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--ceiling", type=float, help="of the machine in bf16, in GFLOP/s")
+    args, flags = parser.parse_known_args()
+    searches: dict[str, dict[str, object]] = {
+        "restarts": {"restarts": args.trajectories, "init_std": 1, "damping": 0.05, "noise": 0.01},
+        "particles": {"particles": args.trajectories},
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        write(Path(folder), args.preset)
+        command = [args.binary, "serve", folder, "--host", "127.0.0.1", "--port", "0", *flags]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+            try:
+                log = ""
+                while not (url := re.search(r"http://127\.0\.0\.1:\d+", log)):
+                    line = server.stderr.readline() if server.stderr else ""
+                    if not line:
+                        raise SystemExit(log)
+                    log += line
+                rate(url[0], {"segments": 1})
+                for name, search in searches.items():
+                    rates = [
+                        rate(url[0], search | {"segments": args.segments})
+                        for _ in range(args.rounds)
+                    ]
+                    median = statistics.median(rates)
+                    share = f", {median / args.ceiling:.0%} of the ceiling" if args.ceiling else ""
+                    spread = f"{min(rates):.0f} to {max(rates):.0f}"
+                    print(f"{name}: {median:.0f} GFLOP/s ({spread}){share}")
+            finally:
+                server.kill()
+
+
+if __name__ == "__main__":
+    main()
