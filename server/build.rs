@@ -8,8 +8,13 @@ use std::{env, fs};
 use serde_json::Value;
 
 /// The messages that are read as the JSON of a request.
-const CONTROLS: [&str; 4] =
-    [".gyre.v1.Controls", ".gyre.v1.Depth", ".gyre.v1.Diffusion", ".gyre.v1.Search"];
+const CONTROLS: [&str; 5] = [
+    ".gyre.v1.Controls",
+    ".gyre.v1.Depth",
+    ".gyre.v1.Diffusion",
+    ".gyre.v1.Latent",
+    ".gyre.v1.Search",
+];
 /// Those that are filled from the JSON of a reply, with the messages within them.
 const SOLUTIONS: [&str; 2] = [".gyre.v1.SolveResponse", ".gyre.v1.Segment"];
 

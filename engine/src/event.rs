@@ -1,6 +1,6 @@
 //! What the engine tells a caller.
 
-use crate::{Cache, Exit, KvRule, Segment, Solution};
+use crate::{Cache, Exit, KvRule, Segment, Solution, Thought};
 
 /// One step in a request's life. The last event is `Finished` or `Failed`, and comes exactly once.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,6 +18,8 @@ pub enum Event {
     Prompt(Vec<Score>),
     /// What a diffusion model has just revealed, if asked for. Precedes the tokens that it settles.
     Step(Step),
+    /// What a latent model thought before the `Token` that follows, if asked for.
+    Thoughts(Vec<Thought>),
     /// A settled token. One that ends the sequence is sent too.
     Token(Token),
     /// A solver's grid after a segment, if asked for.
@@ -115,6 +117,8 @@ pub struct Compute {
     pub steps: Option<u64>,
     /// A diffusion model's cache.
     pub cache: Option<Cache>,
+    /// A latent model's thoughts, those of the prompt included. They are among the core passes.
+    pub latent_steps: Option<u64>,
 }
 
 /// Why a request was not accepted.

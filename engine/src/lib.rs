@@ -28,6 +28,7 @@ mod depth;
 mod diffusion;
 mod engine;
 mod event;
+mod latent;
 mod options;
 mod request;
 mod scheduler;
@@ -39,7 +40,8 @@ mod turns;
 
 pub use gyre_kernels::{Dtype, Isa, Quantization};
 pub use gyre_models::{
-    Checkpoint, DiffusionInfo, LoadError, ModelInfo, Puzzle, SolverInfo, StageInfo, Task, Verdict,
+    Checkpoint, DiffusionInfo, LatentInfo, LatentMethod, LoadError, ModelInfo, Puzzle, SolverInfo,
+    StageInfo, Task, Verdict,
 };
 
 pub use self::constraint::{Allowed, Constraint};
@@ -47,6 +49,7 @@ pub use self::depth::{Depth, Exit, KvRule, PromptKv, Rollback};
 pub use self::diffusion::{Cache, Diffusion, Eos, Method, Policy, Reveal, Scores};
 pub use self::engine::{Engine, Generation, Prepared};
 pub use self::event::{Compute, Event, Finish, FinishReason, Refusal, Score, Step, Token};
+pub use self::latent::{Latent, Prefill, Thought};
 pub use self::options::{Batching, Capacity, Observer, Options, Speculate, Stats};
 pub use self::request::{Effort, Request, Sampling};
 pub use self::solve::{Diagnostics, Search, Segment, Select, Solution, Solve, Trajectory};

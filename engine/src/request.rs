@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Constraint, Depth, Diffusion, Method};
+use crate::{Constraint, Depth, Diffusion, Latent, Method};
 
 /// One sequence to generate. Start from [`Request::new`] and set the fields that matter.
 #[derive(Clone, Debug, Default)]
@@ -42,6 +42,13 @@ pub struct Request {
     pub diffusion: Diffusion,
     /// Send an [`Event::Step`](crate::Event::Step) for each of a diffusion model's steps.
     pub report_steps: bool,
+    /// How long a latent model thinks.
+    pub latent: Latent,
+    /// Fed between a latent model's thoughts and its answer, and not sent back: the tokens of
+    /// [`LatentInfo::answer_prompt`](crate::LatentInfo::answer_prompt).
+    pub answer_prompt: Vec<u32>,
+    /// Send an [`Event::Thoughts`](crate::Event::Thoughts) for a latent model's thoughts.
+    pub report_thoughts: bool,
     /// How many loops each token gets.
     pub depth: Depth,
     /// A compute budget, for callers that do not know the model. Explicit settings override it.
@@ -103,7 +110,8 @@ impl Default for Sampling {
 }
 
 /// OpenAI's `reasoning_effort`. On a looped model it sets the number of loops. On a diffusion model
-/// without loops it sets the number of steps, as the same share of one for each token.
+/// without loops it sets the number of steps, as the same share of one for each token. On a latent
+/// model it sets the latent steps, as the same share of its usual number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

@@ -7,10 +7,11 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::Config;
-use crate::error::{LoadError, Result};
+use crate::error::Result;
 use crate::families::{self, Files};
 use crate::files::{exists, is_folder};
 use crate::forward::{Model, solver};
+use crate::latent::{Description, Draft};
 use crate::manifest::Manifest;
 use crate::network::Network;
 use crate::tensors::Tensors;
@@ -43,23 +44,21 @@ impl Checkpoint {
             Some(parent) if parent.as_os_str().is_empty() => Path::new("."),
             parent => parent.unwrap_or(path),
         };
-        if !is_folder(folder) {
-            let gguf = folder.extension().is_some_and(|extension| extension == "gguf");
-            let hint = if gguf { "; GGUF files are not supported" } else { "" };
-            return Err(LoadError::in_file(folder, format_args!("not a model's folder{hint}")));
-        }
-        let generation = Config::read_optional(&folder.join("generation_config.json"))?;
-        let sidecar = match model_config {
-            Some(path) => Config::read(path)?,
-            None => Config::read_optional(&folder.join("gyre.json"))?,
-        };
-        sidecar.allow_only(&["depth", "diffusion", "solver"])?;
+        Self::read(&Description::read(folder, model_config, None)?, file)
+    }
+
+    pub(crate) fn read(description: &Description, file: Option<&Path>) -> Result<Self> {
+        let (Description { folder, sidecar, .. }, backbone) =
+            (description, description.backbone()?);
+        let generation = Config::read_optional(&backbone.join("generation_config.json"))?;
+        sidecar.allow_only(&["depth", "diffusion", "latent", "solver"])?;
         let (mut depth, mut diffusion) = (sidecar.object("depth")?, sidecar.object("diffusion")?);
         let mut solver = sidecar.object("solver")?;
-        let (config, mut tensors) = match run::open(folder, file, &mut solver)? {
+        let (mut config, mut tensors) = match run::open(backbone, file, &mut solver)? {
             Some(run) => run,
-            None => (Config::read(&folder.join("config.json"))?, Tensors::open(folder)?),
+            None => (Config::read(&backbone.join("config.json"))?, description.tensors()?),
         };
+        let draft = Draft::read(description, &mut config, &mut tensors)?;
 
         let mut manifest = Manifest::default();
         let files = Files {
@@ -71,6 +70,9 @@ impl Checkpoint {
         };
         let (family, mut network) = families::build(files, &mut manifest)?;
         order::attach(&mut diffusion, &mut network, &mut manifest, &mut tensors)?;
+        if let Some(draft) = draft {
+            draft.attach(&config, &mut network, &mut manifest, &mut tensors)?;
+        }
         puzzle::attach(&mut solver, &mut network)?;
 
         let bf16 = if tensors.is_empty() {

@@ -47,7 +47,18 @@ impl Config {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.entries.values().all(Value::is_null)
+    }
+
+    pub(crate) fn set(&mut self, key: &str, value: impl Into<Value>) {
+        self.entries.insert(key.into(), value.into());
+    }
+
+    /// Sets a key, unless it has a value.
+    pub(crate) fn assume(&mut self, key: &str, value: impl Into<Value>) {
+        if !self.has(key) {
+            self.set(key, value);
+        }
     }
 
     pub(crate) fn has(&self, key: &str) -> bool {

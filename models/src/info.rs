@@ -4,7 +4,9 @@ use gyre_kernels::{Dtype, Heads, KvLayout};
 
 use crate::manifest::{Manifest, Section};
 use crate::network::Network;
-use crate::{Denoiser, DiffusionInfo, Puzzle, Solver, SolverInfo};
+use crate::{
+    Denoiser, DiffusionInfo, LatentInfo, LatentMethod, Puzzle, Solver, SolverInfo, Thinker,
+};
 
 /// A model's shape and defaults, from its configuration files alone.
 #[derive(Clone, Debug)]
@@ -34,6 +36,8 @@ pub struct ModelInfo {
     pub solver: Option<SolverInfo>,
     /// What it solves, if it is a recursive solver or a diffusion model that was trained to.
     pub puzzle: Option<Puzzle>,
+    /// Present on a model that reasons in vectors.
+    pub latent: Option<LatentInfo>,
     kv_values_per_token: u64,
 }
 
@@ -59,8 +63,12 @@ impl ModelInfo {
             parameters: manifest.parameters(section),
             runs,
         });
-        let planes = match structure.caching {
-            Caching::Gated { .. } | Caching::Recursive => 1,
+        let latent = network.latent.as_ref().map(|latent| latent.info.clone());
+        let planes = match (structure.caching, &latent) {
+            (_, Some(LatentInfo { method: LatentMethod::PonderLm2, steps, .. })) => {
+                *steps as usize + 1
+            }
+            (Caching::Gated { .. } | Caching::Recursive, _) => 1,
             _ => loops as usize,
         };
         let entry = 2 * shape.heads.kv * structure.kv_layout(dtype).entry_len();
@@ -77,6 +85,7 @@ impl ModelInfo {
             diffusion: network.denoiser.map(|denoiser| denoiser.tokens),
             solver: structure.solver.map(|solver| solver.info),
             puzzle: network.puzzle.clone(),
+            latent,
             kv_values_per_token: (prelude + planes * core + coda) as u64 * entry as u64,
         }
     }
@@ -128,6 +137,8 @@ pub struct Structure {
     pub relaxed: bool,
     /// How it fills in masks, if that is what it does.
     pub denoiser: Option<Denoiser>,
+    /// How it thinks in vectors, if it does.
+    pub thinker: Option<Thinker>,
     /// How it refines a grid, if that is what it does.
     pub solver: Option<Solver>,
 }
@@ -147,6 +158,7 @@ impl Structure {
             caching: recurrence.caching,
             random_start: recurrence.injection.is_some(),
             denoiser: network.denoiser,
+            thinker: network.latent.as_ref().map(|latent| latent.thinker),
             solver: recursion.map(|recursion| recursion.solver),
             relaxed: network
                 .core

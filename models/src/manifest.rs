@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use crate::latent::Patch;
 use crate::network::{Adapter, Linear, Norm, NormKind};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -100,6 +101,8 @@ pub(crate) struct Manifest {
     /// Name prefixes `(original, copy)`: what is stored under the copy must equal the original.
     pub(crate) copies: Vec<(String, String)>,
     pub(crate) derived: BTreeMap<String, Derived>,
+    /// By the name of the tensor that each changes.
+    pub(crate) patches: BTreeMap<String, Patch>,
     /// Parts of the names of tensors that the family knows, and has no use for.
     pub(crate) ignored: &'static [&'static str],
     pub(crate) section: Section,

@@ -2,6 +2,7 @@
 
 use gyre_kernels::{Activation, Heads, Rope};
 
+use crate::latent::Latent;
 use crate::manifest::{MatrixId, VectorId};
 use crate::order::Order;
 use crate::recursion::Recursion;
@@ -28,6 +29,8 @@ pub(crate) struct Network {
     /// The network fills in masks, rather than predicting the next token.
     pub(crate) denoiser: Option<Denoiser>,
     pub(crate) order: Option<Order>,
+    /// The network takes its own outputs as inputs.
+    pub(crate) latent: Option<Latent>,
     /// The network refines a whole grid, with layers of its own in place of the stages'.
     pub(crate) recursion: Option<Recursion>,
     pub(crate) puzzle: Option<Puzzle>,
@@ -63,6 +66,7 @@ impl Network {
             head,
             denoiser: None,
             order: None,
+            latent: None,
             recursion: None,
             puzzle: None,
         }

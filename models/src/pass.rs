@@ -35,11 +35,14 @@ pub enum Stage {
     Head,
     /// Through the network that has learned in which order to unmask.
     Order,
+    /// From the output vector of each row's `other` state to a thought, which the prelude takes up.
+    Feedback,
 }
 
 impl Stage {
     /// Every [`Self::name`].
-    pub const NAMES: [&str; 7] = ["prelude", "core", "project", "average", "coda", "head", "order"];
+    pub const NAMES: [&str; 8] =
+        ["prelude", "core", "project", "average", "coda", "head", "order", "feedback"];
 
     /// Its name in metrics.
     pub fn name(self) -> &'static str {
@@ -51,6 +54,7 @@ impl Stage {
             Self::Coda | Self::Mix | Self::Guide => "coda",
             Self::Head => "head",
             Self::Order => "order",
+            Self::Feedback => "feedback",
         }
     }
 }
@@ -69,7 +73,8 @@ pub struct Pass {
     pub keys: Vec<Slot>,
     /// Rows see later rows, so all must be in one batch.
     pub whole: bool,
-    /// At the prelude: where the loops start, if not from the prelude's output.
+    /// At the prelude: where the loops start, if not from the prelude's output. At
+    /// [`Stage::Feedback`]: the noise of a Gaussian head.
     pub start: Start,
     /// In the core: measure how far each state moves.
     pub measure: bool,
@@ -99,6 +104,8 @@ pub struct Row {
     pub state: u32,
     /// Its token.
     pub token: u32,
+    /// The thought that [`Stage::Feedback`] has left it takes the place of its token's embedding.
+    pub thought: bool,
     /// Its position, which is the same in every loop.
     pub position: u32,
     /// Where its key and value go, if anywhere.
@@ -109,7 +116,7 @@ pub struct Row {
     pub apart: bool,
     /// Its weight in [`Stage::Mix`] or [`Stage::Guide`].
     pub weight: f32,
-    /// The state whose output vector it is guided by, or compared with.
+    /// The state whose output vector it is guided by, compared with, or made from.
     pub other: Option<u32>,
 }
 

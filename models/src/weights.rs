@@ -132,13 +132,13 @@ impl<'a> Sources<'a> {
         let mut weights = Weights { matrices: Vec::new(), places: Vec::new(), vectors: Vec::new() };
         let mut open = BTreeMap::new();
         let head = self.tie(&self.manifest.matrices[network.head.0])?.unwrap_or(network.head);
-        let emphasis = self.emphasis(network, &mut open)?;
+        let emphasis = self.emphasis(backend, network, &mut open)?;
         for (index, recipe) in self.manifest.matrices.iter().enumerate() {
             if let Some(embedding) = self.tie(recipe)? {
                 weights.places.push(weights.places[embedding.0]);
                 continue;
             }
-            self.open(recipe.parts.iter().chain(&recipe.bias), &mut open)?;
+            self.open(backend, recipe.parts.iter().chain(&recipe.bias), &mut open)?;
             let parts: Vec<_> = recipe.parts.iter().map(|part| view(part, &open)).collect();
             let outputs: usize = parts.iter().map(|part| part.shape[0]).sum();
             let mut bias: Vec<_> =
@@ -165,7 +165,7 @@ impl<'a> Sources<'a> {
             progress((outputs * parts[0].shape[1]) as u64);
         }
         for slice in &self.manifest.vectors {
-            self.open([slice].into_iter(), &mut open)?;
+            self.open(backend, [slice].into_iter(), &mut open)?;
             let mut vector = B::Rows::default();
             backend.upload(&values(view(slice, &open)), slice.shape[1], &mut vector);
             weights.vectors.push(vector);
@@ -177,13 +177,14 @@ impl<'a> Sources<'a> {
     /// it. A few can be ten times the rest, and would otherwise decide the logits' rounding error.
     fn emphasis(
         &self,
+        backend: &mut impl Backend,
         network: &Network,
         open: &mut BTreeMap<&'a str, Tensor>,
     ) -> Result<Vec<f32>> {
         let norm = network.final_norm.as_ref().or(network.recurrence.norm.as_ref());
         let Some(gain) = norm.and_then(|norm| norm.affine[0][0]) else { return Ok(Vec::new()) };
         let gain = &self.manifest.vectors[gain.0];
-        self.open([gain].into_iter(), open)?;
+        self.open(backend, [gain].into_iter(), open)?;
         let gain = values(view(gain, open));
         let mean = gain.iter().map(|gain| gain.abs()).sum::<f32>() / gain.len() as f32;
         Ok(gain
@@ -204,6 +205,7 @@ impl<'a> Sources<'a> {
     /// Leaves exactly the slices' tensors in `open`, keeping those that were there already.
     fn open(
         &self,
+        backend: &mut impl Backend,
         slices: impl Iterator<Item = &'a Slice>,
         open: &mut BTreeMap<&'a str, Tensor>,
     ) -> Result<()> {
@@ -211,18 +213,28 @@ impl<'a> Sources<'a> {
         open.retain(|name, _| names.contains(name));
         for name in names {
             if !open.contains_key(name) {
-                open.insert(name, self.read(name)?);
+                open.insert(name, self.read(backend, name)?);
             }
         }
         Ok(())
     }
 
-    fn read(&self, name: &str) -> Result<Tensor> {
+    fn read(&self, backend: &mut impl Backend, name: &str) -> Result<Tensor> {
+        if let Some(patch) = self.manifest.patches.get(name) {
+            let stored = |slice: &Slice| {
+                let name = slice.tensor.as_str();
+                Ok(values(view(slice, &[(name, self.entries[name].read(name)?)].into())))
+            };
+            let len = self.entries[name].shape.iter().product();
+            let whole =
+                Slice { tensor: name.into(), offset: 0, shape: [1, len], strides: [len, 1] };
+            return patch.apply(stored(&whole)?, backend, stored);
+        }
         let Some(derived) = self.manifest.derived.get(name) else {
             return self.entries[name].read(name);
         };
         let mut open = BTreeMap::new();
-        self.open(derived.inputs.iter(), &mut open)?;
+        self.open(backend, derived.inputs.iter(), &mut open)?;
         let inputs = derived.inputs.iter().map(|input| values(view(input, &open))).collect();
         let bytes = (derived.formula)(inputs).into_iter().flat_map(f32::to_le_bytes).collect();
         Ok(Tensor { element: Element::F32, bytes })

@@ -3,6 +3,7 @@
 mod diffusion;
 mod free;
 mod guide;
+mod latent;
 mod looped;
 mod plane;
 mod sampler;
@@ -15,11 +16,12 @@ use gyre_models::{ModelInfo, Structure};
 
 use self::diffusion::Unmasking;
 use self::free::{Calibrations, Free};
+use self::latent::Thinking;
 use self::looped::{Looped, Rules, needs};
 use self::sampler::Sampler;
 use self::solver::Solving;
 use crate::scheduler::Decoder;
-use crate::{Capacity, Compute, Depth, Diffusion, Method, Refusal, Request, Search, Solve};
+use crate::{Capacity, Compute, Depth, Diffusion, Latent, Method, Refusal, Request, Search, Solve};
 
 const DENOISER: &str = "a masked-diffusion model";
 
@@ -88,6 +90,12 @@ impl Desk {
 
     pub(crate) fn prepare(&self, request: Request) -> Result<Arc<dyn Decoder>, Refusal> {
         needs("prompt", true, self.structure.solver.is_none(), "a language model")?;
+        for (field, set) in [
+            ("latent", request.latent != Latent::default()),
+            ("answer_prompt", !request.answer_prompt.is_empty()),
+        ] {
+            needs(field, set, self.info.latent.is_some(), "a model that reasons in vectors")?;
+        }
         if let Some(model) = self.structure.denoiser {
             return Ok(Arc::new(Unmasking::new(request, self, model)?));
         }
@@ -99,23 +107,26 @@ impl Desk {
         ] {
             needs(field, set, false, DENOISER)?;
         }
+        if let Some((info, model)) = self.info.latent.as_ref().zip(self.structure.thinker) {
+            return Ok(Arc::new(Thinking::new(request, self, info, model)?));
+        }
         let rules =
             Rules::resolve(&request.depth, request.effort, &self.defaults, &self.structure)?;
         let layout = self.structure.kv_layout(self.capacity.dtype);
         let pages = |output| rules.pages(&self.structure, layout, request.prompt.len(), output);
         let max_tokens = self.fit(request.prompt.len(), request.max_tokens, pages)?;
         let sampler = Sampler::new(request, max_tokens, &self.info)?;
-        let brief = Brief {
-            sampler,
-            rules,
-            structure: self.structure,
-            layout,
-            chunk: self.capacity.max_num_batched_tokens,
-        };
+        let brief = self.brief(sampler, rules);
         Ok(match brief.rules.shallow {
             Some(shallow) => Arc::new(Free::new(brief, shallow, &self.calibrations)),
             None => Arc::new(Looped::new(brief, self)),
         })
+    }
+
+    fn brief(&self, sampler: Sampler, rules: Rules) -> Brief {
+        let layout = self.structure.kv_layout(self.capacity.dtype);
+        let chunk = self.capacity.max_num_batched_tokens;
+        Brief { sampler, rules, structure: self.structure, layout, chunk }
     }
 
     /// The most tokens to generate. Refuses what could not finish even with the engine to itself.
@@ -169,6 +180,7 @@ impl Brief {
             kv: self.rules.kv,
             steps: None,
             cache: None,
+            latent_steps: None,
         }
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::memory::{Lease, Page, State};
 use super::prefix::{BLOCK, Entries, Prefix};
 use super::{Decoder, Outcome};
-use crate::{Event, Observer, Score, Step, Token};
+use crate::{Event, Observer, Score, Step, Thought, Token};
 
 /// A request, with what outlives a preemption: what its caller has been told.
 pub(crate) struct Job {
@@ -226,6 +226,13 @@ impl Context {
         if index == settled.len() {
             settled.push((token.score.id, token.loops));
             let _ = self.0.job.events.send(Event::Token(token));
+        }
+    }
+
+    /// Likewise for the thoughts that come before that token, if there are any.
+    pub(crate) fn think(&self, index: usize, thoughts: Vec<Thought>) {
+        if index == self.0.job.settled.borrow().len() && !thoughts.is_empty() {
+            let _ = self.0.job.events.send(Event::Thoughts(thoughts));
         }
     }
 

@@ -28,6 +28,7 @@ fn check(name: &str) {
             let answer = rig.run(Request {
                 prompt_logprobs: asked["echo"] == true,
                 diffusion: field(asked, "diffusion").unwrap_or_default(),
+                latent: field(asked, "latent").unwrap_or_default(),
                 forced: forced.clone(),
                 ..request
             });
@@ -42,6 +43,9 @@ fn check(name: &str) {
             }
             if let Some(steps) = field::<Vec<u32>>(expect, "steps") {
                 assert_eq!(answer.steps(), steps, "{label}");
+            }
+            if let Some(steps) = field(&case["expect_local"], "latent_steps") {
+                assert_eq!(answer.finish.compute.latent_steps, Some(steps), "{label}");
             }
             let logprobs: Vec<f32> = field(expect, "token_logprobs")
                 .or(field(expect, "prompt_logprobs"))
@@ -63,3 +67,4 @@ macro_rules! goldens {
 
 goldens!(ouro nanbeige melt huginn looped_moe mor_expert mor_token llama qwen2 qwen3 gpt_neox);
 goldens!(llada dream a2d_qwen3 mdlm bd3lm sdar);
+goldens!(coconut mux colar ponderlm2);

@@ -20,17 +20,23 @@ impl Observer for Preemptions {
     }
 }
 
+/// Gives a request one of the controls under test.
+type Control = dyn Fn(&mut Request, Value);
+
 /// A request, the batch before which it arrives, and the one before which its caller leaves.
-fn arrivals(depths: Vec<Value>) -> impl Strategy<Value = (Request, usize, Option<usize>)> {
-    let settings = (select(depths), select(&[0.0, 1.0][..]), 0..2u64, prop::bool::weighted(0.3));
+fn arrivals(
+    controls: Vec<Value>,
+    apply: Arc<Control>,
+) -> impl Strategy<Value = (Request, usize, Option<usize>)> {
+    let settings = (select(controls), select(&[0.0, 1.0][..]), 0..2u64, prop::bool::weighted(0.3));
     // Prompts begin alike, so that they share cached blocks.
     let prompts = (0..70u32, prop::collection::vec(0..256u32, 1..20))
         .prop_map(|(shared, own)| (0..shared).chain(own).collect::<Vec<_>>());
     let outputs = (prompts, 0..45usize, prop::bool::weighted(0.3));
     (outputs, settings, 0..60usize, prop::option::weighted(0.1, 60..200usize)).prop_map(
-        |(
+        move |(
             (prompt, max_tokens, constrained),
-            (depth, temperature, seed, prompt_logprobs),
+            (control, temperature, seed, prompt_logprobs),
             arrival,
             departure,
         )| {
@@ -41,13 +47,14 @@ fn arrivals(depths: Vec<Value>) -> impl Strategy<Value = (Request, usize, Option
                 seed: Some(seed),
                 ..Sampling::default()
             };
-            let request = Request {
+            let mut request = Request {
                 sampling,
                 constraint: constrained.then(|| Arc::new(Sums) as _),
                 top_logprobs: 2,
                 prompt_logprobs,
-                ..request(&prompt, max_tokens, depth)
+                ..request(&prompt, max_tokens, json!({}))
             };
+            apply(&mut request, control);
             (request, arrival, departure)
         },
     )
@@ -71,6 +78,18 @@ fn engines() -> impl Strategy<Value = Options> {
 }
 
 fn check(model: &str, depths: Vec<Value>) {
+    let apply =
+        |request: &mut Request, depth| request.depth = serde_json::from_value(depth).unwrap();
+    scenarios(&golden(model), depths, 0, apply);
+}
+
+/// The pool has `slack` more pages than the largest request asks for, or a few more.
+pub(super) fn scenarios(
+    folder: &Path,
+    controls: Vec<Value>,
+    slack: usize,
+    apply: impl Fn(&mut Request, Value) + 'static,
+) {
     let preemptions = Arc::new(Preemptions::default());
     let config = ProptestConfig {
         cases: 24,
@@ -78,11 +97,12 @@ fn check(model: &str, depths: Vec<Value>) {
         failure_persistence: None,
         ..Default::default()
     };
-    let scenarios = (engines(), prop::collection::vec(arrivals(depths), 2..9), 0..8usize);
+    let requests = prop::collection::vec(arrivals(controls, Arc::new(apply)), 2..9);
+    let scenarios = (engines(), requests, slack..slack + 8);
     let outcome =
         TestRunner::new(config).run(&scenarios, |(mut settings, requests, spare_pages)| {
             let mut alone = Rig::new(
-                &golden(model),
+                folder,
                 &Options { quantize: settings.quantize, ..options(settings.dtype.unwrap()) },
             );
             // A pool that only just holds the largest request.
@@ -94,7 +114,7 @@ fn check(model: &str, depths: Vec<Value>) {
             settings.kv_cache_size = Some(pages as u64 * alone.desk.capacity.page_bytes);
             settings.observer = Some(preemptions.clone());
 
-            let mut crowded = Rig::new(&golden(model), &settings);
+            let mut crowded = Rig::new(folder, &settings);
             let mut streams: Vec<_> = requests.iter().map(|_| None).collect();
             for batch in 0..200 {
                 for ((request, arrival, departure), stream) in requests.iter().zip(&mut streams) {

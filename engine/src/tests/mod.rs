@@ -4,6 +4,7 @@ mod constraints;
 mod diffusion;
 mod goldens;
 mod invariance;
+mod latent;
 mod reuse;
 mod scheduling;
 
@@ -94,20 +95,23 @@ impl Rig {
 struct Answer {
     prompt: Vec<Score>,
     tokens: Vec<Token>,
+    /// Each after so many tokens.
+    thoughts: Vec<(usize, Vec<Thought>)>,
     finish: Finish,
 }
 
 impl Answer {
     fn of(mut events: UnboundedReceiver<Event>) -> Self {
         assert_eq!(events.try_recv(), Ok(Event::Started));
-        let (mut prompt, mut tokens) = (Vec::new(), Vec::new());
+        let (mut prompt, mut tokens, mut thoughts) = (Vec::new(), Vec::new(), Vec::new());
         loop {
             match events.try_recv().unwrap() {
                 Event::Prompt(scores) if prompt.is_empty() && tokens.is_empty() => prompt = scores,
                 Event::Cached { .. } => {}
+                Event::Thoughts(those) => thoughts.push((tokens.len(), those)),
                 Event::Token(token) => tokens.push(token),
                 Event::Finished(finish) if events.is_empty() => {
-                    return Self { prompt, tokens, finish };
+                    return Self { prompt, tokens, thoughts, finish };
                 }
                 event => panic!("unexpected {event:?}"),
             }

@@ -78,7 +78,8 @@ impl Init {
 impl Fold {
     /// Refuses what can be refused without the weights.
     pub fn check(&self, model: &ModelInfo, output: &Path) -> Result<()> {
-        self.fits(model.family, model.stages.iter().map(|stage| stage.layers).sum())?;
+        let family = if model.latent.is_some() { "a latent model" } else { model.family };
+        self.fits(family, model.stages.iter().map(|stage| stage.layers).sum())?;
         output::check_vacant(output)
     }
 

@@ -1,6 +1,7 @@
 //! The stages of a network, run on a device.
 
 mod block;
+mod feedback;
 mod loops;
 mod ops;
 mod order;
@@ -91,7 +92,7 @@ impl<B: Backend> Executor for Model<B> {
             Stage::Core { from, to } => core[from..to].iter().map(widths).sum(),
             Stage::Project => core.iter().map(|block| block.attention.layer.input.outputs).sum(),
             Stage::Coda => coda.iter().map(widths).sum(),
-            Stage::Average | Stage::Mix | Stage::Guide | Stage::Order => 0,
+            Stage::Average | Stage::Mix | Stage::Guide | Stage::Order | Stage::Feedback => 0,
             Stage::Head => shape.vocab,
         };
         (rows * shape.width) as u64
@@ -110,6 +111,7 @@ impl<B: Backend> Executor for Model<B> {
             Stage::Mix => device.mix(batch),
             Stage::Guide => device.guide(batch),
             Stage::Head => device.head(network, batch, &mut readouts)?,
+            Stage::Feedback => device.feedback(network, batch)?,
             Stage::Order => device.order(network, batch, &mut readouts)?,
         }
         Ok(readouts)

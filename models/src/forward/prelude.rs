@@ -36,6 +36,8 @@ impl<B: Backend> Device<B> {
             network.embedding_scale,
             &mut self.x,
         );
+        self.take_thoughts(batch);
+        let Ops { backend, weights, .. } = &mut self.ops;
         if let Some(table) = network.positions {
             backend.embed(weights.matrix(table), &positions, 1.0, &mut self.spare[0]);
             backend.add(&self.spare[0], &mut self.x);

@@ -10,6 +10,7 @@ mod state_dict;
 #[cfg(test)]
 mod tests;
 mod torch;
+mod tuned;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use gyre_engine::{Dtype, ModelInfo};
+use gyre_engine::{Dtype, LatentInfo, ModelInfo};
 use indicatif::HumanCount;
 
 use super::load::ModelArgs;
@@ -46,6 +46,10 @@ fn print(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
     }));
     for (name, value) in facts {
         writeln!(out, "{name:<20}{value}")?;
+    }
+    if let Some(LatentInfo { method, steps, .. }) = &info.latent {
+        let bound = if method.is_sampled() { "at most " } else { "" };
+        writeln!(out, "{:<20}{method}, {bound}{steps} steps", "latent")?;
     }
     writeln!(out, "\n{:<10}{:>6}{:>6}{:>18}", "stage", "layers", "runs", "parameters")?;
     for stage in &info.stages {

@@ -11,7 +11,7 @@ use gyre_engine::{
     Batching, Checkpoint, Dtype, Engine, Isa, Observer, Options, Quantization, Speculate,
 };
 
-use crate::hub::{Source, published};
+use crate::hub::{Source, Tuned, published};
 use crate::metrics::Metrics;
 use crate::progress::Progress;
 use crate::service::{Frontend, Instance, Limits, Model, Served};
@@ -38,6 +38,9 @@ impl ModelArgs {
     }
 
     pub(super) fn open(&self, source: &Source) -> Result<Checkpoint> {
+        if let Some(mut tuned) = Tuned::find(source, self.model_config.as_deref())? {
+            return tuned.outline();
+        }
         Ok(Checkpoint::open(source.path(), self.model_config.as_deref())?)
     }
 
@@ -48,6 +51,11 @@ impl ModelArgs {
         chat_template: Option<&str>,
     ) -> Result<(Checkpoint, Option<Frontend>)> {
         let source = self.find()?;
+        if let Some(mut tuned) = Tuned::find(&source, self.model_config.as_deref())? {
+            tuned.outline()?;
+            let frontend = Frontend::read(tuned.fetch_tokenizer()?, chat_template)?;
+            return Ok((tuned.fetch_weights()?, Some(frontend)));
+        }
         // A download that was cut short leaves a checkpoint that cannot be opened yet.
         let early = (!source.may_lack_shards()).then(|| self.open(&source)).transpose()?;
         let info = early.as_ref().map(Checkpoint::info);

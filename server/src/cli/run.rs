@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use clap::builder::BoolishValueParser;
-use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule, Search};
+use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule, Latent, Search};
 use tokio::runtime::{Builder, Runtime};
 
 use super::load::LoadArgs;
@@ -15,7 +15,7 @@ use super::solve::{self, SearchArgs};
 use super::word;
 use crate::service::{
     Conversation, Error, Kind, Message, Model, Params, Prompt, Query, Question, Served, Solver,
-    Totals,
+    Thought, Totals,
 };
 
 /// A base model seldom stops by itself.
@@ -113,6 +113,14 @@ struct GenerationArgs {
     /// A request's `diffusion` object
     #[arg(long, env = "GYRE_DIFFUSION", value_name = "JSON", value_parser = object::<Diffusion>)]
     diffusion: Option<Box<Diffusion>>,
+
+    /// A request's `latent` object, such as {"steps": 6}
+    #[arg(long, env = "GYRE_LATENT", value_name = "JSON", value_parser = object::<Latent>)]
+    latent: Option<Box<Latent>>,
+
+    /// Show each of a latent model's thoughts as the tokens that it resembles, which are only a hint
+    #[arg(long, env = "GYRE_TRACE", value_parser = BoolishValueParser::new())]
+    trace: bool,
 }
 
 impl GenerationArgs {
@@ -145,6 +153,8 @@ impl GenerationArgs {
             reasoning_effort: self.reasoning_effort,
             depth,
             diffusion: self.diffusion.map(|diffusion| *diffusion),
+            latent: self.latent.map(|latent| *latent),
+            trace: self.trace,
             ..Params::default()
         }
     }
@@ -244,7 +254,12 @@ impl Session {
             }
             prompt
         };
-        let answer = self.generate(&Query { prompts: vec![prompt], params, ..Query::default() })?;
+        let mut query = Query { prompts: vec![prompt], params, ..Query::default() };
+        // Thoughts take room too; where they leave too little, the answer gets what there is.
+        if self.model.engine.info().latent.is_some() && self.model.validate(&query).is_err() {
+            query.params.max_tokens = self.params.max_tokens;
+        }
+        let answer = self.generate(&query)?;
         if let Some(history) = &mut self.history {
             history.extend([Message::user(text), Message::assistant(&answer)]);
         }
@@ -256,6 +271,9 @@ impl Session {
         let mut reply = self.model.start(self.model.validate(query)?)?;
         let mut answer = String::new();
         while let Some(delta) = self.runtime.block_on(reply.next()).transpose()? {
+            for thought in delta.tokens.iter().flat_map(|token| &token.thoughts).flatten() {
+                show(io::stderr(), &hint(thought))?;
+            }
             show(io::stderr(), &delta.reasoning)?;
             show(io::stdout(), &delta.text)?;
             answer += &delta.text;
@@ -274,9 +292,19 @@ fn show(mut out: impl Write + IsTerminal, text: &str) -> io::Result<()> {
     out.flush()
 }
 
+fn hint(thought: &Thought) -> String {
+    let tokens =
+        thought.hint.iter().map(|hint| format!("{:?} {:.2}", hint.token, hint.probability));
+    format!("[thought, read as {}]\n", tokens.collect::<Vec<_>>().join(", "))
+}
+
 fn summary(totals: &Totals, seconds: f64) -> String {
     let tokens = totals.completion_tokens;
     let rate = tokens as f64 / seconds;
     let loops = totals.spent.and_then(|spent| spent.mean_loops).unwrap_or(0.0);
-    format!("[{tokens} tokens, {rate:.1} tokens/s, mean loops {loops:.2}]")
+    let spent = match totals.spent.and_then(|spent| spent.latent_steps) {
+        Some(steps) => format!("{steps} latent steps"),
+        None => format!("mean loops {loops:.2}"),
+    };
+    format!("[{tokens} tokens, {rate:.1} tokens/s, {spent}]")
 }

@@ -11,10 +11,12 @@ use vllm_proto as vllm;
 use vllm_proto::candidate_token_info::TokenInfo;
 use vllm_proto::finish_info::{self, StopReason};
 
-use super::proto::{Compute, GenerateRequest, GenerateResponse, Trace};
+use super::proto::{
+    Compute, GenerateRequest, GenerateResponse, Hint, Thought, Thoughts, Trace, Vote,
+};
 use super::{Grpc, Stream, query};
 use crate::service::{
-    Delta, Error, MAX_LOGPROBS, Model, Piece, Prompt, Query, Reply, Totals, offload,
+    self, Delta, Error, MAX_LOGPROBS, Model, Piece, Prompt, Query, Reply, Totals, offload,
 };
 
 pub(super) struct Call {
@@ -168,6 +170,7 @@ impl Call {
             response: Some(vllm::GenerateResponse { prompt_info: None, outputs: Some(outputs) }),
             trace: Some(trace(&delta)),
             compute: self.reply.as_ref().and_then(|reply| compute(reply.totals())),
+            vote: self.reply.as_ref().and_then(|reply| vote(reply.totals())),
         }
     }
 
@@ -229,7 +232,20 @@ fn scores<'a>(
 
 pub(super) fn trace(delta: &Delta) -> Trace {
     let (loops, steps) = delta.tokens.iter().map(|token| (token.loops, token.step)).unzip();
-    Trace { loops, steps }
+    let thought = |thought: &service::Thought| {
+        let hint = thought.hint.iter().cloned();
+        let hint =
+            hint.map(|own| Hint { id: own.id, token: own.token, probability: own.probability });
+        Thought { hint: hint.collect() }
+    };
+    let thoughts = delta.tokens.iter().flat_map(|token| &token.thoughts);
+    let thoughts = thoughts.map(|those| Thoughts { thoughts: those.iter().map(thought).collect() });
+    Trace { loops, steps, thoughts: thoughts.collect() }
+}
+
+fn vote(totals: &Totals) -> Option<Vote> {
+    let service::Vote { answer, count, index } = totals.votes.first()?.clone();
+    Some(Vote { answer, count: count as u32, index: index as u32 })
 }
 
 /// The message has the keys of the HTTP object.

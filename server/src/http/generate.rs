@@ -62,6 +62,9 @@ impl Format for Generate {
         if params.n.is_some_and(|n| n != 1) {
             return Err(Error::invalid("n", "must be 1 here; /v1/completions takes more"));
         }
+        if params.vote {
+            return Err(Error::invalid("vote", "it needs the samples of /v1/completions"));
+        }
         let logprobs = logprobs_count(body, "logprobs")?;
         let (echo, steps) =
             (body.field("echo")?.unwrap_or(false), body.field("reveals")?.unwrap_or(false));

@@ -63,7 +63,7 @@ impl Likelihood {
         let logprobs = delta.tokens.iter().filter_map(|token| token.piece.logprob);
         let token_logprobs: Vec<_> = logprobs.map(finite).collect();
         let logprob: f64 = token_logprobs.iter().copied().map(f64::from).sum();
-        let Trace { loops, steps } = Trace::of(delta);
+        let Trace { loops, steps, .. } = Trace::of(delta);
         Scored {
             method: self.method,
             description: match self.method {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::body::Body;
 use super::respond::event;
 use super::unix_time;
-use crate::service::{Delta, Error, Model, Spent, Totals};
+use crate::service::{Delta, Error, Model, Spent, Thought, Totals, Vote};
 use crate::text::Tokenizer;
 
 pub(super) struct Envelope {
@@ -47,6 +47,8 @@ struct Reply<'a, C> {
     usage: Option<Option<Usage>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     compute: Option<Spent>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    votes: &'a [Vote],
 }
 
 /// Our per-token lists sit beside a chat's `delta`, because the SDK adds up numbers inside it.
@@ -89,7 +91,7 @@ impl Envelope {
         totals: &Totals,
     ) -> Response {
         let usage = Some(Some(Usage::of(totals)));
-        Json(self.reply(object, choices, usage, totals.spent)).into_response()
+        Json(self.reply(object, choices, usage, Some(totals))).into_response()
     }
 
     /// A chunk for each choice, since load generators read only one; then, at the end, the usage.
@@ -104,11 +106,11 @@ impl Envelope {
         let running = (options.continuous_usage_stats == Some(true)).then(|| Usage::of(totals));
         let usage = (ends_with_usage || running.is_some()).then_some(running);
         let chunks = choices.iter().map(|choice| {
-            let compute = totals.spent.filter(|_| choice.finish_reason.is_some());
-            event(&self.reply(object, std::slice::from_ref(choice), usage, compute))
+            let ended = choice.finish_reason.map(|_| totals);
+            event(&self.reply(object, std::slice::from_ref(choice), usage, ended))
         });
         let last = (ends_with_usage && totals.spent.is_some()).then(|| {
-            event(&self.reply::<C>(object, &[], Some(Some(Usage::of(totals))), totals.spent))
+            event(&self.reply::<C>(object, &[], Some(Some(Usage::of(totals))), Some(totals)))
         });
         chunks.chain(last).collect()
     }
@@ -118,10 +120,12 @@ impl Envelope {
         object: &'static str,
         choices: &'a [Choice<C>],
         usage: Option<Option<Usage>>,
-        compute: Option<Spent>,
+        totals: Option<&'a Totals>,
     ) -> Reply<'a, C> {
+        let compute = totals.and_then(|totals| totals.spent);
+        let votes = totals.map_or(&[][..], |totals| &totals.votes);
         let (id, model) = (&self.id, &self.model.name);
-        Reply { id, object, created: self.created, model, choices, usage, compute }
+        Reply { id, object, created: self.created, model, choices, usage, compute, votes }
     }
 }
 
@@ -163,12 +167,15 @@ impl Usage {
 pub(super) struct Trace {
     pub(super) loops: Vec<u32>,
     pub(super) steps: Vec<u32>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    thoughts: Vec<Vec<Thought>>,
 }
 
 impl Trace {
     pub(super) fn of(delta: &Delta) -> Self {
         let (loops, steps) = delta.tokens.iter().map(|token| (token.loops, token.step)).unzip();
-        Self { loops, steps }
+        let thoughts = delta.tokens.iter().filter_map(|token| token.thoughts.clone()).collect();
+        Self { loops, steps, thoughts }
     }
 }
 

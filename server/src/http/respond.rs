@@ -109,7 +109,7 @@ fn refuse_unsupported(body: &Body) -> Result<(), Error> {
     Ok(())
 }
 
-const UNSUPPORTED: [&str; 20] = [
+const UNSUPPORTED: [&str; 19] = [
     "allowed_token_ids",
     "audio",
     "bad_words",
@@ -118,7 +118,6 @@ const UNSUPPORTED: [&str; 20] = [
     "function_call",
     "functions",
     "guided_grammar",
-    "latent",
     "length_penalty",
     "logits_processors",
     "modalities",

@@ -7,7 +7,7 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use gyre_engine::Search;
+use gyre_engine::{LatentInfo, LatentMethod, Search};
 use serde::Serialize;
 
 use super::{ApiError, App};
@@ -37,6 +37,8 @@ pub(super) struct Card {
     /// Where the model came from; vLLM's benchmark loads its tokenizer from there.
     root: String,
     max_model_len: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    latent: Option<LatentCard>,
     /// What `/v1/solve` takes.
     #[serde(skip_serializing_if = "Option::is_none")]
     puzzle: Option<PuzzleCard>,
@@ -53,6 +55,14 @@ struct PuzzleCard {
     r#box: Option<[usize; 2]>,
 }
 
+/// How a latent model thinks.
+#[derive(Serialize)]
+struct LatentCard {
+    method: LatentMethod,
+    steps: u32,
+    step_limit: u32,
+}
+
 fn card(app: &App, model: &Served) -> Card {
     let model = model.instance();
     Card {
@@ -62,6 +72,13 @@ fn card(app: &App, model: &Served) -> Card {
         owned_by: "gyre",
         root: model.root.clone(),
         max_model_len: model.engine.capacity().max_model_len,
+        latent: model.engine.info().latent.as_ref().map(
+            |&LatentInfo { method, steps, step_limit, .. }| LatentCard {
+                method,
+                steps,
+                step_limit,
+            },
+        ),
         puzzle: model.engine.info().puzzle.as_ref().map(|puzzle| PuzzleCard {
             task: puzzle.task.name(),
             size: puzzle.size,

@@ -4,11 +4,14 @@
 mod cache;
 mod client;
 pub(crate) mod published;
+mod tuned;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use gyre_models::Preset;
 use gyre_models::files::{exists, read_json};
 use gyre_models::run;
 use serde::Deserialize;
@@ -16,6 +19,7 @@ use serde::Deserialize;
 use crate::demos;
 use cache::Cache;
 use client::{Client, retry};
+pub(crate) use tuned::Tuned;
 
 const CONFIG: &str = "config.json";
 /// The forms that weights take, best first.
@@ -32,6 +36,7 @@ pub(crate) struct Source {
     /// A recursive solver's weights, if it is named by them.
     file: Option<PathBuf>,
     repo: Option<Repo>,
+    preset: Option<Preset>,
 }
 
 struct Repo {
@@ -48,29 +53,42 @@ impl Source {
         let path = Path::new(model);
         if path.is_dir() {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is a folder");
-            return Ok(Self { folder: path.to_owned(), file: None, repo: None });
+            return Ok(Self { folder: path.to_owned(), file: None, repo: None, preset: None });
         }
         if let Some(folder) = demos::folder(model) {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is built in");
-            return Ok(Self { folder, file: None, repo: None });
+            return Ok(Self { folder, file: None, repo: None, preset: None });
         }
         if let Some(folder) = path.parent().filter(|_| path.is_file() && run::is_weights(path)) {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is a file");
-            return Ok(Self { folder: folder.into(), file: Some(path.into()), repo: None });
+            return Ok(Self {
+                folder: folder.into(),
+                file: Some(path.into()),
+                repo: None,
+                preset: None,
+            });
         }
         ensure!(!path.exists(), "{model} is a file; give the folder that holds {CONFIG}");
+        let preset = Preset::named(model);
+        let id = preset.map_or(model, |preset| preset.repo);
         let (id, weights) =
-            published::find(model)?.map_or((model, None), |(id, file)| (id, Some(file)));
+            published::find(model)?.map_or((id, None), |(id, file)| (id, Some(file)));
         let is_id = id.split('/').count() <= 2 && id.split('/').all(is_plain_name);
         ensure!(is_id, "{model}: no such folder");
         let revision = revision.unwrap_or("main");
         ensure!(revision.split('/').all(is_plain_name), "{revision:?} is not a revision");
 
-        let repo =
-            Repo::open(id, revision, weights.unwrap_or(CONFIG)).with_context(|| id.to_owned())?;
+        let landmarks = weights.map_or_else(|| landmarks(preset), |file| vec![file]);
+        let repo = Repo::open(id, revision, &landmarks).with_context(|| id.to_owned())?;
         let folder = repo.cache.snapshot(&repo.commit);
-        let source = Self { file: weights.map(|file| folder.join(file)), folder, repo: Some(repo) };
-        source.require(weights.unwrap_or(CONFIG))?;
+        fs::create_dir_all(&folder)
+            .with_context(|| format!("cannot write {}", folder.display()))?;
+        let file = weights.map(|file| folder.join(file));
+        let source = Self { file, folder, repo: Some(repo), preset };
+        match weights {
+            Some(file) => source.require(file)?,
+            None => _ = source.fetch(CONFIG)?,
+        }
         source.fetch(if weights.is_some() { run::SETTINGS } else { "generation_config.json" })?;
         source.fetch("gyre.json")?;
         Ok(source)
@@ -149,8 +167,8 @@ impl Source {
 
 impl Repo {
     /// Pins the revision to a commit, so that every file comes from the same one. The model
-    /// must have the file `main`.
-    fn open(id: &str, revision: &str, main: &str) -> Result<Self> {
+    /// must have one of the files `landmarks`.
+    fn open(id: &str, revision: &str, landmarks: &[&str]) -> Result<Self> {
         let cache = Cache::of(id)?;
         let cached = cache.commit_of(revision);
         let repo = |commit, client, cache| Ok(Self { id: id.to_owned(), commit, cache, client });
@@ -159,7 +177,10 @@ impl Repo {
             return repo(cached.context(reason)?, None, cache);
         }
         let client = Client::new(id)?;
-        let describe = || client.describe(revision, main);
+        let describe = || {
+            let mut files = landmarks.iter().map(|name| client.describe(revision, name));
+            files.find_map(Result::transpose).transpose()
+        };
         // With a copy to fall back on, a silent hub is not worth waiting for twice.
         let config = if cached.is_some() { describe() } else { retry(describe) };
         match (config, cached) {
@@ -168,6 +189,7 @@ impl Repo {
                 repo(file.commit, Some(client), cache)
             }
             (Ok(None), _) => {
+                let main = landmarks[0];
                 bail!("no such folder, and the hub has no such model with a {main} at {revision}")
             }
             (Err(error), Some(commit)) => {
@@ -196,6 +218,12 @@ impl Repo {
             if self.client.is_some() { "on the hub" } else { "in the cache, and gyre is offline" };
         anyhow::anyhow!("{}: there is no {name} {place}", self.id)
     }
+}
+
+/// Files of which a model has at least one. A fine-tune may have no config of its own.
+fn landmarks(preset: Option<Preset>) -> Vec<&'static str> {
+    let weights = preset.map(|preset| preset.checkpoint.map_or(WEIGHTS.into(), |name| vec![name]));
+    [vec![CONFIG, "gyre.json"], weights.unwrap_or(vec![".gitattributes"])].concat()
 }
 
 /// Names from the hub and its files become paths and URLs, so they may not lead elsewhere.

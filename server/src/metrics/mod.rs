@@ -48,6 +48,7 @@ pub(crate) struct Metrics {
     prefix_hits: IntCounter,
     core_passes: IntCounter,
     loops_saved: IntCounter,
+    latent_steps: IntCounter,
     denoising_steps: IntCounter,
     canvas_positions: IntCounter,
     committed_tokens: IntCounter,
@@ -124,6 +125,7 @@ impl Metrics {
             core_passes: new.counter("gyre_core_passes_total", "Loops that tokens have run.")?,
             loops_saved: new
                 .counter("gyre_loops_saved_total", "Trained loops that were not run.")?,
+            latent_steps: new.counter("gyre_latent_steps_total", "Thoughts fed back.")?,
             denoising_steps: new
                 .counter("vllm:diffusion_num_denoising_steps_total", "Unmasking steps.")?,
             canvas_positions: new

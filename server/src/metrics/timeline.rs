@@ -101,6 +101,7 @@ impl Timeline {
         if let Some(compute) = self.compute {
             self.metrics.core_passes.inc_by(compute.core_passes);
             self.metrics.loops_saved.inc_by(compute.core_passes_saved);
+            self.metrics.latent_steps.inc_by(compute.latent_steps.unwrap_or(0));
             if let Some(steps) = compute.steps {
                 self.metrics.denoising_steps.inc_by(steps);
                 self.metrics.canvas_positions.inc_by(compute.core_passes);

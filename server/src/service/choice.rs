@@ -11,7 +11,7 @@ use gyre_engine::{Compute, Event, FinishReason, Generation, Token};
 
 use super::form::Form;
 use super::reply::{End, Generated, ToolCall};
-use super::{Delta, Error, Model, Piece};
+use super::{Delta, Error, Model, Piece, Thought};
 use crate::metrics::Timeline;
 use crate::text::{CallParser, Detokenizer, ReasoningSplitter, StopScanner, StopStrings};
 
@@ -28,6 +28,7 @@ pub(super) struct Plan {
     pub(super) stop_strings: StopStrings,
     pub(super) shows_stop_token: bool,
     pub(super) shows_special: bool,
+    pub(super) shows_thoughts: bool,
     pub(super) form: Arc<Form>,
 }
 
@@ -48,6 +49,8 @@ pub(super) struct Choice {
     stop: StopScanner,
     reasoning: Option<ReasoningSplitter>,
     calls: Option<CallParser>,
+    /// Those before the next token.
+    thoughts: Vec<Thought>,
     tokens: usize,
     chars: usize,
     timeline: Timeline,
@@ -72,6 +75,7 @@ impl Choice {
                 .calling
                 .as_ref()
                 .map(|calling| CallParser::new(calling.toolbox.clone())),
+            thoughts: Vec::new(),
             tokens: 0,
             chars: 0,
             timeline: Timeline::new(model.metrics.clone(), arrived, plan.prompt_tokens),
@@ -106,7 +110,8 @@ impl Choice {
         let was_thinking = self.is_thinking();
         self.write(&text, stopped);
         let reasoning = was_thinking || self.is_thinking();
-        self.next.tokens.push(Generated { piece, loops, step, reasoning });
+        let thoughts = self.plan.shows_thoughts.then(|| std::mem::take(&mut self.thoughts));
+        self.next.tokens.push(Generated { piece, loops, step, thoughts, reasoning });
         self.weave();
         if stopped || self.calls.as_ref().is_some_and(CallParser::is_done) {
             // The engine may be further on, by an amount that depends on timing: report this token.
@@ -195,6 +200,11 @@ impl Choice {
                 }
             }
             Event::Step(step) => self.next.steps.push(step),
+            Event::Thoughts(thoughts) => {
+                let tokenizer = &self.model.tokenizer;
+                self.thoughts
+                    .extend(thoughts.iter().map(|thought| Thought::of(thought, tokenizer)));
+            }
             Event::Token(token) => self.token(token),
             Event::Finished(finish) if finish.reason == FinishReason::DeadEnd => {
                 let error = self.plan.form.dead_end();

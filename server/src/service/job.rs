@@ -7,6 +7,7 @@ use gyre_engine::{Method, Prepared, Request};
 
 use super::chat::Thinking;
 use super::choice::{Choice, Echo, Plan};
+use super::latent::Questions;
 use super::{Conversation, Error, Infill, Model, Params, Reply};
 use crate::text::Detokenizer;
 
@@ -45,6 +46,7 @@ pub(crate) struct Query {
 pub(crate) struct Job {
     sequences: Vec<(Prepared, Arc<Plan>)>,
     samples: usize,
+    vote: bool,
     prompt_tokens: usize,
     arrived: Instant,
 }
@@ -63,8 +65,13 @@ impl Model {
             let reason = format!("prompts times n must be from 1 to {MAX_SEQUENCES}, not {count}");
             return Err(Error::invalid("prompt", reason));
         }
-        let mut job =
-            Job { sequences: Vec::new(), samples, prompt_tokens: 0, arrived: Instant::now() };
+        let mut job = Job {
+            sequences: Vec::new(),
+            samples,
+            vote: query.params.vote,
+            prompt_tokens: 0,
+            arrived: Instant::now(),
+        };
         let stop_strings = query.params.stop_strings()?;
         let known = query.infill.as_ref().map_or("suffix", Infill::field);
         let mut plain = None;
@@ -105,6 +112,7 @@ impl Model {
                 stop_tokens: stop_tokens.into_iter().collect(),
                 stop_strings: stop_strings.clone(),
                 shows_stop_token: query.params.include_stop_str_in_output,
+                shows_thoughts: request.report_thoughts && self.engine.info().latent.is_some(),
                 shows_special: query.params.skip_special_tokens == Some(false),
                 form,
             });
@@ -121,7 +129,7 @@ impl Model {
         let choices = choices.map(|(index, (generation, plan))| {
             Choice::new(self.clone(), plan, index, generation, job.arrived)
         });
-        Ok(Reply::new(choices.collect(), job.samples, job.prompt_tokens))
+        Ok(Reply::new(choices.collect(), job.samples, job.vote, job.prompt_tokens))
     }
 
     /// The ids that the model would be given for this prompt.
@@ -130,8 +138,14 @@ impl Model {
     }
 
     fn encode(&self, prompt: &Prompt, params: &Params) -> Result<Encoded, Error> {
+        let questions = self.questions_for(prompt, params);
         let encode = |text: &str, add_special| {
-            let ids = self.tokenizer.encode(text, params.add_special_tokens.unwrap_or(add_special));
+            let ids = match questions {
+                Some(questions) => questions.pose(text, &self.tokenizer),
+                None => {
+                    self.tokenizer.encode(text, params.add_special_tokens.unwrap_or(add_special))
+                }
+            };
             ids.map_err(|error| Error::invalid(prompt.field(), error))
         };
         Ok(match prompt {
@@ -157,6 +171,15 @@ impl Model {
         })
     }
 
+    /// How to pose this prompt, if it is a bare question to a latent model.
+    fn questions_for(&self, prompt: &Prompt, params: &Params) -> Option<&Questions> {
+        self.questions.as_ref().filter(|questions| match prompt {
+            Prompt::Text(_) => params.add_special_tokens != Some(false),
+            Prompt::Chat(_) => questions.in_chats,
+            Prompt::Tokens(_) => false,
+        })
+    }
+
     /// Makes a text's ids the beginning of a canvas, if the model fills one.
     fn frame(&self, ids: &mut Vec<u32>) {
         let Some(canvas) = self.engine.info().diffusion else { return };
@@ -178,7 +201,8 @@ impl Model {
 
     /// Whether `reasoning_effort` sets the model's own loops or steps.
     fn has_dial(&self) -> bool {
-        self.engine.info().loops > 1 || self.engine.info().diffusion.is_some()
+        let info = self.engine.info();
+        info.loops > 1 || info.diffusion.is_some() || info.latent.is_some()
     }
 
     fn request(&self, query: &Query, prompt: &Prompt, ids: Vec<u32>) -> Result<Request, Error> {
@@ -204,6 +228,12 @@ impl Model {
         );
         request.diffusion = params.diffusion.clone().unwrap_or_default();
         request.report_steps = query.steps;
+        if params.latent.is_some() && self.engine.info().latent.is_none() {
+            return Err(Error::invalid("latent", "it needs a model that reasons in vectors"));
+        }
+        request.latent = params.latent.clone().unwrap_or_default();
+        request.report_thoughts = params.trace;
+        request.answer_prompt.extend(self.questions.iter().flat_map(|own| &own.answer_prompt));
         let canvas = self.engine.info().diffusion;
         if canvas.is_none() && (params.diffusion.is_some() || query.infill.is_some()) {
             let field = query.infill.as_ref().map_or("diffusion", Infill::field);
@@ -237,7 +267,7 @@ impl Model {
 
     fn echo(&self, query: &Query, prompt: &Prompt, ids: &[u32]) -> Result<Echo, Error> {
         let (text, offsets) = match prompt {
-            Prompt::Text(text) => {
+            Prompt::Text(text) if self.questions_for(prompt, &query.params).is_none() => {
                 let add_special = query.params.add_special_tokens.unwrap_or(true);
                 let refuse = |error| Error::invalid("prompt", error);
                 let mut offsets = self.tokenizer.offsets(text, add_special).map_err(refuse)?;
@@ -250,7 +280,7 @@ impl Model {
                 }
                 (text.clone(), offsets)
             }
-            Prompt::Tokens(_) | Prompt::Chat(_) => Detokenizer::decode(&self.tokenizer, ids),
+            _ => Detokenizer::decode(&self.tokenizer, ids),
         };
         Ok(Echo { text, tokens: ids.iter().copied().zip(offsets).collect() })
     }

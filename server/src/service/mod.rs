@@ -12,12 +12,14 @@ mod host;
 mod infill;
 mod instance;
 mod job;
+mod latent;
 mod offload;
 mod params;
 mod reply;
 mod solve;
 mod structured;
 mod tools;
+mod vote;
 
 use std::ops::Deref;
 use std::path::Path;
@@ -32,21 +34,26 @@ pub(crate) use host::{Host, InProgress, Kind, Served};
 pub(crate) use infill::{Infill, Part};
 pub(crate) use instance::{Instance, Limits};
 pub(crate) use job::{Prompt, Query};
+pub(crate) use latent::Thought;
 pub(crate) use offload::offload;
 pub(crate) use params::{MAX_LOGPROBS, Params, seed, within};
 pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
 pub(crate) use solve::{Answer, Attempt, Grid, Question, Solver, Update, grid};
 pub(crate) use structured::StructuredOutputs;
+pub(crate) use vote::Vote;
 
 use crate::grammar::Compiler;
 use crate::text::{ChatTemplate, Tokenizer, read_or_default};
 use chat::Chat;
+use latent::Questions;
 use params::SamplingDefaults;
 
 /// The text side of a checkpoint. It is quick to read, so its faults show before weights load.
 pub(crate) struct Frontend {
     tokenizer: Tokenizer,
     template: Option<ChatTemplate>,
+    /// The template is the checkpoint's, not the operator's.
+    is_own: bool,
     defaults: SamplingDefaults,
 }
 
@@ -59,6 +66,7 @@ impl Frontend {
                 Some(argument) => Some(ChatTemplate::from_argument(argument)?),
                 None => ChatTemplate::read(folder)?,
             },
+            is_own: template.is_none(),
             defaults: read_or_default(&folder.join("generation_config.json"))?,
         })
     }
@@ -71,6 +79,7 @@ pub(crate) struct Model {
     solver: Option<Arc<Solver>>,
     pub(crate) tokenizer: Tokenizer,
     chat: Option<Chat>,
+    questions: Option<Questions>,
     compiler: Compiler,
     defaults: SamplingDefaults,
 }
@@ -85,7 +94,13 @@ impl Deref for Model {
 
 impl Model {
     pub(crate) fn new(instance: Arc<Instance>, frontend: Frontend) -> anyhow::Result<Self> {
-        let (engine, Frontend { tokenizer, template, defaults }) = (&instance.engine, frontend);
+        let (engine, Frontend { tokenizer, mut template, is_own, mut defaults }) =
+            (&instance.engine, frontend);
+        let questions = Questions::of(engine.info(), &tokenizer, is_own)?;
+        if let Some(questions) = &questions {
+            defaults = questions.sampling();
+            template = if is_own { Some(Questions::chat_template()?) } else { template };
+        }
         // A bad default is the checkpoint's fault, and must not be blamed on every request.
         let mut plain = Request::new(vec![0]);
         plain.max_tokens = Some(0);
@@ -98,7 +113,15 @@ impl Model {
             chat.preset("enable_thinking", false.into());
         }
         let compiler = Compiler::of(engine.info());
-        Ok(Self { solver: Solver::new(&instance), instance, tokenizer, chat, compiler, defaults })
+        Ok(Self {
+            solver: Solver::new(&instance),
+            instance,
+            tokenizer,
+            chat,
+            questions,
+            compiler,
+            defaults,
+        })
     }
 
     /// Whether its checkpoint names a temperature to sample at.

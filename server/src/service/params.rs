@@ -7,7 +7,7 @@ use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::ops::RangeInclusive;
 
-use gyre_engine::{Depth, Diffusion, Effort, Sampling};
+use gyre_engine::{Depth, Diffusion, Effort, Latent, Sampling};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -29,6 +29,10 @@ const MAX_SALT_BYTES: usize = 1024;
 #[serde(default)]
 pub(crate) struct Params {
     pub(crate) n: Option<usize>,
+    /// Report the answer that most of the `n` samples give.
+    pub(crate) vote: bool,
+    /// Read a latent model's thoughts out.
+    pub(crate) trace: bool,
     pub(crate) max_tokens: Option<usize>,
     pub(crate) min_tokens: usize,
 
@@ -65,6 +69,8 @@ pub(crate) struct Params {
     pub(crate) reasoning_effort: Option<Effort>,
     #[serde(deserialize_with = "some_object")]
     pub(crate) diffusion: Option<Diffusion>,
+    #[serde(deserialize_with = "some_object")]
+    pub(crate) latent: Option<Latent>,
     #[serde(deserialize_with = "object")]
     pub(crate) depth: Depth,
     // Aliases of `depth.loops`, `depth.min_loops` and `depth.threshold`.
@@ -83,6 +89,13 @@ pub(super) struct SamplingDefaults {
     repetition_penalty: Option<f32>,
 }
 
+impl SamplingDefaults {
+    pub(super) fn new(temperature: f32, top_p: f32, top_k: i64) -> Self {
+        let (temperature, top_p, top_k) = (Some(temperature), Some(top_p), Some(top_k));
+        Self { temperature, top_p, top_k, ..Self::default() }
+    }
+}
+
 impl Params {
     /// Only what bears on the likelihood of a given text.
     pub(crate) fn for_scoring(self) -> Self {
@@ -93,6 +106,7 @@ impl Params {
             cache_salt: self.cache_salt,
             reasoning_effort: self.reasoning_effort,
             diffusion: self.diffusion,
+            latent: self.latent,
             depth: self.depth,
             max_loops: self.max_loops,
             min_loops: self.min_loops,

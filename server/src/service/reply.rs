@@ -7,8 +7,8 @@ use gyre_engine::{Cache, Compute, Exit, FinishReason, KvRule, Step};
 use serde::Serialize;
 use tracing::Span;
 
-use super::Error;
 use super::choice::Choice;
+use super::{Error, Thought, Vote, vote};
 use crate::text::Call;
 
 /// A stretch of one choice. All of its deltas joined are a delta too: the whole choice.
@@ -46,6 +46,8 @@ pub(crate) struct Generated {
     pub(crate) piece: Piece,
     pub(crate) loops: u32,
     pub(crate) step: u32,
+    /// A latent model's thoughts before it, if they are asked for.
+    pub(crate) thoughts: Option<Vec<Thought>>,
     pub(super) reasoning: bool,
 }
 
@@ -82,7 +84,7 @@ impl Delta {
 }
 
 /// Counts over all choices, so far.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Totals {
     /// Each prompt counts once, however many samples it has.
     pub(crate) prompt_tokens: usize,
@@ -92,6 +94,8 @@ pub(crate) struct Totals {
     pub(crate) reasoning_tokens: usize,
     /// Known once every choice has ended.
     pub(crate) spent: Option<Spent>,
+    /// Likewise, if asked for: one for each prompt.
+    pub(crate) votes: Vec<Vote>,
 }
 
 /// A reply's `compute` object.
@@ -110,6 +114,8 @@ pub(crate) struct Spent {
     steps: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     cache: Option<Cache>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) latent_steps: Option<u64>,
 }
 
 pub(crate) struct Reply {
@@ -121,12 +127,19 @@ pub(crate) struct Reply {
     totals: Totals,
     loops: u64,
     ended: Vec<Compute>,
+    /// Each choice's text so far, if they are to vote.
+    ballots: Vec<String>,
     /// The request's, in the log.
     span: Span,
 }
 
 impl Reply {
-    pub(super) fn new(mut unbegun: VecDeque<Choice>, samples: usize, prompt_tokens: usize) -> Self {
+    pub(super) fn new(
+        mut unbegun: VecDeque<Choice>,
+        samples: usize,
+        vote: bool,
+        prompt_tokens: usize,
+    ) -> Self {
         let totals = Totals { prompt_tokens, ..Totals::default() };
         let count = unbegun.len();
         let choices = unbegun.pop_front().into_iter().collect();
@@ -138,6 +151,7 @@ impl Reply {
             totals,
             loops: 0,
             ended: Vec::new(),
+            ballots: vec![String::new(); if vote { count } else { 0 }],
             span: Span::current(),
         }
     }
@@ -182,9 +196,13 @@ impl Reply {
             self.totals.reasoning_tokens += usize::from(token.reasoning);
             self.loops += u64::from(token.loops);
         }
+        if let Some(ballot) = self.ballots.get_mut(delta.index) {
+            *ballot += &delta.text;
+        }
         self.ended.extend(delta.end.as_ref().map(|end| end.compute));
         if self.ended.len() == self.count {
             self.totals.spent = self.spent();
+            self.totals.votes = vote::tally(&self.ballots, self.samples);
         }
     }
 
@@ -203,6 +221,7 @@ impl Reply {
             kv,
             steps: self.ended.iter().map(|compute| compute.steps).sum(),
             cache,
+            latent_steps: self.ended.iter().map(|compute| compute.latent_steps).sum(),
         })
     }
 }

@@ -197,6 +197,7 @@ impl Outlet<'_> {
         let (core_passes, rows) = (total(|spent| spent.core_passes), total(|spent| spent.rows));
         let pages: usize = walks.iter().map(|walk| walk.runner.pages()).sum();
         Compute {
+            latent_steps: None,
             core_passes,
             core_passes_saved: (rows * u64::from(structure.loops)).saturating_sub(core_passes),
             forward_passes: total(|spent| spent.forward_passes),

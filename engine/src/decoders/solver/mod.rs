@@ -99,6 +99,7 @@ impl Solving {
         let segments: u64 = trajectories.iter().map(|run| u64::from(run.segments)).sum();
         let full = rules.trajectories as u64 * u64::from(self.trained);
         Compute {
+            latent_steps: None,
             core_passes: rows * segments,
             core_passes_saved: rows * full.saturating_sub(segments),
             forward_passes: segments,

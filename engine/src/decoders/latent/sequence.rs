@@ -1,0 +1,231 @@
+//! One request's rows and cache, and the moves that every method is made of.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use gyre_kernels::{Query, Reading, Slot};
+use gyre_models::{LatentMethod, Pass, Row, Stage, Start};
+
+use super::Thinking;
+use crate::decoders::plane::Store;
+use crate::scheduler::{Context, Entries, State};
+use crate::{Compute, Thought};
+
+/// Tokens in a thought's hint.
+const HINT: usize = 5;
+/// Labels of the random streams that a request has besides that of its tokens.
+pub(super) const STOPS: u64 = 1;
+const NOISE: u64 = 2;
+
+/// What a row is made from.
+#[derive(Clone, Copy)]
+pub(super) enum Input {
+    Token(u32),
+    /// A token whose entry lasts only until the next eviction.
+    Temporary(u32),
+    /// The output of this state.
+    Thought(u32),
+}
+
+impl Input {
+    /// The row that feeds it to `state`, and sees all of `keys`, the last of which is its own.
+    pub(super) fn row(self, state: &State, position: usize, keys: &[Slot]) -> Row {
+        let row = Row {
+            state: state.number,
+            position: position as u32,
+            write: keys.last().copied(),
+            visible: keys.len() as u32,
+            ..Row::default()
+        };
+        match self {
+            Self::Token(token) | Self::Temporary(token) => Row { token, ..row },
+            Self::Thought(source) => Row { thought: true, other: Some(source), ..row },
+        }
+    }
+}
+
+pub(super) struct Sequence<'a> {
+    pub(super) plan: &'a Thinking,
+    pub(super) context: &'a Context,
+    /// What attention sees, in the order in which it was fed.
+    pub(super) keys: Vec<Slot>,
+    /// Those of `keys` that no eviction takes.
+    lasting: Vec<Slot>,
+    /// Their pages, and apart from them the others', so that an eviction frees whole pages and
+    /// copies nothing.
+    pub(super) kept: Store,
+    pub(super) temporary: Store,
+    /// That of the next token.
+    pub(super) position: usize,
+    /// Holds the latest output.
+    pub(super) last: State,
+    /// The text is within HybridCoT's maths tags.
+    pub(super) in_math: bool,
+    /// Whether to read thoughts out, into `thoughts`.
+    pub(super) watched: bool,
+    pub(super) thoughts: Vec<Thought>,
+    cohort: Option<u32>,
+    /// Rows through the core, thoughts in the cache, and forward passes that drew no token.
+    rows: u64,
+    pub(super) steps: u64,
+    pub(super) passes: u64,
+}
+
+impl<'a> Sequence<'a> {
+    pub(super) fn new(plan: &'a Thinking, context: &'a Context) -> Self {
+        Self {
+            plan,
+            context,
+            keys: Vec::new(),
+            lasting: Vec::new(),
+            kept: Store::new(plan.slots_per_page()),
+            temporary: Store::new(plan.slots_per_page()),
+            position: 0,
+            last: context.state(),
+            in_math: false,
+            watched: false,
+            thoughts: Vec::new(),
+            cohort: None,
+            rows: 0,
+            steps: 0,
+            passes: 0,
+        }
+    }
+
+    /// Takes the prompt's first tokens from the prefix cache, as if they had been fed.
+    pub(super) fn adopt_prefix(&mut self) {
+        let reused = self.context.take_reused();
+        self.keys = reused.concat();
+        self.keys.iter().for_each(|&slot| self.kept.adopt(slot, self.context));
+        self.lasting.clone_from(&self.keys);
+        (self.position, self.rows) = (reused.len(), self.keys.len() as u64);
+        self.steps = (self.keys.len() - reused.len()) as u64;
+    }
+
+    /// Each token's slots, while only the prompt has been fed.
+    pub(super) fn entries(&self) -> Vec<Entries> {
+        self.keys.chunks(self.plan.rules.slots_per_token()).map(Entries::from).collect()
+    }
+
+    /// PonderLM-2's tokens all take as long, so it pays to read them out together.
+    pub(super) fn join_cohort(&mut self) {
+        let rules = &self.plan.rules;
+        self.cohort = (rules.method == LatentMethod::PonderLm2).then_some(rules.steps as u32);
+    }
+
+    /// Adds a slot to `keys`.
+    pub(super) async fn open(&mut self, lasts: bool) {
+        let store = if lasts { &mut self.kept } else { &mut self.temporary };
+        let slot = store.push(self.context).await;
+        self.keys.push(slot);
+        self.lasting.extend(lasts.then_some(slot));
+        self.plan.peak.fetch_max(self.pages(), Relaxed);
+    }
+
+    /// Gives back the temporary entries. The others keep their positions.
+    pub(super) fn evict(&mut self) {
+        self.keys.clone_from(&self.lasting);
+        self.temporary.truncate(0);
+    }
+
+    /// Takes rows from their inputs to their outputs. All thoughts are made before any row runs, so
+    /// they are of the outputs from before this call.
+    pub(super) async fn run(&mut self, rows: Vec<Row>, keys: Vec<Slot>) {
+        let Thinking { brief, rules, .. } = self.plan;
+        let thoughts = rows.iter().filter(|row| row.thought).copied().collect();
+        let start = Start::Noise(brief.sampler.draws().fork(NOISE), rules.noise);
+        let core = Stage::Core { from: 0, to: brief.structure.core };
+        self.rows += rows.len() as u64;
+        for pass in [
+            Pass { start, ..Pass::new(Stage::Feedback, thoughts) },
+            Pass::new(Stage::Prelude, rows.clone()),
+            Pass { keys, ..Pass::new(core, rows.clone()) },
+            Pass::new(Stage::Coda, rows),
+        ] {
+            self.context.run(pass, self.cohort).await;
+        }
+    }
+
+    /// Runs a new row for each input. Returns the states that hold their outputs.
+    pub(super) async fn append(&mut self, inputs: impl IntoIterator<Item = Input>) -> Vec<State> {
+        let (mut rows, mut states) = (Vec::new(), Vec::new());
+        for input in inputs {
+            let thought = matches!(input, Input::Thought(_));
+            self.open(!matches!(input, Input::Temporary(_))).await;
+            // PonderLM-2's thoughts have their token's position.
+            self.position +=
+                usize::from(!thought || self.plan.rules.method != LatentMethod::PonderLm2);
+            self.steps += u64::from(thought);
+            let state = self.context.state();
+            rows.push(input.row(&state, self.position - 1, &self.keys));
+            states.push(state);
+        }
+        self.run(rows, self.keys.clone()).await;
+        states
+    }
+
+    pub(super) async fn feed(&mut self, tokens: &[u32]) -> Vec<State> {
+        self.append(tokens.iter().copied().map(Input::Token)).await
+    }
+
+    /// Makes the last of `states` the latest output.
+    pub(super) fn go_on_from(&mut self, states: &mut Vec<State>) {
+        if let Some(state) = states.pop() {
+            self.last = state;
+        }
+    }
+
+    /// Feeds tokens, and goes on from the last.
+    pub(super) async fn say(&mut self, tokens: &[u32]) {
+        let mut states = self.feed(tokens).await;
+        self.go_on_from(&mut states);
+    }
+
+    /// Feeds the latest output back, and goes on from that.
+    pub(super) async fn step(&mut self) {
+        let mut states = self.append([Input::Thought(self.last.number)]).await;
+        self.go_on_from(&mut states);
+        self.passes += 1;
+    }
+
+    /// Answers each query from the output of its state.
+    pub(super) fn read<'s>(
+        &self,
+        states: impl IntoIterator<Item = &'s State>,
+        queries: Vec<Query>,
+    ) -> impl Future<Output = Vec<Reading>> {
+        let row = |state: &State| Row { state: state.number, ..Row::default() };
+        let rows = states.into_iter().take(queries.len()).map(row).collect();
+        let readouts =
+            self.context.run(Pass { queries, ..Pass::new(Stage::Head, rows) }, self.cohort);
+        async { readouts.await.into_iter().map(|readout| readout.reading).collect() }
+    }
+
+    /// Answers a query from the latest output.
+    pub(super) async fn predict(&self, query: Query) -> Reading {
+        self.read([&self.last], vec![query]).await.remove(0)
+    }
+
+    /// What to ask of a thought, if anything.
+    pub(super) fn hint(&self) -> Option<Query> {
+        self.watched.then(|| Query { top: HINT, ..Query::default() })
+    }
+
+    /// These outputs as thoughts, if anyone is watching.
+    pub(super) async fn glimpse(&self, states: &[&State]) -> Vec<Thought> {
+        let queries = states.iter().filter_map(|_| self.hint()).collect();
+        let readings = self.read(states.iter().copied(), queries).await;
+        readings.into_iter().map(|reading| Thought { hint: reading.top }).collect()
+    }
+
+    /// The pages that it would hold if it shared none.
+    fn pages(&self) -> usize {
+        self.kept.pages() + self.temporary.pages()
+    }
+
+    /// What it has spent, once it has drawn so many tokens.
+    pub(super) fn compute(&self, tokens: usize) -> Compute {
+        let passes = tokens.max(1) as u64 + self.passes;
+        let compute = self.plan.brief.compute(self.pages(), self.rows, self.rows, passes);
+        Compute { latent_steps: Some(self.steps), ..compute }
+    }
+}

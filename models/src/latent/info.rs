@@ -1,0 +1,95 @@
+//! How a latent model thinks, as decoders and the server need to know it.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// A way of reasoning in vectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LatentMethod {
+    /// PonderLM-2: thoughts follow every token, at that token's position.
+    PonderLm2,
+    /// Coconut: between question and answer, outputs are fed back as they are.
+    Coconut,
+    /// CODI and MUX: as Coconut, through a projection.
+    #[serde(alias = "mux")]
+    Codi,
+    /// PCCoT and MUX*: all thoughts are refined at once, a few times over.
+    #[serde(alias = "mux*")]
+    Pccot,
+    /// CoLaR: thoughts are drawn from a Gaussian, and after each the model may stop.
+    Colar,
+    /// Latent Thought Flow: as CoLaR, but the model may stop before each.
+    Ltf,
+    /// HybridCoT: a few thoughts sum up a stretch of text, which then leaves the cache.
+    HybridCot,
+}
+
+impl LatentMethod {
+    /// Whether it thinks once, between a question and its answer, rather than throughout a text.
+    pub fn thinks_once(self) -> bool {
+        !matches!(self, Self::PonderLm2 | Self::HybridCot)
+    }
+
+    /// Whether it samples its thoughts, and decides itself when it has had enough.
+    pub fn is_sampled(self) -> bool {
+        matches!(self, Self::Colar | Self::Ltf)
+    }
+}
+
+// Methods print as they are spelled on the wire.
+impl fmt::Display for LatentMethod {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A latent model's method and defaults.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LatentInfo {
+    /// How it thinks.
+    pub method: LatentMethod,
+    /// The steps in one run of thoughts; where the model stops by itself, the most.
+    pub steps: u32,
+    /// The most steps that a request may ask for.
+    pub step_limit: u32,
+    /// The texts before and after a question, if the model was trained on questions.
+    pub template: Option<[String; 2]>,
+    /// The text that is fed between the thoughts and the answer.
+    pub answer_prompt: String,
+}
+
+/// The rest of what a decoder needs to know of a latent model.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Thinker {
+    /// The token that thoughts follow.
+    pub start: Option<u32>,
+    /// The token that follows them.
+    pub end: Option<u32>,
+    /// The token whose draw ends them.
+    pub stop: Option<u32>,
+    /// The temperature of that draw.
+    pub stop_temperature: f32,
+    /// The token that holds a thought's place before the first iteration.
+    pub placeholder: Option<u32>,
+    /// The usual factor on a Gaussian head's deviation.
+    pub noise: f32,
+    /// Prompts usually take their thoughts from Jacobi iterations.
+    pub jacobi: bool,
+    /// Jacobi iterations, where there are any.
+    pub iterations: u32,
+    /// The tokens that open and close text which outlives its block.
+    pub math: Option<[u32; 2]>,
+    /// The tags themselves outlive their block too.
+    pub keeps_tags: bool,
+}
+
+impl Thinker {
+    /// The most Jacobi iterations.
+    pub const MAX_ITERATIONS: u32 = 1024;
+    /// The largest factor on a deviation.
+    pub const MAX_NOISE: f32 = 100.0;
+}
