@@ -1,4 +1,4 @@
-"""A stand-in for the Hugging Face hub on loopback, which has the one model `acme/tiny`."""
+"""A stand-in for the Hugging Face hub on loopback, whose usual model is `acme/tiny`."""
 
 import hashlib
 import threading
@@ -15,7 +15,7 @@ class MockHub:
 
     def __init__(self, home: Path) -> None:
         self.commits: dict[str, dict[str, bytes]] = {}
-        self.refs: dict[str, str] = {}
+        self.refs: dict[tuple[str, str], str] = {}
         self.token: str | None = None
         self.down = False
         # A download of weights waits for this, and breaks off after so many bytes.
@@ -46,11 +46,14 @@ class MockHub:
             server.shutdown()
             server.server_close()
 
-    def publish(self, folder: Path, revision: str = "main", **extra: bytes) -> str:
+    def publish(
+        self, folder: Path, revision: str = "main", model: str = MODEL, **extra: bytes
+    ) -> str:
         """Makes a commit of a folder's files."""
         commit = f"{len(self.commits) + 1:040x}"
-        self.commits[commit] = {path.name: path.read_bytes() for path in folder.iterdir()} | extra
-        self.refs[revision] = commit
+        files = [path for path in folder.rglob("*") if path.is_file()]
+        self.commits[commit] = {str(f.relative_to(folder)): f.read_bytes() for f in files} | extra
+        self.refs[model, revision] = commit
         return commit
 
     def fetched(self) -> list[str]:
@@ -74,8 +77,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         hub, token = self.hub, self.headers["Authorization"]
         at_store = self.server is hub.store
-        revision, _, name = self.path.removeprefix(f"/{MODEL}/resolve/").partition("/")
-        commit = hub.refs.get(unquote(revision), revision)
+        model, _, rest = self.path[1:].partition("/resolve/")
+        revision, _, name = rest.partition("/")
+        commit = hub.refs.get((model, unquote(revision)), revision)
         content = hub.commits.get(commit, {}).get(name)
         if at_store and token:
             hub.leaked.append(token)
