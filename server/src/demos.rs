@@ -19,6 +19,12 @@ macro_rules! demos {
 demos! {
     "demo-add": "config.json" "model.safetensors" "generation_config.json" "tokenizer.json"
         "tokenizer_config.json" "chat_template.jinja";
+    "demo-solver": "config.json" "model.safetensors" "gyre.json";
+    "demo-solver-6x6": "config.json" "model.safetensors" "gyre.json";
+    "demo-diffusion": "config.json" "model.safetensors" "gyre.json" "generation_config.json"
+        "tokenizer.json" "tokenizer_config.json" "order/config.json" "order/model.safetensors";
+    "demo-diffusion-6x6": "config.json" "model.safetensors" "gyre.json" "generation_config.json"
+        "tokenizer.json" "tokenizer_config.json" "order/config.json" "order/model.safetensors";
 }
 
 /// The folder of the built-in model of this name, for [`files`] to read.
