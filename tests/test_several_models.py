@@ -67,9 +67,11 @@ def test_they_share_the_threads_and_the_pool(trio):
         return [int(line.split('num_gpu_blocks="')[1].split('"')[0]) for line in shapes]
 
     ouro, twins = GOLDENS / "ouro", ["--served-model-name", "a", "--served-model-name", "b"]
-    with Server(ouro, "--kv-cache-size", "8MiB") as one:
-        with Server(ouro, ouro, *twins, "--kv-cache-size", "16MiB") as two:
-            assert blocks(two) == blocks(one) * 2
+    with (
+        Server(ouro, "--kv-cache-size", "8MiB") as one,
+        Server(ouro, ouro, *twins, "--kv-cache-size", "16MiB") as two,
+    ):
+        assert blocks(two) == blocks(one) * 2
 
 
 def test_a_mistake_in_the_list_is_one_line(tmp_path):
