@@ -5,8 +5,8 @@
 //! engine sees.
 
 mod calls;
+mod cost;
 mod cursor;
-mod schema;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -152,6 +152,8 @@ fn explain(error: &anyhow::Error) -> String {
         return "a `$ref` must point into the same schema, as \"#/$defs/name\" does".into();
     } else if text.contains("coerce_one_of") {
         return "the options of a `oneOf` must plainly exclude each other; try `anyOf`".into();
+    } else if text.starts_with("panic") {
+        return "it is malformed".into();
     } else if text.starts_with("NoExtension") {
         return "the model has no token that could begin such a text".into();
     }

@@ -4,13 +4,13 @@ use llguidance::api::{GrammarWithLexer, TopLevelGrammar};
 use llguidance::regex_to_lark;
 use serde_json::{Value, json};
 
-use super::schema::expanded_bytes;
+use super::cost::{expanded_bytes, regex_bytes};
 use super::{Outline, Shape, Thought, Unusable};
 use crate::text::THINK_TAGS;
 
 /// Of one schema, regex or list of choices.
 const MAX_BYTES: usize = 128 << 10;
-/// Of all the schemas of a request.
+/// Of all the schemas and regexes of a request.
 const MAX_EXPANDED_BYTES: usize = 4 << 20;
 pub(super) const ANY_TEXT: &str = "/(?s:.*)/";
 
@@ -62,6 +62,7 @@ impl Source {
             Shape::Json(schema) => self.json(field, schema.clone(), true),
             Shape::Regex(regex) => {
                 check_size(field, regex.len())?;
+                self.spend(field, regex_bytes(regex) as f64)?;
                 if regex.bytes().rev().take_while(|&byte| byte == b'\\').count() % 2 == 1 {
                     return Err(Unusable::new(field, "the regex ends within an escape"));
                 }
@@ -116,8 +117,8 @@ impl Source {
         self.expanded_bytes += expanded_bytes;
         if self.expanded_bytes > MAX_EXPANDED_BYTES as f64 {
             let reason = format!(
-                "with references and alternatives multiplied out, a request's schemas may have at \
-                 most {MAX_EXPANDED_BYTES} bytes"
+                "it is too complex: with references, alternatives and optional parts multiplied \
+                 out, a request's grammar may have at most {MAX_EXPANDED_BYTES} bytes"
             );
             return Err(Unusable::new(field, reason));
         }

@@ -15,7 +15,9 @@ mod template;
 mod tojson;
 mod tokenizer;
 
-pub(crate) use calls::{CALL_TAGS, Call, CallFormat, CallParser, Function, Text, Toolbox};
+pub(crate) use calls::{
+    ANNOTATIONS, CALL_TAGS, Call, CallFormat, CallParser, Function, Text, Toolbox,
+};
 pub(crate) use config::read_or_default;
 pub(crate) use detokenizer::Detokenizer;
 pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, opens_thinking};

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::Value;
 
-pub(crate) use xml::Text;
+pub(crate) use xml::{ANNOTATIONS, Text};
 
 const OPEN: &str = "<tool_call>";
 const CLOSE: &str = "</tool_call>";

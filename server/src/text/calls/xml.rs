@@ -11,7 +11,8 @@ pub(super) const PARAMETER: &str = "<parameter=";
 /// A value that begins on a line of its own ends on one too, so it may hold the tag elsewhere.
 const PARAMETER_END: &str = "\n</parameter>";
 /// Keywords that say nothing of which values are valid.
-const ANNOTATIONS: [&str; 5] = ["title", "description", "default", "examples", "$comment"];
+pub(crate) const ANNOTATIONS: [&str; 5] =
+    ["title", "description", "default", "examples", "$comment"];
 /// References that are followed in a row, as they may form a circle.
 const MAX_HOPS: usize = 8;
 
