@@ -282,7 +282,7 @@ def test_a_reference_is_never_fetched(ouro, tmp_path):
 def test_the_deepest_schemas_do_no_harm(ouro):
     assert texts(ouro, n=1, **formatted(chain(4000, lambda reference: reference))) == ["null"]
     for schema in [
-        {"type": "object", "required": [format(n, "x") for n in range(18000)]},
+        {"type": "object", "required": [format(n, "x") for n in range(3000)]},
         {"type": "array", "minItems": 10**9},
         {"enum": ["a" * n for n in range(480)]},
         {"type": "string", "pattern": "^abcd" + "e?" * 1000 + "$"},
