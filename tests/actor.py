@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from harness import Json, Server, variant
-from reference.weights import write_safetensors
+from reference.weights import Array, write_safetensors
 
 # Positions before the first script, and from one to the next. Elsewhere all tokens are as likely.
 FIRST, STRIDE = 1500, 300
@@ -26,7 +26,7 @@ def checkpoint(parent: Path, template: str, tags: list[str], scripts: list[str])
         for at, piece in enumerate(re.findall(pieces, script + "<|endoftext|>")):
             positions[FIRST + STRIDE * index + at - 1, vocab[piece]] = 1
 
-    tensors = {"wte.weight": np.zeros((WIDTH, WIDTH)), "wpe.weight": positions}
+    tensors: dict[str, Array] = {"wte.weight": np.zeros((WIDTH, WIDTH)), "wpe.weight": positions}
     for norm in ["h.0.ln_1", "h.0.ln_2", "ln_f"]:
         tensors |= {f"{norm}.weight": np.ones(WIDTH), f"{norm}.bias": np.zeros(WIDTH)}
     for name, shape in {
