@@ -154,6 +154,7 @@ impl Serve {
             let (dtype, device) = (capacity.dtype, &capacity.device);
             tracing::info!("serving {name} in {dtype} on {device} at http://{address}");
         }
+        tracing::info!("open the playground at http://{address}/");
 
         signals.next().await;
         tracing::info!("finishing the requests in progress; signal again to stop now");

@@ -4,10 +4,12 @@
 mod body;
 mod chat;
 mod completions;
+mod controls;
 mod error;
 mod generate;
 mod likelihood;
 mod openai;
+mod playground;
 mod respond;
 mod solve;
 mod status;
@@ -59,6 +61,7 @@ pub(crate) fn router(app: Arc<App>, origins: Vec<HeaderValue>) -> Router {
         // The routes from here on need no key.
         .route("/health", get(status::health))
         .route("/metrics", get(status::metrics))
+        .merge(playground::routes())
         .fallback(async |uri: Uri| {
             ApiError::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))
         })

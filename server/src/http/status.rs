@@ -10,6 +10,7 @@ use axum::response::IntoResponse;
 use gyre_engine::{LatentInfo, LatentMethod, Search};
 use serde::Serialize;
 
+use super::controls::{DepthCard, DiffusionCard};
 use super::{ApiError, App};
 use crate::service::{Error, Served};
 
@@ -37,6 +38,14 @@ pub(super) struct Card {
     /// Where the model came from; vLLM's benchmark loads its tokenizer from there.
     root: String,
     max_model_len: usize,
+    family: &'static str,
+    parameters: u64,
+    /// Whether it has a chat template.
+    chat: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    depth: Option<DepthCard>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    diffusion: Option<DiffusionCard>,
     #[serde(skip_serializing_if = "Option::is_none")]
     latent: Option<LatentCard>,
     /// What `/v1/solve` takes.
@@ -64,6 +73,7 @@ struct LatentCard {
 }
 
 fn card(app: &App, model: &Served) -> Card {
+    let chat = matches!(model, Served::Language(model) if model.chat_template().is_some());
     let model = model.instance();
     Card {
         id: model.name.clone(),
@@ -72,6 +82,11 @@ fn card(app: &App, model: &Served) -> Card {
         owned_by: "gyre",
         root: model.root.clone(),
         max_model_len: model.engine.capacity().max_model_len,
+        family: model.engine.info().family,
+        parameters: model.engine.info().parameters,
+        chat,
+        depth: DepthCard::of(&model.engine),
+        diffusion: DiffusionCard::of(&model.engine),
         latent: model.engine.info().latent.as_ref().map(
             |&LatentInfo { method, steps, step_limit, .. }| LatentCard {
                 method,
