@@ -31,11 +31,20 @@ def likelihood(server):
         yield f"{policy}: {server.post('/v1/likelihood', **body)['logprob']:.3f}"
 
 
+def thoughts(server):
+    body = {"max_tokens": 8, "temperature": 0, "latent": {"steps": 3}, "trace": True}
+    reply = server.post("/generate", prompt="What is 3 times 6?", **body)
+    hints = [thought["hint"][0] for before in reply["trace"]["thoughts"] for thought in before]
+    assert len(hints) == 3
+    return [*(f"thought: {hint['token']}" for hint in hints), reply["text"]]
+
+
 # An example's model, and the lines that it should print.
 EXAMPLES = {
     "chat": ("llama", chat),
     "early_exit": ("ouro", early_exit),
     "likelihood": ("llada", likelihood),
+    "thoughts": ("coconut", thoughts),
 }
 
 

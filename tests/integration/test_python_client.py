@@ -11,9 +11,10 @@ import pytest
 from harness import GOLDENS, Server, eventually
 
 HI = [{"role": "user", "content": "Hi"}]
-LOOPED, DIFFUSION = str(GOLDENS / "ouro"), str(GOLDENS / "llada")
+LOOPED, DIFFUSION, LATENT = (str(GOLDENS / name) for name in ["ouro", "llada", "coconut"])
 SAMPLED = {"max_tokens": 12, "seed": 1, "ignore_eos": True}
 DEEP = SAMPLED | {"depth": {"threshold": 0.4}}
+THINKING = SAMPLED | {"model": LATENT, "latent": {"steps": 2}, "trace": True, "vote": True}
 # A method, its route, and its arguments.
 CALLS = [
     ("complete", "/v1/completions", DEEP | {"prompt": ("a", "b"), "trace": True, "logprobs": 1}),
@@ -29,13 +30,14 @@ CALLS = [
         "/generate",
         {"prompt": "a", "structured_outputs": {"choice": ("yes",)}, "seed": 1},
     ),
+    ("chat", "/v1/chat/completions", THINKING | {"messages": HI}),
     ("likelihood", "/v1/likelihood", {"prompt": "a", "completion": "b c", "depth": {"loops": 2}}),
 ]
 
 
 @pytest.fixture(scope="module")
 def server():
-    with Server(LOOPED, DIFFUSION) as server:
+    with Server(LOOPED, DIFFUSION, LATENT) as server:
         yield server
 
 
@@ -86,7 +88,7 @@ def test_so_is_each_chunk_of_a_stream(package, server, gyre, method, route, body
         assert [checked(chunk) for chunk in chunks] == expected
 
 
-@pytest.mark.parametrize("control", ["depth", "diffusion"])
+@pytest.mark.parametrize("control", ["depth", "diffusion", "latent"])
 def test_the_controls_have_the_keys_and_values_that_the_server_knows(package, server, control):
     def expected(value):
         error = server.request("POST", "/generate", {"prompt": "a", control: value}).error()

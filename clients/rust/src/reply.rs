@@ -80,6 +80,26 @@ pub struct Trace {
     pub loops: Vec<u32>,
     /// The step that revealed it, from 0.
     pub steps: Vec<u32>,
+    /// On a latent model, the thoughts that came before it.
+    pub thoughts: Option<Vec<Vec<Thought>>>,
+}
+
+/// A vector that a model thought in place of a token.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[non_exhaustive]
+pub struct Thought {
+    /// The tokens that it reads as, best first. They only hint at what it holds.
+    pub hint: Vec<Hint>,
+}
+
+/// One reading of a [`Thought`].
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[non_exhaustive]
+pub struct Hint {
+    /// The token's text.
+    pub token: String,
+    /// What the model's head gives it.
+    pub probability: f64,
 }
 
 /// Counts of tokens.
@@ -106,6 +126,8 @@ pub struct Compute {
     pub forward_passes: u64,
     /// A diffusion model's steps.
     pub steps: Option<u64>,
+    /// A latent model's thoughts.
+    pub latent_steps: Option<u64>,
 }
 
 /// How likely the model is to write a text.

@@ -91,6 +91,11 @@ impl<R> Request<R> {
         self.control("diffusion", key, value.into())
     }
 
+    /// Sets a key of `latent`, such as `steps`.
+    pub fn latent(self, key: &str, value: impl Into<Value>) -> Self {
+        self.control("latent", key, value.into())
+    }
+
     fn control(mut self, object: &str, key: &str, value: Value) -> Self {
         match &mut self.body[object] {
             Value::Object(keys) => drop(keys.insert(key.into(), value)),

@@ -6,6 +6,6 @@ comes back. Failures are the SDK's exceptions.
 
 from . import fields, replies
 from ._client import AsyncGyre, Gyre
-from .fields import Depth, Diffusion
+from .fields import Depth, Diffusion, Latent
 
-__all__ = ["AsyncGyre", "Depth", "Diffusion", "Gyre", "fields", "replies"]
+__all__ = ["AsyncGyre", "Depth", "Diffusion", "Gyre", "Latent", "fields", "replies"]

@@ -80,6 +80,15 @@ class Diffusion(TypedDict, total=False):
     samples: int
 
 
+class Latent(TypedDict, total=False):
+    """How long a model thinks in vectors before it writes a token."""
+
+    steps: int
+    noise: float
+    prefill: Literal["exact", "jacobi"]
+    iterations: int
+
+
 class StructuredOutputs(TypedDict, total=False):
     """The shape that the text must have. Give one key."""
 
@@ -99,6 +108,7 @@ class _Common(TypedDict, total=False):
 
 class _Language(_Common, total=False):
     depth: Depth
+    latent: Latent
     reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
     add_special_tokens: bool
     cache_salt: str
@@ -121,13 +131,14 @@ class _Sampling(_Language, total=False):
     ignore_eos: bool
     skip_special_tokens: bool
     priority: int
+    trace: bool
     response_format: ResponseFormat
     structured_outputs: StructuredOutputs
 
 
 class _Choices(_Sampling, total=False):
     n: int
-    trace: bool
+    vote: bool
     return_token_ids: bool
     stream_options: ChatCompletionStreamOptionsParam
 

@@ -21,13 +21,41 @@ class Compute(BaseModel):
     kv: str
     steps: int | None = None
     cache: str | None = None
+    latent_steps: int | None = None
+
+
+class Hint(BaseModel):
+    id: int
+    token: str
+    probability: float
+
+
+class Thought(BaseModel):
+    """A latent thought. The tokens that it reads as, best first, only hint at what it holds."""
+
+    hint: list[Hint]
 
 
 class Trace(BaseModel):
-    """For each generated token, the depth that produced it and the step that revealed it."""
+    """For each generated token: its depth, the step that revealed it, the thoughts before it."""
 
     loops: list[int]
     steps: list[int]
+    thoughts: list[list[Thought]] | None = None
+
+
+class Vote(BaseModel):
+    """The answer that most of a prompt's samples gave, and the first choice that gave it."""
+
+    answer: str
+    count: int
+    index: int
+
+
+class _Totalled(BaseModel):
+    # A stream has these once every choice has ended.
+    compute: Compute | None = None
+    votes: list[Vote] | None = None
 
 
 class _Traced(BaseModel):
@@ -47,11 +75,10 @@ class CompletionChoice(types.CompletionChoice, _Traced):
     finish_reason: str | None  # type: ignore[assignment]
 
 
-class Completion(types.Completion):
-    """A completion, or a chunk of one. A stream has `compute` once every choice has ended."""
+class Completion(types.Completion, _Totalled):
+    """A completion, or a chunk of one."""
 
     choices: list[CompletionChoice]  # type: ignore[assignment]
-    compute: Compute | None = None
 
 
 class ChatMessage(ChatCompletionMessage, _Reasoned):
@@ -62,7 +89,7 @@ class ChatChoice(chat_completion.Choice, _Traced):
     message: ChatMessage
 
 
-class Chat(chat_completion.ChatCompletion):
+class Chat(chat_completion.ChatCompletion, _Totalled):
     choices: list[ChatChoice]  # type: ignore[assignment]
     compute: Compute
 
@@ -75,9 +102,8 @@ class ChatChunkChoice(chat_completion_chunk.Choice, _Traced):
     delta: ChatDelta
 
 
-class ChatChunk(chat_completion_chunk.ChatCompletionChunk):
+class ChatChunk(chat_completion_chunk.ChatCompletionChunk, _Totalled):
     choices: list[ChatChunkChoice]  # type: ignore[assignment]
-    compute: Compute | None = None
 
 
 class Reveal(BaseModel):
