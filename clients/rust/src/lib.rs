@@ -21,6 +21,8 @@ mod stream;
 
 pub use client::{Builder, Client};
 pub use error::{Error, Result};
-pub use reply::{Choice, Completion, Compute, Hint, Likelihood, Model, Thought, Trace, Usage};
+pub use reply::{
+    Choice, Completion, Compute, Hint, Likelihood, Model, Solution, Thought, Trace, Usage,
+};
 pub use request::Request;
 pub use stream::Stream;

@@ -128,6 +128,8 @@ pub struct Compute {
     pub steps: Option<u64>,
     /// A latent model's thoughts.
     pub latent_steps: Option<u64>,
+    /// A solver's segments, over all its trajectories.
+    pub segments: Option<u64>,
 }
 
 /// How likely the model is to write a text.
@@ -143,5 +145,23 @@ pub struct Likelihood {
     /// Each one's share of `logprob`.
     pub token_logprobs: Vec<f64>,
     /// What the scoring cost.
+    pub compute: Option<Compute>,
+}
+
+/// A puzzle's grid: the answer or, earlier in a stream, the grid after a segment.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[non_exhaustive]
+pub struct Solution {
+    /// A row to a line.
+    pub solution: String,
+    /// The same, as the model's ids.
+    pub tokens: Vec<u32>,
+    /// Whether it obeys the rules and keeps the givens.
+    pub valid: bool,
+    /// The segment's number, from 1. The answer has none.
+    pub segment: Option<u32>,
+    /// The restart or particle that the segment is of.
+    pub trajectory: Option<u32>,
+    /// What the answer cost.
     pub compute: Option<Compute>,
 }

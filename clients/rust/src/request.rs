@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use serde_json::{Value, json};
 
-use crate::{Completion, Likelihood};
+use crate::{Completion, Likelihood, Solution};
 
 /// A route and a JSON body, whose reply is read as `R`.
 #[derive(Clone, Debug)]
@@ -36,6 +36,13 @@ impl Request<Likelihood> {
     /// Scores `completion` after `prompt`. Each is a text or a list of token ids.
     pub fn likelihood(prompt: impl Into<Value>, completion: impl Into<Value>) -> Self {
         Self::new("/v1/likelihood").set("prompt", prompt).set("completion", completion)
+    }
+}
+
+impl Request<Solution> {
+    /// Solves a puzzle, written as text. [`set`](Self::set) takes `segments`, `restarts` and so on.
+    pub fn solve(puzzle: &str) -> Self {
+        Self::new("/v1/solve").set("puzzle", puzzle)
     }
 }
 

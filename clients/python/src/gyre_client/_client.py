@@ -84,6 +84,7 @@ class Gyre:
         self.chat = Route(self.openai, model, _routes.chat)
         self.generate = Route(self.openai, model, _routes.generate)
         self.likelihood = Route(self.openai, model, _routes.likelihood).__call__
+        self.solve = Route(self.openai, model, _routes.solve)
 
     def close(self) -> None:
         self.openai.close()
@@ -111,6 +112,7 @@ class AsyncGyre:
         self.chat = AsyncRoute(self.openai, model, _routes.chat)
         self.generate = AsyncRoute(self.openai, model, _routes.generate)
         self.likelihood = AsyncRoute(self.openai, model, _routes.likelihood).__call__
+        self.solve = AsyncRoute(self.openai, model, _routes.solve)
 
     async def close(self) -> None:
         await self.openai.close()

@@ -6,8 +6,24 @@ from typing import Any, Generic, TypeVar, Unpack
 
 from openai.types.chat import ChatCompletionMessageParam
 
-from .fields import ChatFields, CompleteFields, GenerateFields, LikelihoodFields, Prompt
-from .replies import Chat, ChatChunk, ChatMessage, Completion, Generation, Likelihood
+from .fields import (
+    ChatFields,
+    CompleteFields,
+    GenerateFields,
+    LikelihoodFields,
+    Prompt,
+    SolveFields,
+)
+from .replies import (
+    Chat,
+    ChatChunk,
+    ChatMessage,
+    Completion,
+    Generation,
+    Likelihood,
+    Segment,
+    Solution,
+)
 
 Reply = TypeVar("Reply")
 Chunk = TypeVar("Chunk")
@@ -50,6 +66,14 @@ def likelihood(
     """Scores a completion as if the model were writing it after the prompt."""
     body = _body(LikelihoodFields, fields, prompt=prompt, completion=completion)
     return Call("/likelihood", body, Likelihood, Likelihood)
+
+
+def solve(
+    puzzle: str | None = None, **fields: Unpack[SolveFields]
+) -> Call[Solution, Segment | Solution]:
+    """Solves a puzzle. A stream has the grid after each segment, and then the solution."""
+    either: Any = Segment | Solution
+    return Call("/solve", _body(SolveFields, fields, puzzle=puzzle), Solution, either)
 
 
 def _body(known: type, fields: Mapping[str, Any], **inputs: object) -> dict[str, Any]:

@@ -181,3 +181,28 @@ class LikelihoodFields(_Language, total=False):
 
     method: Literal["exact", "elbo", "oracle"]
     suffix: Prompt
+
+
+class SolveFields(_Common, total=False):
+    """The keywords of `solve`. `diffusion` and `temperature` are for diffusion models alone."""
+
+    tokens: Sequence[int]
+    """In place of a puzzle's text."""
+    segments: int
+    min_segments: int
+    halt: bool
+    halt_threshold: float
+    noise: float
+    damping: float
+    init_std: float
+    restarts: int
+    wave: int
+    select: Literal["convergence", "residual", "vote", "halt", "steps"]
+    window: int
+    particles: int
+    guidance: float
+    resample_below: float
+    verify: bool
+    temperature: float
+    priority: int
+    trace: bool

@@ -3,6 +3,8 @@
 A field that a newer server adds is kept, as an attribute without a type.
 """
 
+from typing import Literal
+
 from openai import BaseModel, types
 from openai.types.chat import ChatCompletionMessage, chat_completion, chat_completion_chunk
 from openai.types.completion_choice import Logprobs
@@ -141,3 +143,68 @@ class Likelihood(BaseModel):
     loops: list[int]
     usage: types.CompletionUsage
     compute: Compute
+
+
+class _Grid(BaseModel):
+    id: str
+    created: int
+    model: str
+    solution: str
+    tokens: list[int]
+    valid: bool
+
+
+class Segment(_Grid):
+    """A grid on the way to a solution: after a solver's segment, or a diffusion model's step."""
+
+    object: Literal["solution.segment"]
+    trajectory: int
+    segment: int
+    halt_logit: float | None
+
+
+class SolveCompute(BaseModel):
+    trajectories: int
+    segments: int
+    forward_passes: int
+    core_passes: int
+    core_passes_saved: int
+    flops: int | None = None
+
+
+class Diagnostics(BaseModel):
+    """How a search with particles went."""
+
+    cell_entropy: list[float]
+    path_entropy: float
+    contraction: float
+    guide_spread: float
+    resamplings: int
+
+
+class Trajectory(BaseModel):
+    segments: int
+    halt_logit: float | None
+    score: float
+
+
+class SolveTrace(BaseModel):
+    """A diffusion model's has only `steps`, and a recursive solver's all the rest."""
+
+    halt_logits: list[float] | None = None
+    deltas: list[float] | None = None
+    chosen: int | None = None
+    trajectories: list[Trajectory] | None = None
+    steps: list[int | None] | None = None
+
+
+class Solution(_Grid):
+    """A puzzle's answer, a row to a line. It is `valid` if it obeys the rules and the givens."""
+
+    object: Literal["solution"]
+    keeps_givens: bool
+    verifier_assisted: bool
+    seed: int
+    compute: SolveCompute
+    diagnostics: Diagnostics | None = None
+    trace: SolveTrace | None = None
