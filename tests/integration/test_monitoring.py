@@ -102,16 +102,15 @@ def test_the_dashboard_lists_the_models(prometheus):
 
 
 def test_alerts_read_series_that_exist_and_none_fires(prometheus):
-    def evaluated():
+    def quiet():
         [group] = prometheus.request("GET", "/api/v1/rules").json["data"]["groups"]
-        return all(rule["health"] != "unknown" for rule in group["rules"]) and group["rules"]
+        return {(rule["health"], rule["state"]) for rule in group["rules"]} == {("ok", "inactive")}
 
-    for rule in eventually(evaluated):
-        assert rule["health"] == "ok"
-        assert rule["state"] != "firing"
-        selectors = re.findall(r"\b(?:vllm:\w+|gyre_\w+|up)\b(?:{.*?})?", rule["query"])
+    eventually(quiet)
+    for rule in load("alerts.yml")["groups"][0]["rules"]:
+        selectors = re.findall(r"\b(?:vllm:\w+|gyre_\w+|up)\b(?:{.*?})?", rule["expr"])
         assert selectors
-        assert all(query(prometheus, selector) for selector in selectors), rule["query"]
+        assert all(query(prometheus, selector) for selector in selectors), rule["expr"]
 
 
 def test_the_adapter_offers_what_the_autoscaler_reads(prometheus):
