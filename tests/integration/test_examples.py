@@ -31,20 +31,30 @@ def likelihood(server):
         yield f"{policy}: {server.post('/v1/likelihood', **body)['logprob']:.3f}"
 
 
+def solve(server):
+    *grids, answer = server.stream("/v1/solve", puzzle="..3. .4.1 .... 12..", seed=1)
+    assert grids
+    for grid in grids:
+        yield f"segment {grid['segment']}: " + grid["solution"].replace("\n", " ")
+    yield from [answer["solution"], "solved"]
+
+
 def thoughts(server):
     body = {"max_tokens": 8, "temperature": 0, "latent": {"steps": 3}, "trace": True}
     reply = server.post("/generate", prompt="What is 3 times 6?", **body)
     hints = [thought["hint"][0] for before in reply["trace"]["thoughts"] for thought in before]
-    assert len(hints) == 3
+    # The first thought is there before any step.
+    assert len(hints) == 1 + 3
     return [*(f"thought: {hint['token']}" for hint in hints), reply["text"]]
 
 
 # An example's model, and the lines that it should print.
 EXAMPLES = {
-    "chat": ("llama", chat),
-    "early_exit": ("ouro", early_exit),
-    "likelihood": ("llada", likelihood),
-    "thoughts": ("coconut", thoughts),
+    "chat": (GOLDENS / "llama", chat),
+    "early_exit": (GOLDENS / "ouro", early_exit),
+    "likelihood": (GOLDENS / "llada", likelihood),
+    "solve": (ROOT / "server/demos/demo-solver", solve),
+    "thoughts": (GOLDENS / "coconut", thoughts),
 }
 
 
@@ -59,7 +69,7 @@ def programs():
 @pytest.fixture(scope="module", params=EXAMPLES)
 def example(request):
     model, lines = EXAMPLES[request.param]
-    with Server(GOLDENS / model) as server:
+    with Server(model) as server:
         yield request.param, server.url, "".join(f"{line}\n" for line in lines(server))
 
 

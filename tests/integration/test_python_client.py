@@ -8,10 +8,12 @@ from importlib import resources
 import openai
 import pytest
 
-from harness import GOLDENS, Server, eventually
+from harness import GOLDENS, ROOT, Server, eventually
 
 HI = [{"role": "user", "content": "Hi"}]
 LOOPED, DIFFUSION, LATENT = (str(GOLDENS / name) for name in ["ouro", "llada", "coconut"])
+SOLVER, UNMASKER = (str(ROOT / "server/demos" / name) for name in ["demo-solver", "demo-diffusion"])
+PUZZLE = {"puzzle": "..3. .4.1 .... 12..", "seed": 1, "trace": True}
 SAMPLED = {"max_tokens": 12, "seed": 1, "ignore_eos": True}
 DEEP = SAMPLED | {"depth": {"threshold": 0.4}}
 THINKING = SAMPLED | {"model": LATENT, "latent": {"steps": 2}, "trace": True, "vote": True}
@@ -31,13 +33,15 @@ CALLS = [
         {"prompt": "a", "structured_outputs": {"choice": ("yes",)}, "seed": 1},
     ),
     ("chat", "/v1/chat/completions", THINKING | {"messages": HI}),
+    ("solve", "/v1/solve", PUZZLE | {"model": SOLVER, "particles": 2, "segments": 2}),
+    ("solve", "/v1/solve", PUZZLE | {"model": UNMASKER, "diffusion": {"steps": 2}}),
     ("likelihood", "/v1/likelihood", {"prompt": "a", "completion": "b c", "depth": {"loops": 2}}),
 ]
 
 
 @pytest.fixture(scope="module")
 def server():
-    with Server(LOOPED, DIFFUSION, LATENT) as server:
+    with Server(LOOPED, DIFFUSION, LATENT, SOLVER, UNMASKER) as server:
         yield server
 
 
@@ -100,6 +104,12 @@ def test_the_controls_have_the_keys_and_values_that_the_server_knows(package, se
         if typing.get_origin(kind) is typing.Literal:
             # The server also takes other spellings, such as Huginn's.
             assert set(typing.get_args(kind)) == expected({key: "?"}) - {"latent_diff"}
+
+
+def test_solve_takes_every_field_of_a_search(package, server):
+    error = server.request("POST", "/v1/solve", PUZZLE | {"?": 0}).error()
+    known = re.findall(r"`(\w+)`", error["message"].partition("expected")[2])
+    assert set() < set(known) < set(typing.get_type_hints(package.fields.SolveFields))
 
 
 def test_a_reply_goes_back_into_the_conversation(gyre):

@@ -3,7 +3,7 @@
 from gyre_client import Gyre
 
 with Gyre() as gyre:
-    for grid in gyre.solve.stream("1... ..2. .3.. ...4", seed=1):
+    for grid in gyre.solve.stream("..3. .4.1 .... 12..", seed=1):
         if grid.object == "solution.segment":
             print(f"segment {grid.segment}:", grid.solution.replace("\n", " "))
         else:

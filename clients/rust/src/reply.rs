@@ -126,7 +126,7 @@ pub struct Compute {
     pub forward_passes: u64,
     /// A diffusion model's steps.
     pub steps: Option<u64>,
-    /// A latent model's thoughts.
+    /// A latent model's steps.
     pub latent_steps: Option<u64>,
     /// A solver's segments, over all its trajectories.
     pub segments: Option<u64>,
