@@ -24,6 +24,7 @@ COPY --from=build /gyre /usr/local/bin/gyre
 ENV GYRE_HOST=0.0.0.0 \
     GYRE_PORT=8000 \
     HF_HOME=/cache \
+    CUDA_CACHE_PATH=/cache/cuda \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
     LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 USER 10001
