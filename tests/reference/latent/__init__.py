@@ -1,0 +1,1 @@
+"""Models that reason in vectors, computed with no cache, and the tests that use them."""
