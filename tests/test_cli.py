@@ -91,7 +91,6 @@ def test_a_port_in_use_is_one_line():
     [
         (["./absent"], "no such folder"),
         ([OURO / "config.json"], "is a file"),
-        ([OURO, "--device", "cuda"], "not in this build"),
         ([OURO, "--revision", "v2"], "is a folder"),
         ([OURO, "--model-config", "absent.json"], "absent.json"),
         ([OURO, "--chat-template", "absent.jinja"], "absent.jinja"),

@@ -1,7 +1,7 @@
 //! The handle to the thread that owns the model.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, TryRecvError};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{self, Poll};
@@ -36,6 +36,7 @@ struct Status {
     epoch: Instant,
     /// When its current step began, in milliseconds from `epoch`; `u64::MAX` while it is idle.
     step_began: AtomicU64,
+    faulted: AtomicBool,
 }
 
 /// A request that has passed every check.
@@ -78,6 +79,7 @@ impl Engine {
             mailed: AtomicUsize::new(0),
             epoch: Instant::now(),
             step_began: AtomicU64::new(u64::MAX),
+            faulted: AtomicBool::new(false),
         });
         let (sender, jobs) = mpsc::channel();
         let (capacity, shared) = (desk.capacity.clone(), Arc::clone(&status));
@@ -106,10 +108,11 @@ impl Engine {
         Stats { waiting: stats.waiting + self.status.mailed.load(Relaxed), ..*stats }
     }
 
-    /// Whether the engine's thread is alive, and idle or making progress.
+    /// Whether the device has not faulted, and the engine's thread is idle or making progress.
     pub fn is_healthy(&self) -> bool {
         let busy = self.status.now().saturating_sub(self.status.step_began.load(Relaxed));
         Duration::from_millis(busy) < STALL
+            && !self.status.faulted.load(Relaxed)
             && self.worker.as_ref().is_some_and(|(_, thread)| !thread.is_finished())
     }
 
@@ -191,6 +194,12 @@ fn serve(mut scheduler: Scheduler, jobs: &mpsc::Receiver<Job>, status: &Status, 
         scheduler.schedule();
         status.publish(scheduler.stats(), received);
         scheduler.run_batch();
+        if scheduler.has_faulted() {
+            // Whoever hears of the failure must already find the engine unhealthy.
+            status.faulted.store(true, Relaxed);
+            status.publish(Stats::default(), 0);
+            return scheduler.abandon();
+        }
         status.publish(scheduler.stats(), 0);
     }
 }

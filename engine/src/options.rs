@@ -10,6 +10,8 @@ use gyre_kernels::{Dtype, Isa, Quantization};
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
+    /// Where to compute.
+    pub device: Device,
     /// The precision of matrix products and of the KV cache.
     pub dtype: Option<Dtype>,
     /// Round the weights to integers as they load. This changes the outputs.
@@ -35,6 +37,20 @@ pub struct Options {
     pub speculate: Speculate,
     /// Told of the engine's work as it happens.
     pub observer: Option<Arc<dyn Observer>>,
+}
+
+/// Where a model runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Device {
+    /// The GPU, if it has room and passes a quick numerical check, and [`Options::isa`] is not
+    /// set. Otherwise the CPU, and [`Capacity::fallback`] says why.
+    #[default]
+    Auto,
+    /// The processor.
+    Cpu,
+    /// The first NVIDIA GPU that the process can see.
+    Cuda,
 }
 
 /// How passes are grouped into batches.
@@ -90,6 +106,8 @@ pub struct Capacity {
     pub quantize: Option<Quantization>,
     /// The device, in words: `cpu (avx512-bf16, 8 threads)`.
     pub device: String,
+    /// Why [`Device::Auto`] could not use a GPU.
+    pub fallback: Option<String>,
     /// Prompt and output tokens in one request.
     pub max_model_len: usize,
     /// Requests that may run at once.

@@ -1,16 +1,21 @@
 //! Fitting models to the machine.
 
+use std::collections::VecDeque;
 use std::num::NonZero;
 use std::thread;
 
-use gyre_kernels::{Backend, Cpu, Isa, KvLayout};
+use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
 use gyre_models::{Checkpoint, Executor, LoadError, Loader};
 use sysinfo::System;
 
 use crate::decoders::Desk;
-use crate::{Batching, Capacity, Options, Speculate};
+use crate::gpu::Claim;
+use crate::{Batching, Capacity, Device, Options, Speculate};
 
 const MAX_THREADS: usize = 1024;
+/// Defaults.
+pub(crate) const MAX_NUM_SEQS: usize = 256;
+pub(crate) const MAX_NUM_BATCHED_TOKENS: usize = 512;
 
 /// What the models that load together have between them.
 pub(crate) struct Machine {
@@ -20,6 +25,8 @@ pub(crate) struct Machine {
     weights: u64,
     /// Started for the first model.
     cpu: Option<Cpu>,
+    /// On the GPU, of the models that are still to load.
+    claims: VecDeque<Option<Claim>>,
 }
 
 impl Machine {
@@ -27,8 +34,15 @@ impl Machine {
         let weights = models.iter().map(|(loader, options)| {
             loader.weight_bytes(options.dtype.unwrap_or(loader.0.info().dtype), options.quantize)
         });
+        let claims = models.iter().map(|(loader, options)| Claim::new(loader, options)).collect();
         let (models, weights) = (models.len() as u64, weights.sum());
-        Self { memory: Memory::probe(), models, weights, cpu: None }
+        Self { memory: Memory::probe(), models, weights, cpu: None, claims }
+    }
+
+    /// The GPU and the pages of the next model, unless it is meant for the CPU.
+    fn gpu(&mut self, device: Device) -> Option<Result<(Cuda, u64), DeviceError>> {
+        let claim = self.claims.pop_front()??;
+        Some(claim.take(&Vec::from_iter(self.claims.iter().flatten()), device == Device::Auto))
     }
 
     fn cpu(&mut self, threads: usize, isa: Option<Isa>) -> Result<Cpu, LoadError> {
@@ -55,26 +69,22 @@ pub(crate) fn load_on(
     loader: Loader,
     options: &Options,
 ) -> Result<(Desk, Box<dyn Executor>), LoadError> {
-    let info = loader.0.info().clone();
-    let structure = loader.structure();
-    let setting = |name: &str, value: Option<usize>, default: usize, most: usize| match value
-        .unwrap_or(default)
-    {
-        value if (1..=most).contains(&value) => Ok(value),
-        value => {
-            Err(LoadError::new(format_args!("{name} is {value}, but must be from 1 to {most}")))
-        }
-    };
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
-    let backend =
-        machine.cpu(setting("threads", options.threads, cores, MAX_THREADS)?, options.isa)?;
-    let dtype = options.dtype.unwrap_or(info.dtype);
-    let max_model_len =
-        setting("max-model-len", options.max_model_len, info.context, info.context)?;
-    let max_num_seqs = setting("max-num-seqs", options.max_num_seqs, 256, 1 << 16)?;
-    let max_num_batched_tokens =
-        setting("max-num-batched-tokens", options.max_num_batched_tokens, 512, 1 << 16)?;
+    let threads = setting("threads", options.threads, cores, MAX_THREADS)?;
+    let reason = match machine.gpu(options.device) {
+        Some(Ok((cuda, pages))) => {
+            tracing::debug!("the KV pool has {pages} pages on the GPU");
+            // The whole pool is set aside anyway, so finished prompts may fill it.
+            return fit(cuda, loader, options, pages, u64::MAX);
+        }
+        Some(Err(error)) if options.device == Device::Cuda => {
+            return Err(LoadError::new(format_args!("cannot use the device cuda: {error}")));
+        }
+        attempt => attempt.and_then(Result::err),
+    };
 
+    let (backend, structure) = (machine.cpu(threads, options.isa)?, loader.structure());
+    let dtype = options.dtype.unwrap_or(loader.0.info().dtype);
     let (weights, memory) = (loader.weight_bytes(dtype, options.quantize), &machine.memory);
     if machine.weights > memory.total {
         let problem = format_args!(
@@ -92,27 +102,68 @@ pub(crate) fn load_on(
                 .max(u64::from(structure.loops) + 2)
         }
     };
+    // Cached prompts stay resident, so unless the operator has sized the pool they stay modest.
+    let prefix_bytes = options.kv_cache_size.unwrap_or((weights / 8).max(64 << 20));
+    let (mut desk, executor) = fit(backend, loader, options, pages, prefix_bytes)?;
+    desk.capacity.fallback = reason.map(|reason| reason.to_string());
+    Ok((desk, executor))
+}
+
+fn setting(
+    name: &str,
+    value: Option<usize>,
+    default: usize,
+    most: usize,
+) -> Result<usize, LoadError> {
+    match value.unwrap_or(default) {
+        value if (1..=most).contains(&value) => Ok(value),
+        value => {
+            Err(LoadError::new(format_args!("{name} is {value}, but must be from 1 to {most}")))
+        }
+    }
+}
+
+/// Loads a model beside a pool of `pages`, of which prompts may keep `prefix_bytes` by default.
+fn fit<B: Backend>(
+    backend: B,
+    loader: Loader,
+    options: &Options,
+    pages: u64,
+    prefix_bytes: u64,
+) -> Result<(Desk, Box<dyn Executor>), LoadError> {
+    let (info, structure) = (loader.0.info().clone(), loader.structure());
+    let dtype = options.dtype.unwrap_or(info.dtype);
+    let max_model_len =
+        setting("max-model-len", options.max_model_len, info.context, info.context)?;
+    let max_num_seqs = setting("max-num-seqs", options.max_num_seqs, MAX_NUM_SEQS, 1 << 16)?;
+    let max_num_batched_tokens = setting(
+        "max-num-batched-tokens",
+        options.max_num_batched_tokens,
+        MAX_NUM_BATCHED_TOKENS,
+        1 << 16,
+    )?;
+
+    let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
     if pages == 0 {
         return Err(LoadError::new(format_args!(
             "kv-cache-size is less than one page of {page_bytes} bytes"
         )));
     }
 
-    // Cached prompts stay resident, so unless the operator has sized the pool they stay modest.
-    let prefix_bytes =
-        options.prefix_cache_size.or(options.kv_cache_size).unwrap_or((weights / 8).max(64 << 20));
-
+    let prefix_bytes = options.prefix_cache_size.unwrap_or(prefix_bytes);
     let capacity = Capacity {
         dtype,
         quantize: options.quantize,
         device: backend.describe(),
+        fallback: None,
         max_model_len,
         max_num_seqs,
         max_num_batched_tokens,
         pages: pages.min(KvLayout::MAX_PAGES as u64) as usize,
         page_tokens: KvLayout::PAGE_SLOTS,
         page_bytes,
-        prefix_cache_pages: (prefix_bytes > 0).then_some((prefix_bytes / page_bytes) as usize),
+        prefix_cache_pages: (prefix_bytes > 0)
+            .then_some((prefix_bytes / page_bytes).min(pages) as usize),
         speculate: if options.batching == Batching::Lockstep {
             Speculate::Off
         } else {

@@ -85,7 +85,7 @@ pub struct KvLayer {
 
 /// Room for one token's keys and values in every layer of a stage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Slot(u32);
+pub struct Slot(pub(crate) u32);
 
 impl Slot {
     /// The slot at `index` in `page`.

@@ -1,20 +1,29 @@
 //! What a device must be able to do.
 
 use crate::{
-    Attention, Change, KvLayout, Norm, Product, Query, Ragged, Reading, Rope, Slot, Stream, Tails,
-    Weights,
+    Attention, Change, KvLayout, Mixture, Norm, Product, Query, Ragged, Reading, Rope, Slot,
+    Stream, Tails, Weights,
 };
 
-/// A device that has run out of memory, or cannot be used.
+/// What has gone wrong with a device.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct DeviceError(pub String);
+pub enum DeviceError {
+    /// It cannot do this, most often for lack of memory. What it holds is unharmed.
+    #[error("{0}")]
+    Failed(String),
+    /// It has faulted, and is of no more use.
+    #[error("{0}")]
+    Lost(String),
+}
 
 /// A device: its buffers, and coarse operations that each take a whole ragged batch.
 ///
 /// Every operation is batch invariant: an output row is bit for bit a function of its own inputs,
 /// whatever other rows there are and however many threads run. An operation gives `out` the shape
 /// of its result unless it accumulates. Shapes that do not fit are the caller's bug, and panic.
+///
+/// A device may put operations off until [`Self::collect`] or [`Self::finish`], which wait for it
+/// and report their errors. So a pass posts all its questions before it collects an answer.
 pub trait Backend: Send + 'static {
     /// A matrix of f32 activations, which keeps its memory when it is reshaped.
     type Rows: Default + Send;
@@ -24,6 +33,11 @@ pub trait Backend: Send + 'static {
     type Cache: Send;
     /// A [`Ragged`] batch as the device needs it, built once for all the layers of a pass.
     type Plan: Default + Send;
+    /// An answer that is on its way to the host.
+    type Pending<T>;
+
+    /// Rows of logits that should exist at one time. More would cost memory, and gain no speed.
+    const LOGIT_ROWS: usize;
 
     /// The device, in words.
     fn describe(&self) -> String;
@@ -36,9 +50,6 @@ pub trait Backend: Send + 'static {
 
     /// Copies rows of this width to the device.
     fn upload(&mut self, values: &[f32], width: usize, out: &mut Self::Rows);
-
-    /// Copies rows to the host, one after another.
-    fn download(&mut self, rows: &Self::Rows) -> Result<Vec<f32>, DeviceError>;
 
     /// Makes `out` all zeros.
     fn zeros(&mut self, len: usize, width: usize, out: &mut Self::Rows);
@@ -100,6 +111,14 @@ pub trait Backend: Send + 'static {
         out: &mut Self::Rows,
     );
 
+    /// Adds to each row of `out` the weighted terms of its members, in a fixed order.
+    fn mix(
+        &mut self,
+        x: &Self::Rows,
+        mixture: Mixture<Self::Rows, Self::Matrix>,
+        out: &mut Self::Rows,
+    );
+
     /// Prepares a batch for [`Self::store_kv`] and [`Self::attend`].
     fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut Self::Plan);
 
@@ -125,14 +144,48 @@ pub trait Backend: Send + 'static {
     /// Makes `to` the mean of `from`, in each of a stage's `layers`. `to` may be among them.
     fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut Self::Cache);
 
-    /// How far each row has moved.
+    /// Asks for rows as they are now, one after another.
+    fn post_download(&mut self, rows: &Self::Rows) -> Self::Pending<Vec<f32>>;
+
+    /// Asks how far each row has moved.
+    fn post_compare(
+        &mut self,
+        before: &Self::Rows,
+        after: &Self::Rows,
+    ) -> Self::Pending<Vec<Change>>;
+
+    /// Asks one query about each of the first rows of `logits`.
+    fn post_read(&mut self, logits: &Self::Rows, queries: &[Query]) -> Self::Pending<Vec<Reading>>;
+
+    /// Waits for an answer.
+    fn collect<T>(&mut self, pending: Self::Pending<T>) -> Result<T, DeviceError>;
+
+    /// Waits until every operation has run.
+    fn finish(&mut self) -> Result<(), DeviceError>;
+
+    /// Posts a download and collects it.
+    fn download(&mut self, rows: &Self::Rows) -> Result<Vec<f32>, DeviceError> {
+        let pending = self.post_download(rows);
+        self.collect(pending)
+    }
+
+    /// Posts a comparison and collects it.
     fn compare(
         &mut self,
         before: &Self::Rows,
         after: &Self::Rows,
-    ) -> Result<Vec<Change>, DeviceError>;
+    ) -> Result<Vec<Change>, DeviceError> {
+        let pending = self.post_compare(before, after);
+        self.collect(pending)
+    }
 
-    /// Answers one query about each of the first rows of `logits`.
-    fn read(&mut self, logits: &Self::Rows, queries: &[Query])
-    -> Result<Vec<Reading>, DeviceError>;
+    /// Posts queries and collects their answers.
+    fn read(
+        &mut self,
+        logits: &Self::Rows,
+        queries: &[Query],
+    ) -> Result<Vec<Reading>, DeviceError> {
+        let pending = self.post_read(logits, queries);
+        self.collect(pending)
+    }
 }

@@ -27,7 +27,7 @@ impl Tails {
 /// An endless table of random numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stream {
-    key: [u32; 2],
+    pub(crate) key: [u32; 2],
 }
 
 impl Stream {

@@ -46,7 +46,8 @@ impl FromStr for Dtype {
     }
 }
 
-/// Weights as integers, with a scale for every 32 of them. Products round their inputs to 8 bits.
+/// Weights as integers, with a scale for every 32 of them. Products round their inputs too: to
+/// 8 bits on a CPU, and to bf16 on a GPU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Quantization {

@@ -170,6 +170,7 @@ impl<'a> Sources<'a> {
             backend.upload(&values(view(slice, &open)), slice.shape[1], &mut vector);
             weights.vectors.push(vector);
         }
+        backend.finish()?;
         Ok(weights)
     }
 

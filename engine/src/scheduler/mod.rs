@@ -23,6 +23,7 @@ use std::sync::Arc;
 use std::task::{self, Poll, Waker};
 use std::time::Instant;
 
+use gyre_kernels::DeviceError;
 use gyre_models::Executor;
 
 pub(crate) use self::context::{Context, Job};
@@ -75,6 +76,8 @@ pub(crate) struct Scheduler {
     budget: usize,
     batching: Batching,
     observer: Option<Arc<dyn Observer>>,
+    /// Why the device is of no more use.
+    fault: Option<String>,
 }
 
 struct Task {
@@ -97,6 +100,7 @@ impl Scheduler {
             budget: capacity.max_num_batched_tokens,
             batching: options.batching,
             observer: options.observer.clone(),
+            fault: None,
         }
     }
 
@@ -125,6 +129,17 @@ impl Scheduler {
             running: self.running.len(),
             pages_used: self.pool.used(),
         }
+    }
+
+    pub(crate) fn has_faulted(&self) -> bool {
+        self.fault.is_some()
+    }
+
+    /// Fails every request with the device's fault.
+    pub(crate) fn abandon(mut self) {
+        let cause = self.fault.take().unwrap_or_default();
+        let running = self.running.iter().map(|task| task.context.job());
+        running.chain(&self.waiting).for_each(|job| job.finish(Err(cause.clone())));
     }
 
     /// Cancels, preempts and admits.
@@ -217,15 +232,20 @@ impl Scheduler {
         };
         let (tasks, batch) = self.queue.pack(stage, self.budget);
         let (began, rows) = (Instant::now(), batch.iter().map(|part| part.range.len()).sum());
-        let readouts = catch_unwind(AssertUnwindSafe(|| {
-            self.executor.run(stage, &batch).map_err(|error| error.0)
-        }));
+        let readouts = catch_unwind(AssertUnwindSafe(|| self.executor.run(stage, &batch)));
         self.observer
             .iter()
             .for_each(|observer| observer.batch(stage.name(), rows, began.elapsed()));
-        match readouts.unwrap_or_else(|_| Err("a kernel panicked".into())) {
+        match readouts.unwrap_or_else(|_| Err(DeviceError::Failed("a kernel panicked".into()))) {
             Ok(readouts) => self.queue.deliver(readouts).into_iter().for_each(|id| self.resume(id)),
-            Err(cause) => tasks.into_iter().for_each(|id| self.end(id, Err(cause.clone()))),
+            Err(DeviceError::Failed(cause)) => {
+                tasks.into_iter().for_each(|id| self.end(id, Err(cause.clone())))
+            }
+            Err(DeviceError::Lost(cause)) => {
+                let cause = format!("the device has faulted: {cause}");
+                tracing::error!("{cause}");
+                self.fault = Some(cause);
+            }
         }
     }
 

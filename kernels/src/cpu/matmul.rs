@@ -10,12 +10,12 @@ use super::math::{activate, from_bf16, normalise, to_bf16};
 use super::matrix::{Matrix, PANEL, Storage};
 use super::memory::Rows;
 use super::pool::Disjoint;
-use super::quantize::rotate;
 #[cfg(target_arch = "x86_64")]
 use super::simd::Target;
 use super::simd::{LANES, Simd, with_simd};
 use super::tile::{self, Ahead, Format, Line, Sums};
 use super::{Cpu, with_scratch};
+use crate::quantize::rotate;
 use crate::{Dtype, Element, Product, Quantization};
 
 /// Lines of each row in a slice: a tile's then stay in the first-level cache.

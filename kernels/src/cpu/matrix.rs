@@ -12,9 +12,9 @@ use super::compact::{Palette, UNIT, Unit};
 use super::math::{from_bf16, to_bf16};
 use super::memory::Region;
 use super::pool::Disjoint;
-use super::quantize::GROUP;
 use super::simd::{LANES, with_simd};
 
+use crate::quantize::GROUP;
 use crate::{DeviceError, Dtype, Element, Isa, Quantization, Weights};
 
 /// Outputs in a panel.

@@ -16,8 +16,9 @@ pub(super) struct Region {
 
 impl Region {
     pub(super) fn new(len: usize) -> Result<Self, DeviceError> {
-        let map = MmapMut::map_anon(len.saturating_add(HUGE_PAGE))
-            .map_err(|error| DeviceError(format!("cannot allocate {len} bytes: {error}")))?;
+        let map = MmapMut::map_anon(len.saturating_add(HUGE_PAGE)).map_err(|error| {
+            DeviceError::Failed(format!("cannot allocate {len} bytes: {error}"))
+        })?;
         let start = map.as_ptr().align_offset(HUGE_PAGE);
         // Streaming through small pages stalls on the TLB. The tail keeps them, to waste nothing.
         #[cfg(target_os = "linux")]

@@ -8,6 +8,7 @@ mod math;
 mod matmul;
 mod matrix;
 mod memory;
+mod mixture;
 mod plan;
 mod pool;
 mod quantize;
@@ -25,8 +26,8 @@ use self::pool::Pool;
 pub use self::simd::Isa;
 use self::simd::{Target, with_simd};
 use crate::{
-    Attention, Backend, Change, DeviceError, KvLayout, Norm, Product, Query, Ragged, Reading, Rope,
-    Slot, Stream, Tails, Weights,
+    Attention, Backend, Change, DeviceError, KvLayout, Mixture, Norm, Product, Query, Ragged,
+    Reading, Rope, Slot, Stream, Tails, Weights,
 };
 
 /// This machine's processor.
@@ -38,6 +39,8 @@ pub struct Cpu {
     packed: Rows,
     /// The work items of the current attention.
     items: Vec<attention::Item>,
+    /// The rows of the current member of a mixture, and their first product.
+    group: [Rows; 2],
 }
 
 impl Cpu {
@@ -46,17 +49,23 @@ impl Cpu {
         let available = Isa::available();
         let isa = isa.unwrap_or(available[0]);
         let target = Target::detect(isa).ok_or_else(|| {
-            DeviceError(format!("this processor lacks {isa}; the best it has is {}", available[0]))
+            DeviceError::Failed(format!(
+                "this processor lacks {isa}; the best it has is {}",
+                available[0]
+            ))
         })?;
-        let pool = Pool::new(threads)
-            .map_err(|error| DeviceError(format!("cannot start {threads} threads: {error}")))?;
-        Ok(Self { isa, target, pool, packed: Rows::default(), items: Vec::new() })
+        let pool = Pool::new(threads).map_err(|error| {
+            DeviceError::Failed(format!("cannot start {threads} threads: {error}"))
+        })?;
+        let (packed, items, group) = Default::default();
+        Ok(Self { isa, target, pool, packed, items, group })
     }
 
     /// A back end for another model, on the same threads.
     pub fn sibling(&self) -> Self {
         let (isa, target, pool) = (self.isa, self.target, self.pool.clone());
-        Self { isa, target, pool, packed: Rows::default(), items: Vec::new() }
+        let (packed, items, group) = Default::default();
+        Self { isa, target, pool, packed, items, group }
     }
 
     /// Calls `work` on each row of an output, in parallel.
@@ -76,6 +85,9 @@ impl Backend for Cpu {
     type Matrix = Matrix;
     type Cache = Cache;
     type Plan = Plan;
+    type Pending<T> = T;
+
+    const LOGIT_ROWS: usize = 96;
 
     fn describe(&self) -> String {
         let threads = self.pool.threads();
@@ -92,10 +104,6 @@ impl Backend for Cpu {
 
     fn upload(&mut self, values: &[f32], width: usize, out: &mut Rows) {
         out.reshape(values.len() / width, width).copy_from_slice(values);
-    }
-
-    fn download(&mut self, rows: &Rows) -> Result<Vec<f32>, DeviceError> {
-        Ok(rows.values().to_vec())
     }
 
     fn zeros(&mut self, len: usize, width: usize, out: &mut Rows) {
@@ -201,6 +209,10 @@ impl Backend for Cpu {
         matmul::matmul(self, x, weights, product, out);
     }
 
+    fn mix(&mut self, x: &Rows, mixture: Mixture<Rows, Matrix>, out: &mut Rows) {
+        mixture::mix(self, x, mixture, out);
+    }
+
     fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut Plan) {
         out.set(batch, rope);
     }
@@ -230,7 +242,11 @@ impl Backend for Cpu {
         cache::average(from, to, layers, cache);
     }
 
-    fn compare(&mut self, before: &Rows, after: &Rows) -> Result<Vec<Change>, DeviceError> {
+    fn post_download(&mut self, rows: &Rows) -> Vec<f32> {
+        rows.values().to_vec()
+    }
+
+    fn post_compare(&mut self, before: &Rows, after: &Rows) -> Vec<Change> {
         let change = |row| {
             let mut squares = [0.0; 3];
             for (&old, &new) in before.row(row).iter().zip(after.row(row)) {
@@ -241,16 +257,24 @@ impl Backend for Cpu {
             let [distance, before, after] = squares.map(|sum| sum.sqrt() as f32);
             Change { distance, before, after }
         };
-        Ok((0..after.len()).map(change).collect())
+        (0..after.len()).map(change).collect()
     }
 
-    fn read(&mut self, rows: &Rows, queries: &[Query]) -> Result<Vec<Reading>, DeviceError> {
+    fn post_read(&mut self, rows: &Rows, queries: &[Query]) -> Vec<Reading> {
         let (target, mut readings) = (self.target, vec![Reading::default(); queries.len()]);
         self.pool.chunks(&mut readings, 1, queries.len() * rows.width(), |row, reading| {
             reading[0] = with_scratch(|scratch| {
                 with_simd!(target, |s| logits::read(s, rows, row, &queries[row], scratch))
             });
         });
-        Ok(readings)
+        readings
+    }
+
+    fn collect<T>(&mut self, answer: T) -> Result<T, DeviceError> {
+        Ok(answer)
+    }
+
+    fn finish(&mut self) -> Result<(), DeviceError> {
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! A transformer layer, on a ragged batch.
 
-use gyre_kernels::{Activation, Backend, DeviceError, KvLayer, Product};
+use gyre_kernels::{Activation, Backend, DeviceError, KvLayer, Mixture, Product, Routing};
 
 use super::ops::{Around, Ops, on_device};
 use crate::network::{After, Attention, Block, Branch, FeedForward, KvGate, Linear, Mlp, Norm};
@@ -60,7 +60,7 @@ impl<B: Backend> Layers<B> {
                 join(ops, &self.hidden, down, &feed_forward.after, &mut self.branch, x);
             }
             FeedForward::Experts { router, experts, active } => {
-                self.experts(ops, feed_forward.before.as_ref(), router, experts, *active, x)?;
+                self.experts(ops, feed_forward.before.as_ref(), router, experts, *active, x);
             }
         }
         if *parallel {
@@ -139,7 +139,7 @@ impl<B: Backend> Layers<B> {
         }
     }
 
-    /// Groups the rows by expert, across requests and loops, so that each expert is read once.
+    /// Rows share an expert across requests and loops.
     fn experts(
         &mut self,
         ops: &mut Ops<B>,
@@ -148,34 +148,21 @@ impl<B: Backend> Layers<B> {
         experts: &[Mlp],
         active: usize,
         x: &mut B::Rows,
-    ) -> Result<(), DeviceError> {
-        let [scores, rows, sum] = &mut self.spare;
+    ) {
+        let [scores, sum, _] = &mut self.spare;
         ops.linear(x, router, Around::norm(norm), scores);
-        let mut groups = vec![Vec::new(); experts.len()];
-        let mut ranking: Vec<_> = (0..experts.len()).collect();
-        for (row, scores) in (0..).zip(ops.backend.download(scores)?.chunks(experts.len())) {
-            ranking.sort_unstable_by(|&a, &b| scores[b].total_cmp(&scores[a]).then(a.cmp(&b)));
-            let weight = |&expert: &usize| (scores[expert] - scores[ranking[0]]).exp();
-            let total: f32 = ranking[..active].iter().map(weight).sum();
-            ranking[..active]
-                .iter()
-                .for_each(|expert| groups[*expert].push((row, weight(expert) / total)));
-        }
-        ops.backend.zeros(self.states.len(), self.width, sum);
-        // A row's experts add up in their own order, whatever else is in the batch.
-        for (mlp, group) in experts.iter().zip(&groups).filter(|(_, group)| !group.is_empty()) {
-            ops.backend.gather(x, &group.iter().map(|&(row, _)| row).collect::<Vec<_>>(), rows);
-            ops.linear(
-                rows,
-                &mlp.up,
-                Around { activation: mlp.activation, ..Around::norm(norm) },
-                &mut self.hidden,
-            );
-            ops.linear(&self.hidden, &mlp.down, Around::NOTHING, &mut self.branch);
-            ops.backend.scatter_add(&self.branch, group, 0, sum);
-        }
-        ops.backend.add(sum, x);
-        Ok(())
+        let Ops { backend, weights, .. } = ops;
+        let pair = |mlp: &Mlp| [&mlp.up, &mlp.down].map(|linear| weights.matrix(linear.matrix));
+        let mixture = Mixture {
+            members: &Vec::from_iter(experts.iter().map(pair)),
+            routing: Routing::Best { scores: &*scores, active },
+            norm: norm.map(|norm| on_device(weights, norm, 0)),
+            activation: experts[0].activation,
+            column: 0,
+        };
+        backend.zeros(self.states.len(), self.width, sum);
+        backend.mix(x, mixture, sum);
+        backend.add(sum, x);
     }
 }
 

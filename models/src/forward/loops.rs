@@ -31,11 +31,10 @@ impl<B: Backend> Device<B> {
         self.blocks(network, batch, &network.core, layers)?;
         self.ops.normalise(recurrence.norm.as_ref(), &mut self.x);
 
-        if batch.iter().any(|part| part.pass.measure) {
+        let changes = batch.iter().any(|part| part.pass.measure).then(|| {
             self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.spare[0]);
-            let changes = self.ops.backend.compare(&self.spare[0], &self.x)?;
-            readouts.iter_mut().zip(changes).for_each(|(readout, change)| readout.change = change);
-        }
+            self.ops.backend.post_compare(&self.spare[0], &self.x)
+        });
         if let Some(Router { choice: Choice::Expert { .. }, .. }) = recurrence.router {
             let weighted = self.route_weights(|_, state| state);
             self.ops.backend.scatter_add(&self.x, &weighted, 0, &mut self.hidden);
@@ -44,14 +43,10 @@ impl<B: Backend> Device<B> {
             self.ops.backend.scatter(&self.x, &self.layers.states, &mut self.hidden);
         }
 
-        if let Some(gate) = &recurrence.gate {
+        let gates = recurrence.gate.as_ref().map(|gate| {
             self.ops.linear(&self.x, gate, Around::NOTHING, &mut self.spare[0]);
-            let logits = self.ops.backend.download(&self.spare[0])?;
-            readouts
-                .iter_mut()
-                .zip(logits)
-                .for_each(|(readout, logit)| readout.gate = sigmoid(logit));
-        }
+            self.ops.backend.post_download(&self.spare[0])
+        });
         if let Some(router) = &recurrence.router {
             let done: Vec<_> = rows(batch).map(|(pass, _)| pass.lap as usize + 1).collect();
             self.reroute(network, router, &done)?;
@@ -59,6 +54,17 @@ impl<B: Backend> Device<B> {
             {
                 readout.routed_out = self.routes[state as usize].loops <= done;
             }
+        }
+        if let Some(changes) = changes {
+            let changes = self.ops.backend.collect(changes)?;
+            readouts.iter_mut().zip(changes).for_each(|(readout, change)| readout.change = change);
+        }
+        if let Some(logits) = gates {
+            let logits = self.ops.backend.collect(logits)?;
+            readouts
+                .iter_mut()
+                .zip(logits)
+                .for_each(|(readout, logit)| readout.gate = sigmoid(logit));
         }
         Ok(())
     }

@@ -114,6 +114,7 @@ impl<B: Backend> Executor for Model<B> {
             Stage::Feedback => device.feedback(network, batch)?,
             Stage::Order => device.order(network, batch, &mut readouts)?,
         }
+        device.ops.backend.finish()?;
         Ok(readouts)
     }
 }

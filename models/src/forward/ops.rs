@@ -1,8 +1,8 @@
 //! Linear maps and norms on a batch whose rows may be at different loops.
 
-use gyre_kernels::{Activation, Backend, Product};
+use gyre_kernels::{Activation, Backend, Mixture, Product, Routing};
 
-use crate::network::{Linear, Norm, NormKind};
+use crate::network::{Adapter, Linear, Norm, NormKind};
 use crate::weights::Weights;
 
 /// A back end with the weights that are on it.
@@ -11,9 +11,11 @@ pub(super) struct Ops<B: Backend> {
     pub(super) weights: Weights<B>,
     /// For each loop, the rows of the batch that are in it.
     pub(super) laps: Vec<Vec<u32>>,
+    /// What the router works in.
+    pub(super) routing: [B::Rows; 3],
     normal: B::Rows,
     delta: B::Rows,
-    group: [B::Rows; 3],
+    group: [B::Rows; 2],
 }
 
 /// What is fused around a linear map.
@@ -45,14 +47,14 @@ pub(super) fn on_device<'w, B: Backend>(
 
 impl<B: Backend> Ops<B> {
     pub(super) fn new(backend: B, weights: Weights<B>) -> Self {
-        let (normal, delta, group) = Default::default();
-        Self { backend, weights, laps: Vec::new(), normal, delta, group }
+        let (routing, normal, delta, group) = Default::default();
+        Self { backend, weights, laps: Vec::new(), routing, normal, delta, group }
     }
 
     /// `out = norm(x)`, or `out += norm(x)` for a norm that all loops share.
     pub(super) fn norm(&mut self, x: &B::Rows, norm: &Norm, accumulate: bool, out: &mut B::Rows) {
         self.backend.norm(x, on_device(&self.weights, norm, 0), accumulate, out);
-        let [rows, normal, _] = &mut self.group;
+        let [rows, normal] = &mut self.group;
         for (lap, group) in self.laps.iter().enumerate().take(norm.affine.len()).skip(1) {
             self.backend.gather(x, group, rows);
             self.backend.norm(rows, on_device(&self.weights, norm, lap), false, normal);
@@ -96,18 +98,19 @@ impl<B: Backend> Ops<B> {
     /// Leaves each row's low-rank terms in `delta`. Merging them into the matrix instead would
     /// give every loop its own, and rows at different loops could no longer share the product.
     fn adapt(&mut self, x: &B::Rows, linear: &Linear) {
-        let Self { backend, weights, laps, delta, group: [rows, low, high], .. } = self;
-        backend.zeros(laps.iter().map(Vec::len).sum(), linear.outputs, delta);
-        for (group, adapters) in
-            laps.iter().zip(&linear.adapters).filter(|(group, _)| !group.is_empty())
-        {
-            backend.gather(x, group, rows);
-            for adapter in adapters {
-                backend.matmul(rows, weights.matrix(adapter.down), Product::default(), low);
-                backend.matmul(low, weights.matrix(adapter.up), Product::default(), high);
-                let to: Vec<_> = group.iter().map(|&row| (row, adapter.scale)).collect();
-                backend.scatter_add(high, &to, adapter.column, delta);
-            }
+        let Self { backend, weights, laps, delta, .. } = self;
+        let mut own = vec![0; laps.iter().map(Vec::len).sum()];
+        for (lap, rows) in (0..).zip(&*laps) {
+            rows.iter().for_each(|&row| own[row as usize] = lap);
+        }
+        backend.zeros(own.len(), linear.outputs, delta);
+        for (index, &Adapter { scale, column, .. }) in linear.adapters[0].iter().enumerate() {
+            let pair =
+                |lap: &Vec<Adapter>| [lap[index].down, lap[index].up].map(|id| weights.matrix(id));
+            let members = &Vec::from_iter(linear.adapters.iter().map(pair));
+            let (routing, activation) =
+                (Routing::Given { members: &own, weight: scale }, Activation::Identity);
+            backend.mix(x, Mixture { members, routing, norm: None, activation, column }, delta);
         }
     }
 }

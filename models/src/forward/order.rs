@@ -18,7 +18,7 @@ impl<B: Backend> Device<B> {
         readouts: &mut [Readout],
     ) -> Result<()> {
         let Some(order) = &network.order else { return Ok(()) };
-        let mut readouts = readouts.iter_mut();
+        let mut posted = Vec::new();
         for part in batch {
             let input = &mut self.spare[0];
             if let Some(count) = order.features {
@@ -35,7 +35,11 @@ impl<B: Backend> Device<B> {
                 self.encode(order, part.range.len(), network.shape.context)?;
             }
             self.ops.linear(&self.x, &order.head, Around::NOTHING, &mut self.spare[0]);
-            let priorities = self.ops.backend.download(&self.spare[0])?;
+            posted.push(self.ops.backend.post_download(&self.spare[0]));
+        }
+        let mut readouts = readouts.iter_mut();
+        for priorities in posted {
+            let priorities = self.ops.backend.collect(priorities)?;
             priorities
                 .into_iter()
                 .zip(&mut readouts)

@@ -7,9 +7,6 @@ use super::{Device, Result, rows};
 use crate::network::{Choice, Network, Router};
 use crate::{Part, Readout};
 
-/// Rows of logits that exist at one time. More would cost memory, and gain no speed.
-const HEAD_ROWS: usize = 96;
-
 impl<B: Backend> Device<B> {
     pub(super) fn coda(&mut self, network: &Network, batch: &[Part]) -> Result<()> {
         self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.x);
@@ -67,11 +64,10 @@ impl<B: Backend> Device<B> {
             .map(|(_, row)| (2 * row.state, row.other.map_or(2 * row.state + 1, |other| 2 * other)))
             .collect();
         let Ops { backend, weights, .. } = &mut self.ops;
-        let chunks = queries
-            .chunks_mut(HEAD_ROWS)
-            .zip(outputs.chunks(HEAD_ROWS))
-            .zip(readouts.chunks_mut(HEAD_ROWS));
-        for ((queries, outputs), readouts) in chunks {
+        let mut posted = Vec::new();
+        for (queries, outputs) in
+            queries.chunks_mut(B::LOGIT_ROWS).zip(outputs.chunks(B::LOGIT_ROWS))
+        {
             // An earlier prediction is one more row of the product, not a vocabulary to keep.
             let mut wanted = outputs.iter().map(|output| output.0).collect::<Vec<_>>();
             for (query, output) in queries.iter_mut().zip(outputs) {
@@ -87,7 +83,10 @@ impl<B: Backend> Device<B> {
                 Product::default(),
                 &mut self.spare[1],
             );
-            let readings = backend.read(&self.spare[1], queries)?;
+            posted.push(backend.post_read(&self.spare[1], queries));
+        }
+        for (readings, readouts) in posted.into_iter().zip(readouts.chunks_mut(B::LOGIT_ROWS)) {
+            let readings = backend.collect(readings)?;
             readouts
                 .iter_mut()
                 .zip(readings)

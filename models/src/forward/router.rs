@@ -27,18 +27,23 @@ pub(super) fn route<B: Backend>(
     done: &[usize],
 ) -> Result<Vec<Option<Route>>, DeviceError> {
     let mut routes = vec![None; done.len()];
-    let mut input = B::Rows::default();
+    let [mut input, mut scratch @ ..] = std::mem::take(&mut ops.routing);
     let rows: Vec<_> =
         (0..done.len() as u32).map(|row| (row, router.temperature.recip())).collect();
     ops.backend.zeros(done.len(), width, &mut input);
     ops.backend.scatter_add(x, &rows, 0, &mut input);
+    let mut score = |ops: &mut Ops<B>, layers: &[Linear]| score(ops, layers, &input, &mut scratch);
 
     match &router.choice {
         Choice::Expert { routers, deciders } => {
-            for (lap, layers) in routers.iter().enumerate().filter(|(lap, _)| done.contains(lap)) {
-                let logits = score(ops, layers, &input)?;
+            let laps = routers.iter().enumerate().filter(|(lap, _)| done.contains(lap));
+            let posted = laps.map(|(lap, layers)| {
+                (lap, score(ops, layers), deciders.get(lap).map(|layers| score(ops, layers)))
+            });
+            for (lap, logits, verdicts) in Vec::from_iter(posted) {
+                let logits = ops.backend.collect(logits)?;
                 let verdicts =
-                    deciders.get(lap).map(|layers| score(ops, layers, &input)).transpose()?;
+                    verdicts.map(|verdicts| ops.backend.collect(verdicts)).transpose()?;
                 for row in (0..done.len()).filter(|&row| done[row] == lap) {
                     let runs = lap == 0 || verdicts.as_ref().unwrap_or(&logits)[row] >= 0.0;
                     let weight = router.alpha * sigmoid(logits[row]);
@@ -47,8 +52,9 @@ pub(super) fn route<B: Backend>(
             }
         }
         Choice::Token { router: layers, bias } if done.contains(&0) => {
-            let logits = score(ops, layers, &input)?;
+            let logits = score(ops, layers);
             let bias = bias.map(|id| ops.backend.download(ops.weights.vector(id))).transpose()?;
+            let logits = ops.backend.collect(logits)?;
             for (route, logits) in routes.iter_mut().zip(logits.chunks(logits.len() / done.len())) {
                 let highest = logits.iter().copied().fold(f32::MIN, f32::max);
                 let total: f32 = logits.iter().map(|logit| (logit - highest).exp()).sum();
@@ -61,6 +67,8 @@ pub(super) fn route<B: Backend>(
         }
         Choice::Token { .. } => {}
     }
+    let [hidden, out] = scratch;
+    ops.routing = [input, hidden, out];
     Ok(routes)
 }
 
@@ -68,20 +76,20 @@ fn score<B: Backend>(
     ops: &mut Ops<B>,
     layers: &[Linear],
     x: &B::Rows,
-) -> Result<Vec<f32>, DeviceError> {
-    let (mut hidden, mut out) = Default::default();
+    [hidden, out]: &mut [B::Rows; 2],
+) -> B::Pending<Vec<f32>> {
     let x = match layers {
         [first, _] => {
             ops.linear(
                 x,
                 first,
                 Around { activation: Activation::Gelu, ..Around::NOTHING },
-                &mut hidden,
+                hidden,
             );
-            &hidden
+            &*hidden
         }
         _ => x,
     };
-    ops.linear(x, &layers[layers.len() - 1], Around::NOTHING, &mut out);
-    ops.backend.download(&out)
+    ops.linear(x, &layers[layers.len() - 1], Around::NOTHING, out);
+    ops.backend.post_download(out)
 }

@@ -81,6 +81,7 @@ impl<B: Backend> Executor for Model<B> {
         }
         let tokens: Vec<_> = rows(batch).map(|(_, row)| row.token).collect();
         self.device.cycle(&grids, &tokens, &cycles)?;
+        self.device.ops.backend.finish()?;
         Ok(vec![Readout::default(); tokens.len()])
     }
 }
@@ -278,26 +279,37 @@ impl<B: Backend> Device<B> {
         ops.backend.gather(&pools[HIGH], &own, x);
         ops.backend.matmul(x, head, Product::default(), logits);
         let queries = vec![Query { top: 2, ..Query::default() }; own.len()];
-        let readings = ops.backend.read(logits, &queries)?.into_iter();
-        let mut readouts: Vec<_> =
-            readings.map(|reading| Readout { reading, ..Readout::default() }).collect();
+        let readings = ops.backend.post_read(logits, &queries);
 
         let earlier = grids.rows(reads.iter().zip(&grids.states).map(|pair| match pair {
             (Some(Since::Logits(state) | Since::States(state)), _) | (None, state) => *state,
         }));
-        let [mut of_logits, mut of_high, mut of_low] = [(); 3].map(|()| Vec::new());
+        let mut posted = [None, None, None];
         if reads.iter().any(|read| matches!(read, Some(Since::Logits(_)))) {
             ops.backend.gather(&pools[HIGH], &earlier, before);
             ops.backend.matmul(before, head, Product::default(), earlier_logits);
-            of_logits = ops.backend.compare(earlier_logits, logits)?;
+            posted[0] = Some(ops.backend.post_compare(earlier_logits, logits));
         }
         if reads.iter().any(|read| matches!(read, Some(Since::States(_)))) {
-            for (pool, changes) in pools.iter().zip([&mut of_high, &mut of_low]) {
+            for (pool, changes) in pools.iter().zip(&mut posted[1..]) {
                 ops.backend.gather(pool, &earlier, before);
                 ops.backend.gather(pool, &own, after);
-                *changes = ops.backend.compare(before, after)?;
+                *changes = Some(ops.backend.post_compare(before, after));
             }
         }
+        let halts = grids.recursion.halt.as_ref().map(|halt| {
+            let firsts: Vec<_> = own.iter().step_by(grids.height).copied().collect();
+            ops.backend.gather(&pools[HIGH], &firsts, x);
+            ops.linear(x, halt, Around::NOTHING, logits);
+            (ops.backend.post_download(logits), halt.outputs)
+        });
+
+        let readings = ops.backend.collect(readings)?.into_iter();
+        let mut readouts: Vec<_> =
+            readings.map(|reading| Readout { reading, ..Readout::default() }).collect();
+        let [of_logits, of_high, of_low] = posted
+            .map(|changes| changes.map_or(Ok(Vec::new()), |changes| ops.backend.collect(changes)));
+        let (of_logits, of_high, of_low) = (of_logits?, of_high?, of_low?);
         for (row, readout) in readouts.iter_mut().enumerate() {
             readout.change.distance = match reads[row / grids.height] {
                 Some(Since::Logits(_)) => of_logits[row].distance,
@@ -306,13 +318,9 @@ impl<B: Backend> Device<B> {
             };
         }
 
-        if let Some(halt) = &grids.recursion.halt {
-            let firsts: Vec<_> = own.iter().step_by(grids.height).copied().collect();
-            ops.backend.gather(&pools[HIGH], &firsts, x);
-            ops.linear(x, halt, Around::NOTHING, logits);
-            let values = ops.backend.download(logits)?;
-            for (grid, values) in readouts.chunks_mut(grids.height).zip(values.chunks(halt.outputs))
-            {
+        if let Some((values, outputs)) = halts {
+            let values = ops.backend.collect(values)?;
+            for (grid, values) in readouts.chunks_mut(grids.height).zip(values.chunks(outputs)) {
                 grid[0].halt[..values.len()].copy_from_slice(values);
             }
         }

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use gyre_engine::{
-    Batching, Checkpoint, Dtype, Engine, Isa, Observer, Options, Quantization, Speculate,
+    Batching, Checkpoint, Device, Dtype, Engine, Isa, Observer, Options, Quantization, Speculate,
 };
+use gyre_kernels::Cuda;
 
 use crate::hub::{Source, Tuned, published};
 use crate::metrics::Metrics;
@@ -79,9 +80,9 @@ impl ModelArgs {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Engine")]
 pub(super) struct EngineArgs {
-    /// Where to compute
+    /// Where to compute; auto is the GPU if it passes a quick check, and otherwise the CPU
     #[arg(long, env = "GYRE_DEVICE", default_value = "auto")]
-    device: Device,
+    device: DeviceArg,
 
     /// Compute threads [default: the cores that this process may use]
     #[arg(long, env = "GYRE_THREADS", value_name = "N")]
@@ -129,7 +130,7 @@ pub(super) struct EngineArgs {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Device {
+pub(super) enum DeviceArg {
     Auto,
     Cpu,
     Cuda,
@@ -165,10 +166,16 @@ fn size(text: &str) -> Result<u64, &'static str> {
 
 impl EngineArgs {
     pub(super) fn options(&self) -> Result<Options> {
-        if let Device::Cuda = self.device {
-            bail!("--device cuda: CUDA is not in this build; use --device cpu");
+        if let DeviceArg::Cuda = self.device {
+            // Before anything is downloaded.
+            Cuda::find_driver().context("--device cuda")?;
         }
         let mut options = Options::default();
+        options.device = match self.device {
+            DeviceArg::Auto => Device::Auto,
+            DeviceArg::Cpu => Device::Cpu,
+            DeviceArg::Cuda => Device::Cuda,
+        };
         options.threads = self.threads.map(usize::from);
         options.isa = self.isa.0;
         options.dtype = self.dtype.0;
@@ -208,7 +215,7 @@ impl LoadArgs {
     pub(super) fn load(&self) -> Result<Arc<Model>> {
         match self.served()? {
             Served::Language(model) => Ok(model),
-            Served::Solver(_) => anyhow::bail!("{} only solves puzzles", self.model.model),
+            Served::Solver(_) => bail!("{} only solves puzzles", self.model.model),
         }
     }
 
@@ -216,7 +223,18 @@ impl LoadArgs {
         let (options, root) = (self.engine.options()?, &self.model.model);
         let (checkpoint, frontend) = self.model.fetch(self.chat_template.as_deref())?;
         let model = (root.clone(), checkpoint, Arc::new(Metrics::new(root)?));
-        Served::new(start(vec![model], &options, Limits::NONE)?.remove(0), frontend)
+        let instance = start(vec![model], &options, Limits::NONE)?.remove(0);
+        // In a terminal, a machine that has no GPU at all need not hear so each time.
+        if Cuda::find_driver().is_ok() {
+            log_fallback(&instance);
+        }
+        Served::new(instance, frontend)
+    }
+}
+
+pub(super) fn log_fallback(Instance { name, engine, .. }: &Instance) {
+    if let Some(reason) = &engine.capacity().fallback {
+        tracing::info!("{} is using the CPU, because {reason}", name.escape_debug());
     }
 }
 

@@ -7,6 +7,7 @@ mod lineup;
 mod load;
 mod log;
 mod run;
+mod self_test;
 mod serve;
 mod signals;
 mod solve;
@@ -26,6 +27,8 @@ pub(crate) enum Command {
     /// Measure speed and quality
     #[command(subcommand)]
     Bench(bench::Bench),
+    /// Check and time a device's kernels, for a report that can be pasted into a bug
+    SelfTest(self_test::SelfTest),
 }
 
 impl Command {
@@ -40,6 +43,7 @@ impl Command {
             Self::Inspect(command) => command.run(),
             Self::Convert(command) => command.run(),
             Self::Bench(command) => command.run(),
+            Self::SelfTest(command) => command.run(),
         }
     }
 }
@@ -47,6 +51,11 @@ impl Command {
 /// A value as a request spells it.
 fn word<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<T> {
     serde_json::from_value(text.into())
+}
+
+/// Parses a flag's JSON. The box keeps large settings out of every command's size.
+fn object<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<Box<T>> {
+    serde_json::from_str(text)
 }
 
 #[cfg(test)]
@@ -64,9 +73,4 @@ mod tests {
             }
         }
     }
-}
-
-/// Parses a flag's JSON. The box keeps large settings out of every command's size.
-fn object<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<Box<T>> {
-    serde_json::from_str(text)
 }

@@ -1,8 +1,27 @@
+//! The twins on every instruction set that this processor has. tests/cuda runs them on a GPU.
+
 use std::f64::consts::TAU;
 
-use gyre_kernels::Tails;
+use gyre_kernels::twins::Subject;
+use gyre_kernels::{Backend, Cpu, Isa, Stream, Tails};
 
-use super::*;
+fn cpus(threads: usize) -> impl Iterator<Item = Cpu> {
+    if let Ok(expected) = std::env::var("GYRE_TEST_ISA") {
+        assert_eq!(Isa::available()[0].to_string(), expected);
+    }
+    Isa::available().into_iter().map(move |isa| Cpu::new(threads, Some(isa)).unwrap())
+}
+
+#[test]
+fn operations_match_their_twins_and_ignore_the_threads() {
+    // The instruction set is named only under qemu, which is slow.
+    let cases = if std::env::var("GYRE_TEST_ISA").is_ok() { 16 } else { 48 };
+    for (cpu, mut alone) in cpus(3).zip(cpus(1)) {
+        for verdict in Subject::Cpu(cpu).compare(&mut alone, cases, true) {
+            assert_eq!(verdict.failure, None, "{} on {}", verdict.name, alone.describe());
+        }
+    }
+}
 
 /// The normal distribution, by its Taylor series.
 fn cumulative(z: f64) -> f64 {
@@ -18,46 +37,16 @@ fn quantile(probability: f64) -> f64 {
     (0..40).fold((-6.0, 6.0), halve).0
 }
 
-proptest! {
-    #![proptest_config(config())]
-
-    #[test]
-    fn transposes_match_their_twin((count, height, width) in (1..5usize, 1..100usize, 1..70usize)) {
-        let x = random(0, count * height * width);
-        let at = |i: usize| (i / (height * width) * height + i % height) * width + i / height % width;
-        let want: Vec<_> = (0..x.len()).map(|i| x[at(i)]).collect();
-        for mut cpu in cpus(2) {
-            let (rows, mut out, mut back) = (upload(&mut cpu, &x, width), Default::default(), Default::default());
-            cpu.transpose(&rows, height, &mut out);
-            cpu.transpose(&out, width, &mut back);
-            prop_assert_eq!(&cpu.download(&out).unwrap(), &want);
-            prop_assert_eq!(&cpu.download(&back).unwrap(), &x);
-        }
-    }
-
-    #[test]
-    fn noise_is_the_same_in_any_row_and_at_any_width(width in 2..200usize, seed: u64) {
-        let (x, noise) = (random(1, 2 * width), (Stream::new(seed), 0.5));
-        let want: Vec<_> = (0..width).map(|i| x[width + i] + 0.5 * noise.0.normal(i as u64, Tails::Whole)).collect();
-        for mut cpu in cpus(2) {
-            let mut rows = upload(&mut cpu, &x, width);
-            cpu.perturb(&[(noise.0, 0.0), noise], Tails::Whole, &mut rows);
-            let got = cpu.download(&rows).unwrap();
-            prop_assert_eq!(&got[..width], &x[..width]);
-            assert_close(&got[width..], &widen(&want), 1e-5);
-        }
-    }
-}
-
 #[test]
 fn noise_follows_its_law() {
     const DRAWS: usize = 400_000;
     // A normal cut at two deviations keeps this much of its deviation.
     for (tails, cut, shrinkage) in [(Tails::Whole, 6.0, 1.0), (Tails::Cut, 2.0, 0.879_625_66)] {
         for mut cpu in cpus(1) {
-            let mut rows = upload(&mut cpu, &vec![0.0; DRAWS], DRAWS);
+            let mut rows = Default::default();
+            cpu.zeros(1, DRAWS, &mut rows);
             cpu.perturb(&[(Stream::new(3), 1.0)], tails, &mut rows);
-            let mut draws = widen(&cpu.download(&rows).unwrap());
+            let mut draws = Vec::from_iter(cpu.download(&rows).unwrap().into_iter().map(f64::from));
             let mean = |value: &dyn Fn(usize) -> f64| {
                 (1..DRAWS).map(value).sum::<f64>() / (DRAWS - 1) as f64
             };

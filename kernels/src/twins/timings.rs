@@ -1,0 +1,173 @@
+//! How long the main operations take, from their first call to the end of the last.
+
+use std::time::{Duration, Instant};
+
+use super::dense::{plain, view};
+use super::upload;
+use crate::{
+    Attention, Backend, DeviceError, Draw, Dtype, Heads, KvLayer, KvLayout, Norm, Product,
+    Quantization, Query, Ragged, Segment, Slot, Weights,
+};
+
+type Result<T> = std::result::Result<T, DeviceError>;
+
+/// The most calls between two waits for the device. A slow one is timed alone.
+const CALLS: u32 = 32;
+const SLOW: Duration = Duration::from_millis(2);
+
+/// One operation at one size.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Timing {
+    /// The operation and its shape.
+    pub name: String,
+    /// For one call, with the same operands as the last.
+    pub elapsed: Duration,
+    /// Bytes of weights, cache or rows that it reads.
+    pub bytes: usize,
+    /// Multiplications and additions, where they are what counts.
+    pub operations: Option<usize>,
+}
+
+/// Quadruples the width until the device is kept busy, or the sizes are a large model's.
+pub(super) fn time<B: Backend>(backend: &mut B) -> Result<Vec<Timing>> {
+    let mut width = 64;
+    loop {
+        let mut bench = Bench { backend, width, timings: Vec::new() };
+        bench.products()?;
+        if width == 4096 || bench.timings.iter().any(|timing| timing.elapsed > SLOW) {
+            bench.attention()?;
+            bench.reductions()?;
+            return Ok(bench.timings);
+        }
+        width *= 4;
+    }
+}
+
+struct Bench<'a, B> {
+    backend: &'a mut B,
+    width: usize,
+    timings: Vec<Timing>,
+}
+
+fn values(len: usize) -> Vec<f32> {
+    (0..len).map(|index| (index * 7919 % 1009) as f32 / 250.0 - 2.0).collect()
+}
+
+impl<B: Backend> Bench<'_, B> {
+    fn measure(
+        &mut self,
+        name: String,
+        bytes: usize,
+        operations: Option<usize>,
+        mut call: impl FnMut(&mut B),
+    ) -> Result<()> {
+        let mut round = |calls: u32| {
+            let began = Instant::now();
+            (0..calls).for_each(|_| call(self.backend));
+            self.backend.finish().map(|()| began.elapsed() / calls)
+        };
+        round(1)?;
+        let mut elapsed = round(1)?;
+        let calls = (SLOW.div_duration_f32(elapsed) as u32).min(CALLS);
+        // On a GPU the second round is captured as a graph, and the rest replay it.
+        for _ in (0..4).filter(|_| calls > 0) {
+            elapsed = elapsed.min(round(calls)?);
+        }
+        self.timings.push(Timing { name, elapsed, bytes, operations });
+        Ok(())
+    }
+
+    fn products(&mut self) -> Result<()> {
+        let (width, weights) = (self.width, values(self.width * self.width));
+        let (parts, mut out) = ([view(&weights, width)], B::Rows::default());
+        let integers =
+            [Quantization::Int8, Quantization::Int4].map(|integers| (Dtype::Bf16, Some(integers)));
+        for (dtype, quantization) in
+            [(Dtype::F32, None), (Dtype::Bf16, None)].into_iter().chain(integers)
+        {
+            let matrix = self.backend.pack(Weights { quantization, ..plain(&parts, dtype) })?;
+            let (format, bits) = quantization
+                .map_or((dtype.to_string(), 8 * dtype.size()), |q| (q.to_string(), q.bits()));
+            for rows in [1, 16, 256] {
+                let x = upload(self.backend, &values(rows * width), width);
+                let name = format!("product {format}, {rows} x {width} x {width}");
+                self.measure(
+                    name,
+                    weights.len() * bits / 8,
+                    Some(2 * rows * weights.len()),
+                    |backend| {
+                        backend.matmul(&x, &matrix, Product::default(), &mut out);
+                    },
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn attention(&mut self) -> Result<()> {
+        let (keys, size) = (self.width, self.width.min(128));
+        let heads = Heads { query: self.width / size, kv: (self.width / size).div_ceil(4), size };
+        let width = (heads.query + 2 * heads.kv) * size;
+        let layer = Attention {
+            layer: KvLayer { index: 0, of: 1 },
+            query_norm: None,
+            key_norm: None,
+            scale: 0.1,
+        };
+        let slots: Vec<_> = (0..keys).map(|key| Slot::new(key as u32 / 16, key % 16)).collect();
+        let (mut plan, mut out) = Default::default();
+        for dtype in [Dtype::F32, Dtype::Bf16] {
+            let layout = KvLayout { heads, layers: 1, dtype };
+            let mut cache = self.backend.cache(layout, keys / 16)?;
+            // The first fills the cache.
+            for rows in [keys, 1] {
+                let batch = Ragged {
+                    positions: vec![0; rows],
+                    writes: slots[..rows].iter().copied().map(Some).collect(),
+                    limits: (keys - rows..keys).map(|row| row as u32 + 1).collect(),
+                    keys: slots.clone(),
+                    segments: vec![Segment { rows: 0..rows, keys: 0..keys }],
+                };
+                let qkv = upload(self.backend, &values(rows * width), width);
+                self.backend.plan(&batch, None, &mut plan);
+                self.backend.store_kv(&qkv, &plan, &layer, &mut cache);
+                let pairs: usize = batch.limits.iter().map(|&limit| limit as usize).sum();
+                let name =
+                    format!("attention {dtype}, {rows} x {keys} keys, {} heads", heads.query);
+                self.measure(
+                    name,
+                    keys / 16 * layout.page_bytes(),
+                    Some(4 * pairs * self.width),
+                    |backend| {
+                        backend.attend(&qkv, &plan, &layer, &cache, &mut out);
+                    },
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn reductions(&mut self) -> Result<()> {
+        let (rows, width, vocab) = (16, self.width, 32 * self.width);
+        let (x, mut out) = (upload(self.backend, &values(rows * width), width), B::Rows::default());
+        let norm = Norm { gain: None, bias: None, centred: false, eps: 1e-6 };
+        self.measure(format!("norm, {rows} x {width}"), 4 * rows * width, None, |backend| {
+            backend.norm(&x, norm, false, &mut out);
+        })?;
+        let logits = upload(self.backend, &values(rows * vocab), vocab);
+        for (name, temperature) in [("greedy", 0.0), ("top-p", 1.0)] {
+            let draw = Some(Draw { temperature, top_p: 0.9, uniform: 0.5, ..Draw::default() });
+            let queries = vec![Query { draw, ..Query::default() }; rows];
+            self.measure(
+                format!("{name} draw, {rows} x {vocab}"),
+                4 * rows * vocab,
+                None,
+                |backend| {
+                    drop(backend.post_read(&logits, &queries));
+                },
+            )?;
+        }
+        Ok(())
+    }
+}
