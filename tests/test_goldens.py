@@ -42,16 +42,20 @@ def observed(route, reply, key):
     return choice[key]
 
 
+def check(server, golden, subtests):
+    assert golden["cases"]
+    for case in golden["cases"]:
+        with subtests.test(case["name"]):
+            route = case["route"].removeprefix("POST ")
+            reply = server.post(route, **case["request"])
+            for key, expected in case["expect"].items():
+                if "logprob" in key or "logit" in key:
+                    expected = pytest.approx(expected, rel=0, abs=golden["tolerance"])
+                assert observed(route, reply, key) == expected, key
+
+
 @pytest.mark.parametrize(("model", "isa", "golden"), list(runs()))
 def test_answers_match_the_reference(model, isa, golden, subtests):
-    assert golden["cases"]
     with Server(model, "--dtype", "f32", "--isa", isa, env=ONLINE) as server:
         assert isa == "auto" or f"({isa}," in server.log.read_text()
-        for case in golden["cases"]:
-            with subtests.test(case["name"]):
-                route = case["route"].removeprefix("POST ")
-                reply = server.post(route, **case["request"])
-                for key, expected in case["expect"].items():
-                    if "logprob" in key or "logit" in key:
-                        expected = pytest.approx(expected, rel=0, abs=golden["tolerance"])
-                    assert observed(route, reply, key) == expected, key
+        check(server, golden, subtests)
