@@ -118,7 +118,10 @@ fn an_eviction_gives_pages_back_to_the_pool() {
     }
 
     // Text that no block ends stays, so the reply ends when the pool is full.
-    let endless = Request { forced: vec![7; 200], ..thinking(&[1; 16], 200, json!({})) };
+    let scored = |len| Request { forced: vec![7; len], ..thinking(&[1; 16], len, json!({})) };
+    assert!(rig.desk.prepare(scored(65)).is_ok() && rig.desk.prepare(scored(66)).is_err());
+    let mut endless = thinking(&[1; 16], 200, json!({}));
+    endless.sampling.logit_bias = vec![(7, 100.0)];
     let answer = rig.run(endless);
     assert_eq!((answer.finish.reason, answer.tokens.len()), (FinishReason::Length, 65));
 }

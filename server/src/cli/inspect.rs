@@ -49,7 +49,8 @@ fn print(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
     }
     if let Some(LatentInfo { method, steps, .. }) = &info.latent {
         let bound = if method.is_sampled() { "at most " } else { "" };
-        writeln!(out, "{:<20}{method}, {bound}{steps} steps", "latent")?;
+        let unit = if *steps == 1 { "step" } else { "steps" };
+        writeln!(out, "{:<20}{method}, {bound}{steps} {unit}", "latent")?;
     }
     writeln!(out, "\n{:<10}{:>6}{:>6}{:>18}", "stage", "layers", "runs", "parameters")?;
     for stage in &info.stages {

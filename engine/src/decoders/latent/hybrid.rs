@@ -4,6 +4,7 @@ use gyre_models::LatentMethod;
 
 use super::Thinking;
 use super::sequence::{Input, Sequence};
+use crate::{Refusal, Request};
 
 impl Sequence<'_> {
     /// Feeds generated tokens, and closes a block at each start marker among them.
@@ -26,35 +27,67 @@ impl Sequence<'_> {
     }
 
     async fn write(&mut self, tokens: &[u32]) {
-        let inputs: Vec<_> = tokens.iter().map(|&token| self.sort(token)).collect();
+        let input = |&token: &u32| match self.plan.lasts(token, &mut self.in_math) {
+            true => Input::Token(token),
+            false => Input::Temporary(token),
+        };
+        let inputs: Vec<_> = tokens.iter().map(input).collect();
         let mut states = self.append(inputs).await;
         self.go_on_from(&mut states);
     }
 
-    /// Decides whether a token outlives its block. Any tag ends the maths before it.
-    fn sort(&mut self, token: u32) -> Input {
-        let model = &self.plan.rules.model;
+    pub(super) fn has_room_for(&self, token: u32) -> bool {
+        self.plan.fits(token, self.position, [self.kept.len(), self.temporary.len()])
+    }
+}
+
+impl Thinking {
+    /// Whether a token outlives its block. Any tag ends the maths before it.
+    fn lasts(&self, token: u32, in_math: &mut bool) -> bool {
+        let model = &self.rules.model;
         let mut tags = model.start.iter().chain(&model.end).chain(model.math.iter().flatten());
-        let lasts = if tags.any(|&tag| tag == token) {
-            self.in_math = model.math.is_some_and(|[open, _]| open == token);
-            model.keeps_tags
-        } else {
-            self.in_math
-        };
-        if lasts { Input::Token(token) } else { Input::Temporary(token) }
+        if !tags.any(|&tag| tag == token) {
+            return *in_math;
+        }
+        *in_math = model.math.is_some_and(|[open, _]| open == token);
+        model.keeps_tags
     }
 
-    /// Whether the context and the whole pool can take `token`, with what it leads to. Only
-    /// HybridCoT's needs are unknown when a request is checked.
-    pub(super) fn has_room_for(&self, token: u32) -> bool {
-        let Thinking { rules, capacity, .. } = self.plan;
+    /// Whether the context and the whole pool can take `token`, with what it leads to, after so
+    /// many kept and temporary slots. Only HybridCoT's needs are unknown when a request is checked.
+    fn fits(&self, token: u32, position: usize, [kept, temporary]: [usize; 2]) -> bool {
+        let Self { rules, capacity, .. } = self;
         if rules.method != LatentMethod::HybridCot {
             return true;
         }
         let block = rules.steps + usize::from(rules.model.end.is_some());
         let rows = 1 + if Some(token) == rules.model.start { block } else { 0 };
-        let slots = [self.kept.len() + rows, self.temporary.len() + 1];
-        let pages: usize = slots.iter().map(|len| len.div_ceil(self.plan.slots_per_page())).sum();
-        self.position + rows < capacity.max_model_len && pages <= capacity.pages
+        let pages = |slots: usize| slots.div_ceil(self.slots_per_page());
+        position + rows < capacity.max_model_len
+            && pages(kept + rows) + pages(temporary + 1) <= capacity.pages
+    }
+
+    /// A reply may end for lack of room, but a text that is to be scored may not.
+    pub(super) fn check_forced(&self) -> Result<(), Refusal> {
+        let (Request { prompt, forced, .. }, rules) = (self.brief.sampler.request(), &self.rules);
+        let (mut position, mut slots, mut in_math) = (prompt.len(), [prompt.len(), 0], false);
+        for &token in &forced[..forced.len().saturating_sub(1)] {
+            if !self.fits(token, position, slots) {
+                let reason = "with its latent steps, the completion does not fit in the context \
+                              or in the KV pool";
+                return Err(Refusal::TooLong { reason: reason.into() });
+            }
+            let mut last = Some(token);
+            if last == rules.model.start {
+                let kept = usize::from(self.lasts(token, &mut in_math)) + rules.steps;
+                (position, slots, last) =
+                    (position + 1 + rules.steps, [slots[0] + kept, 0], rules.model.end);
+            }
+            if let Some(token) = last {
+                slots[usize::from(!self.lasts(token, &mut in_math))] += 1;
+                position += 1;
+            }
+        }
+        Ok(())
     }
 }

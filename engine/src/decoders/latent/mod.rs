@@ -57,7 +57,9 @@ impl Thinking {
             })?;
         let cache_key = format!("{:?}", (rules.slots_per_token(), &request.cache_salt)).into();
         let brief = desk.brief(Sampler::new(request, max_tokens, &desk.info)?, depth);
-        Ok(Self { brief, rules, capacity: desk.capacity.clone(), cache_key, peak: 0.into() })
+        let thinking =
+            Self { brief, rules, capacity: desk.capacity.clone(), cache_key, peak: 0.into() };
+        thinking.check_forced().map(|()| thinking)
     }
 
     fn slots_per_page(&self) -> usize {

@@ -47,10 +47,11 @@ impl Sequence<'_> {
             let (mut rows, mut keys) = (Vec::new(), Vec::new());
             for (position, &token) in tokens.iter().enumerate() {
                 let mut input = Input::Token(token);
-                for place in position * full..position * full + width {
-                    keys.push(self.keys[place]);
-                    rows.push(input.row(&states[place], position, &keys));
-                    input = Input::Thought(states[place].number);
+                let first = position * full;
+                for (state, &slot) in states[first..first + width].iter().zip(&self.keys[first..]) {
+                    keys.push(slot);
+                    rows.push(input.row(state, position, &keys));
+                    input = Input::Thought(state.number);
                 }
             }
             self.run(rows, keys).await;
