@@ -21,15 +21,6 @@ def four(tmp_path_factory):
     return save(tmp_path_factory.mktemp("four") / "model", model.w.tensors, model.config)
 
 
-@pytest.fixture
-def hub_of(tmp_path, monkeypatch):
-    def hub(name):
-        monkeypatch.setattr("mock_hub.MODEL", name)
-        return MockHub(tmp_path / "home")
-
-    return hub
-
-
 def answer(model, *flags, env=None):
     done = gyre("run", model, SUDOKU, "--segments", 2, "--seed", 0, *flags, env=env)
     assert done.returncode == 0, done.stderr
@@ -68,11 +59,12 @@ def test_a_file_gives_a_line_for_each_puzzle(four, tmp_path, text, encoding):
 
 @pytest.mark.parametrize("separator", [",", ";", "\t", '","'])
 def test_a_table_with_answers_also_gives_the_exact_matches(four, separator):
-    table = [["source", "question", "answer", "rating"]]
+    table = [["Puzzles", "", "", ""], [""] * 4, ["source", "question", "answer", "rating"]]
     table += [["puzzles4_forum_hardest_1905", "." + g[1:], a, "12"] for g in GRIDS for a in GRIDS]
     quote = '"' * ('"' in separator)
     text = "".join(quote + separator.join(row) + quote + "\n" for row in table)
     done = gyre("run", four, "--verify", "--restarts", 99, "--seed", 0, stdin=text)
+    assert done.returncode == 0, done.stderr
     assert "solved 4 of 4 (100.0%), verifier-assisted, exact match 2 of 4 (50.0%)" in done.stderr
 
 
@@ -177,12 +169,12 @@ def test_an_average_of_another_model_is_refused(tmp_path):
     assert "moving average of `x.y`" in failure("inspect", tmp_path)
 
 
-def test_the_hub_has_hrm_with_its_settings(tmp_path, hub_of):
+def test_the_hub_has_hrm_with_its_settings(tmp_path):
     name = "sapientinc/HRM-checkpoint-sudoku-extreme"
     folder = variant("hrm", tmp_path)
     (folder / "gyre.json").unlink()
-    with hub_of(name) as hub:
-        hub.publish(folder)
+    with MockHub(tmp_path / "home") as hub:
+        hub.publish(folder, model=name)
         assert answer(name, env=hub.env) == answer(folder)
         assert hub.fetched() == ["all_config.yaml", "checkpoint"]
         assert answer(name, env=hub.env | {"HF_HUB_OFFLINE": "1"}) == answer(folder)
@@ -191,14 +183,14 @@ def test_the_hub_has_hrm_with_its_settings(tmp_path, hub_of):
         )
 
 
-def test_a_repository_may_hold_two_models(tmp_path, hub_of):
+def test_a_repository_may_hold_two_models(tmp_path):
     name, maze = "locuslab/EqR-model", "maze-unique/eqr.pth"
     model = draw(model_type="eqr", seq_len=900, mlp_t=True, puzzle_emb_ndim=16, puzzle_emb_len=16)
     files = {maze: save_run(tmp_path / "maze" / "file", model, data="unnamed").read_bytes()}
     files["sudoku-extreme/eqr.pth"] = (GOLDENS / "eqr" / "eqr.pth").read_bytes()
     (tmp_path / "choice.json").write_text(json.dumps({"solver": {"checkpoint": maze}}))
-    with hub_of(name) as hub:
-        hub.publish(tmp_path / "maze", **files)
+    with MockHub(tmp_path / "home") as hub:
+        hub.publish(tmp_path / "maze", model=name, **files)
         assert answer(name, env=hub.env) == answer(GOLDENS / "eqr")
         assert hub.fetched() == ["sudoku-extreme/eqr.pth"]
         for flags in [[f"{name}/{maze}"], [name, "--model-config", tmp_path / "choice.json"]]:
@@ -206,11 +198,11 @@ def test_a_repository_may_hold_two_models(tmp_path, hub_of):
         assert maze in failure("inspect", f"{name}/maze", env=hub.env)
 
 
-def test_a_preset_stands_in_for_settings_that_were_not_published(tmp_path, hub_of):
+def test_a_preset_stands_in_for_settings_that_were_not_published(tmp_path):
     name, file = "alphaXiv/trm-model-maze", "maze_hard_step_32550"
     model = draw(hidden_size=512, puzzle_emb_ndim=512)
     write_torch(tmp_path / "files" / file, model.w.tensors)
-    with hub_of(name) as hub:
-        hub.publish(tmp_path / "files")
+    with MockHub(tmp_path / "home") as hub:
+        hub.publish(tmp_path / "files", model=name)
         facts = gyre("inspect", name, env=hub.env).stdout
     assert all(words in facts for words in ["3 high x 4 low", "916", "maze, 30 x 30", "bf16"])

@@ -51,6 +51,10 @@ pub(super) fn read(text: &str, puzzle: &Puzzle) -> (Vec<Record>, Vec<usize>) {
             missing = 0;
         }
     }
+    // A table's empty rows look like rows of blanks, but make no grid.
+    let is_empty = |text: &str| text.chars().all(|char| ",;\t\n\"".contains(char));
+    records
+        .retain(|record| !is_empty(&record.puzzle) || grid::read(&record.puzzle, puzzle).is_ok());
     (records, skipped)
 }
 
