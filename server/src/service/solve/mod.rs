@@ -81,17 +81,11 @@ impl Solver {
             Some(model) => self.unmasking(&tokens, question, seed, model)?,
             None => self.search(&tokens, question, seed)?,
         };
-        let prepared = prepared.map_err(|refusal| Error::refused(refusal, field, field))?;
         let generation = self.submit(vec![prepared])?.remove(0);
         Ok(Attempt::new(self.clone(), generation, tokens, seed, question.trace))
     }
 
-    fn search(
-        &self,
-        tokens: &[u32],
-        question: &Question,
-        seed: u64,
-    ) -> Result<Result<Prepared, Refusal>, Error> {
+    fn search(&self, tokens: &[u32], question: &Question, seed: u64) -> Result<Prepared, Error> {
         let foreign = [
             ("diffusion", question.diffusion.is_some()),
             ("temperature", question.temperature.is_some()),
@@ -102,7 +96,7 @@ impl Solver {
         let mut solve = Solve::new(tokens.into());
         (solve.search, solve.seed) = (question.search.clone(), seed);
         (solve.report_segments, solve.priority) = (question.stream, question.priority);
-        Ok(self.engine.prepare_solve(solve))
+        self.engine.prepare_solve(solve).map_err(refused)
     }
 
     /// To a diffusion model a Sudoku is infilling: the blanks are gaps between the givens.
@@ -112,7 +106,7 @@ impl Solver {
         question: &Question,
         seed: u64,
         model: DiffusionInfo,
-    ) -> Result<Result<Prepared, Refusal>, Error> {
+    ) -> Result<Prepared, Error> {
         let keys = serde_json::to_value(&question.search).unwrap_or_default();
         if let Some((field, _)) =
             keys.as_object().into_iter().flatten().find(|key| !key.1.is_null())
@@ -135,6 +129,10 @@ impl Solver {
         request.diffusion = question.diffusion.clone().unwrap_or_default();
         (request.max_tokens, request.ignore_eos) = (Some(gaps), true);
         (request.report_steps, request.priority) = (question.stream, question.priority);
-        Ok(self.engine.prepare(request))
+        self.engine.prepare(request).map_err(refused)
     }
+}
+
+fn refused(refusal: Refusal) -> Error {
+    Error::refused(refusal, "puzzle", "puzzle")
 }

@@ -1,20 +1,26 @@
 //! Recursive solvers: HRM ("Hierarchical Reasoning Model"), TRM ("Less is More: Recursive Reasoning
 //! with Tiny Networks"), EqR and nano-trm. They share their layers, and differ in names and starts.
 
+mod parts;
+
 use std::f32::consts::FRAC_1_SQRT_2;
 
-use gyre_kernels::{Activation, Dtype, Element, Heads, Rope};
+use gyre_kernels::{Dtype, Element, Heads};
 
+pub(super) use self::parts::{
+    Positions, attention, describe, exact, glu, network, positions, rotation,
+};
 use super::{Files, heads};
-use crate::Signal;
 use crate::config::{Config, MAX_COUNT};
-use crate::error::{LoadError, Result};
-use crate::manifest::{Manifest, MatrixId, Recipe, Section, Slice};
-use crate::network::{Attention, Block, Linear, Mlp, Network, NormKind, Recurrence, Shape};
+use crate::error::Result;
+use crate::manifest::{Manifest, Recipe, Section, Slice};
+use crate::network::{Block, Network, NormKind, Shape};
 use crate::puzzle::Puzzle;
-use crate::recursion::{Layer, Recursion, Solver, SolverInfo};
-use crate::rope::{self, Conventions};
+use crate::recursion::{Layer, Recursion, Solver};
 use crate::tensors::Tensors;
+
+/// In a grid.
+const MAX_TOKENS: usize = 100 * 100;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -22,13 +28,6 @@ enum Kind {
     Trm,
     Eqr,
     Nano,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Positions {
-    None,
-    Rope,
-    Learned,
 }
 
 /// A checkpoint's tensors, whose names all begin alike.
@@ -69,7 +68,10 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let fixed = stored.size(&format!("{low}.layers.0.mlp_t.down_proj.weight"), 0);
     let len = match fixed.or(stored.size("embed_pos.embedding_weight", 0)) {
         Some(rows) => Some(rows.saturating_sub(before)),
-        None => config.has("seq_len").then(|| config.size("seq_len", None)).transpose()?,
+        None => config
+            .has("seq_len")
+            .then(|| config.within("seq_len", None, 1, MAX_TOKENS))
+            .transpose()?,
     };
     let puzzle = Puzzle::of_solver(&Puzzle::keys(solver), config, vocab, len)?;
     let rows = before + puzzle.tokens();
@@ -146,28 +148,6 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     Ok(Network { embedding_scale: scale, positions: learned, ..network })
 }
 
-pub(super) fn positions(config: &Config) -> Result<Positions> {
-    let kinds = [
-        ("rope", Positions::Rope),
-        ("1d", Positions::Rope),
-        ("learned", Positions::Learned),
-        ("none", Positions::None),
-        ("null", Positions::None),
-    ];
-    config.choice("pos_encodings|pos_emb_type", "none", &kinds)
-}
-
-pub(super) fn rotation(
-    config: &Config,
-    heads: Heads,
-    rows: usize,
-    positions: Positions,
-) -> Result<Option<Rope>> {
-    let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
-    let read = || Ok(rope::read(config, heads.size, rows, conventions)?.0);
-    (positions == Positions::Rope).then(read).transpose()
-}
-
 fn number(config: &Config, key: &str, usual: f64, most: f64) -> Result<f64> {
     match config.get(key, usual)? {
         value if (0.0..=most).contains(&value) => Ok(value),
@@ -231,83 +211,5 @@ fn stack(
         let attention = attention(manifest, &format!("{}{module}", stored.prefix), heads, width);
         Layer::Attention(Box::new(Block::post_norm([norm.clone(), norm.clone()], attention, mlp)))
     };
-    Ok::<_, LoadError>((0..config.count(key, None)?).map(layer).collect())
-}
-
-pub(super) fn attention(
-    manifest: &mut Manifest,
-    layer: &str,
-    heads: Heads,
-    width: usize,
-) -> Attention {
-    let [query, key, value] = super::qkv_sizes(heads);
-    let module = format!("{layer}.self_attn");
-    let input =
-        manifest.linear(&module, &[("qkv_proj", query + key + value)], width, Default::default());
-    let output = manifest.linear(&module, &[("o_proj", width)], query, Default::default());
-    Attention::new(heads, input, output)
-}
-
-pub(super) fn glu(manifest: &mut Manifest, module: &str, width: usize, inner: usize) -> Mlp {
-    let fused = manifest.tensor(format!("{module}.gate_up_proj.weight"), &[2 * inner, width]);
-    let up = manifest.assemble(Recipe { parts: vec![fused], gated: true, ..Recipe::default() });
-    let down = manifest.linear(module, &[("down_proj", width)], inner, Default::default());
-    Mlp { up, activation: Activation::Silu, down }
-}
-
-/// Tables and heads are too small to gain from rounding.
-pub(super) fn exact(manifest: &mut Manifest, parts: Vec<Slice>) -> Linear {
-    manifest.assemble(Recipe { parts, exact: true, ..Recipe::default() })
-}
-
-/// The shape of a solver with these stacks, low and high.
-pub(super) fn describe(
-    config: &Config,
-    manifest: &Manifest,
-    shape: &Shape,
-    [low, high]: [&[Layer]; 2],
-) -> Result<SolverInfo> {
-    let (rows, width) = (shape.context as f64, shape.width as f64);
-    let weights = |linear: &Linear| {
-        linear.outputs as f64 * manifest.matrices[linear.matrix.0].parts[0].shape[1] as f64
-    };
-    let glu = |mlp: &Mlp| weights(&mlp.up) + weights(&mlp.down);
-    let products = |layer: &Layer| match layer {
-        Layer::Mixer { columns, rows: along, .. } => width * glu(columns) + rows * glu(along),
-        Layer::Attention(block) => {
-            let Attention { input, output, .. } = &block.attention.layer;
-            let mlp = match &block.feed_forward.layer {
-                crate::network::FeedForward::Dense(mlp) => glu(mlp),
-                _ => 0.0,
-            };
-            rows * (weights(input) + weights(output) + 2.0 * rows * width + mlp)
-        }
-    };
-    let call = |stack: &[Layer]| 2.0 * stack.iter().map(products).sum::<f64>();
-    let (high_cycles, low_cycles) =
-        (config.count("H_cycles", None)?, config.count("L_cycles", None)?);
-    let cycle = low_cycles as f64 * call(low) + call(if high.is_empty() { low } else { high });
-    Ok(SolverInfo {
-        rows: shape.context,
-        high_cycles: high_cycles as u32,
-        low_cycles: low_cycles as u32,
-        mixer: matches!(low[0], Layer::Mixer { .. }),
-        segment_flops: (high_cycles as f64 * cycle) as u64,
-    })
-}
-
-/// A network that is all recursion, and ran `segments` of it in training.
-pub(super) fn network(
-    shape: Shape,
-    [embedding, head]: [MatrixId; 2],
-    segments: usize,
-    recursion: Recursion,
-    puzzle: Puzzle,
-) -> Network {
-    Network {
-        recurrence: Recurrence::new(segments, Signal::None),
-        recursion: Some(recursion),
-        puzzle: Some(puzzle),
-        ..Network::bare(shape, embedding, head)
-    }
+    Ok((0..config.count(key, None)?).map(layer).collect())
 }
