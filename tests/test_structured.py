@@ -225,6 +225,8 @@ def doubling(reference):
         ({"not": {}, "x-guidance": {"lenient": True}}, "not"),
         ({"type": "string", "format": "colour"}, "colour"),
         ({"type": "string", "pattern": "(a"}, "unclosed group"),
+        ({"type": "string", "pattern": "(" + "a" * 900}, "unclosed group"),
+        ({"required": [format(n, "x") for n in range(18_000)]}, "multiplied out"),
         ({"type": "integer", "minimum": 2, "maximum": 1}, "minimum (2)"),
         ({"oneOf": [{"type": "integer"}, {"type": "number"}]}, "oneOf"),
         ({"$ref": "#/$defs/missing"}, "$defs"),
@@ -282,7 +284,7 @@ def test_a_reference_is_never_fetched(ouro, tmp_path):
 def test_the_deepest_schemas_do_no_harm(ouro):
     assert texts(ouro, n=1, **formatted(chain(4000, lambda reference: reference))) == ["null"]
     for schema in [
-        {"type": "object", "required": [format(n, "x") for n in range(3000)]},
+        {"type": "object", "required": [format(n, "x") for n in range(2000)]},
         {"type": "array", "minItems": 10**9},
         {"enum": ["a" * n for n in range(480)]},
         {"type": "string", "pattern": "^abcd" + "e?" * 1000 + "$"},

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use crate::text::ANNOTATIONS;
 
@@ -99,6 +99,10 @@ impl<'a> Walk<'a> {
             };
             applied = applied.and(size);
         }
+        // Compiling an object compares each of its names with every other.
+        let listed = object.get("properties").and_then(Value::as_object).map_or(0, Map::len);
+        let required = object.get("required").and_then(Value::as_array).map_or(0, Vec::len);
+        own.bytes += (listed.max(required) as f64).powi(2);
         own.and(applied)
     }
 

@@ -167,5 +167,9 @@ fn explain(error: &anyhow::Error) -> String {
         .split_once("): ")
         .filter(|_| reason.starts_with("at "))
         .map_or(&*reason, |(_, rest)| rest);
-    reason.chars().take(MAX_REASON_CHARS).collect()
+    // The cause comes last, after any quotation of the input.
+    match reason.char_indices().nth_back(MAX_REASON_CHARS) {
+        Some((cut, _)) => format!("...{}", &reason[cut..]),
+        None => reason.into(),
+    }
 }
