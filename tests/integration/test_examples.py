@@ -60,8 +60,9 @@ EXAMPLES = {
 
 @pytest.fixture(scope="module")
 def programs():
-    """The Rust examples. `cargo test --workspace` has built them with these same features."""
-    output = run("cargo", "build", "--locked", "--workspace", "--examples", "--message-format=json")
+    """The Rust examples. tests/run has built them with these same features."""
+    flags = ["--locked", "--release", "--workspace", "--examples", "--message-format=json"]
+    output = run("cargo", "build", *flags)
     built = [json.loads(line) for line in output.splitlines()]
     return {each["target"]["name"]: each["executable"] for each in built if each.get("executable")}
 
