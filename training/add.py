@@ -50,8 +50,8 @@ class Block(nn.Module):
         with torch.autocast("cpu"):
             x = x + self.input_layernorm_2(self.self_attn(self.input_layernorm(x)).float())
             mlp = self.mlp(self.post_attention_layernorm(x))
-            x = x + self.post_attention_layernorm_2(mlp.float())
-        return x
+            output: Tensor = x + self.post_attention_layernorm_2(mlp.float())
+        return output
 
 
 class Ouro(nn.Module):

@@ -33,8 +33,8 @@ class Block(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         with torch.autocast("cpu"):
             x = self.first(x + self.attention(x))
-            x = self.second(x + self.down(F.gelu(self.up(x))))
-        return x
+            output: Tensor = self.second(x + self.down(F.gelu(self.up(x))))
+        return output
 
 
 class Denoiser(nn.Module):
