@@ -9,8 +9,6 @@ use crate::manifest::MatrixId;
 use crate::network::Network;
 use crate::{Part, Start};
 
-const LOGIT_ROWS: usize = 96;
-
 impl<B: Backend> Device<B> {
     pub(super) fn feedback(&mut self, network: &Network, batch: &[Part]) -> Result<()> {
         let Some(latent) = &network.latent else { return Ok(()) };
@@ -84,7 +82,7 @@ impl<B: Backend> Device<B> {
     ) -> Result<()> {
         let (Ops { backend, weights, .. }, [narrow, wide]) = (&mut self.ops, &mut self.spare);
         let mut ranking: Vec<_> = (0..network.shape.vocab).collect();
-        for (first, sources) in (0..).step_by(LOGIT_ROWS).zip(sources.chunks(LOGIT_ROWS)) {
+        for (first, sources) in (0..).step_by(B::LOGIT_ROWS).zip(sources.chunks(B::LOGIT_ROWS)) {
             backend.gather(&self.outputs, sources, narrow);
             backend.matmul(narrow, weights.matrix(network.head), Product::default(), wide);
             let mut values = backend.download(wide)?;
