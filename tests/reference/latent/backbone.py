@@ -47,14 +47,14 @@ class Backbone:
         home = Path(os.environ.get("HF_HOME", Path.home() / ".cache" / "huggingface"))
         repo = Path(os.environ.get("HF_HUB_CACHE", home / "hub")) / "models--openai-community--gpt2"
         folder = repo / "snapshots" / (repo / "refs" / "main").read_text().strip()
-        data = (folder / "model.safetensors").read_bytes()
-        start = 8 + int.from_bytes(data[:8], "little")
         tensors = {}
-        for name, entry in json.loads(data[8:start]).items():
-            if name != "__metadata__":
-                first, last = entry["data_offsets"]
-                values = np.frombuffer(data[start + first : start + last], "<f4")
-                tensors[f"transformer.{name}"] = values.reshape(entry["shape"])
+        with (folder / "model.safetensors").open("rb") as file:
+            size = int.from_bytes(file.read(8), "little")
+            for name, entry in json.loads(file.read(size)).items():
+                if name.endswith((".weight", ".bias")) and not name.endswith(".attn.bias"):
+                    file.seek(8 + size + entry["data_offsets"][0])
+                    values = np.fromfile(file, "<f4", math.prod(entry["shape"]))
+                    tensors[f"transformer.{name}"] = values.reshape(entry["shape"])
         return cls(folder, json.loads((folder / "config.json").read_text()), tensors)
 
     @property
