@@ -64,6 +64,24 @@ def rate(url: str, search: dict[str, object]) -> float:
         return float(json.load(reply)["compute"]["flops"]) / (time.perf_counter() - began) / 1e9
 
 
+def measure(url: str, search: dict[str, object], rounds: int, ceiling: str | None) -> str:
+    """A shared machine drifts, so each request is held against a ceiling taken just before it."""
+    ceilings, rates = [], []
+    for _ in range(rounds):
+        if ceiling:
+            ceilings.append(float(subprocess.check_output(ceiling, shell=True)))
+        rates.append(rate(url, search))
+
+    def summary(values: list[float]) -> str:
+        return f"{statistics.median(values):.0f} ({min(values):.0f} to {max(values):.0f})"
+
+    text = f"{summary(rates)} GFLOP/s"
+    if ceiling:
+        shares = [100 * rate / most for rate, most in zip(rates, ceilings, strict=True)]
+        text += f", {summary(shares)} per cent of a ceiling of {summary(ceilings)}"
+    return text
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--binary", default="target/release/gyre")
@@ -72,8 +90,8 @@ def main() -> None:
     )
     parser.add_argument("--trajectories", type=int, default=16)
     parser.add_argument("--segments", type=int, default=1)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--ceiling", type=float, help="of the machine in bf16, in GFLOP/s")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--ceiling", help="a shell command that prints the machine's bf16 GFLOP/s")
     args, flags = parser.parse_known_args()
     searches: dict[str, dict[str, object]] = {
         "restarts": {"restarts": args.trajectories, "init_std": 1, "damping": 0.05, "noise": 0.01},
@@ -92,14 +110,8 @@ def main() -> None:
                     log += line
                 rate(url[0], {"segments": 1})
                 for name, search in searches.items():
-                    rates = [
-                        rate(url[0], search | {"segments": args.segments})
-                        for _ in range(args.rounds)
-                    ]
-                    median = statistics.median(rates)
-                    share = f", {median / args.ceiling:.0%} of the ceiling" if args.ceiling else ""
-                    spread = f"{min(rates):.0f} to {max(rates):.0f}"
-                    print(f"{name}: {median:.0f} GFLOP/s ({spread}){share}")
+                    search["segments"] = args.segments
+                    print(f"{name}: {measure(url[0], search, args.rounds, args.ceiling)}")
             finally:
                 server.kill()
 
