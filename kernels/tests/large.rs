@@ -76,3 +76,27 @@ fn sliced_products_match_their_twin_in_any_batch() {
         }
     }
 }
+
+#[test]
+fn many_rows_through_small_weights_give_what_each_does_alone() {
+    let (mut cpu, w) = (Cpu::new(2, None).unwrap(), weights(4001));
+    let (x, shape) = (&inputs(20)[..400 * 97], [100, 97]);
+    let bytes = bytemuck::cast_slice(&w);
+    let parts = &[View { bytes, element: Element::Bf16, shape, strides: [97, 1] }];
+    for (dtype, quantization, gated) in [
+        (Dtype::F32, None, true),
+        (Dtype::Bf16, None, true),
+        (Dtype::Bf16, None, false),
+        (Dtype::Bf16, Some(Quantization::Int4), false),
+    ] {
+        let weights = Weights { parts, bias: None, gated, dtype, quantization, emphasis: &[] };
+        let matrix = cpu.pack(weights).unwrap();
+        let mut multiply = |x: &[f32]| {
+            let (mut rows, mut out) = Default::default();
+            cpu.upload(x, 97, &mut rows);
+            cpu.matmul(&rows, &matrix, Product::default(), &mut out);
+            cpu.download(&out).unwrap()
+        };
+        assert_eq!(multiply(x), x.chunks(97).flat_map(multiply).collect::<Vec<_>>());
+    }
+}

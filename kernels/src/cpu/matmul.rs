@@ -2,7 +2,8 @@
 //!
 //! The rows are packed into tiles once. Then each thread takes a band of panels at a time, and runs
 //! every tile over one slice of its inputs after another, while it prefetches the next slice:
-//! weights cross the memory bus once, and do so behind the arithmetic.
+//! weights cross the memory bus once, and do so behind the arithmetic. Where the weights are small
+//! and the rows many, it is the rows that should cross once, so each thread takes a tile at a time.
 
 use std::ops::Range;
 
@@ -12,7 +13,7 @@ use super::memory::Rows;
 use super::pool::Disjoint;
 #[cfg(target_arch = "x86_64")]
 use super::simd::Target;
-use super::simd::{LANES, Simd, with_simd};
+use super::simd::{LANES, Simd, prefetch_to_write, with_simd};
 use super::tile::{self, Ahead, Format, Line, Sums};
 use super::{Cpu, with_scratch};
 use crate::quantize::rotate;
@@ -24,6 +25,8 @@ const SLICE: usize = 32;
 const CACHED: usize = 1 << 14;
 /// With more, a band has so many panels, to share the cost of bringing a tile in.
 const BAND: usize = 4;
+/// Bytes of weights that stay in the second-level cache while rows stream through it.
+const SMALL: usize = 1 << 18;
 
 pub(super) fn matmul(cpu: &mut Cpu, x: &Rows, w: &Matrix, product: Product<Rows>, out: &mut Rows) {
     assert_eq!(x.width(), w.shape.inputs, "input of wrong width");
@@ -87,7 +90,11 @@ impl Job<'_> {
         let tiles = Tiles { rows, count: rows.div_ceil(F::ROWS), lines };
 
         let packed = Disjoint::new(cpu.packed.reshape(rows * lines, LANES).as_chunks_mut().0);
-        cpu.pool.run(tiles.count, rows * shape.inputs, |tile| {
+        let work = rows * shape.inputs * shape.outputs / LANES;
+        let by_tile = shape.panels() * self.w.panel(0).len() <= SMALL
+            && lines <= SLICE
+            && tiles.count >= 8 * cpu.pool.threads();
+        cpu.pool.run(tiles.count, if by_tile { work } else { rows * shape.inputs }, |tile| {
             let rows = tiles.rows(tile);
             // SAFETY: tiles do not share rows, and each is packed once.
             let out = unsafe { packed.slice(rows.start * lines, rows.len() * lines) };
@@ -95,16 +102,25 @@ impl Job<'_> {
                 let row = scratch.reshape(1, shape.depth());
                 format.enter(
                     #[inline(always)]
-                    || self.pack(format, rows, row, out),
+                    || self.pack(format, rows.clone(), row, out),
                 );
+                if by_tile {
+                    let sums = bytemuck::cast_slice_mut(scratch.reshape(rows.len(), PANEL));
+                    format.enter(
+                        #[inline(always)]
+                        || self.tile(format, out, rows, sums),
+                    );
+                }
             });
         });
+        if by_tile {
+            return;
+        }
 
         let packed = cpu.packed.values().as_chunks().0;
         // Each thread needs several bands, for the threads to finish together.
         let widest = if rows * lines > CACHED { BAND } else { 1 };
         let band = (shape.panels() / (4 * cpu.pool.threads())).clamp(1, widest);
-        let work = rows * shape.inputs * shape.outputs / LANES;
         cpu.pool.run(shape.panels().div_ceil(band), work, |index| {
             let panels = index * band..shape.panels().min((index + 1) * band);
             with_scratch(|scratch| {
@@ -142,6 +158,21 @@ impl Job<'_> {
         }
     }
 
+    /// Takes one packed tile through every panel.
+    #[inline(always)]
+    fn tile<F: Format>(&self, format: F, x: &[Line], rows: Range<usize>, sums: &mut [Sums]) {
+        for panel in 0..self.w.shape.panels() {
+            let weights = self.w.panel(panel);
+            self.expect(rows.clone(), panel);
+            sums.fill(Sums::default());
+            let ahead = Ahead { address: weights.as_ptr(), stride: 0 };
+            tile::multiply(format.at(panel, 0), x, weights, ahead, sums);
+            for (row, sums) in rows.clone().zip(&*sums) {
+                self.finish(format.simd(), row, panel, sums);
+            }
+        }
+    }
+
     #[inline(always)]
     fn band<F: Format>(
         &self,
@@ -174,6 +205,9 @@ impl Job<'_> {
                     if first == 0 {
                         sums.fill(Sums::default());
                     }
+                    if last {
+                        self.expect(rows.clone(), panel);
+                    }
                     tile::multiply(format.at(panel, inputs.start), x, weights, ahead, sums);
                     if last {
                         for (row, sums) in rows.clone().zip(&*sums) {
@@ -181,6 +215,21 @@ impl Job<'_> {
                         }
                     }
                 }
+            }
+        }
+    }
+
+    /// Fetches the lines of a tile's outputs while it computes. They lie a row apart, which no
+    /// hardware foresees, and stores that miss the cache complete one after another.
+    #[inline(always)]
+    fn expect(&self, rows: Range<usize>, panel: usize) {
+        let shape = self.w.shape;
+        let first = shape.vectors(panel)[0].0;
+        for row in rows {
+            let address = self.out.address(row * shape.outputs + first);
+            prefetch_to_write(address.cast());
+            if !shape.gated {
+                prefetch_to_write(address.wrapping_add(LANES).cast());
             }
         }
     }

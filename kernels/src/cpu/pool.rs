@@ -211,6 +211,12 @@ impl<'a, T> Disjoint<'a, T> {
         Self { start: data.as_mut_ptr(), len: data.len(), borrow: PhantomData }
     }
 
+    /// Where an element is, for a prefetch.
+    #[inline(always)]
+    pub(super) fn address(&self, index: usize) -> *const T {
+        self.start.wrapping_add(index)
+    }
+
     /// # Safety
     /// No other slice that overlaps this one may be in use while it is.
     #[inline(always)]
