@@ -7,6 +7,7 @@ mod invariance;
 mod latent;
 mod reuse;
 mod scheduling;
+mod simulation;
 mod solver;
 
 use std::path::{Path, PathBuf};

@@ -1,0 +1,193 @@
+//! Every decoder against a device that answers at random and sometimes fails, on a tiny KV pool.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use gyre_kernels::{Change, DeviceError, Query, Reading, Stream, Survey};
+use gyre_models::{Executor, Part, Readout, Stage};
+use serde_json::json;
+use tokio::sync::mpsc::error::TryRecvError;
+
+use super::*;
+
+const SEEDS: u64 = 12;
+const REQUESTS: u64 = 24;
+const HICCUP: &str = "a hiccup";
+
+/// A row's readout depends on its place alone, so a request that starts again goes the same way.
+struct Dice {
+    stream: Stream,
+    batches: u64,
+}
+
+impl Dice {
+    fn roll(&self, lap: u32, position: u32, query: Option<&Query>) -> Readout {
+        let stream = self.stream.fork(position.into()).fork(lap.into());
+        let [gate, sure, which] = [0, 1, 2].map(|index| stream.uniform(index) as f32);
+        // Early loops mostly agree with late ones, so drafts both hold and fail.
+        let token = 2 + (position + u32::from(which < 0.2)) % 8;
+        let best = [0.5 + sure / 2.0, (1.0 - sure) / 4.0];
+        let (logprob, entropy) = (best[0].ln(), 1.0 - sure);
+        let reading = query.map(|query| Reading {
+            drawn: query.draw.as_ref().map(|_| (token, logprob)),
+            given: query.given.map(|_| logprob),
+            top: (0..query.top).map(|rank| (token + rank as u32, best[rank.min(1)].ln())).collect(),
+            entropy,
+            divergence: query.divergence.map(|_| gate),
+            survey: query.survey.as_ref().map(|_| Survey { drawn: best[0], best, entropy }),
+        });
+        Readout {
+            gate,
+            halt: [gate - 0.7, 0.0],
+            change: Change { distance: gate, before: 1.0, after: 1.0 },
+            reading: reading
+                .unwrap_or(Reading { top: vec![(token, logprob)], ..Reading::default() }),
+            ..Readout::default()
+        }
+    }
+}
+
+impl Executor for Dice {
+    fn cost(&self, stage: Stage) -> u64 {
+        stage.name().len() as u64
+    }
+
+    fn run(&mut self, _: Stage, batch: &[Part]) -> Result<Vec<Readout>, DeviceError> {
+        self.batches += 1;
+        if self.stream.uniform(self.batches) < 0.002 {
+            return Err(DeviceError::Failed(HICCUP.into()));
+        }
+        let rows = batch.iter().flat_map(|part| part.range.clone().map(|row| (part.pass, row)));
+        Ok(rows
+            .map(|(pass, row)| self.roll(pass.lap, pass.rows[row].position, pass.queries.get(row)))
+            .collect())
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    preempted: AtomicUsize,
+    finished: AtomicUsize,
+}
+
+impl Observer for Tally {
+    fn preempted(&self) {
+        self.preempted.fetch_add(1, Relaxed);
+    }
+}
+
+/// A request with these controls, whose lengths `pick` draws.
+fn job(
+    desk: &Desk,
+    controls: &Value,
+    pick: &mut impl FnMut(u64) -> u64,
+) -> (Job, UnboundedReceiver<Event>) {
+    fn part<T: serde::de::DeserializeOwned>(controls: &Value, name: &str) -> T {
+        serde_json::from_value(controls.get(name).cloned().unwrap_or(json!({}))).unwrap()
+    }
+    let decoder = if controls.get("solver").is_some() {
+        desk.prepare_solve(Solve { search: part(controls, "solver"), ..Solve::new(vec![1; 81]) })
+    } else {
+        let prompt = Vec::from_iter(0..1 + pick(40) as u32);
+        desk.prepare(Request {
+            diffusion: part(controls, "diffusion"),
+            latent: part(controls, "latent"),
+            ..request(&prompt, 1 + pick(40) as usize, part(controls, "depth"))
+        })
+    };
+    let (events, receiver) = unbounded_channel();
+    (Job::new(decoder.unwrap(), pick(3) as i64, events), receiver)
+}
+
+fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
+    let tally = Arc::new(Tally::default());
+    let options = Options {
+        speculate: Speculate::Auto,
+        observer: Some(tally.clone()),
+        ..options(Dtype::F32)
+    };
+    let mut rig = Rig::new(&golden(name), &options);
+    for seed in 0..SEEDS {
+        let (stream, mut draws) = (Stream::new(seed), 0..);
+        let mut pick = |count: u64| (stream.uniform(draws.next().unwrap()) * count as f64) as u64;
+        let capacity = &mut rig.desk.capacity;
+        (capacity.pages, capacity.prefix_cache_pages) = (pages, (pick(2) > 0).then_some(pages / 2));
+        capacity.max_num_seqs = 2 + pick(12) as usize;
+        capacity.max_num_batched_tokens = 1 + pick(200) as usize;
+        let batching = if pick(4) == 0 { Batching::Lockstep } else { Batching::Depth };
+        let dice = Box::new(Dice { stream: stream.fork(1), batches: 0 });
+        rig.scheduler = Scheduler::new(dice, capacity, &Options { batching, ..options.clone() });
+
+        let mut callers = Vec::new();
+        for _ in 0..REQUESTS {
+            let controls = &controls[pick(controls.len() as u64) as usize];
+            let (job, events) = job(&rig.desk, controls, &mut pick);
+            rig.scheduler.enqueue(job);
+            callers.push(events);
+            (0..pick(20)).for_each(|_| rig.step());
+            if pick(6) == 0 {
+                callers.swap_remove(pick(callers.len() as u64) as usize);
+            }
+        }
+        rig.drain();
+
+        for mut caller in callers {
+            let events = Vec::from_iter(std::iter::from_fn(|| caller.try_recv().ok()));
+            assert_eq!(caller.try_recv(), Err(TryRecvError::Disconnected));
+            let bounds = |event: &&Event| {
+                matches!(event, Event::Started | Event::Finished(_) | Event::Failed { .. })
+            };
+            match Vec::from_iter(events.iter().filter(bounds))[..] {
+                [Event::Started, end @ Event::Finished(_)] if Some(end) == events.last() => {
+                    tally.finished.fetch_add(1, Relaxed);
+                }
+                [Event::Started, Event::Failed { reason }] if reason == HICCUP => {}
+                ref bounds => panic!("{name} with seed {seed} gave {bounds:?}"),
+            }
+        }
+    }
+    assert!(tally.finished.load(Relaxed) as u64 > SEEDS * REQUESTS / 3, "{name}");
+    tally.preempted.load(Relaxed)
+}
+
+#[test]
+fn looped_requests_end_once_and_leak_nothing() {
+    let rules = ["last_exited", "skip", "backfill", "state_copy", "mean"];
+    let mut depths = Vec::from(rules.map(|kv| json!({"depth": {"threshold": 0.6, "kv": kv}})));
+    depths.push(json!({}));
+    assert!(simulate("ouro", 30, &depths) > 0);
+}
+
+#[test]
+fn shallow_exits_end_once_and_leak_nothing() {
+    assert!(
+        simulate("llama", 12, &[json!({}), json!({"depth": {"exit_layer": 1, "threshold": 0.7}})])
+            > 0
+    );
+}
+
+#[test]
+fn canvases_end_once_and_leak_nothing() {
+    let policies =
+        [json!({}), json!({"threshold": 0.8}), json!({"policy": "margin", "tokens_per_step": 2})];
+    let policies = policies.map(|diffusion| json!({"diffusion": diffusion}));
+    simulate("llada", 12, &policies);
+    assert!(simulate("sdar", 12, &policies) > 0);
+}
+
+#[test]
+fn thoughts_end_once_and_leak_nothing() {
+    let budgets = [json!({"latent": {"steps": 20}}), json!({"latent": {"steps": 0}})];
+    assert!(simulate("colar", 12, &budgets) > 0);
+    assert!(simulate("ponderlm2", 16, &[json!({}), json!({"latent": {"prefill": "jacobi"}})]) > 0);
+}
+
+#[test]
+fn searches_end_once_and_leak_nothing() {
+    let searches = [
+        json!({"segments": 2}),
+        json!({"segments": 3, "restarts": 5, "wave": 2, "halt": true}),
+        json!({"segments": 1, "particles": 3}),
+    ];
+    simulate("eqr", 24, &searches.map(|solver| json!({"solver": solver})));
+}
