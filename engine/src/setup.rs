@@ -72,11 +72,8 @@ pub(crate) fn load_on(
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
     let threads = setting("threads", options.threads, cores, MAX_THREADS)?;
     let reason = match machine.gpu(options.device) {
-        Some(Ok((cuda, pages))) => {
-            tracing::debug!("the KV pool has {pages} pages on the GPU");
-            // The whole pool is set aside anyway, so finished prompts may fill it.
-            return fit(cuda, loader, options, pages, u64::MAX);
-        }
+        // The whole pool is set aside anyway, so finished prompts may fill it.
+        Some(Ok((cuda, pages))) => return fit(cuda, loader, options, pages, u64::MAX),
         Some(Err(error)) if options.device == Device::Cuda => {
             return Err(LoadError::new(format_args!("cannot use the device cuda: {error}")));
         }

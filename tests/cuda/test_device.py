@@ -136,22 +136,20 @@ def test_a_pass_is_one_upload_one_graph_and_one_wait(emulated, tmp_path, name, d
     assert "grow" not in kinds
 
 
-def pages(server):
-    return [int(n) for n in re.findall(r"(\d+) pages", server.log.read_text())]
+def blocks(server):
+    text = server.request("GET", "/metrics").text
+    return [int(n) for n in re.findall(r'num_gpu_blocks="(\d+)"', text)]
 
 
 def test_models_share_the_free_memory(emulated, long_ouro, tmp_path):
-    debug = ["--log-level", "debug"]
-    with serve(emulated, long_ouro, *debug, memory=256 << 20) as server:
-        [alone] = pages(server)
+    with serve(emulated, long_ouro, memory=256 << 20) as server:
+        [alone] = blocks(server)
     other = variant("ouro", tmp_path, config={"max_position_embeddings": 65536})
-    with serve(
-        emulated, long_ouro, other.rename(tmp_path / "other"), *debug, memory=256 << 20
-    ) as server:
-        both = pages(server)
+    with serve(emulated, long_ouro, other.rename(tmp_path / "other"), memory=256 << 20) as server:
+        both = blocks(server)
         assert server.complete(model=server.name)["token_ids"]
-    # A page is 16 tokens of two layers' keys and values, 64 wide in bf16.
-    assert 0.85 < alone * 8192 / (256 << 20) < 1
+    # A block is 16 tokens of two layers' keys and values in four loops, 64 wide in bf16.
+    assert 0.85 < alone * 32768 / (256 << 20) < 1
     assert both == pytest.approx([alone / 2] * 2, rel=0.1)
 
 

@@ -81,11 +81,9 @@ pub(super) fn load(entries: &[Entry], engine: &EngineArgs, limits: Limits) -> Re
         checkpoints.push((model.model.clone(), checkpoint, metrics.clone()));
         frontends.push(frontend);
     }
-    let models = super::load::start(checkpoints, &options, limits)?;
-    models.iter().for_each(super::load::log_fallback);
-    models
-        .into_iter()
-        .zip(frontends)
-        .map(|(instance, frontend)| Served::new(instance, frontend))
-        .collect()
+    let models = super::load::start(checkpoints, &options, limits)?.into_iter().zip(frontends);
+    let models = models.map(|(instance, frontend)| Served::new(instance, frontend));
+    let models = models.collect::<Result<Vec<_>>>()?;
+    models.iter().map(Served::instance).for_each(super::load::log_fallback);
+    Ok(models)
 }
