@@ -17,7 +17,7 @@ use super::simd::{LANES, Simd, prefetch_to_write, with_simd};
 use super::tile::{self, Ahead, Format, Line, Sums};
 use super::{Cpu, with_scratch};
 use crate::quantize::rotate;
-use crate::{Dtype, Element, Product, Quantization};
+use crate::{Activation, Dtype, Element, Product, Quantization};
 
 /// Lines of each row in a slice: a tile's then stay in the first-level cache.
 const SLICE: usize = 32;
@@ -167,9 +167,7 @@ impl Job<'_> {
             sums.fill(Sums::default());
             let ahead = Ahead { address: weights.as_ptr(), stride: 0 };
             tile::multiply(format.at(panel, 0), x, weights, ahead, sums);
-            for (row, sums) in rows.clone().zip(&*sums) {
-                self.finish(format.simd(), row, panel, sums);
-            }
+            self.finish(format.simd(), rows.clone(), panel, sums);
         }
     }
 
@@ -210,9 +208,7 @@ impl Job<'_> {
                     }
                     tile::multiply(format.at(panel, inputs.start), x, weights, ahead, sums);
                     if last {
-                        for (row, sums) in rows.clone().zip(&*sums) {
-                            self.finish(format.simd(), row, panel, sums);
-                        }
+                        self.finish(format.simd(), rows.clone(), panel, sums);
                     }
                 }
             }
@@ -234,36 +230,47 @@ impl Job<'_> {
         }
     }
 
-    /// Turns one row's sums for a panel into outputs.
+    /// Turns a tile's sums for a panel into outputs. Each step is a loop of its own over the rows,
+    /// so that what they have in common is decided once.
     #[inline(always)]
-    fn finish<S: Simd>(&self, s: S, row: usize, panel: usize, sums: &Sums) {
-        let (shape, Product { addend, activation, .. }) = (self.w.shape, &self.product);
-        let vectors = shape.vectors(panel);
-        let bias = self.w.bias[panel * PANEL..][..PANEL].as_chunks().0;
-        let mut values = [s.splat(0.0); 2];
-        for (i, (start, real)) in vectors.into_iter().enumerate() {
-            values[i] = s.add(s.load(&sums[i]), s.load(&bias[i]));
-            if let (Some(addend), 1..) = (addend, real) {
-                values[i] = s.add(values[i], s.load_or(&addend.row(row)[start..][..real], 0.0));
+    fn finish<S: Simd>(&self, s: S, rows: Range<usize>, panel: usize, sums: &mut [Sums]) {
+        let (shape, Product { addend, activation, accumulate, .. }) = (self.w.shape, &self.product);
+        let (vectors, bias) = (shape.vectors(panel), self.w.bias[panel * PANEL..].as_chunks().0);
+        // A gate needs what it gates, so the second vector goes first.
+        for (i, (start, real)) in vectors.into_iter().enumerate().rev() {
+            let bias = s.load(&bias[i]);
+            for sums in &mut *sums {
+                sums[i] = s.to_array(s.add(s.load(&sums[i]), bias));
             }
-        }
-        let first = activate(s, *activation, values[0]);
-        if shape.gated {
-            self.write(s, row, vectors[0], s.mul(first, values[1]));
-        } else {
-            self.write(s, row, vectors[0], first);
-            self.write(s, row, vectors[1], activate(s, *activation, values[1]));
-        }
-    }
-
-    #[inline(always)]
-    fn write<S: Simd>(&self, s: S, row: usize, (start, real): (usize, usize), value: S::V) {
-        if real > 0 {
-            // SAFETY: these columns belong to one panel, which one thread computes.
-            let out = unsafe { self.out.slice(row * self.w.shape.outputs + start, real) };
-            let sum =
-                if self.product.accumulate { s.add(value, s.load_or(out, 0.0)) } else { value };
-            s.store(sum, out);
+            if real == 0 {
+                continue;
+            }
+            if let Some(addend) = addend {
+                for (row, sums) in rows.clone().zip(&mut *sums) {
+                    let addend = s.load_or(&addend.row(row)[start..][..real], 0.0);
+                    sums[i] = s.to_array(s.add(s.load(&sums[i]), addend));
+                }
+            }
+            if shape.gated && i == 1 {
+                continue;
+            }
+            if *activation != Activation::Identity {
+                let activation = *activation;
+                for sums in &mut *sums {
+                    sums[i] = s.to_array(activate(s, activation, s.load(&sums[i])));
+                }
+            }
+            let accumulate = *accumulate;
+            for (row, sums) in rows.clone().zip(&*sums) {
+                // SAFETY: these columns of this row belong to one tile and one panel, which one
+                // thread computes.
+                let out = unsafe { self.out.slice(row * shape.outputs + start, real) };
+                let mut value = s.load(&sums[i]);
+                if shape.gated {
+                    value = s.mul(value, s.load(&sums[1]));
+                }
+                s.store(if accumulate { s.add(value, s.load_or(out, 0.0)) } else { value }, out);
+            }
         }
     }
 }
