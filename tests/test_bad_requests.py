@@ -55,7 +55,7 @@ ON_EVERY_ROUTE = [
     ("best_of", {"best_of": 2}),
     ("suffix", {"suffix": "end"}),
     ("response_format", {"response_format": "json"}),
-    ("guided_grammar", {"guided_grammar": "root ::= \"a\""}),
+    ("guided_grammar", {"guided_grammar": 'root ::= "a"'}),
 ]
 ON_PROMPTS = [
     *(("prompt", {"prompt": p}) for p in [None, "", [], [[]], 7, [288], [-1], [2**40], ["a", ""]]),
