@@ -59,6 +59,17 @@ def failure(*arguments: object, env: dict[str, str] | None = None) -> str:
     return line
 
 
+def failure_on_a_full_disk(*arguments: object, env: dict[str, str] | None = None) -> str:
+    """Likewise, when no file can grow past 64 KiB."""
+    script = ["bash", "-c", 'trap "" XFSZ; ulimit -f 64; exec "$@"', "bash", BINARY, *arguments]
+    done = subprocess.run(
+        list(map(str, script)), capture_output=True, env=environment(env), timeout=PATIENCE
+    )
+    assert (done.returncode, done.stdout) == (1, b""), done
+    [line] = done.stderr.decode().splitlines()
+    return line
+
+
 def eventually(condition: Callable[[], T | None]) -> T:
     deadline = time.monotonic() + PATIENCE
     while not (value := condition()):
@@ -72,9 +83,9 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def variant(name: str, parent: Path, **changes: Json) -> Path:
-    """A copy of a golden checkpoint, with keys changed in the JSON files of the given stems."""
-    folder = Path(shutil.copytree(GOLDENS / name, parent / name))
+def variant(name: str, parent: Path, source: Path = GOLDENS, /, **changes: Json) -> Path:
+    """A copy of a checkpoint, with keys changed in the JSON files of the given stems."""
+    folder = Path(shutil.copytree(source / name, parent / name))
     for stem, keys in changes.items():
         path = folder / f"{stem}.json"
         path.write_text(json.dumps((json.loads(path.read_text()) if path.exists() else {}) | keys))

@@ -18,6 +18,8 @@ class MockHub:
         self.refs: dict[tuple[str, str], str] = {}
         self.token: str | None = None
         self.down = False
+        # Files for which alone it is down.
+        self.failing: set[str] = set()
         # A download of weights waits for this, and breaks off after so many bytes.
         self.flowing = threading.Event()
         self.flowing.set()
@@ -84,7 +86,7 @@ class Handler(BaseHTTPRequestHandler):
         if at_store and token:
             hub.leaked.append(token)
 
-        if hub.down:
+        if hub.down or name in hub.failing:
             self.answer(503)
         elif not at_store and hub.token and token != f"Bearer {hub.token}":
             self.answer(401)

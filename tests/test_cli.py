@@ -4,10 +4,12 @@ import json
 import math
 import socket
 import struct
+import subprocess
+import tomllib
 
 import pytest
 
-from harness import GOLDENS, Server, failure, gyre, variant
+from harness import GOLDENS, ROOT, Server, failure, gyre, variant
 
 OURO = GOLDENS / "ouro"
 GREEDY = ["--dtype", "f32", "--temperature", 0, "--max-tokens", 12]
@@ -139,3 +141,20 @@ def test_a_chat_that_fills_its_context_forgets_its_oldest_exchange():
     done = gyre("run", OURO, *flags, stdin="one\ntwo\nthree\n")
     assert done.returncode == 0, done.stderr
     assert "forgetting the oldest exchange" in done.stderr
+
+
+def test_the_version_is_the_packages():
+    package = tomllib.loads((ROOT / "Cargo.toml").read_text())["workspace"]["package"]
+    assert gyre("--version").stdout == f"gyre {package['version']}\n"
+
+
+def test_bash_completes_a_flag():
+    typed = "COMP_WORDS=(gyre bench depth --thres); COMP_CWORD=3; _gyre gyre --thres depth"
+    script = gyre("completions", "bash").stdout + typed + '; echo "${COMPREPLY[@]}"'
+    done = subprocess.run(["bash"], input=script, capture_output=True, text=True, check=True)
+    assert done.stdout == "--thresholds\n"
+
+
+@pytest.mark.parametrize("shell", ["elvish", "fish", "powershell", "zsh"])
+def test_other_shells_get_the_flags(shell):
+    assert "kv-cache-size" in gyre("completions", shell).stdout

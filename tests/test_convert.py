@@ -11,7 +11,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import BINARY, GOLDENS, ONLINE, Server, environment, eventually, failure, gyre, variant
+from harness import (
+    BINARY,
+    GOLDENS,
+    ONLINE,
+    Server,
+    environment,
+    eventually,
+    failure,
+    failure_on_a_full_disk,
+    gyre,
+    variant,
+)
 
 GPT2 = "openai-community/gpt2"
 LAYER = "model.layers.{}.{}"
@@ -186,6 +197,12 @@ def test_a_failure_leaves_no_files(layers, tmp_path):
     line = failure("convert", source, fold, "--loops", 2, "--rank", 2)
     assert "`model.layers.1.mlp.up_proj.weight` has infinite or NaN" in line
     assert list(fold.iterdir()) == []
+
+
+def test_so_does_a_full_disk(tmp_path):
+    line = failure_on_a_full_disk("convert", GOLDENS / "llama", tmp_path, "--loops", 2)
+    assert "model.safetensors: " in line
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_an_interrupted_fold_does_not_load(tmp_path):

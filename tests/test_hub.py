@@ -5,7 +5,17 @@ import shutil
 
 import pytest
 
-from harness import GOLDENS, PATIENCE, Server, eventually, failure, free_port, gyre, variant
+from harness import (
+    GOLDENS,
+    PATIENCE,
+    Server,
+    eventually,
+    failure,
+    failure_on_a_full_disk,
+    free_port,
+    gyre,
+    variant,
+)
 from mock_hub import MODEL, MockHub
 
 OURO, SHARDED = GOLDENS / "ouro", GOLDENS / "qwen2"
@@ -83,7 +93,7 @@ def test_a_gated_model_needs_the_token_which_goes_to_the_hub_alone(hub):
     assert "HF_TOKEN" in failure("run", MODEL, env=hub.env)
     assert answer(MODEL, env=hub.env | {"HF_TOKEN": "sesame"}) == answer(OURO)
     shutil.rmtree(hub.cache)
-    (hub.cache.parent / "token").write_text("sesame\n")
+    (hub.cache.parent / "token").write_text("sesame\r\n", "utf-16")
     assert answer(MODEL, env=hub.env) == answer(OURO)
     assert hub.leaked == []
 
@@ -100,6 +110,25 @@ def test_a_broken_download_is_never_loaded_and_resumes(hub):
     hub.cut_after = None
     assert answer(MODEL, env=hub.env) == answer(SHARDED)
     assert [start for name, start in hub.downloads if name == shard] == [0, 1000, 2000, 3000, 4000]
+
+
+def test_a_full_disk_leaves_no_model_and_the_download_resumes(hub):
+    hub.publish(OURO)
+    line = failure_on_a_full_disk("run", MODEL, "a", env=hub.env)
+    assert "model.safetensors: cannot write to the cache" in line
+    assert "offline" in failure("run", MODEL, env=hub.env | {"HF_HUB_OFFLINE": "1"})
+    assert answer(MODEL, env=hub.env) == answer(OURO)
+    assert hub.downloads[-1] == ("model.safetensors", 64 << 10)
+
+
+@pytest.mark.parametrize(
+    ("model", "golden"), [(MODEL, "a2d-qwen3"), ("sapientinc/HRM-checkpoint-sudoku-extreme", "hrm")]
+)
+def test_a_model_never_loads_without_the_settings_that_did_not_arrive(hub, model, golden):
+    hub.publish(GOLDENS / golden, model=model)
+    hub.failing = {"gyre.json"}
+    assert "gyre.json: cannot reach the hub" in failure("inspect", model, env=hub.env)
+    assert "offline" in failure("inspect", model, env=hub.env | {"HF_HUB_OFFLINE": "1"})
 
 
 def test_an_index_cannot_name_a_file_outside_the_snapshot(hub):

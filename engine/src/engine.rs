@@ -55,6 +55,12 @@ impl Engine {
         Self::start(setup::load(checkpoint, &options)?, options, seat)
     }
 
+    /// What a model is, once its request defaults have passed the checks of [`Self::load`]. It reads
+    /// no weights, and takes no account of the machine.
+    pub fn inspect(checkpoint: Checkpoint) -> Result<ModelInfo, LoadError> {
+        Ok(setup::desk(&Loader(checkpoint), &Options::default(), String::new(), u64::MAX, 0)?.info)
+    }
+
     /// Loads models that share the machine, each as the iterator reaches it.
     ///
     /// They run on the threads of the first, and those that are busy get equal time. Where a KV pool

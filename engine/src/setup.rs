@@ -128,6 +128,22 @@ fn fit<B: Backend>(
     pages: u64,
     prefix_bytes: u64,
 ) -> Result<(Desk, Box<dyn Executor>), LoadError> {
+    let desk = desk(&loader, options, backend.describe(), pages, prefix_bytes)?;
+    let Capacity { dtype, pages, .. } = desk.capacity;
+    let executor = loader.load(backend, dtype, options.quantize, pages, &mut |done| {
+        options.observer.iter().for_each(|observer| observer.loading(done, desk.info.parameters));
+    })?;
+    Ok((desk, executor))
+}
+
+/// Checks the options, and the defaults in `gyre.json`, against the model.
+pub(crate) fn desk(
+    loader: &Loader,
+    options: &Options,
+    device: String,
+    pages: u64,
+    prefix_bytes: u64,
+) -> Result<Desk, LoadError> {
     let (info, structure) = (loader.0.info().clone(), loader.structure());
     let dtype = options.dtype.unwrap_or(info.dtype);
     let max_model_len =
@@ -151,7 +167,7 @@ fn fit<B: Backend>(
     let capacity = Capacity {
         dtype,
         quantize: options.quantize,
-        device: backend.describe(),
+        device,
         fallback: None,
         max_model_len,
         max_num_seqs,
@@ -169,16 +185,8 @@ fn fit<B: Backend>(
     };
     let (defaults, file) = loader.depth_defaults()?;
     let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);
-    let desk = Desk::new(info, structure, capacity, defaults, diffusion, search)
-        .map_err(|refusal| LoadError::in_file(file, refusal))?;
-    let executor =
-        loader.load(backend, dtype, options.quantize, desk.capacity.pages, &mut |done| {
-            options
-                .observer
-                .iter()
-                .for_each(|observer| observer.loading(done, desk.info.parameters));
-        })?;
-    Ok((desk, executor))
+    Desk::new(info, structure, capacity, defaults, diffusion, search)
+        .map_err(|refusal| LoadError::in_file(file, refusal))
 }
 
 /// Bytes, within the container's limit if there is one.

@@ -14,7 +14,7 @@ use crate::forward::{Model, solver};
 use crate::latent::{Description, Draft};
 use crate::manifest::Manifest;
 use crate::network::Network;
-use crate::tensors::Tensors;
+use crate::tensors::{Tensors, holds_gguf};
 use crate::weights::Sources;
 use crate::{Executor, ModelInfo, Structure, order, puzzle, run};
 
@@ -56,6 +56,9 @@ impl Checkpoint {
         let mut solver = sidecar.object("solver")?;
         let (mut config, mut tensors) = match run::open(backbone, file, &mut solver)? {
             Some(run) => run,
+            None if !exists(&backbone.join("config.json")) && holds_gguf(backbone) => {
+                return Err(Tensors::missing(backbone));
+            }
             None => (Config::read(&backbone.join("config.json"))?, description.tensors()?),
         };
         let draft = Draft::read(description, &mut config, &mut tensors)?;

@@ -7,6 +7,7 @@ use gyre_kernels::Activation;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use crate::confine;
 use crate::error::{LoadError, Result};
 use crate::files::{exists, read_json};
 
@@ -137,6 +138,17 @@ impl Config {
                 format_args!("is {name:?}, which is not supported (only {})", known.join(", ")),
             )
         })
+    }
+
+    /// A file or folder within `folder`.
+    pub(crate) fn path_in(&self, key: &str, folder: &Path) -> Result<Option<PathBuf>> {
+        let within = |name: PathBuf| {
+            confine::join(folder, &name).ok_or_else(|| {
+                let problem = "must be a relative path that does not lead outside its folder";
+                self.error(key, format_args!("is {name:?}, but {problem}"))
+            })
+        };
+        self.optional(key)?.map(within).transpose()
     }
 
     pub(crate) fn activation(&self, key: &str, default: &str) -> Result<Activation> {

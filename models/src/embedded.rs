@@ -5,6 +5,8 @@ use std::io::{self, Cursor, Read, Seek, SeekFrom};
 use std::path::Path;
 use std::sync::OnceLock;
 
+use crate::confine;
+
 /// Each file's path and contents.
 type Table = &'static [(&'static str, &'static [u8])];
 
@@ -38,7 +40,7 @@ impl File {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         match embedded().find(|&(file, _)| file == path) {
             Some((_, bytes)) => Ok(Self::Embedded(Cursor::new(bytes))),
-            None => fs::File::open(path).map(Self::Disk),
+            None => confine::open(path).map(Self::Disk),
         }
     }
 

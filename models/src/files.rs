@@ -1,5 +1,6 @@
 //! Text files, as editors save them.
 
+use std::fs;
 use std::io::Read;
 use std::path::Path;
 
@@ -15,16 +16,29 @@ pub(crate) const LFS_POINTER: &str = "version https://git-lfs";
 pub(crate) const LFS_ADVICE: &str =
     "this is a Git LFS pointer, not the file itself; run `git lfs pull`";
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and turns CRLF into LF.
-pub fn read_text(path: &Path) -> Result<String> {
+/// Reads one of a checkpoint's files, which may not be a link out of its folder.
+pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|mut file| file.read_to_end(&mut bytes));
     read.map_err(|error| LoadError::in_file(path, error))?;
-    decode_text(path, &bytes)
+    Ok(bytes)
 }
 
-/// Does the same with bytes that came from `path`.
+/// The text in one of a checkpoint's files.
+pub fn read_text(path: &Path) -> Result<String> {
+    decode_text(path, &read(path)?)
+}
+
+/// The text in a file that the operator has named, which may be any link, or a pipe.
+pub fn read_input(path: &Path) -> Result<String> {
+    decode_text(path, &fs::read(path).map_err(|error| LoadError::in_file(path, error))?)
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns CRLF into LF.
 pub fn decode_text(path: &Path, bytes: &[u8]) -> Result<String> {
+    if let [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] = bytes {
+        return Err(LoadError::in_file(path, "UTF-32 is not supported; save it as UTF-8"));
+    }
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),
@@ -40,10 +54,14 @@ pub fn decode_text(path: &Path, bytes: &[u8]) -> Result<String> {
     }
 }
 
-/// Reads a JSON file as [`read_text`] does. An error names the key at fault.
+/// The JSON in one of a checkpoint's files.
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    let text = read_text(path)?;
-    let mut parser = serde_json::Deserializer::from_str(&text);
+    parse_json(path, &read_text(path)?)
+}
+
+/// Parses text that came from `path`. An error names the key at fault.
+pub fn parse_json<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
+    let mut parser = serde_json::Deserializer::from_str(text);
     let value = serde_path_to_error::deserialize(&mut parser)
         .map_err(|error| LoadError::in_file(path, error))?;
     parser.end().map_err(|error| LoadError::in_file(path, error))?;

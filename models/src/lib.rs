@@ -9,6 +9,7 @@
 
 mod checkpoint;
 mod config;
+mod confine;
 pub mod convert;
 mod denoiser;
 mod embedded;

@@ -1,7 +1,7 @@
 //! A small network that has learned in which order to unmask, beside a denoiser that it leaves as
 //! it is. It has a folder of its own, laid out as PyTorch saves a `TransformerEncoder`.
 
-use std::path::{Component, PathBuf};
+use std::path::Path;
 
 use gyre_kernels::{Activation, Heads};
 
@@ -34,11 +34,8 @@ pub(crate) fn attach(
 ) -> Result<()> {
     let Some(denoiser) = &mut network.denoiser else { return Ok(()) };
     let sidecar = diffusion.take(&[KEY]);
-    let Some(name) = sidecar.optional::<PathBuf>(KEY)? else { return Ok(()) };
-    if !name.components().all(|component| matches!(component, Component::Normal(_))) {
-        return Err(sidecar.error(KEY, "must name a folder beside this file, or below it"));
-    }
-    let folder = sidecar.path().with_file_name(name);
+    let beside = sidecar.path().parent().unwrap_or(Path::new(""));
+    let Some(folder) = sidecar.path_in(KEY, beside)? else { return Ok(()) };
     let (config, own) = (Config::read(&folder.join("config.json"))?, Tensors::open(&folder)?);
     if own.is_empty() {
         return Err(Tensors::missing(&folder));

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use gyre_kernels::{Backend, Dtype, Element, Quantization, View};
 
+use crate::embedded::File;
 use crate::error::{LoadError, Result};
 use crate::manifest::{Manifest, MatrixId, Recipe, Slice, VectorId};
 use crate::network::Network;
@@ -13,6 +14,9 @@ use crate::tensors::{Entry, Tensor, Tensors};
 /// Tables that some exporters save beside a layer's weights, and that we compute instead.
 const BUFFERS: [&str; 5] =
     [".inv_freq", ".masked_bias", ".attn.bias", ".attention.bias", ".rope.rotations"];
+
+/// How many times its files' size a model may be. Layers that share their weights share storage.
+const MAX_SHARING: u64 = 16;
 
 /// A network's weights, on the device.
 pub(crate) struct Weights<B: Backend> {
@@ -102,7 +106,30 @@ impl<'a> Sources<'a> {
             }
             tracing::warn!("tensor {name:?} is not used");
         }
+        sources.check_size(folder)?;
         Ok(sources)
+    }
+
+    /// In a PyTorch file, any number of tensors can be views of the same few bytes.
+    fn check_size(&self, folder: &Path) -> Result<()> {
+        let files: BTreeSet<_> = self.entries.values().map(|entry| &entry.file).collect();
+        let sizes = files.into_iter().map(|path| {
+            let size = File::open(path).and_then(|file| file.size());
+            size.map_err(|error| LoadError::in_file(path, error))
+        });
+        let stored = sizes.sum::<Result<u64>>()?;
+        let bytes = self.entries.values().map(|entry| {
+            let size = entry.element.as_ref().map_or(0, |element| element.size());
+            (entry.shape.iter().product::<usize>() * size) as u64
+        });
+        let wanted = bytes.fold(0, u64::saturating_add);
+        if wanted / MAX_SHARING > stored {
+            let problem = format_args!(
+                "its tensors overlap: they come to {wanted} bytes, in files of only {stored}"
+            );
+            return Err(LoadError::in_file(folder, problem));
+        }
+        Ok(())
     }
 
     /// The entry of a matrix's first tensor.
@@ -139,6 +166,9 @@ impl<'a> Sources<'a> {
                 continue;
             }
             self.open(backend, recipe.parts.iter().chain(&recipe.bias), &mut open)?;
+            if recipe.exact {
+                self.check_finite(&open)?;
+            }
             let parts: Vec<_> = recipe.parts.iter().map(|part| view(part, &open)).collect();
             let outputs: usize = parts.iter().map(|part| part.shape[0]).sum();
             let mut bias: Vec<_> =
@@ -166,12 +196,25 @@ impl<'a> Sources<'a> {
         }
         for slice in &self.manifest.vectors {
             self.open(backend, [slice].into_iter(), &mut open)?;
+            self.check_finite(&open)?;
             let mut vector = B::Rows::default();
             backend.upload(&values(view(slice, &open)), slice.shape[1], &mut vector);
             weights.vectors.push(vector);
         }
         backend.finish()?;
         Ok(weights)
+    }
+
+    /// A NaN in most weights reaches the logits, and fails the request. One that only takes part in
+    /// a decision would make that go one way for ever, unnoticed.
+    fn check_finite(&self, open: &BTreeMap<&str, Tensor>) -> Result<()> {
+        for (&name, tensor) in open {
+            if let Some(entry) = self.entries.get(name).filter(|_| !tensor.is_finite()) {
+                let problem = format_args!("tensor `{name}` has infinite or NaN values");
+                return Err(LoadError::in_file(&entry.file, problem));
+            }
+        }
+        Ok(())
     }
 
     /// How much larger than usual each input of the head is, going by the gain of the norm before

@@ -13,6 +13,7 @@ use safetensors::tensor::{Dtype, TensorInfo};
 use serde_json::{Value, json};
 
 use crate::error::{LoadError, Result};
+use crate::files;
 
 const UNFINISHED: &str = "config.json.partial";
 const WEIGHTS: &str = "model.safetensors";
@@ -99,8 +100,9 @@ impl<'a> Output<'a> {
         for name in COMPANIONS.into_iter().filter(|name| source.join(name).exists()) {
             let (from, to) = (source.join(name), self.folder.join(name));
             // Unlike `fs::copy`, this does not hand on a read-only cache's permissions.
-            let bytes = fs::read(&from).map_err(|error| LoadError::in_file(&from, error))?;
-            fs::write(&to, bytes).map_err(|error| LoadError::in_file(&to, error))?;
+            let bytes = files::read(&from)?;
+            let write = |mut file: File| file.write_all(&bytes).and_then(|()| file.sync_all());
+            File::create(&to).and_then(write).map_err(|error| LoadError::in_file(&to, error))?;
         }
         fs::rename(self.config(), self.folder.join("config.json"))
             .map_err(|error| LoadError::in_file(self.folder, error))

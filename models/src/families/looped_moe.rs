@@ -5,11 +5,14 @@ use gyre_kernels::Activation;
 
 use super::{Files, heads, qkv_sizes};
 use crate::Signal;
-use crate::config::Config;
+use crate::config::{Config, MAX_COUNT};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
 use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Recurrence, Shape};
 use crate::rope::{self, Conventions};
+
+/// In all layers together: each is listed before any is checked against the files.
+const MAX_EXPERTS: usize = 1 << 16;
 
 /// Whether each variant loops, and whether it has experts.
 const VARIANTS: [(&str, (bool, bool)); 5] = [
@@ -43,7 +46,8 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
         rope::read(config, heads.size, config.size("context_length", 1024)?, conventions)?;
     let shape =
         Shape { width, vocab: config.size("vocab_size", 50257)?, context, heads, rope: Some(rope) };
-    let experts = if sparse { config.count("num_experts", 8)? } else { 0 };
+    let most = MAX_COUNT.min(MAX_EXPERTS / layers);
+    let experts = if sparse { config.within("num_experts", Some(8), 1, most)? } else { 0 };
     let active =
         if sparse { config.within("num_active", Some(2), 1, experts.min(inner))? } else { 1 };
     let norm = manifest.norm("", width, NormKind::BareRms, 1e-5);

@@ -5,6 +5,7 @@
 
 use super::{Build, Files, gpt2, llama, qwen};
 use crate::Signal;
+use crate::config::MAX_COUNT;
 use crate::error::Result;
 use crate::manifest::{Manifest, Relaxation};
 use crate::network::{Network, Recurrence};
@@ -34,8 +35,10 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
         "lora_alpha",
         "per_loop_vectors",
     ])?;
-    let (loops, rank) =
-        (options.count("loops", None)?, options.within("lora_rank", Some(0), 0, 1 << 20)?);
+    let rank = options.within("lora_rank", Some(0), 0, 1 << 20)?;
+    // Adapters are listed for each layer of each loop, so the limit on layers is on them all.
+    let layers = files.config.count("num_hidden_layers", 1)?.max(files.config.count("n_layer", 1)?);
+    let loops = options.within("loops", None, 1, MAX_COUNT / if rank > 0 { layers } else { 1 })?;
     let vectors = options.flag("per_loop_vectors", false)?;
     if vectors && rank == 0 {
         return Err(options.error("per_loop_vectors", "needs a `lora_rank` of at least 1"));

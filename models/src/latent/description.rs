@@ -23,6 +23,8 @@ pub struct Description {
     /// PEFT's `adapter_config.json`.
     pub(super) adapter: Config,
     checkpoint: Option<String>,
+    /// Where that is, if it was on disk from the start.
+    file: Option<PathBuf>,
     base_model: Option<String>,
     base: Option<PathBuf>,
     /// Leave the weights out.
@@ -45,7 +47,7 @@ impl Description {
             return Err(LoadError::in_file(folder, format_args!("not a model's folder{hint}")));
         }
         let sidecar = match model_config {
-            Some(path) => Config::read(path)?,
+            Some(path) => Config::new(path, files::parse_json(path, &files::read_input(path)?)?),
             None => Config::read_optional(&folder.join("gyre.json"))?,
         };
         let mut latent = sidecar.object("latent")?;
@@ -65,18 +67,27 @@ impl Description {
             latent.assume("base_model", adapter.optional::<Value>("base_model_name_or_path")?);
             latent.assume("checkpoint", adapter.has("lora_alpha").then_some(ADAPTER));
         }
-        let mut description = Self {
+        // Only the operator may name a place outside the model's folder.
+        let written = sidecar.object("latent")?;
+        let locate = |key: &str| -> Result<Option<PathBuf>> {
+            let (Some(file), Some(name)) = (model_config, written.optional::<PathBuf>(key)?) else {
+                let path = latent.path_in(key, folder)?;
+                return Ok(path.filter(|path| files::exists(path) || files::is_folder(path)));
+            };
+            let paths = [folder.join(&name), file.with_file_name(&name), name];
+            Ok(paths.iter().find_map(|path| path.canonicalize().ok()))
+        };
+        Ok(Self {
             folder: folder.into(),
             checkpoint: latent.optional("checkpoint")?,
+            file: locate("checkpoint")?,
             base_model: latent.optional("base_model")?,
-            base: None,
+            base: locate("base_model")?,
             outline: false,
             sidecar,
             latent,
             adapter,
-        };
-        description.base = description.base_model().and_then(|name| description.locate(name));
-        Ok(description)
+        })
     }
 
     /// Whether it says anything of latent reasoning.
@@ -91,7 +102,7 @@ impl Description {
 
     /// Whether that file is on disk.
     pub fn has_checkpoint(&self) -> bool {
-        self.checkpoint().is_some_and(|name| self.locate(name).is_some())
+        self.file().is_some()
     }
 
     /// The model that was fine-tuned: a folder, or an id on the hub.
@@ -150,7 +161,7 @@ impl Description {
     pub(crate) fn tensors(&self) -> Result<Tensors> {
         Ok(match &self.checkpoint {
             _ if self.outline => Tensors::default(),
-            Some(name) => Tensors::open_file(&self.locate(name).ok_or_else(|| {
+            Some(name) => Tensors::open_file(&self.file().ok_or_else(|| {
                 let problem = format_args!("is {name:?}, but there is no such file");
                 self.latent.error("checkpoint", problem)
             })?)?,
@@ -158,10 +169,10 @@ impl Description {
         })
     }
 
-    /// A path from the model's folder, or else from the description's.
-    fn locate(&self, name: &str) -> Option<PathBuf> {
-        let paths = [self.folder.join(name), self.sidecar.path().with_file_name(name)];
-        paths.into_iter().find(|path| files::exists(path) || files::is_folder(path))
+    /// The checkpoint, which may have been downloaded since the description was read.
+    fn file(&self) -> Option<PathBuf> {
+        let own = || self.latent.path_in("checkpoint", &self.folder).ok().flatten();
+        self.file.clone().or_else(|| own().filter(|path| files::exists(path)))
     }
 }
 

@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 
 pub use self::presets::{PRESETS, Preset};
 use crate::config::Config;
+use crate::confine;
 use crate::error::{LoadError, Result};
 use crate::files::{exists, read_text};
 use crate::tensors::Tensors;
@@ -43,7 +44,7 @@ pub(crate) fn open(
     solver: &mut Config,
 ) -> Result<Option<(Config, Tensors)>> {
     let (keys, json) = (solver.take(&["checkpoint", "preset"]), folder.join("config.json"));
-    let named = keys.optional::<PathBuf>("checkpoint")?.map(|name| folder.join(name));
+    let named = keys.path_in("checkpoint", folder)?;
     let file = match file.map(PathBuf::from).or(named) {
         None if !exists(&json) => find(folder)?,
         file => file,
@@ -100,7 +101,8 @@ fn recognise(file: &Path) -> Option<Preset> {
 /// A folder's only file of weights, or the latest of a run's `step_N`.
 fn find(folder: &Path) -> Result<Option<PathBuf>> {
     let listed = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let nested = PRESETS.iter().filter_map(|preset| Some(folder.join(preset.published?.1)));
+    let nested =
+        PRESETS.iter().filter_map(|preset| confine::join(folder, Path::new(preset.published?.1)));
     let mut files: Vec<_> = listed.chain(nested).filter(|f| is_weights(f) && f.is_file()).collect();
     let step =
         |file: &PathBuf| file.file_name()?.to_str()?.strip_prefix("step_")?.parse::<u64>().ok();

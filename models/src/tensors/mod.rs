@@ -15,11 +15,12 @@ mod tuned;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io::{self, Read, Seek, SeekFrom};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use gyre_kernels::Element;
 
 use crate::config::Config;
+use crate::confine;
 use crate::embedded::File;
 use crate::error::{LoadError, Result};
 use crate::files::{LFS_ADVICE, LFS_POINTER, exists};
@@ -42,6 +43,16 @@ pub(crate) struct Entry {
 pub(crate) struct Tensor {
     pub(crate) element: Element,
     pub(crate) bytes: Vec<u8>,
+}
+
+impl Tensor {
+    /// Whether no value has every bit of its exponent set.
+    pub(crate) fn is_finite(&self) -> bool {
+        let size = self.element.size();
+        let exponent = if self.element == Element::F16 { 0x7c00 } else { 0x7f80 };
+        let high = |value: &[u8]| u16::from_le_bytes([value[size - 2], value[size - 1]]);
+        self.bytes.chunks_exact(size).all(|value| high(value) & exponent != exponent)
+    }
 }
 
 /// Lists the tensors of one file.
@@ -80,9 +91,7 @@ impl Tensors {
 
     /// The error for a folder that has no tensors.
     pub(crate) fn missing(folder: &Path) -> LoadError {
-        let mut files = fs::read_dir(folder).into_iter().flatten().flatten();
-        let gguf = files.any(|file| file.path().extension().is_some_and(|e| e == "gguf"));
-        let hint = if gguf { "; GGUF files are not supported" } else { "" };
+        let hint = if holds_gguf(folder) { "; GGUF files are not supported" } else { "" };
         let names = FORMATS.map(|(name, _)| name).join(" or ");
         LoadError::in_file(
             folder,
@@ -159,16 +168,20 @@ fn gather(stored: &[u8], size: usize, shape: &[usize], strides: &[usize], out: &
     }
 }
 
+pub(crate) fn holds_gguf(folder: &Path) -> bool {
+    let mut files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files.any(|file| file.path().extension().is_some_and(|extension| extension == "gguf"))
+}
+
 fn shards(folder: &Path, index: &Path) -> Result<Vec<PathBuf>> {
     let map: BTreeMap<String, PathBuf> = Config::read(index)?.get("weight_map", None)?;
     let within = |name: PathBuf| {
-        if name.components().all(|component| matches!(component, Component::Normal(_))) {
-            return Ok(folder.join(name));
-        }
-        Err(LoadError::in_file(
-            index,
-            format_args!("shard {name:?} lies outside the model's folder"),
-        ))
+        confine::join(folder, &name).ok_or_else(|| {
+            LoadError::in_file(
+                index,
+                format_args!("shard {name:?} lies outside the model's folder"),
+            )
+        })
     };
     map.into_values().collect::<BTreeSet<_>>().into_iter().map(within).collect()
 }

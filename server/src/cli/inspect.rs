@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use gyre_engine::{Dtype, LatentInfo, ModelInfo};
+use gyre_engine::{Dtype, Engine, LatentInfo, ModelInfo};
 use indicatif::HumanCount;
 
 use super::load::ModelArgs;
@@ -17,7 +17,7 @@ pub(crate) struct Inspect {
 impl Inspect {
     pub(super) fn run(self) -> Result<()> {
         let checkpoint = self.model.open(&self.model.find()?)?;
-        Ok(print(checkpoint.info(), &mut io::stdout().lock())?)
+        Ok(print(&Engine::inspect(checkpoint)?, &mut io::stdout().lock())?)
     }
 }
 

@@ -31,6 +31,29 @@ enum Least {
     Error,
 }
 
+/// Standard error, for an entry at a time. Whatever text the entry quotes, it stays on one line and
+/// means nothing to a terminal. The escapes are JSON's, so they suit both formats.
+struct OneLine;
+
+impl Write for OneLine {
+    fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
+        let mut line = String::new();
+        for char in String::from_utf8_lossy(entry).trim_end_matches('\n').chars() {
+            if char.is_control() || matches!(char, '\u{2028}' | '\u{2029}') {
+                line += &format!("\\u{:04x}", u32::from(char));
+            } else {
+                line.push(char);
+            }
+        }
+        line.push('\n');
+        io::stderr().write_all(line.as_bytes()).map(|()| entry.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl LogArgs {
     pub(crate) fn start(self) {
         let level = match self.log_level {
@@ -39,7 +62,7 @@ impl LogArgs {
             Least::Error => Level::ERROR,
         };
         let log = tracing_subscriber::fmt()
-            .with_writer(io::stderr)
+            .with_writer(|| OneLine)
             .with_max_level(level)
             .with_target(false)
             .log_internal_errors(false);

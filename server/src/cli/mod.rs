@@ -1,6 +1,7 @@
 //! The command line: a file for each command, and the flags that they share.
 
 mod bench;
+mod completions;
 mod convert;
 mod inspect;
 mod lineup;
@@ -29,6 +30,8 @@ pub(crate) enum Command {
     Bench(bench::Bench),
     /// Check and time a device's kernels, for a report that can be pasted into a bug
     SelfTest(self_test::SelfTest),
+    /// Print a script that completes gyre's commands and flags in a shell
+    Completions(completions::Completions),
 }
 
 impl Command {
@@ -44,6 +47,7 @@ impl Command {
             Self::Convert(command) => command.run(),
             Self::Bench(command) => command.run(),
             Self::SelfTest(command) => command.run(),
+            Self::Completions(command) => command.run(),
         }
     }
 }

@@ -1,12 +1,14 @@
 //! `gyre run`: generation in the terminal. Only the model's answer goes to standard output.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, BufRead, IsTerminal, Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use clap::builder::BoolishValueParser;
 use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule, Latent, Search};
+use gyre_models::files::decode_text;
 use tokio::runtime::{Builder, Runtime};
 
 use super::load::LoadArgs;
@@ -209,16 +211,15 @@ impl Session {
             if interactive {
                 write!(io::stderr(), "> ")?;
             }
-            let Some(line) = io::stdin().lines().next().transpose()? else { return Ok(()) };
-            if line.trim().is_empty() {
-                continue;
-            }
-            match self.turn_that_fits(&line) {
-                // A refused turn need not cost a person their conversation.
-                Err(error) if interactive && error.is::<Error>() => {
-                    writeln!(io::stderr(), "error: {error}")?;
+            let Some(text) = next_input()? else { return Ok(()) };
+            for line in text.split(['\n', '\r']).filter(|line| !line.trim().is_empty()) {
+                match self.turn_that_fits(line) {
+                    // A refused turn need not cost a person their conversation.
+                    Err(error) if interactive && error.is::<Error>() => {
+                        show(io::stderr(), &format!("error: {error}\n"))?;
+                    }
+                    outcome => outcome?,
                 }
-                outcome => outcome?,
             }
         }
     }
@@ -282,6 +283,18 @@ impl Session {
         writeln!(io::stderr(), "{}", summary(reply.totals(), start.elapsed().as_secs_f64()))?;
         Ok(answer)
     }
+}
+
+/// The next line of standard input; or all of it in UTF-16, where no one byte ends a line.
+fn next_input() -> Result<Option<String>> {
+    let (mut input, mut bytes) = (io::stdin().lock(), Vec::new());
+    if input.read_until(b'\n', &mut bytes)? == 0 {
+        return Ok(None);
+    }
+    if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..] = bytes[..] {
+        input.read_to_end(&mut bytes)?;
+    }
+    Ok(Some(decode_text(Path::new("standard input"), &bytes)?))
 }
 
 /// A terminal would obey the control characters that a model writes, so it gets none.

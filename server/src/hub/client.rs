@@ -3,12 +3,13 @@
 //! The `hf-hub` crate is either large (1.x) or describes files with a ranged `GET` (0.x), which
 //! mirrors of the hub do not all answer with the headers that it needs.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{Read, Write};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use gyre_models::files::read_input;
 use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::RANGE;
 use reqwest::redirect::Policy;
@@ -56,7 +57,7 @@ pub(super) fn is_offline() -> bool {
 impl Client {
     pub(super) fn new(id: &str) -> Result<Self> {
         let endpoint = variable("HF_ENDPOINT").unwrap_or("https://huggingface.co".into());
-        let token = variable("HF_TOKEN").or_else(|| fs::read_to_string(home()?.join("token")).ok());
+        let token = variable("HF_TOKEN").or_else(|| read_input(&home()?.join("token")).ok());
         let patience = variable("HF_HUB_DOWNLOAD_TIMEOUT").and_then(|value| value.parse().ok());
         let client = |redirects| {
             reqwest::blocking::Client::builder()

@@ -68,7 +68,14 @@ impl Source {
                 preset: None,
             });
         }
+        let gguf = path.extension().is_some_and(|extension| extension == "gguf");
+        ensure!(!gguf, "{model}: GGUF files are not supported; give a folder with a {CONFIG}");
         ensure!(!path.exists(), "{model} is a file; give the folder that holds {CONFIG}");
+        Self::on_hub(model, revision)
+    }
+
+    /// Likewise, whatever the working directory holds.
+    fn on_hub(model: &str, revision: Option<&str>) -> Result<Self> {
         let preset = Preset::named(model);
         let id = preset.map_or(model, |preset| preset.repo);
         let (id, weights) =
@@ -85,12 +92,13 @@ impl Source {
             .with_context(|| format!("cannot write {}", folder.display()))?;
         let file = weights.map(|file| folder.join(file));
         let source = Self { file, folder, repo: Some(repo), preset };
+        // What makes the folder a model comes last, so that it never loads without its settings.
+        source.fetch(if weights.is_some() { run::SETTINGS } else { "generation_config.json" })?;
+        source.fetch("gyre.json")?;
         match weights {
             Some(file) => source.require(file)?,
             None => _ = source.fetch(CONFIG)?,
         }
-        source.fetch(if weights.is_some() { run::SETTINGS } else { "generation_config.json" })?;
-        source.fetch("gyre.json")?;
         Ok(source)
     }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
-use gyre_models::files::read_json;
+use gyre_models::files::{parse_json, read_input};
 use gyre_models::run::PRESETS;
 use serde_json::Value;
 
@@ -32,7 +32,8 @@ pub(super) fn find(model: &str) -> Result<Option<(&'static str, &'static str)>> 
 /// The model, with the file that `--model-config` picks if it is one of these repositories.
 pub(crate) fn choose(model: &str, model_config: Option<&Path>) -> Result<String> {
     let published = all().any(|(id, _)| id == model) && !Path::new(model).exists();
-    let config = model_config.filter(|_| published).map(read_json::<Value>).transpose()?;
+    let read = |path: &Path| parse_json::<Value>(path, &read_input(path)?);
+    let config = model_config.filter(|_| published).map(read).transpose()?;
     Ok(match config.as_ref().and_then(|config| config["solver"]["checkpoint"].as_str()) {
         Some(file) => format!("{model}/{file}"),
         None => model.into(),

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use gyre_engine::Checkpoint;
 use gyre_models::Description;
 
@@ -29,17 +29,8 @@ impl<'a> Tuned<'a> {
             own.fetch(name)?;
         }
         let mut description = describe()?;
-        if let (Some(repo), None) = (&own.repo, model_config) {
-            for name in description.checkpoint().into_iter().chain(description.base_model()) {
-                ensure!(
-                    is_plain_path(name),
-                    "{}: its description names the path {name:?}",
-                    repo.id
-                );
-            }
-        }
         let wanted = description.base_model().filter(|_| description.base().is_none());
-        let base = wanted.map(|name| Source::find(name, None)).transpose();
+        let base = wanted.map(|name| Source::on_hub(name, None)).transpose();
         let base = base.context("cannot find the base model that `latent.base_model` names")?;
         base.iter().for_each(|base| description.set_base(&base.folder));
         Ok(Some(Self { own, base, description }))

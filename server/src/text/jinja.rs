@@ -9,6 +9,8 @@ use super::tojson::{python_float, tojson};
 
 /// Bounds a render's time and memory: a unit is about one instruction, or 64 bytes.
 const FUEL: u64 = 5_000_000;
+/// Deeper than a request's JSON may nest.
+const MAX_NESTING: u64 = 160;
 
 pub(super) fn environment() -> Result<Environment<'static>, Error> {
     let mut jinja = Environment::new();
@@ -20,9 +22,12 @@ pub(super) fn environment() -> Result<Environment<'static>, Error> {
 
     // Where minijinja and Python disagree.
     jinja.set_unknown_method_callback(unknown_method_callback);
-    jinja.set_formatter(|out, state, value| escape_formatter(out, state, &printable(value)));
+    jinja.set_formatter(|out, state, value| {
+        let value = printable(state, value)?;
+        escape_formatter(out, state, &value)
+    });
     jinja.add_filter("string", |state: &State, value: &Value| {
-        filters::string(state, &printable(value))
+        filters::string(state, &printable(state, value)?)
     });
     jinja.add_test("iterable", |value: &Value| !value.is_none() && value.try_iter().is_ok());
     jinja.add_test("sequence", |value: &Value| {
@@ -55,8 +60,27 @@ fn strftime_now(format: &str) -> Result<String, Error> {
         .map_err(|error| Error::new(ErrorKind::InvalidOperation, error.to_string()))
 }
 
-fn printable(value: &Value) -> Value {
+/// Charges for writing out a value, which may hold another many times over, or hold itself.
+pub(super) fn weigh(state: &State, value: &Value, depth: u64) -> Result<(), Error> {
+    if depth > MAX_NESTING {
+        return Err(Error::new(ErrorKind::InvalidOperation, "a value is nested too deeply"));
+    }
+    state.consume_fuel(depth + value.as_str().map_or(0, |text| text.len() as u64 / 64))?;
+    let kind = value.kind();
+    if matches!(kind, ValueKind::Map | ValueKind::Seq | ValueKind::Iterable) {
+        for item in value.try_iter().into_iter().flatten() {
+            weigh(state, &item, depth + 1)?;
+            if kind == ValueKind::Map {
+                weigh(state, &value.get_item(&item)?, depth + 1)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn printable(state: &State, value: &Value) -> Result<Value, Error> {
+    weigh(state, value, 0)?;
     let is_float = value.is_number() && !value.is_integer();
     let float = is_float.then(|| f64::try_from(value.clone()).ok()).flatten();
-    float.map_or_else(|| value.clone(), |float| python_float(float).into())
+    Ok(float.map_or_else(|| value.clone(), |float| python_float(float).into()))
 }

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 use std::path::Path;
+use std::thread;
 
-use anyhow::{Context, Result, bail};
-use gyre_models::files::{exists, read_text};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use gyre_models::files::{exists, read_input, read_text};
 use minijinja::value::Serde;
 use minijinja::{Environment, Error};
 use serde::Deserialize;
@@ -15,6 +16,8 @@ use super::{CallFormat, jinja};
 
 const DEFAULT: &str = "default";
 const TOOL_USE: &str = "tool_use";
+const MAX_BYTES: usize = 128 << 10;
+const STACK_PER_BYTE: usize = 2 << 10;
 
 pub(crate) struct ChatTemplate {
     environment: Environment<'static>,
@@ -46,7 +49,7 @@ impl ChatTemplate {
     pub(crate) fn read(folder: &Path) -> Result<Option<Self>> {
         let path = folder.join("chat_template.jinja");
         if exists(&path) {
-            return Self::from_file(&path).map(Some);
+            return Self::from_file(&path, &read_text(&path)?).map(Some);
         }
         let path = folder.join("tokenizer_config.json");
         let template = match read_or_default::<Config>(&path)?.chat_template {
@@ -65,18 +68,30 @@ impl ChatTemplate {
 
     /// The operator's template: a file, or the template itself.
     pub(crate) fn from_argument(argument: &str) -> Result<Self> {
-        if argument.contains('{') && !Path::new(argument).exists() {
+        let path = Path::new(argument);
+        if argument.contains('{') && !path.exists() {
             Self::new(argument, None).context("--chat-template")
         } else {
-            Self::from_file(Path::new(argument))
+            Self::from_file(path, &read_input(path)?)
         }
     }
 
-    fn from_file(path: &Path) -> Result<Self> {
-        Self::new(&read_text(path)?, None).with_context(|| path.display().to_string())
+    fn from_file(path: &Path, source: &str) -> Result<Self> {
+        Self::new(source, None).with_context(|| path.display().to_string())
     }
 
-    fn new(source: &str, tool_use: Option<&str>) -> Result<Self, Error> {
+    /// The compiler recurses once for each operator of a chain, so it gets a stack that fits them.
+    fn new(source: &str, tool_use: Option<&str>) -> Result<Self> {
+        let size = source.len().max(tool_use.map_or(0, str::len));
+        ensure!(size <= MAX_BYTES, "it has {size} bytes, and a template may have {MAX_BYTES}");
+        thread::scope(|scope| {
+            let thread = thread::Builder::new().stack_size((4 << 20) + size * STACK_PER_BYTE);
+            let compiling = thread.spawn_scoped(scope, || Self::compile(source, tool_use))?;
+            compiling.join().map_err(|_| anyhow!("the template's compiler panicked"))?
+        })
+    }
+
+    fn compile(source: &str, tool_use: Option<&str>) -> Result<Self> {
         let mut environment = jinja::environment()?;
         let mut variables = HashSet::new();
         for (name, source) in [(DEFAULT, source), (TOOL_USE, tool_use.unwrap_or(source))] {
@@ -111,7 +126,7 @@ mod tests {
     use super::*;
 
     fn render(source: &str, x: Value) -> Result<String, Error> {
-        ChatTemplate::new(source, None)?.render(&Map::from_iter([("x".into(), x)]))
+        ChatTemplate::new(source, None).unwrap().render(&Map::from_iter([("x".into(), x)]))
     }
 
     #[test]

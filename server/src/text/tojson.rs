@@ -1,12 +1,15 @@
 //! The `tojson` filter that chat templates are written for: Python's `json.dumps`.
 
 use minijinja::value::Kwargs;
-use minijinja::{Error, ErrorKind};
+use minijinja::{Error, ErrorKind, State};
 use serde_json::Value;
+
+use super::jinja::weigh;
 
 const MAX_INDENT: usize = 64;
 
 pub(super) fn tojson(
+    state: &State,
     value: &minijinja::Value,
     ensure_ascii: Option<bool>,
     options: Kwargs,
@@ -15,10 +18,14 @@ pub(super) fn tojson(
         let spaces = || " ".repeat(indent.as_usize().unwrap_or(0).min(MAX_INDENT));
         indent.as_str().map_or_else(spaces, str::to_owned)
     });
-    let [comma, colon] = match options.get::<Option<Vec<String>>>("separators")? {
+    let [comma, colon]: [String; 2] = match options.get::<Option<Vec<String>>>("separators")? {
         Some(pair) => pair.try_into().map_err(|_| invalid("separators must be a pair"))?,
         None => [if indent.is_some() { "," } else { ", " }.into(), ": ".into()],
     };
+    if indent.iter().chain([&comma, &colon]).any(|text| text.len() > MAX_INDENT) {
+        return Err(invalid("an indent or a separator is too long"));
+    }
+    weigh(state, value, 0)?;
     let ascii = options.get::<Option<bool>>("ensure_ascii")?.or(ensure_ascii).unwrap_or(false);
     let mut value = serde_json::to_value(value).map_err(invalid)?;
     if options.get::<Option<bool>>("sort_keys")? == Some(true) {

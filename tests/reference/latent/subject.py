@@ -136,5 +136,5 @@ def tuned(
     model = replace(
         base, tensors=base.tensors | tensors, lora_scale=keys.get("lora_alpha", 0) / RANK
     )
-    with serving(folder, pool=pool) as server:
+    with serving(folder, "--model-config", folder / "gyre.json", pool=pool) as server:
         yield Subject(server, model, keys)

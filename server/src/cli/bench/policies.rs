@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use anyhow::{Context, Result, ensure};
 use gyre_engine::Diffusion;
-use gyre_models::files::read_text;
+use gyre_models::files::read_input;
 use serde_json::{Map, Value, json};
 
 use super::forcing::Forced;
@@ -66,7 +66,7 @@ impl Policies {
     pub(super) fn run(self) -> Result<()> {
         self.output.check()?;
         let TextArgs { file, max_tokens, window, prompt_tokens } = &self.text;
-        let (text, name) = (read_text(file)?, &self.load.model.model);
+        let (text, name) = (read_input(file)?, &self.load.model.model);
         let settings = self.settings()?;
         let model = self.load.load()?;
         let (engine, file) = (&model.engine, file.display());

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use futures_util::stream::{self, StreamExt};
 use gyre_engine::Search;
-use gyre_models::files::{decode_text, read_text};
+use gyre_models::files::{decode_text, read_input};
 use tokio::runtime::{Builder, Runtime};
 
 use super::object;
@@ -66,7 +66,7 @@ pub(super) fn run(solver: &Arc<Solver>, input: Option<&str>, question: &Question
     let runtime = Builder::new_current_thread().build()?;
     match input.filter(|&input| input != "-") {
         Some(path) if Path::new(path).exists() => {
-            solve_all(solver, path, &read_text(Path::new(path))?, question, &runtime)
+            solve_all(solver, path, &read_input(Path::new(path))?, question, &runtime)
         }
         Some(text) => {
             let (mut tally, started) = (Tally::default(), Instant::now());

@@ -4,7 +4,7 @@ mod score;
 mod settings;
 
 use anyhow::{Result, ensure};
-use gyre_models::files::read_text;
+use gyre_models::files::read_input;
 use serde_json::{Value, json};
 
 use self::score::{score, windows};
@@ -55,7 +55,7 @@ impl Sweep {
     pub(super) fn run(self) -> Result<()> {
         self.output.check()?;
         let TextArgs { file, max_tokens, window, prompt_tokens: prompt } = &self.text;
-        let (text, name) = (read_text(file)?, &self.load.model.model);
+        let (text, name) = (read_input(file)?, &self.load.model.model);
         let model = self.load.load()?;
         let (engine, capacity) = (&model.engine, model.engine.capacity());
 
