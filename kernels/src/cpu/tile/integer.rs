@@ -2,9 +2,9 @@
 //! add up exactly, in integers, before its two scales apply.
 
 use super::{Ahead, Format, Line, Vector};
+#[cfg(target_arch = "x86_64")]
 use crate::cpu::simd::{Avx512, Avx512Vnni};
 use crate::cpu::simd::{LANES, Simd};
-#[cfg(target_arch = "x86_64")]
 use crate::quantize::{GROUP, nearest};
 
 /// Lanes of a line that hold a group's inputs. Its scale and its offset follow them.
