@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 ///
 /// An absent key takes the operator's default from `gyre.json`, or else the model's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Depth {
@@ -41,7 +42,9 @@ pub struct Depth {
 
 /// When a token stops looping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "schemars", schemars(transform = aliases(&["latent-diff", "latent_diff", "entropy-diff", "minp-kl", "argmax-stability"])))]
 #[non_exhaustive]
 pub enum Exit {
     /// Never early.
@@ -74,8 +77,19 @@ pub enum Exit {
     ArgmaxStability,
 }
 
+/// The derive leaves out serde's aliases.
+#[cfg(feature = "schemars")]
+pub(crate) fn aliases(names: &'static [&str]) -> impl FnMut(&mut schemars::Schema) {
+    move |schema| {
+        if let Some(forms) = schema.get_mut("oneOf").and_then(|forms| forms.as_array_mut()) {
+            forms.push(schemars::json_schema!({"type": "string", "enum": names}).into());
+        }
+    }
+}
+
 /// What a loop reads for an earlier token that may not have run that loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum KvRule {
@@ -105,6 +119,7 @@ pub enum KvRule {
 
 /// What becomes of the prompt's planes under a rule that shares planes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum PromptKv {
@@ -116,6 +131,7 @@ pub enum PromptKv {
 
 /// When an early token is withdrawn.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(untagged, expecting = "true, false, or a surprisal in nats")]
 #[non_exhaustive]
 pub enum Rollback {

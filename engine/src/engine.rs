@@ -116,8 +116,12 @@ impl Engine {
 
     /// Whether the device has not faulted, and the engine's thread is idle or making progress.
     pub fn is_healthy(&self) -> bool {
+        self.moves_within(STALL)
+    }
+
+    pub(crate) fn moves_within(&self, stall: Duration) -> bool {
         let busy = self.status.now().saturating_sub(self.status.step_began.load(Relaxed));
-        Duration::from_millis(busy) < STALL
+        Duration::from_millis(busy) < stall
             && !self.status.faulted.load(Relaxed)
             && self.worker.as_ref().is_some_and(|(_, thread)| !thread.is_finished())
     }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 /// How long a latent model thinks. An absent key takes its value from `gyre.json`, or else the
 /// method's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Latent {
@@ -21,6 +22,7 @@ pub struct Latent {
 
 /// How PonderLM-2 finds the thoughts of a prompt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Prefill {

@@ -113,6 +113,7 @@ impl Default for Sampling {
 /// without loops it sets the number of steps, as the same share of one for each token. On a latent
 /// model it sets the latent steps, as the same share of its usual number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Effort {

@@ -30,6 +30,7 @@ impl Solve {
 ///
 /// An absent key takes the operator's default from `gyre.json`, or else the model's as trained.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Search {
@@ -67,7 +68,9 @@ pub struct Search {
 
 /// Which restart's answer is returned. Among equals it is the earliest's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "schemars", schemars(transform = crate::depth::aliases(&["q_halt", "halt_score"])))]
 #[non_exhaustive]
 pub enum Select {
     /// The one whose logits moved least at the end.
@@ -131,6 +134,7 @@ pub struct Trajectory {
 
 /// What guided exploration can tell of its own answer, with no label.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Diagnostics {
     /// For each cell at the end: the entropy of the particles' weighted votes, from 0 to 1.

@@ -3,6 +3,7 @@
 mod constraints;
 mod diffusion;
 mod goldens;
+mod health;
 mod invariance;
 mod latent;
 mod reuse;

@@ -7,12 +7,21 @@ use axum::body::Bytes;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::{ApiError, App};
 use crate::service::{Error, Host, Kind, Model, offload};
 use crate::transport::MAX_BYTES;
+
+/// What any body may say.
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Target {
+    /// By default, the first that can answer.
+    pub(super) model: Option<String>,
+}
 
 /// A body for a model of this kind, which has been received but not parsed.
 pub(super) struct Received<M = Model> {
@@ -51,8 +60,8 @@ impl<M: Kind> Received<M> {
     ) -> Result<T, ApiError> {
         offload(self.bytes.len(), move || {
             let body = Body::parse(&self.bytes)?;
-            let name = body.field::<String>("model")?;
-            Ok(work(&body, self.host.find(name.as_deref())?)?)
+            let Target { model } = body.fields()?;
+            Ok(work(&body, self.host.find(model.as_deref())?)?)
         })
         .await
     }
@@ -88,15 +97,18 @@ impl Body {
 
     /// Reads the fields of a struct.
     pub(super) fn fields<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        serde_path_to_error::deserialize(&self.0)
-            .map_err(|error| Error::invalid(error.path().to_string(), error.inner()))
+        serde_path_to_error::deserialize(&self.0).map_err(|error| {
+            let reason = error.inner().to_string();
+            // serde blames a missing field on the object around it.
+            match reason.strip_prefix("missing field `").filter(|_| error.path().iter().len() == 0)
+            {
+                Some(field) => Error::invalid(field.trim_end_matches('`'), "is required"),
+                None => Error::invalid(error.path().to_string(), reason),
+            }
+        })
     }
 
     pub(super) fn field<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
         self.get(name).map(T::deserialize).transpose().map_err(|error| Error::invalid(name, error))
-    }
-
-    pub(super) fn required<T: DeserializeOwned>(&self, name: &str) -> Result<T, Error> {
-        self.field(name)?.ok_or_else(|| Error::invalid(name, "is required"))
     }
 }

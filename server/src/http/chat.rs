@@ -4,13 +4,17 @@ use std::sync::Arc;
 
 use axum::response::Response;
 use axum::response::sse::Event;
-use serde::Serialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use super::body::Body;
 use super::completions::suffix;
-use super::openai::{Choice, Envelope, finite};
+use super::openai::{self, Choice, Envelope, finite};
+use super::openapi::Operation;
 use super::respond::{Format, logprobs_count};
-use crate::service::{Delta, Error, Model, Params, Prompt, Query, ToolCall, Totals};
+use crate::service::{
+    Conversation, Delta, Error, MAX_LOGPROBS, Model, Params, Prompt, Query, ToolCall, Totals,
+};
 use crate::text::Call;
 
 pub(super) struct Chat {
@@ -18,11 +22,32 @@ pub(super) struct Chat {
     logprobs: bool,
 }
 
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct Fields {
+    #[schemars(range(min = 1))]
+    max_tokens: Option<usize>,
+    /// Overrides `max_tokens`.
+    #[schemars(range(min = 1))]
+    max_completion_tokens: Option<usize>,
+    logprobs: bool,
+    #[schemars(range(max = MAX_LOGPROBS))]
+    top_logprobs: Option<usize>,
+}
+
+pub(super) fn operation() -> Operation {
+    let chat = openai::operation::<Content>("Answer a conversation");
+    chat.takes::<Conversation>().requires("messages").takes::<Fields>()
+}
+
 impl Format for Chat {
     fn read(body: &Body, model: &Arc<Model>) -> Result<(Query, Self), Error> {
         let mut params: Params = body.fields()?;
-        for field in ["max_tokens", "max_completion_tokens"] {
-            match body.field(field)? {
+        let Fields { max_tokens, max_completion_tokens, logprobs, top_logprobs } = body.fields()?;
+        for (field, limit) in
+            [("max_tokens", max_tokens), ("max_completion_tokens", max_completion_tokens)]
+        {
+            match limit {
                 Some(0) => return Err(Error::invalid(field, "must be at least 1")),
                 limit => params.max_tokens = limit.or(params.max_tokens),
             }
@@ -33,8 +58,7 @@ impl Format for Chat {
         if suffix(body)?.is_some() {
             return Err(Error::invalid("suffix", "is not supported in a chat"));
         }
-        let logprobs = body.field("logprobs")?.unwrap_or(false);
-        let top = logprobs_count(body, "top_logprobs")?.unwrap_or(0);
+        let top = logprobs_count("top_logprobs", top_logprobs)?.unwrap_or(0);
         if top > 0 && !logprobs {
             return Err(Error::invalid("top_logprobs", "needs logprobs to be true"));
         }
@@ -89,21 +113,21 @@ impl Chat {
 
 const ROLE: Option<&str> = Some("assistant");
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Content<'a> {
     #[serde(flatten)]
     turn: Turn<'a>,
     logprobs: Option<Logprobs>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Turn<'a> {
     Message(Message<'a>),
     Delta(Message<'a>),
 }
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 struct Message<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     role: Option<&'static str>,
@@ -123,7 +147,7 @@ struct Message<'a> {
 }
 
 /// Whole, in a stream too.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct FunctionCall<'a> {
     /// Only in a stream.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -152,20 +176,20 @@ impl<'a> Message<'a> {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Logprobs {
     content: Vec<Entry>,
     refusal: (),
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Entry {
     #[serde(flatten)]
     chosen: Scored,
     top_logprobs: Vec<Scored>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Scored {
     token: String,
     logprob: f32,

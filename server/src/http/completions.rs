@@ -1,15 +1,20 @@
 //! `POST /v1/completions`.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::response::Response;
 use axum::response::sse::Event;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::body::Body;
-use super::openai::{Choice, Envelope, finite};
+use super::openai::{self, Choice, Envelope, finite};
+use super::openapi::Operation;
 use super::respond::{Format, logprobs_count};
-use crate::service::{Delta, Error, Infill, Model, Params, Piece, Prompt, Query, Totals};
+use crate::service::{
+    Delta, Error, Infill, MAX_LOGPROBS, Model, Params, Piece, Prompt, Query, Totals,
+};
 use crate::text::Tokenizer;
 
 const OBJECT: &str = "text_completion";
@@ -20,14 +25,43 @@ pub(super) struct Completions {
     logprobs: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
+struct Fields {
+    prompt: Prompts,
+}
+
+/// What may go with a prompt of text.
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Extras {
+    /// Score the tokens, each with this many of the likeliest beside it.
+    #[schemars(range(max = MAX_LOGPROBS))]
+    logprobs: Option<usize>,
+    /// Put the prompt in front of the reply.
+    #[serde(default)]
+    echo: bool,
+}
+
+impl Extras {
+    pub(super) fn read(body: &Body) -> Result<(Option<usize>, bool), Error> {
+        let Self { logprobs, echo } = body.fields()?;
+        Ok((logprobs_count("logprobs", logprobs)?, echo))
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Suffix {
+    /// On a diffusion model, what follows the tokens to generate.
+    suffix: Option<OnePrompt>,
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "must be a string, a list of token ids, or a list of either")]
 enum Prompts {
     One(OnePrompt),
     Many(Vec<OnePrompt>),
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "must be a string or a list of token ids")]
 pub(super) enum OnePrompt {
     Text(String),
@@ -45,23 +79,29 @@ impl From<OnePrompt> for Prompt {
 
 /// Clients send an empty one regardless.
 pub(super) fn suffix(body: &Body) -> Result<Option<Infill>, Error> {
-    Ok(match body.field("suffix")? {
+    Ok(match body.fields::<Suffix>()?.suffix {
         Some(OnePrompt::Text(text)) if text.is_empty() => None,
         Some(OnePrompt::Tokens(ids)) if ids.is_empty() => None,
         suffix => suffix.map(|suffix| Infill::Suffix(suffix.into())),
     })
 }
 
+pub(super) fn operation() -> Operation {
+    openai::operation::<Text>("Continue texts")
+        .takes::<Fields>()
+        .takes::<Extras>()
+        .takes::<Suffix>()
+}
+
 impl Format for Completions {
     fn read(body: &Body, model: &Arc<Model>) -> Result<(Query, Self), Error> {
-        let prompts = match body.required("prompt")? {
+        let prompts = match body.fields::<Fields>()?.prompt {
             Prompts::One(prompt) => vec![prompt.into()],
             Prompts::Many(prompts) => prompts.into_iter().map(Prompt::from).collect(),
         };
         let mut params: Params = body.fields()?;
         params.max_tokens.get_or_insert(DEFAULT_MAX_TOKENS.max(params.min_tokens));
-        let logprobs = logprobs_count(body, "logprobs")?;
-        let echo = body.field("echo")?.unwrap_or(false);
+        let (logprobs, echo) = Extras::read(body)?;
         let envelope = Envelope::read(body, model, "cmpl")?;
         let format = Self { envelope, logprobs: logprobs.is_some() };
         Ok((
@@ -87,17 +127,18 @@ impl Completions {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Text<'a> {
     text: &'a str,
     logprobs: Option<Logprobs>,
 }
 
 /// Parallel lists, with an entry for each echoed and each generated token, an end token included.
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 pub(super) struct Logprobs {
     tokens: Vec<String>,
     token_logprobs: Vec<Option<f32>>,
+    #[schemars(with = "Vec<Option<BTreeMap<String, f32>>>")]
     top_logprobs: Vec<Option<Top>>,
     text_offset: Vec<usize>,
 }

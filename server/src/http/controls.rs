@@ -2,10 +2,11 @@
 //! requests, so the list cannot differ from what it accepts.
 
 use gyre_engine::{Engine, Exit, Policy, Request};
+use schemars::JsonSchema;
 use serde::Serialize;
 
 /// What a looped model's `depth` may hold.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(super) struct DepthCard {
     /// As trained.
     loops: u32,
@@ -13,7 +14,7 @@ pub(super) struct DepthCard {
 }
 
 /// What a masked-diffusion model can be asked for.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(super) struct DiffusionCard {
     policies: Vec<Policy>,
     /// Whether it takes a `suffix` or a `template`.

@@ -6,20 +6,21 @@ use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use http_body::Frame;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::App;
 use crate::service::Error;
 use crate::transport::Protocol;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(super) struct ApiError {
     #[serde(skip)]
     status: StatusCode,
     error: Detail,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Detail {
     message: String,
     r#type: &'static str,

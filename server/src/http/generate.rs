@@ -5,12 +5,14 @@ use std::sync::Arc;
 use axum::Json;
 use axum::response::sse::Event;
 use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::body::Body;
-use super::completions::{Logprobs, OnePrompt, suffix};
+use super::completions::{Extras, Logprobs, OnePrompt, Suffix, suffix};
 use super::openai::{Trace, Usage, finish_reason, token_ids};
-use super::respond::{Format, event, logprobs_count};
+use super::openapi::Operation;
+use super::respond::{Format, event, generating};
 use crate::service::{Delta, Error, Infill, Model, Params, Part, Prompt, Query, Spent, Totals};
 
 pub(super) struct Generate {
@@ -19,7 +21,18 @@ pub(super) struct Generate {
     steps: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
+struct Fields {
+    /// Required, unless there is a template.
+    prompt: Option<OnePrompt>,
+    /// On a diffusion model: texts, and between them the lengths of gaps to fill.
+    template: Option<Vec<TemplatePart>>,
+    /// Report the tokens that each of a diffusion model's steps reveals.
+    #[serde(default)]
+    reveals: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "must be a list of texts, lists of token ids and lengths of gaps")]
 enum TemplatePart {
     Gap(usize),
@@ -27,7 +40,7 @@ enum TemplatePart {
 }
 
 /// A token as a step revealed it, perhaps long before those to its left.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Reveal {
     step: u32,
     index: usize,
@@ -36,7 +49,7 @@ struct Reveal {
 }
 
 /// The reply, or a stretch of it.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Generated<'a> {
     text: &'a str,
     tokens: Vec<u32>,
@@ -52,11 +65,19 @@ struct Generated<'a> {
     compute: Option<Spent>,
 }
 
+pub(super) fn operation() -> Operation {
+    let generate = generating("Continue one text, with its tokens and their trace");
+    let generate = generate.takes::<Fields>().takes::<Extras>().takes::<Suffix>();
+    generate.gives::<Generated>().streams::<Generated>()
+}
+
 impl Format for Generate {
     fn read(body: &Body, model: &Arc<Model>) -> Result<(Query, Self), Error> {
-        let (prompt, infill) = match body.field("template")? {
-            Some(parts) => template(body, parts).map(|(prompt, rest)| (prompt, Some(rest)))?,
-            None => (body.required::<OnePrompt>("prompt")?.into(), suffix(body)?),
+        let Fields { prompt, template: parts, reveals: steps } = body.fields()?;
+        let (prompt, infill) = match (parts, prompt) {
+            (Some(parts), _) => template(body, parts).map(|(prompt, rest)| (prompt, Some(rest)))?,
+            (None, Some(prompt)) => (prompt.into(), suffix(body)?),
+            (None, None) => return Err(Error::invalid("prompt", "is required")),
         };
         let params: Params = body.fields()?;
         if params.n.is_some_and(|n| n != 1) {
@@ -65,9 +86,7 @@ impl Format for Generate {
         if params.vote {
             return Err(Error::invalid("vote", "it needs the samples of /v1/completions"));
         }
-        let logprobs = logprobs_count(body, "logprobs")?;
-        let (echo, steps) =
-            (body.field("echo")?.unwrap_or(false), body.field("reveals")?.unwrap_or(false));
+        let (logprobs, echo) = Extras::read(body)?;
         let query = Query {
             prompts: vec![prompt],
             params,

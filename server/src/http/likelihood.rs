@@ -6,19 +6,28 @@ use axum::Json;
 use axum::response::sse::Event;
 use axum::response::{IntoResponse, Response};
 use gyre_engine::Method;
-use serde::Serialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
-use super::body::Body;
-use super::completions::{OnePrompt, suffix};
+use super::body::{Body, Target};
+use super::completions::{OnePrompt, Suffix, suffix};
 use super::openai::{Trace, Usage, finite, token_ids};
-use super::respond::Format;
+use super::openapi::Operation;
+use super::respond::{Delivery, Format};
 use crate::service::{Delta, Error, Model, Params, Query, Spent, Totals};
 
 pub(super) struct Likelihood {
     method: Method,
 }
 
-#[derive(Serialize)]
+#[derive(Deserialize, JsonSchema)]
+struct Fields {
+    prompt: OnePrompt,
+    completion: OnePrompt,
+    method: Option<Method>,
+}
+
+#[derive(Serialize, JsonSchema)]
 struct Scored {
     method: Method,
     /// What the number is, since only one method gives a probability.
@@ -33,15 +42,23 @@ struct Scored {
     compute: Option<Spent>,
 }
 
+pub(super) fn operation() -> Operation {
+    let score = Operation::new("Score a completion").takes::<Target>().takes::<Fields>();
+    let score =
+        score.takes::<Suffix>().takes_only::<Params>(|name| Params::SCORING.contains(&name));
+    score.gives::<Scored>()
+}
+
 impl Format for Likelihood {
     fn read(body: &Body, _: &Arc<Model>) -> Result<(Query, Self), Error> {
-        if body.field("stream")? == Some(true) {
+        if body.fields::<Delivery>()?.stream {
             return Err(Error::invalid("stream", "a likelihood cannot be streamed"));
         }
-        let method = body.field("method")?.unwrap_or_default();
+        let Fields { prompt, completion, method } = body.fields()?;
+        let method = method.unwrap_or_default();
         let query = Query {
-            prompts: vec![body.required::<OnePrompt>("prompt")?.into()],
-            completion: Some((body.required::<OnePrompt>("completion")?.into(), method)),
+            prompts: vec![prompt.into()],
+            completion: Some((completion.into(), method)),
             infill: suffix(body)?,
             params: body.fields::<Params>()?.for_scoring(),
             ..Query::default()

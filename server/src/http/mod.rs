@@ -9,6 +9,7 @@ mod error;
 mod generate;
 mod likelihood;
 mod openai;
+mod openapi;
 mod playground;
 mod respond;
 mod solve;
@@ -21,13 +22,14 @@ use std::time::{Duration, SystemTime};
 use axum::extract::DefaultBodyLimit;
 use axum::http::header::RETRY_AFTER;
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
-use axum::routing::{get, post};
-use axum::{Router, middleware};
+use axum::routing::get;
+use axum::{Json, Router, middleware};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use crate::service::Host;
 use crate::transport::{MAX_BYTES, REQUEST_ID, gate};
 use error::ApiError;
+use openapi::{Operation, Routes};
 use respond::respond;
 
 /// What the routes share.
@@ -44,23 +46,32 @@ impl App {
 }
 
 pub(crate) fn router(app: Arc<App>, origins: Vec<HeaderValue>) -> Router {
-    let router = Router::new()
-        .route("/v1/completions", post(respond::<completions::Completions>))
-        .route("/v1/chat/completions", post(respond::<chat::Chat>))
-        .route("/generate", post(respond::<generate::Generate>))
+    let list = Operation::new("List the models").gives::<status::List>();
+    let card = Operation::new("Describe a model").parameter("path", "id").gives::<status::Card>();
+    let gated = Routes::default()
+        .route("/v1/completions", respond::<completions::Completions>, completions::operation())
+        .route("/v1/chat/completions", respond::<chat::Chat>, chat::operation())
+        .route("/generate", respond::<generate::Generate>, generate::operation())
         // vllm-router takes `/generate` for a route that it knows, and drops our fields.
-        .route("/v1/generate", post(respond::<generate::Generate>))
-        .route("/v1/likelihood", post(respond::<likelihood::Likelihood>))
-        .route("/v1/solve", post(solve::solve))
-        .route("/v1/models", get(status::models))
-        .route("/v1/models/{*id}", get(status::model))
-        .route("/tokenize", post(tokens::tokenize))
-        .route("/detokenize", post(tokens::detokenize))
-        .route("/tokenizer_info", get(tokens::info))
+        .route("/v1/generate", respond::<generate::Generate>, generate::operation())
+        .route("/v1/likelihood", respond::<likelihood::Likelihood>, likelihood::operation())
+        .route("/v1/solve", solve::solve, solve::operation())
+        .route("/v1/models", status::models, list)
+        .route("/v1/models/{*id}", status::model, card)
+        .route("/tokenize", tokens::tokenize, tokens::tokenizing())
+        .route("/detokenize", tokens::detokenize, tokens::detokenizing())
+        .route("/tokenizer_info", tokens::info, tokens::describing());
+    let open = Routes::default()
+        .route("/health", status::health, Operation::new("Whether work can be done").fails("503"))
+        .route("/metrics", status::metrics, Operation::new("Prometheus metrics").gives_text());
+    let document = Json(openapi::document(&gated, &open, app.host.has_key()));
+
+    let router = gated
+        .router
         .route_layer(middleware::from_fn_with_state(app.host.clone(), gate::<App>))
         // The routes from here on need no key.
-        .route("/health", get(status::health))
-        .route("/metrics", get(status::metrics))
+        .merge(open.router)
+        .route("/openapi.json", get(document))
         .merge(playground::routes())
         .fallback(async |uri: Uri| {
             ApiError::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))

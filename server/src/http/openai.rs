@@ -6,10 +6,12 @@ use axum::Json;
 use axum::response::sse::Event;
 use axum::response::{IntoResponse, Response};
 use gyre_engine::FinishReason;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::body::Body;
-use super::respond::event;
+use super::openapi::Operation;
+use super::respond::{event, generating};
 use super::unix_time;
 use crate::service::{Delta, Error, Model, Spent, Thought, Totals, Vote};
 use crate::text::Tokenizer;
@@ -21,21 +23,22 @@ pub(super) struct Envelope {
     options: Options,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 struct Options {
+    /// Add each token's depth and step to its choice.
     trace: bool,
     return_token_ids: bool,
     stream_options: StreamOptions,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 struct StreamOptions {
     include_usage: Option<bool>,
     continuous_usage_stats: Option<bool>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Reply<'a, C> {
     id: &'a str,
     object: &'static str,
@@ -51,17 +54,23 @@ struct Reply<'a, C> {
     votes: &'a [Vote],
 }
 
-/// Our per-token lists sit beside a chat's `delta`, because the SDK adds up numbers inside it.
-#[derive(Serialize)]
+// Our per-token lists sit beside a chat's `delta`, because the SDK adds up numbers inside it.
+#[derive(Serialize, JsonSchema)]
 pub(super) struct Choice<C> {
     index: usize,
     #[serde(flatten)]
     content: C,
+    /// `stop`, `length` or `tool_calls`; null until a streamed choice ends.
     finish_reason: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     token_ids: Option<Vec<u32>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     trace: Option<Trace>,
+}
+
+/// A route whose choices hold a `C`.
+pub(super) fn operation<C: JsonSchema>(summary: &'static str) -> Operation {
+    generating(summary).takes::<Options>().gives::<Reply<C>>().streams::<Reply<C>>()
 }
 
 impl Envelope {
@@ -129,7 +138,7 @@ impl Envelope {
     }
 }
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Copy, Serialize, JsonSchema)]
 pub(super) struct Usage {
     prompt_tokens: usize,
     completion_tokens: usize,
@@ -138,12 +147,12 @@ pub(super) struct Usage {
     completion_tokens_details: CompletionDetails,
 }
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Copy, Serialize, JsonSchema)]
 struct PromptDetails {
     cached_tokens: usize,
 }
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Copy, Serialize, JsonSchema)]
 struct CompletionDetails {
     reasoning_tokens: usize,
 }
@@ -163,7 +172,7 @@ impl Usage {
 }
 
 /// An entry for each generated token.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(super) struct Trace {
     pub(super) loops: Vec<u32>,
     pub(super) steps: Vec<u32>,

@@ -7,12 +7,26 @@ use axum::extract::State;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures_util::stream::{self, Stream, StreamExt};
-use serde::Serialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::body::{Body, Received};
+use super::body::{Body, Received, Target};
+use super::openapi::Operation;
 use super::{ApiError, App};
-use crate::service::{Delta, Error, MAX_LOGPROBS, Model, Query, Reply, Totals, within};
+use crate::service::{Delta, Error, MAX_LOGPROBS, Model, Params, Query, Reply, Totals, within};
+
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Delivery {
+    /// Reply with server-sent events, which end with `[DONE]`.
+    #[serde(default)]
+    pub(super) stream: bool,
+}
+
+/// What the routes that generate have in common.
+pub(super) fn generating(summary: &'static str) -> Operation {
+    Operation::new(summary).takes::<Target>().takes::<Delivery>().takes::<Params>()
+}
 
 /// How one route's requests and replies are spelled.
 pub(super) trait Format: Sized + Send + 'static {
@@ -34,7 +48,7 @@ pub(super) async fn respond<F: Format>(
     let (mut reply, format, streamed) = received
         .process(|body, model| {
             refuse_unsupported(body)?;
-            let streamed = body.field("stream")?.unwrap_or(false);
+            let Delivery { stream: streamed } = body.fields()?;
             let (query, format) = F::read(body, model)?;
             Ok((model.start(model.validate(&query)?)?, format, streamed))
         })
@@ -86,8 +100,8 @@ pub(super) fn event(data: &impl Serialize) -> Event {
 }
 
 /// A field that says how many of the likeliest tokens to report.
-pub(super) fn logprobs_count(body: &Body, field: &str) -> Result<Option<usize>, Error> {
-    body.field(field)?.map(|count| within(field, count, 0..=MAX_LOGPROBS)).transpose()
+pub(super) fn logprobs_count(field: &str, count: Option<usize>) -> Result<Option<usize>, Error> {
+    count.map(|count| within(field, count, 0..=MAX_LOGPROBS)).transpose()
 }
 
 /// Fields of OpenAI's API, vLLM's and our own that would change the reply and that gyre cannot

@@ -6,12 +6,15 @@ use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use futures_util::stream;
-use serde::Serialize;
+use gyre_engine::Search;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
-use super::body::{Body, Received};
-use super::respond::{event, server_sent};
+use super::body::{Body, Received, Target};
+use super::openapi::Operation;
+use super::respond::{Delivery, event, server_sent};
 use super::{ApiError, App, unix_time};
-use crate::service::{Error, Grid, Params, Question, Solver, Update, seed};
+use crate::service::{Answer, Error, Frame, Grid, Params, Question, Solver, Update, seed};
 
 /// The fields that are not those of a search.
 const FIELDS: [&str; 9] = [
@@ -26,14 +29,30 @@ const FIELDS: [&str; 9] = [
     "stream",
 ];
 
-#[derive(Serialize)]
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct Fields {
+    /// The grid as text. Either this or `tokens` is required.
+    puzzle: Option<String>,
+    tokens: Option<Vec<u32>>,
+    /// On a diffusion model.
+    temperature: Option<f32>,
+    trace: bool,
+}
+
+/// Whether a field is as in any request.
+fn is_shared(name: &str) -> bool {
+    ["diffusion", "seed", "priority"].contains(&name)
+}
+
+#[derive(Serialize, JsonSchema)]
 struct Envelope {
     id: String,
     created: u64,
     model: String,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Wrapped<'a, T> {
     object: &'static str,
     #[serde(flatten)]
@@ -46,6 +65,12 @@ impl Envelope {
     fn wrap<T>(&self, object: &'static str, content: T) -> Wrapped<'_, T> {
         Wrapped { object, envelope: self, content }
     }
+}
+
+pub(super) fn operation() -> Operation {
+    let solve = Operation::new("Solve a puzzle").takes::<Target>().takes::<Fields>();
+    let solve = solve.takes::<Search>().takes_only::<Params>(is_shared).takes::<Delivery>();
+    solve.gives::<Wrapped<Answer>>().streams::<Wrapped<Frame>>().streams::<Wrapped<Answer>>()
 }
 
 pub(super) async fn solve(
@@ -78,7 +103,9 @@ pub(super) async fn solve(
 }
 
 fn read(body: &Body) -> Result<(Grid, Question), Error> {
-    let grid = match (body.field("puzzle")?, body.field("tokens")?) {
+    let Fields { puzzle, tokens, temperature, trace } = body.fields()?;
+    let shared: Params = body.part(is_shared).fields()?;
+    let grid = match (puzzle, tokens) {
         (Some(text), None) => Grid::Text(text),
         (None, Some(tokens)) => Grid::Tokens(tokens),
         (None, None) => {
@@ -89,12 +116,12 @@ fn read(body: &Body) -> Result<(Grid, Question), Error> {
     let question = Question {
         // So a misspelt key is refused, and no search quietly runs without it.
         search: body.part(|name| !FIELDS.contains(&name)).fields()?,
-        diffusion: body.part(|name| name == "diffusion").fields::<Params>()?.diffusion,
-        temperature: body.field("temperature")?,
-        seed: body.field("seed")?.as_ref().map(seed).transpose()?,
-        priority: body.field("priority")?.unwrap_or(0),
-        trace: body.field("trace")?.unwrap_or(false),
-        stream: body.field("stream")?.unwrap_or(false),
+        diffusion: shared.diffusion,
+        temperature,
+        seed: shared.seed.as_ref().map(seed).transpose()?,
+        priority: shared.priority,
+        trace,
+        stream: body.fields::<Delivery>()?.stream,
     };
     Ok((grid, question))
 }

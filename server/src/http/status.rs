@@ -8,6 +8,7 @@ use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use gyre_engine::{LatentInfo, LatentMethod, Search};
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::controls::{DepthCard, DiffusionCard};
@@ -23,13 +24,13 @@ pub(super) async fn metrics(State(app): State<Arc<App>>) -> Result<impl IntoResp
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(super) struct List {
     object: &'static str,
     data: Vec<Card>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(super) struct Card {
     id: String,
     object: &'static str,
@@ -56,7 +57,7 @@ pub(super) struct Card {
     solver: Option<Search>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct PuzzleCard {
     task: &'static str,
     size: usize,
@@ -65,8 +66,9 @@ struct PuzzleCard {
 }
 
 /// How a latent model thinks.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct LatentCard {
+    #[schemars(with = "String")]
     method: LatentMethod,
     steps: u32,
     step_limit: u32,

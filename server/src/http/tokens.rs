@@ -6,25 +6,41 @@ use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::Received;
+use super::body::{Received, Target};
+use super::openapi::Operation;
 use super::{ApiError, App};
-use crate::service::{Error, Model, Prompt};
+use crate::service::{Conversation, Error, Model, Params, Prompt};
 use crate::text::Detokenizer;
 
-#[derive(Serialize)]
+#[derive(Deserialize, JsonSchema)]
+struct Given {
+    /// Required, unless there are messages.
+    prompt: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
 struct Tokens {
     count: usize,
     tokens: Vec<u32>,
     max_model_len: usize,
 }
 
+pub(super) fn tokenizing() -> Operation {
+    let tokenize = Operation::new("Tokenise a text or a conversation").takes::<Target>();
+    let tokenize = tokenize.takes::<Given>().takes::<Conversation>();
+    let read = ["add_special_tokens", "reasoning_effort"];
+    tokenize.takes_only::<Params>(|name| read.contains(&name)).gives::<Tokens>()
+}
+
 pub(super) async fn tokenize(received: Received) -> Result<Response, ApiError> {
     let reply = received.process(|body, model| {
+        let (Given { prompt }, conversation) = (body.fields()?, body.fields()?);
         let prompt = match body.get("messages") {
-            Some(_) => Prompt::Chat(body.fields()?),
-            None => Prompt::Text(body.required("prompt")?),
+            Some(_) => Prompt::Chat(conversation),
+            None => Prompt::Text(prompt.ok_or_else(|| Error::invalid("prompt", "is required"))?),
         };
         let tokens = model.tokenize(&prompt, &body.fields()?)?;
         let max_model_len = model.engine.capacity().max_model_len;
@@ -33,14 +49,23 @@ pub(super) async fn tokenize(received: Received) -> Result<Response, ApiError> {
     reply.await
 }
 
-#[derive(Serialize)]
+#[derive(Deserialize, JsonSchema)]
+struct Ids {
+    tokens: Vec<u32>,
+}
+
+#[derive(Serialize, JsonSchema)]
 struct Text {
     prompt: String,
 }
 
+pub(super) fn detokenizing() -> Operation {
+    Operation::new("Turn token ids into text").takes::<Target>().takes::<Ids>().gives::<Text>()
+}
+
 pub(super) async fn detokenize(received: Received) -> Result<Response, ApiError> {
     let reply = received.process(|body, model| {
-        let ids: Vec<u32> = body.required("tokens")?;
+        let Ids { tokens: ids } = body.fields()?;
         let vocab_size = model.engine.info().vocab_size;
         let known = |id| (id as usize) < vocab_size || model.tokenizer.contains(id);
         if let Some(id) = ids.iter().find(|&&id| !known(id)) {
@@ -52,7 +77,7 @@ pub(super) async fn detokenize(received: Received) -> Result<Response, ApiError>
     reply.await
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Info<'a> {
     eos_token: Option<&'a str>,
     bos_token: Option<&'a str>,
@@ -60,14 +85,13 @@ struct Info<'a> {
     chat_template: Option<&'a str>,
 }
 
-#[derive(Deserialize)]
-pub(super) struct Which {
-    model: Option<String>,
+pub(super) fn describing() -> Operation {
+    Operation::new("Describe a tokenizer").parameter("query", "model").gives::<Info>()
 }
 
 pub(super) async fn info(
     State(app): State<Arc<App>>,
-    which: Result<Query<Which>, QueryRejection>,
+    which: Result<Query<Target>, QueryRejection>,
 ) -> Result<Response, ApiError> {
     let which = which.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
     let model = app.host.find::<Model>(which.model.as_deref())?;

@@ -1,6 +1,7 @@
 //! From a conversation to the text of a prompt.
 
 use gyre_engine::Effort;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -11,10 +12,11 @@ use crate::text::{ChatTemplate, THINK_TAGS, Tokenizer, opens_thinking};
 /// Finds the end of a message in a template's output. The space shows whether it was trimmed.
 const MARK: &str = "END_OF_MESSAGE_MARK ";
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Conversation {
     pub(crate) messages: Vec<Message>,
+    #[schemars(with = "Vec<super::tools::Tool>")]
     pub(crate) tools: Vec<Map<String, Value>>,
     pub(crate) tool_choice: Option<ToolChoice>,
     pub(crate) parallel_tool_calls: Option<bool>,
@@ -25,7 +27,7 @@ pub(crate) struct Conversation {
 }
 
 /// Keys that are not named here (`name`, `tool_call_id`) reach the template as they are.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 pub(crate) struct Message {
     role: Role,
     content: Option<Content>,
@@ -33,8 +35,9 @@ pub(crate) struct Message {
     rest: Map<String, Value>,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[schemars(extend("enum" = ["system", "developer", "user", "assistant", "tool"]))]
 enum Role {
     #[serde(alias = "developer")]
     System,
@@ -43,7 +46,7 @@ enum Role {
     Tool,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(
     untagged,
     expecting = "must be a string or a list of text parts; the model reads only text"
@@ -53,7 +56,8 @@ enum Content {
     Parts(Vec<Part>),
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
+#[schemars(extend("required" = [], "oneOf" = [{"required": ["text"]}, {"required": ["refusal"]}]))]
 struct Part {
     #[serde(alias = "refusal")]
     text: String,

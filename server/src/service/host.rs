@@ -129,6 +129,10 @@ impl Host {
         Ok(Some(request).filter(|_| !self.draining.load(Ordering::SeqCst)))
     }
 
+    pub(crate) fn has_key(&self) -> bool {
+        self.api_key.is_some()
+    }
+
     /// Checks an `Authorization` header. Clients send one even to a server that has no key.
     pub(crate) fn authorize(&self, header: Option<&[u8]>) -> Result<(), Error> {
         const SCHEME: &[u8] = b"bearer ";

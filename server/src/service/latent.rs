@@ -2,6 +2,7 @@
 
 use anyhow::anyhow;
 use gyre_engine::{LatentInfo, LatentMethod, ModelInfo};
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::params::SamplingDefaults;
@@ -69,13 +70,13 @@ impl Questions {
 }
 
 /// A thought, as a trace shows it.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 pub(crate) struct Thought {
     /// The tokens that the head reads it as, best first. They only hint at what it holds.
     pub(crate) hint: Vec<Hint>,
 }
 
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 pub(crate) struct Hint {
     pub(crate) id: u32,
     pub(crate) token: String,

@@ -38,7 +38,7 @@ pub(crate) use latent::Thought;
 pub(crate) use offload::offload;
 pub(crate) use params::{MAX_LOGPROBS, Params, seed, within};
 pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
-pub(crate) use solve::{Answer, Attempt, Grid, Question, Solver, Update, grid};
+pub(crate) use solve::{Answer, Attempt, Frame, Grid, Question, Solver, Update, grid};
 pub(crate) use structured::StructuredOutputs;
 pub(crate) use vote::Vote;
 

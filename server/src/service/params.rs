@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 use std::ops::RangeInclusive;
 
 use gyre_engine::{Depth, Diffusion, Effort, Latent, Sampling};
+use schemars::JsonSchema;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -25,29 +26,48 @@ const MAX_STOP_TOKENS: usize = 1024;
 const MAX_BIASES: usize = 4096;
 const MAX_SALT_BYTES: usize = 1024;
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Params {
+    /// Samples of each prompt.
+    #[schemars(range(min = 1, max = MAX_SAMPLES))]
     pub(crate) n: Option<usize>,
     /// Report the answer that most of the `n` samples give.
     pub(crate) vote: bool,
     /// Read a latent model's thoughts out.
     pub(crate) trace: bool,
+    /// On a diffusion model, the canvas.
     pub(crate) max_tokens: Option<usize>,
+    /// No stop token or stop string ends the reply sooner.
     pub(crate) min_tokens: usize,
 
+    /// Signed or not, of 64 bits.
+    #[schemars(with = "Option<i128>")]
     pub(crate) seed: Option<Number>,
+    /// 0 is greedy.
+    #[schemars(range(min = 0, max = 2))]
     pub(crate) temperature: Option<f32>,
+    #[schemars(range(min = 0, max = 1))]
     pub(crate) top_p: Option<f32>,
+    /// 0 or -1 keeps all tokens.
+    #[schemars(range(min = -1))]
     pub(crate) top_k: Option<i64>,
+    #[schemars(range(min = 0, max = 1))]
     pub(crate) min_p: Option<f32>,
+    #[schemars(range(min = 0))]
     pub(crate) repetition_penalty: Option<f32>,
+    #[schemars(range(min = -2, max = 2))]
     pub(crate) presence_penalty: f32,
+    #[schemars(range(min = -2, max = 2))]
     pub(crate) frequency_penalty: f32,
+    /// From token ids to biases of -100 to 100.
+    #[schemars(with = "BTreeMap<u32, f32>")]
     pub(crate) logit_bias: BTreeMap<String, f32>,
 
     #[serde(deserialize_with = "one_or_many")]
+    #[schemars(with = "Strings")]
     pub(crate) stop: Vec<String>,
+    #[schemars(length(max = MAX_STOP_TOKENS))]
     pub(crate) stop_token_ids: Vec<u32>,
     pub(crate) ignore_eos: bool,
     pub(crate) include_stop_str_in_output: bool,
@@ -63,7 +83,10 @@ pub(crate) struct Params {
     pub(crate) guided_regex: String,
     pub(crate) guided_choice: Vec<String>,
 
+    /// Requests share cached prompts only if they have the same salt.
+    #[schemars(length(max = MAX_SALT_BYTES))]
     pub(crate) cache_salt: String,
+    /// Among requests that wait, the lowest is admitted first.
     pub(crate) priority: i64,
 
     pub(crate) reasoning_effort: Option<Effort>,
@@ -97,6 +120,20 @@ impl SamplingDefaults {
 }
 
 impl Params {
+    /// The fields that [`Self::for_scoring`] keeps.
+    pub(crate) const SCORING: &[&str] = &[
+        "seed",
+        "add_special_tokens",
+        "cache_salt",
+        "reasoning_effort",
+        "diffusion",
+        "latent",
+        "depth",
+        "max_loops",
+        "min_loops",
+        "exit_threshold",
+    ];
+
     /// Only what bears on the likelihood of a given text.
     pub(crate) fn for_scoring(self) -> Self {
         Self {
@@ -250,13 +287,14 @@ fn fold<T: PartialEq>(
     Ok(())
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "must be a string or a list of strings")]
+enum Strings {
+    One(String),
+    Many(Vec<String>),
+}
+
 fn one_or_many<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "must be a string or a list of strings")]
-    enum Strings {
-        One(String),
-        Many(Vec<String>),
-    }
     Ok(match Strings::deserialize(input)? {
         Strings::One(string) => vec![string],
         Strings::Many(strings) => strings,

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use futures_util::stream::{SelectAll, StreamExt};
 use gyre_engine::{Cache, Compute, Exit, FinishReason, KvRule, Step};
+use schemars::JsonSchema;
 use serde::Serialize;
 use tracing::Span;
 
@@ -98,12 +99,12 @@ pub(crate) struct Totals {
     pub(crate) votes: Vec<Vote>,
 }
 
-/// A reply's `compute` object.
-#[derive(Clone, Copy, Serialize)]
+/// What a reply cost.
+#[derive(Clone, Copy, Serialize, JsonSchema)]
 pub(crate) struct Spent {
     pub(crate) core_passes: u64,
     pub(crate) core_passes_saved: u64,
-    /// `None` if nothing was generated.
+    /// There is none if nothing was generated.
     pub(crate) mean_loops: Option<f64>,
     forward_passes: u64,
     kv_bytes: u64,

@@ -1,5 +1,6 @@
 //! Structured output, under OpenAI's name for it and vLLM's.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -7,14 +8,14 @@ use super::{Error, Params};
 use crate::grammar::Shape;
 
 /// What kind of text the reply must be.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 pub(crate) struct ResponseFormat {
     #[serde(rename = "type")]
     kind: ResponseKind,
     json_schema: Option<NamedSchema>,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum ResponseKind {
     Text,
@@ -23,13 +24,13 @@ enum ResponseKind {
 }
 
 /// The schema is enforced whatever `strict` says.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 struct NamedSchema {
     schema: Option<Value>,
 }
 
 /// One of these may be given.
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize, JsonSchema)]
 pub(crate) struct StructuredOutputs {
     /// A JSON schema, or a string that holds one.
     pub(crate) json: Option<Value>,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -13,27 +14,27 @@ use crate::text::{CallFormat, Function, Toolbox};
 const MAX_TOOLS: usize = 512;
 const MAX_NAME_BYTES: usize = 256;
 
-#[derive(Deserialize)]
-struct Tool {
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Tool {
     #[serde(rename = "type")]
     _kind: Option<ToolKind>,
     function: Definition,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum ToolKind {
     Function,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Definition {
     name: String,
     parameters: Option<Map<String, Value>>,
     strict: Option<bool>,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(
     untagged,
     expecting = "must be \"none\", \"auto\", \"required\", or an object with `function.name` or `allowed_tools`"
@@ -44,7 +45,7 @@ pub(crate) enum ToolChoice {
     Allowed { allowed_tools: AllowedTools },
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Mode {
     None,
@@ -52,17 +53,17 @@ pub(crate) enum Mode {
     Required,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 pub(crate) struct Named {
     function: Name,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 struct Name {
     name: String,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 pub(crate) struct AllowedTools {
     mode: Mode,
     tools: Vec<Named>,

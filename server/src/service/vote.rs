@@ -1,12 +1,13 @@
 //! A majority vote among the samples of a prompt.
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 /// What models write before their final answer.
 const LEADS: [&str; 4] = ["#", "answer is", "Answer:", "\\boxed"];
 
 /// The answer that most of a prompt's samples gave. Among equals, the earliest wins.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Vote {
     /// Empty if no sample gave one.
     pub(crate) answer: String,

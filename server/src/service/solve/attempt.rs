@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use gyre_engine::{Compute, Diagnostics, Event, FinishReason, Generation, Solution};
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Solver, grid};
@@ -16,7 +17,7 @@ pub(crate) enum Update {
 }
 
 /// The grid after a segment, or after a diffusion model's step.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(crate) struct Frame {
     pub(crate) trajectory: u32,
     pub(crate) segment: u32,
@@ -26,7 +27,7 @@ pub(crate) struct Frame {
     pub(crate) halt_logit: Option<f32>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(crate) struct Answer {
     pub(crate) solution: String,
     pub(crate) tokens: Vec<u32>,
@@ -42,7 +43,7 @@ pub(crate) struct Answer {
 }
 
 /// An answer's `compute` object.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(crate) struct Effort {
     pub(crate) trajectories: u32,
     pub(crate) segments: u64,
@@ -53,7 +54,7 @@ pub(crate) struct Effort {
     pub(crate) flops: Option<u64>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(untagged)]
 pub(crate) enum Trace {
     /// The first two are of the chosen trajectory.
@@ -63,7 +64,7 @@ pub(crate) enum Trace {
 }
 
 /// How one trajectory ended.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub(crate) struct Course {
     pub(crate) segments: u32,
     pub(crate) halt_logit: Option<f32>,

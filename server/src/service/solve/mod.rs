@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use gyre_engine::{Diffusion, DiffusionInfo, Prepared, Puzzle, Refusal, Request, Search, Solve};
 
-pub(crate) use self::attempt::{Answer, Attempt, Update};
+pub(crate) use self::attempt::{Answer, Attempt, Frame, Update};
 use super::{Error, Instance, within};
 
 /// Puts every other token out of a draw's reach, and leaves the digits' logits their precision.
