@@ -27,10 +27,16 @@ pub(super) fn products<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcom
     let (inputs, outputs) =
         (if whole { inputs.next_multiple_of(32) } else { inputs.max(24) }, outputs.max(8));
     let [x, mut w] = [rows, outputs].map(|len| trial.values(len * inputs));
-    let x = if whole { representable(&x) } else { x };
+    let mut x = if whole { representable(&x) } else { x };
     // A dead output, and one whose weights rotate to extreme codes.
     w[..inputs].fill(0.0);
     (0..inputs).for_each(|i| w[inputs + i] = if i % 32 == 5 { 4.0 } else { 0.0 });
+    if whole && rows > 2 {
+        // Inputs that do so too, with either sign, make the largest sums that a group can have.
+        for (i, x) in x[inputs..3 * inputs].iter_mut().enumerate() {
+            *x = w[inputs + i % inputs] * if i < inputs { 0.25 } else { -0.25 };
+        }
+    }
     let emphasis: Vec<_> = (0..inputs).map(|i| if whole || i > 0 { 1.0 } else { 1.5 }).collect();
     let parts = [view(&w, inputs)];
     let weights = Weights {

@@ -53,6 +53,8 @@ impl Simd for Avx2 {
     type V = V;
 
     const WIDE: bool = false;
+    const BYTE_BIAS: i32 = 128;
+    const HALVED_SUMS: bool = true;
 
     #[inline(always)]
     fn enter<T>(self, kernel: impl FnOnce() -> T) -> T {
@@ -116,20 +118,22 @@ impl Simd for Avx2 {
     #[inline(always)]
     fn dot_bytes<const NIBBLES: bool>(self, weights: V, x: V, sum: V) -> V {
         halves!(|i| {
-            let (weights, x, ones) = (cast(weights[i]), cast(x[i]), _mm256_set1_epi16(1));
-            let products = if NIBBLES {
-                _mm256_madd_epi16(_mm256_maddubs_epi16(weights, x), ones)
+            let (weights, x, sum) = (cast(weights[i]), cast(x[i]), cast(sum[i]));
+            cast(if NIBBLES {
+                _mm256_add_epi16(sum, _mm256_maddubs_epi16(weights, x))
             } else {
-                // A pair of full bytes would saturate 16 bits, so even and odd ones go apart.
-                let even = _mm256_and_si256(weights, _mm256_set1_epi16(0xff));
-                let even =
-                    _mm256_madd_epi16(even, _mm256_srai_epi16::<8>(_mm256_slli_epi16::<8>(x)));
-                let odd =
-                    _mm256_madd_epi16(_mm256_srli_epi16::<8>(weights), _mm256_srai_epi16::<8>(x));
-                _mm256_add_epi32(even, odd)
-            };
-            cast(_mm256_add_epi32(cast(sum[i]), products))
+                // A pair of unsigned bytes would saturate 16 bits, and a pair of magnitudes cannot.
+                let weights = _mm256_xor_si256(weights, _mm256_set1_epi8(i8::MIN));
+                let pairs =
+                    _mm256_maddubs_epi16(_mm256_abs_epi8(weights), _mm256_sign_epi8(x, weights));
+                _mm256_add_epi32(sum, _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)))
+            })
         })
+    }
+
+    #[inline(always)]
+    fn join_halves(self, sums: V) -> V {
+        halves!(|i| cast(_mm256_madd_epi16(cast(sums[i]), _mm256_set1_epi16(1))))
     }
 
     #[inline(always)]

@@ -27,6 +27,8 @@ pub(super) trait Simd: Copy + Send + Sync {
     const WIDE: bool;
     /// What [`Self::dot_bytes`] takes off each weight of eight bits.
     const BYTE_BIAS: i32 = 0;
+    /// Whether it keeps a lane's sum of nibble products as two of 16 bits, which hold a group's.
+    const HALVED_SUMS: bool = false;
 
     /// Runs `kernel`, which must be `#[inline(always)]`, with this instruction set enabled.
     fn enter<T>(self, kernel: impl FnOnce() -> T) -> T;
@@ -47,6 +49,12 @@ pub(super) trait Simd: Copy + Send + Sync {
     /// bytes in `x`. With `NIBBLES` the weights are below 16.
     fn dot_bytes<const NIBBLES: bool>(self, weights: Self::V, x: Self::V, sum: Self::V) -> Self::V;
     fn to_float(self, integers: Self::V) -> Self::V;
+
+    /// Adds up the two halves of each lane, where there are [`Self::HALVED_SUMS`].
+    #[inline(always)]
+    fn join_halves(self, sums: Self::V) -> Self::V {
+        sums
+    }
 
     fn add(self, a: Self::V, b: Self::V) -> Self::V;
     fn sub(self, a: Self::V, b: Self::V) -> Self::V;

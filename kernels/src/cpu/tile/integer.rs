@@ -113,8 +113,10 @@ where
         line[WORDS] = largest / 127.0;
         // Weights are stored unsigned. Each sum starts from what takes their zero point out again.
         let zero = if Self::NIBBLES { 8 } else { 128 - B::Simd::BYTE_BIAS };
-        line[WORDS + 1] =
-            bytemuck::cast(-zero * codes.iter().map(|&code| i32::from(code)).sum::<i32>());
+        let offset = -zero * codes.iter().map(|&code| i32::from(code)).sum::<i32>();
+        // The half that starts from it ends within 8 * 127 * GROUP of zero, which 16 bits hold.
+        let halved = Self::NIBBLES && B::Simd::HALVED_SUMS;
+        line[WORDS + 1] = bytemuck::cast(if halved { offset & 0xffff } else { offset });
     }
 
     #[inline(always)]
@@ -159,7 +161,7 @@ where
         for ((totals, sums), line) in totals.iter_mut().zip(sums).zip(lines) {
             for ((total, sum), scales) in totals.iter_mut().zip(sums).zip(&scales[first..]) {
                 *total = s.fma(
-                    s.to_float(sum),
+                    s.to_float(if Self::NIBBLES { s.join_halves(sum) } else { sum }),
                     s.mul(s.load_bf16(scales), s.splat(line[WORDS])),
                     *total,
                 );
