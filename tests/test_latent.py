@@ -61,6 +61,13 @@ def test_an_echo_shows_the_question_as_it_was_posed(servers):
     assert "".join(choice["logprobs"]["tokens"]) == choice["text"]
 
 
+@pytest.mark.parametrize("marker", ["", "###"])
+def test_a_prompt_of_the_authors_is_not_posed_again(servers, marker):
+    posed = f"Question: {QUESTION} Let's think step by step:(Thinking speed: 2)"
+    bare = servers.tokenize(model="colar", prompt=posed, add_special_tokens=False)
+    assert servers.tokenize(model="colar", prompt=posed + marker) == bare
+
+
 def test_steps_are_compute_and_no_tokens(servers):
     before = servers.metric("gyre_latent_steps_total", model_name="mux")
     reply = ask(servers, "mux", n=2, latent={"steps": 9})
@@ -250,6 +257,30 @@ def test_ponderlm2_is_never_served_as_plain_pythia(tmp_path):
     assert "`num_latent_thoughts` is missing" in failure("run", folder, "Hi")
     (folder / "gyre.json").write_text('{"latent": {"steps": 2}}')
     assert "ponderlm2, 2 steps" in gyre("inspect", folder).stdout
+
+
+def test_a_preset_only_fills_in_what_the_config_lacks(tmp_path):
+    def facts(name, **keys):
+        folder = variant("ponderlm2", tmp_path / name, config=keys, gyre={"latent": None})
+        folder = folder.rename(folder.with_name("PonderLM-2-Pythia-410m"))
+        return gyre("inspect", folder).stdout, gyre("run", folder, "Hi", "--temperature", 0).stdout
+
+    assert "ponderlm2, 3 steps" in facts("three", num_latent_thoughts=3)[0]
+    silent = facts("silent", num_latent_thoughts=None, scale_embeds=None)
+    assert silent == facts("one", num_latent_thoughts=1, scale_embeds=True)
+
+
+def test_a_table_may_be_smaller_than_its_base_models(tmp_path):
+    folder = variant("coconut", tmp_path)
+    usual = gyre("run", folder, "1+1=?", "--max-tokens", 4).stdout
+    [config] = folder.rglob("config.json")
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"vocab_size": 4096}))
+    assert gyre("run", folder, "1+1=?", "--max-tokens", 4).stdout == usual != ""
+
+
+def test_an_exit_layer_is_refused_before_any_request(tmp_path):
+    folder = variant("coconut", tmp_path, gyre={"depth": {"exit_layer": 1}})
+    assert "exit_layer" in failure("inspect", folder)
 
 
 def test_the_scale_of_embeddings_is_rounded_as_in_training(tmp_path):

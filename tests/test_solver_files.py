@@ -126,7 +126,9 @@ def test_a_run_needs_nothing_but_its_own_files(tmp_path, name, file):
         ("data/sudoku-extreme", "data/other", "`solver.task` is needed"),
         ("data/sudoku-extreme", "data/arc-aug", '"arc", which is not supported'),
         ("arch:", "arch: [", "all_config.yaml"),
+        ("arch:", f"a: &a [{'0,' * 3000}]\nb: [{'*a,' * 3000}]\narch:", "aliases"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_settings_that_cannot_be_obeyed_are_named(tmp_path, old, new, words):
     folder = variant("trm", tmp_path, gyre={"solver": {}})
@@ -152,6 +154,23 @@ def test_settings_that_cannot_be_obeyed_are_named(tmp_path, old, new, words):
 )
 def test_so_are_those_of_the_operator(tmp_path, name, solver, words):
     assert words in failure("run", variant(name, tmp_path, gyre={"solver": solver}), SUDOKU)
+
+
+def test_the_latest_step_is_taken_unless_two_files_have_it(tmp_path):
+    shutil.copy(GOLDENS / "eqr" / "eqr.pth", tmp_path / "step_1000_ab.pth")
+    (tmp_path / "step_900.pth").write_text("earlier")
+    assert answer(tmp_path) == answer(GOLDENS / "eqr")
+    (tmp_path / "step_1000_cd.pth").write_text("another run")
+    assert "several files" in failure("inspect", tmp_path)
+
+
+def test_a_preset_knows_its_family_whatever_the_module_was_called(tmp_path):
+    folder = variant("trm", tmp_path)
+    settings = folder / "all_config.yaml"
+    settings.write_text(settings.read_text().replace("reasoning.trm@", "reasoning.fork@"))
+    (folder / "gyre.json").unlink()
+    (folder / "step_32550").rename(folder / "step_32550_sudoku_epoch50k")
+    assert answer(folder) == answer(GOLDENS / "trm")
 
 
 def test_weights_alone_are_not_enough(tmp_path):

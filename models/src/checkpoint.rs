@@ -1,5 +1,6 @@
 //! A model's folder.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 
 use gyre_kernels::{Backend, Dtype, Element, Quantization};
@@ -107,6 +108,12 @@ impl Checkpoint {
     /// The model's shape and defaults.
     pub fn info(&self) -> &ModelInfo {
         &self.info
+    }
+}
+
+impl fmt::Debug for Checkpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Checkpoint").field("folder", &self.folder).finish_non_exhaustive()
     }
 }
 

@@ -36,5 +36,5 @@ pub use error::LoadError;
 pub use info::{Caching, ModelInfo, Signal, StageInfo, Structure};
 pub use latent::{Description, LatentInfo, LatentMethod, Preset, Thinker};
 pub use pass::{Executor, Part, Pass, Readout, Row, Stage, Start};
-pub use puzzle::{Puzzle, Task, Verdict};
+pub use puzzle::{Puzzle, PuzzleError, Task, Verdict};
 pub use recursion::{Canvas, Cycle, Errand, Origin, Since, Solver, SolverInfo};

@@ -97,8 +97,10 @@ impl<'a> Sources<'a> {
             if manifest.ignored.iter().any(|part| name.contains(part)) {
                 continue;
             }
-            // Another task's head is harmless, but without part of a layer this is another model.
-            if name.split('.').any(|part| part.parse::<usize>().is_ok()) {
+            // Another task's head is harmless, but without part of a layer or of a fine-tune this
+            // is another model.
+            let is_tuned = |part: &str| part.starts_with("lora_") || part.starts_with("trainable_");
+            if name.split('.').any(|part| part.parse::<usize>().is_ok() || is_tuned(part)) {
                 let problem = format_args!(
                     "tensor `{name}` has no place in the model that config.json describes"
                 );

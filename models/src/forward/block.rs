@@ -40,15 +40,9 @@ impl<B: Backend> Layers<B> {
         self.store_kv(ops, attention, layer, x);
         let arguments = arguments(&ops.weights, &attention.layer, layer);
         ops.backend.attend(&self.qkv, &self.plan, &arguments, &self.cache, &mut self.attended);
+        let (output, after) = (&attention.layer.output, &attention.after);
         if !parallel {
-            join(
-                ops,
-                &self.attended,
-                &attention.layer.output,
-                &attention.after,
-                &mut self.branch,
-                x,
-            );
+            join(ops, &self.attended, output, after, &mut self.branch, x);
         }
         match &feed_forward.layer {
             FeedForward::Dense(Mlp { up, activation, down }) => {
@@ -64,14 +58,7 @@ impl<B: Backend> Layers<B> {
             }
         }
         if *parallel {
-            join(
-                ops,
-                &self.attended,
-                &attention.layer.output,
-                &attention.after,
-                &mut self.branch,
-                x,
-            );
+            join(ops, &self.attended, output, after, &mut self.branch, x);
         }
         Ok(())
     }

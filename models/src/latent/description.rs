@@ -20,6 +20,7 @@ pub struct Description {
     pub(crate) sidecar: Config,
     /// The sidecar's `latent` object, over what a preset and the authors' own files say.
     pub(super) latent: Config,
+    pub(super) preset: Option<Preset>,
     /// PEFT's `adapter_config.json`.
     pub(super) adapter: Config,
     checkpoint: Option<String>,
@@ -52,7 +53,10 @@ impl Description {
         };
         let mut latent = sidecar.object("latent")?;
         let undescribed = !latent.has("method");
-        if let Some(preset) = preset.or_else(|| Preset::of_folder(folder).filter(|_| undescribed)) {
+        let file: String = latent.get("checkpoint", String::new())?;
+        let preset = preset.or_else(|| Preset::of_folder(folder).filter(|_| undescribed));
+        let preset = preset.map(|preset| preset.sibling(&file).unwrap_or(preset));
+        if let Some(preset) = preset {
             let keys: Map<_, _> = serde_json::from_str(preset.keys).expect("presets are objects");
             keys.into_iter().for_each(|(key, value)| latent.assume(&key, value));
             latent.assume("checkpoint", preset.checkpoint);
@@ -86,6 +90,7 @@ impl Description {
             outline: false,
             sidecar,
             latent,
+            preset,
             adapter,
         })
     }

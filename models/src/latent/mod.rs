@@ -44,6 +44,7 @@ impl<'a> Draft<'a> {
     ) -> Result<Option<Self>> {
         let (latent, kind) = (&description.latent, config.get("model_type", String::new())?);
         kind.strip_prefix("pccot-").into_iter().for_each(|kind| config.set("model_type", kind));
+        description.preset.iter().for_each(|preset| preset.complete(config));
         let Some(method) = method::recognise(latent, config)? else { return Ok(None) };
         let (info, thinker) = method::read(method, latent, config)?;
 
@@ -58,10 +59,10 @@ impl<'a> Draft<'a> {
         if tensors.is_empty() {
             added.extend(method::markers(&thinker).map(|(_, token)| token));
         }
-        let rows = tuning::table_rows(tensors).or(added.iter().max().map(|&id| id as usize + 1));
-        if rows > config.optional("vocab_size")? {
-            config.set("vocab_size", rows);
-        }
+        let grown = added.iter().max().map(|&id| id as usize + 1);
+        // Resizing a padded table to the tokenizer's length may also have shrunk it.
+        let rows = tuning::table_rows(tensors).or(grown.max(config.optional("vocab_size")?));
+        rows.into_iter().for_each(|rows| config.set("vocab_size", rows));
         Ok(Some(Self { description, info, thinker }))
     }
 

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use crate::config::Config;
+
 /// The `latent` object of a published checkpoint's missing `gyre.json`.
 #[derive(Clone, Copy, Debug)]
 pub struct Preset {
@@ -13,7 +15,7 @@ pub struct Preset {
     pub(super) keys: &'static str,
 }
 
-const PONDERLM2: &str = r#"{"method": "ponderlm2", "steps": 1}"#;
+const PONDERLM2: &str = r#"{"method": "ponderlm2"}"#;
 const COCONUT_GPT2: &str = r#"{
     "method": "coconut", "base_model": "openai-community/gpt2", "steps": 6,
     "start_token_id": 50257, "end_token_id": 50258
@@ -63,12 +65,33 @@ impl Preset {
         })
     }
 
-    /// For a download of a repository, in a folder that has kept its name.
+    /// For a file in a download of a repository, whose folder has kept its name.
+    pub fn of_file(path: &Path) -> Option<Self> {
+        let preset = Self::of_folder(&path.with_file_name("."))?;
+        preset.sibling(path.file_name()?.to_str()?)
+    }
+
+    /// Likewise for the whole download.
     pub(super) fn of_folder(folder: &Path) -> Option<Self> {
-        let name = folder.file_name()?;
+        let real = folder.canonicalize().ok();
+        let names = [folder.file_name(), real.as_deref().and_then(Path::file_name)];
         Self::all().find(|preset| {
-            Path::new(preset.repo).file_name().is_some_and(|own| own.eq_ignore_ascii_case(name))
+            let own = Path::new(preset.repo).file_name().unwrap_or_default();
+            names.iter().flatten().any(|name| own.eq_ignore_ascii_case(name))
                 && preset.checkpoint.is_none_or(|file| folder.join(file).exists())
         })
+    }
+
+    /// That of another file in its repository.
+    pub(super) fn sibling(self, file: &str) -> Option<Self> {
+        Self::all().find(|other| other.repo == self.repo && other.checkpoint == Some(file))
+    }
+
+    /// Adds what the authors' scripts set, in case `config.json` spells it otherwise.
+    pub(super) fn complete(self, config: &mut Config) {
+        if self.keys == PONDERLM2 {
+            config.assume("num_latent_thoughts", 1);
+            config.assume("scale_embeds", true);
+        }
     }
 }

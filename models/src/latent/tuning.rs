@@ -12,7 +12,7 @@ use crate::tensors::{Tensor, Tensors};
 /// The modules that training code wraps around a backbone, outermost first.
 const WRAPPERS: [&str; 5] = ["module.", "base_causallm.", "codi.", "llm.", "base_model.model."];
 /// Those that PEFT wraps around a layer.
-const LAYER_WRAPPERS: [&str; 3] = ["base_layer", "token_adapter", "default"];
+const LAYER_WRAPPERS: [&str; 4] = ["base_layer", "token_adapter", "modules_to_save", "default"];
 /// Aliases, untrained originals, and a decoder that only training uses.
 const UNUSED: [&str; 3] = ["embedding.", "decoder.", "lm_head.trainable_tokens"];
 /// Each backbone's embedding, then the heads that may be tied to them.

@@ -34,18 +34,20 @@ impl Task {
 
 /// The puzzle that a model solves: a square grid, row by row.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Puzzle {
-    /// Its kind.
-    pub task: Task,
-    /// Cells in a row.
-    pub size: usize,
+    task: Task,
+    size: usize,
     /// The grid sits top left in a square of tokens of this side, and the rest is padding.
     side: usize,
     /// The token below the grid's first column marks its end.
     end_mark: bool,
     symbols: Vec<(char, u32)>,
 }
+
+/// Why a grid is no puzzle. It points at the cell, if one is at fault.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct PuzzleError(String);
 
 /// What an answer is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,6 +131,16 @@ impl Puzzle {
         Ok(Self { task, size, side: size, end_mark: false, symbols })
     }
 
+    /// Its kind.
+    pub fn task(&self) -> Task {
+        self.task
+    }
+
+    /// Cells in a row.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
     /// The rows and the columns of a Sudoku's boxes.
     pub fn boxes(&self) -> Option<[usize; 2]> {
         (self.task == Task::Sudoku).then(|| sudoku::boxes(self.size))
@@ -155,11 +167,13 @@ impl Puzzle {
     }
 
     /// The tokens of a grid, or what is wrong with it.
-    pub fn encode(&self, cells: &[char]) -> Result<Vec<u32>, String> {
+    pub fn encode(&self, cells: &[char]) -> Result<Vec<u32>, PuzzleError> {
         let size = self.size;
         if cells.len() != size * size {
             let (found, wanted) = (cells.len(), size * size);
-            return Err(format!("it has {found} cells, but {size} x {size} takes {wanted}"));
+            return Err(PuzzleError(format!(
+                "it has {found} cells, but {size} x {size} takes {wanted}"
+            )));
         }
         let mut tokens = vec![PADDING; self.tokens()];
         for (cell, (place, &symbol)) in self.places().zip(cells).enumerate() {
@@ -168,7 +182,7 @@ impl Puzzle {
                     Task::Sudoku => format!("a digit from 1 to {size} or a blank (`.`, `0`, `_`)"),
                     Task::Maze => "a wall (`#`), open (a space or `.`), `S` or `G`".into(),
                 };
-                format!("{}: {symbol:?} is not {known}", at(cell, size))
+                PuzzleError(format!("{}: {symbol:?} is not {known}", at(cell, size)))
             })?;
         }
         if self.end_mark {
@@ -184,24 +198,28 @@ impl Puzzle {
         self.places().map(|place| symbol(place).unwrap_or(unknown)).collect()
     }
 
-    /// Whether these tokens are a puzzle. An error points at the cell.
-    pub fn check(&self, tokens: &[u32]) -> Result<(), String> {
+    /// Whether these tokens are a puzzle.
+    pub fn check(&self, tokens: &[u32]) -> Result<(), PuzzleError> {
         if tokens.len() != self.tokens() {
             let (found, wanted) = (tokens.len(), self.tokens());
-            return Err(format!("it has {found} tokens, but the model takes {wanted}"));
+            return Err(PuzzleError(format!(
+                "it has {found} tokens, but the model takes {wanted}"
+            )));
         }
         let mut cells = self.places().peekable();
         for (place, &token) in tokens.iter().enumerate() {
             let is_cell = cells.next_if_eq(&place).is_some();
             if if is_cell { self.symbol(token).is_none() } else { token > END_MARK } {
                 let what = if is_cell { "a cell" } else { "padding" };
-                return Err(format!("{}: token {token} is not {what}", at(place, self.side)));
+                let at = at(place, self.side);
+                return Err(PuzzleError(format!("{at}: token {token} is not {what}")));
             }
         }
         match self.task {
             Task::Sudoku => sudoku::check(&self.decode(tokens), self.size),
             Task::Maze => maze::check(&self.decode(tokens), self.size),
         }
+        .map_err(PuzzleError)
     }
 
     /// Holds an answer against its puzzle.

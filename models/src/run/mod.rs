@@ -17,6 +17,7 @@ use crate::tensors::Tensors;
 
 /// Where HRM's and TRM's trainers record their settings.
 pub const SETTINGS: &str = "all_config.yaml";
+const MAX_SETTINGS_BYTES: usize = 1 << 22;
 
 /// nano-trm's spellings, with everyone else's.
 const SPELLINGS: [(&str, &str); 5] = [
@@ -82,7 +83,15 @@ pub(crate) fn open(
     }
     let mut entries = preset.map(Preset::config).unwrap_or_default();
     if let Some(settings) = settings {
-        entries.extend(architecture(&settings).map_err(|fault| LoadError::in_file(&path, fault))?);
+        let in_file = |fault| LoadError::in_file(&path, fault);
+        let written = settings.get("arch").unwrap_or(&settings).as_object();
+        let written = written.ok_or_else(|| in_file("its settings are not a mapping".into()))?;
+        entries.extend(architecture(written));
+        // A preset knows these, whatever its trainer called the module and the data.
+        if preset.is_none() {
+            entries.insert("model_type".into(), family(written).map_err(in_file)?.into());
+            entries.extend(task(&settings).map(|task| ("task".into(), task.into())));
+        }
     }
     Ok(Some((Config::new(&path, entries), tensors)))
 }
@@ -98,17 +107,19 @@ fn recognise(file: &Path) -> Option<Preset> {
     PRESETS.into_iter().find(|preset| preset.published.is_some_and(is_it))
 }
 
-/// A folder's only file of weights, or the latest of a run's `step_N`.
+/// A folder's only file of weights, or that of a run's latest step.
 fn find(folder: &Path) -> Result<Option<PathBuf>> {
     let listed = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
     let nested =
         PRESETS.iter().filter_map(|preset| confine::join(folder, Path::new(preset.published?.1)));
     let mut files: Vec<_> = listed.chain(nested).filter(|f| is_weights(f) && f.is_file()).collect();
-    let step =
-        |file: &PathBuf| file.file_name()?.to_str()?.strip_prefix("step_")?.parse::<u64>().ok();
+    let step = |file: &PathBuf| {
+        let rest = file.file_name()?.to_str()?.strip_prefix("step_")?;
+        rest.split(['.', '_']).next()?.parse::<u64>().ok()
+    };
     files.sort_by_key(|file| (step(file), file.clone()));
     files.dedup();
-    if files.len() > 1 && !files.iter().all(|file| step(file).is_some()) {
+    if files.windows(2).any(|pair| step(&pair[0]).is_none() || step(&pair[0]) == step(&pair[1])) {
         let names =
             files.iter().map(|file| file.strip_prefix(folder).unwrap_or(file).to_string_lossy());
         let problem = format_args!(
@@ -121,13 +132,19 @@ fn find(folder: &Path) -> Result<Option<PathBuf>> {
 }
 
 fn read_yaml(path: &Path) -> Result<Value> {
-    serde_norway::from_str(&read_text(path)?).map_err(|error| LoadError::in_file(path, error))
+    let text = read_text(path)?;
+    // Each alias can double the document, and the parser expands them all.
+    let names = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+    let aliases = text.split('*').skip(1).filter(|rest| rest.starts_with(names));
+    if aliases.fold(text.len(), |bytes, _| bytes.saturating_mul(2)) > MAX_SETTINGS_BYTES {
+        let problem = format_args!("with its aliases it may exceed {MAX_SETTINGS_BYTES} bytes");
+        return Err(LoadError::in_file(path, problem));
+    }
+    serde_norway::from_str(&text).map_err(|error| LoadError::in_file(path, error))
 }
 
 /// A trainer's settings as a `config.json` would have them.
-fn architecture(settings: &Value) -> Result<Map<String, Value>, String> {
-    let arch = settings.get("arch").unwrap_or(settings);
-    let written = arch.as_object().ok_or("its settings are not a mapping")?;
+fn architecture(written: &Map<String, Value>) -> Map<String, Value> {
     let mut entries = Map::new();
     for (key, value) in written {
         // OmegaConf may leave a reference to another key, such as `${.hidden_size}`.
@@ -137,24 +154,22 @@ fn architecture(settings: &Value) -> Result<Map<String, Value>, String> {
         let key = SPELLINGS.iter().find(|pair| pair.0 == key).map_or(key.as_str(), |pair| pair.1);
         entries.insert(key.into(), value.clone());
     }
+    entries
+}
 
+fn family(written: &Map<String, Value>) -> Result<&str, String> {
     // `recursive_reasoning.trm@TinyRecursiveReasoningModel_ACTV1` is a module and its class.
-    let family = match written.get("name").and_then(Value::as_str) {
-        None if written.contains_key("num_layers") => "nano_trm",
-        None => return Err("`arch.name` is missing, so this is no solver that gyre knows".into()),
+    match written.get("name").and_then(Value::as_str) {
+        None if written.contains_key("num_layers") => Ok("nano_trm"),
+        None => Err("`arch.name` is missing, so this is no solver that gyre knows".into()),
         Some(name) => match name.split('@').next().and_then(|module| module.rsplit('.').next()) {
-            Some("hrm" | "hrm_act_v1") => "hrm",
-            Some(family @ ("trm" | "eqr")) => family,
+            Some("hrm" | "hrm_act_v1") => Ok("hrm"),
+            Some(family @ ("trm" | "eqr")) => Ok(family),
             _ => {
-                return Err(format!(
-                    "`arch.name` is {name:?}, which is not supported (only hrm, trm, eqr)"
-                ));
+                Err(format!("`arch.name` is {name:?}, which is not supported (only hrm, trm, eqr)"))
             }
         },
-    };
-    entries.insert("model_type".into(), family.into());
-    entries.extend(task(settings).map(|task| ("task".into(), task.into())));
-    Ok(entries)
+    }
 }
 
 /// The puzzle, going by the name of the training data, or else by nano-trm's record of its shape.

@@ -15,6 +15,8 @@ const AVERAGES: [&[&str]; 2] = [&["ema", "shadow"], &["callbacks", "EMACallback"
 const SETTINGS: [&str; 2] = ["config", "hyper_parameters"];
 
 const MAX_NESTING: usize = 16;
+/// OmegaConf's objects have a few, and a search through more would be slow.
+const MAX_FIELDS: usize = 32;
 /// Objects can hold each other many times over, so a small file can stand for any amount of text.
 const MAX_BYTES: usize = 1 << 22;
 
@@ -73,7 +75,8 @@ fn plain(pickle: &Pickle, id: Id, nesting: usize, room: &mut usize) -> Result<Va
             Value::Object(items.iter().map(item).collect::<Result<_, Fault>>()?)
         }
         _ => {
-            let held = |key| pickle.field(pickle.state(id)?, key);
+            let is_small = |&state: &Id| pickle.dict(state).is_some_and(|d| d.len() <= MAX_FIELDS);
+            let held = |key| pickle.field(pickle.state(id).filter(is_small)?, key);
             held("_content").or(held("_val")).map_or(Ok(Value::Null), inner)?
         }
     })

@@ -168,6 +168,23 @@ def test_a_download_is_known_by_its_folder_and_inspected_without_weights(hub, ba
     assert hub.fetched() == ["config.json"]
 
 
+def test_either_model_of_a_download_can_be_named(hub, bases, tmp_path):
+    folder, file = tmp_path / "MUX", "mux-llama1b-gsm8k.bin"
+    save(folder, file, {"x": np.ones(1)})
+    (folder / "mux-gpt2-gsm8k.bin").touch()
+    (tmp_path / "choice.json").write_text(json.dumps({"latent": {"checkpoint": file}}))
+    assert "gpt2" in gyre("inspect", folder, env=hub.env).stdout
+    for model in [[folder / file], [folder, "--model-config", tmp_path / "choice.json"]]:
+        assert "llama" in gyre("inspect", *model, env=hub.env).stdout
+
+
+def test_part_of_a_fine_tune_is_never_left_out(hub, bases, tmp_path):
+    model, name = extended(bases[GPT2], 3, {}), "connordilgren/gpt2-gsm8k-coconut"
+    tensors = model.tensors | {"transformer.wte.lora_embedding_A": np.ones((RANK, 6))}
+    hub.publish(save(tmp_path / "repo", "checkpoint_33", tensors), model=name)
+    assert "lora_embedding_A" in failure("run", name, "Why?", env=hub.env)
+
+
 def test_a_base_model_that_is_not_to_be_had_is_named(hub, bases, tmp_path):
     colar(bases, tmp_path / "CoLaR")
     line = failure("run", tmp_path / "CoLaR", "Why?", env=hub.env | {"HF_HUB_OFFLINE": "1"})
