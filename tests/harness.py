@@ -9,7 +9,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +25,8 @@ BINARY = Path(os.environ.get("GYRE_TEST_BINARY", TARGET / "release" / "gyre")).r
 # A cap against hangs, long enough to download GPT-2. No test measures time.
 PATIENCE = 300
 JSON = {"Content-Type": "application/json"}
+# Under this command no file can grow past 64 KiB.
+FULL_DISK = ["bash", "-c", 'trap "" XFSZ; ulimit -f 64; exec "$@"', "bash"]
 # Only tests that pass this reach the real hub.
 ONLINE = {"HF_HUB_OFFLINE": os.environ.get("HF_HUB_OFFLINE", "")}
 
@@ -38,10 +40,13 @@ def environment(extra: dict[str, str] | None) -> dict[str, str]:
 
 
 def gyre(
-    *arguments: object, stdin: str = "", env: dict[str, str] | None = None
+    *arguments: object,
+    stdin: str = "",
+    env: dict[str, str] | None = None,
+    under: Sequence[object] = (),
 ) -> subprocess.CompletedProcess[str]:
     """Runs a command to its end. Its output is decoded with line breaks left as they are."""
-    command = [str(BINARY), *map(str, arguments)]
+    command = list(map(str, [*under, BINARY, *arguments]))
     done = subprocess.run(
         command, input=stdin.encode(), capture_output=True, env=environment(env), timeout=PATIENCE
     )
@@ -50,23 +55,14 @@ def gyre(
     )
 
 
-def failure(*arguments: object, env: dict[str, str] | None = None) -> str:
+def failure(
+    *arguments: object, env: dict[str, str] | None = None, under: Sequence[object] = ()
+) -> str:
     """The one line with which a command fails."""
-    done = gyre(*arguments, env=env)
+    done = gyre(*arguments, env=env, under=under)
     assert (done.returncode, done.stdout) == (1, ""), done
     [line] = done.stderr.splitlines()
     assert line.startswith("error: ")
-    return line
-
-
-def failure_on_a_full_disk(*arguments: object, env: dict[str, str] | None = None) -> str:
-    """Likewise, when no file can grow past 64 KiB."""
-    script = ["bash", "-c", 'trap "" XFSZ; ulimit -f 64; exec "$@"', "bash", BINARY, *arguments]
-    done = subprocess.run(
-        list(map(str, script)), capture_output=True, env=environment(env), timeout=PATIENCE
-    )
-    assert (done.returncode, done.stdout) == (1, b""), done
-    [line] = done.stderr.decode().splitlines()
     return line
 
 
@@ -197,13 +193,18 @@ class Server(Endpoint):
     """`gyre serve` on loopback, for the length of a `with` block."""
 
     def __init__(
-        self, model: object, *flags: object, env: dict[str, str] | None = None, port: int = 0
+        self,
+        model: object,
+        *flags: object,
+        env: dict[str, str] | None = None,
+        port: int = 0,
+        under: Sequence[object] = (),
     ) -> None:
         """Given a port, the block begins without waiting for the model."""
         super().__init__(port)
         self.folder = tempfile.TemporaryDirectory()
         self.log = Path(self.folder.name) / "log"
-        command = [BINARY, "serve", "--host", "127.0.0.1", "--port", port, model, *flags]
+        command = [*under, BINARY, "serve", "--host", "127.0.0.1", "--port", port, model, *flags]
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
                 list(map(str, command)), stderr=log, env=environment(env)

@@ -1,9 +1,10 @@
 //! The handle to the thread that owns the model.
 
+use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, TryRecvError};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::task::{self, Poll};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -43,9 +44,12 @@ struct Status {
 pub struct Prepared {
     decoder: Arc<dyn Decoder>,
     priority: i64,
+    /// Of the engine that checked it.
+    status: Weak<Status>,
 }
 
 /// The events of one request. Dropping it cancels the request within one pass.
+#[derive(Debug)]
 pub struct Generation(UnboundedReceiver<Event>);
 
 impl Engine {
@@ -128,12 +132,14 @@ impl Engine {
 
     /// Checks a request and fills in its defaults. What passes can be run to its end.
     pub fn prepare(&self, request: Request) -> Result<Prepared, Refusal> {
-        Ok(Prepared { priority: request.priority, decoder: self.desk.prepare(request)? })
+        let (priority, status) = (request.priority, Arc::downgrade(&self.status));
+        Ok(Prepared { decoder: self.desk.prepare(request)?, priority, status })
     }
 
     /// Likewise for a puzzle, on a recursive solver.
     pub fn prepare_solve(&self, request: Solve) -> Result<Prepared, Refusal> {
-        Ok(Prepared { priority: request.priority, decoder: self.desk.prepare_solve(request)? })
+        let (priority, status) = (request.priority, Arc::downgrade(&self.status));
+        Ok(Prepared { decoder: self.desk.prepare_solve(request)?, priority, status })
     }
 
     /// On a recursive solver, the search of a request that sets nothing.
@@ -141,10 +147,13 @@ impl Engine {
         self.desk.usual_search().ok().flatten()
     }
 
-    /// Queues a request that this engine has prepared.
+    /// Queues a request that this engine has prepared. One of another engine's fails.
     pub fn submit(&self, request: Prepared) -> Generation {
         let (events, receiver) = unbounded_channel();
-        if let Some((sender, _)) = &self.worker {
+        if request.status.as_ptr() != Arc::as_ptr(&self.status) {
+            let reason = "another engine prepared this request".into();
+            let _ = events.send(Event::Failed { reason });
+        } else if let Some((sender, _)) = &self.worker {
             self.status.mailed.fetch_add(1, Relaxed);
             // A job that is dropped unfinished reports its own failure.
             let _ = sender.send(Job::new(request.decoder, request.priority, events));
@@ -157,6 +166,18 @@ impl Prepared {
     /// The most that the request may take, in the unit of [`Compute::core_passes`](crate::Compute).
     pub fn cost(&self) -> u64 {
         self.decoder.cost()
+    }
+}
+
+impl fmt::Debug for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Engine").field("info", self.info()).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Prepared {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Prepared").field("cost", &self.cost()).finish_non_exhaustive()
     }
 }
 

@@ -30,6 +30,7 @@ mod engine;
 mod event;
 mod gpu;
 mod latent;
+mod limits;
 mod options;
 mod request;
 mod scheduler;
@@ -41,8 +42,8 @@ mod turns;
 
 pub use gyre_kernels::{Dtype, Isa, Quantization};
 pub use gyre_models::{
-    Checkpoint, DiffusionInfo, LatentInfo, LatentMethod, LoadError, ModelInfo, Puzzle, SolverInfo,
-    StageInfo, Task, Verdict,
+    Checkpoint, DiffusionInfo, LatentInfo, LatentMethod, LoadError, ModelInfo, Puzzle, PuzzleError,
+    SolverInfo, StageInfo, Task, Verdict,
 };
 
 pub use self::constraint::{Allowed, Constraint};

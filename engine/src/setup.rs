@@ -6,10 +6,10 @@ use std::thread;
 
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
 use gyre_models::{Checkpoint, Executor, LoadError, Loader};
-use sysinfo::System;
 
 use crate::decoders::Desk;
 use crate::gpu::Claim;
+use crate::limits::Memory;
 use crate::{Batching, Capacity, Device, Options, Speculate};
 
 const MAX_THREADS: usize = 1024;
@@ -21,8 +21,9 @@ pub(crate) const MAX_NUM_BATCHED_TOKENS: usize = 512;
 pub(crate) struct Machine {
     memory: Memory,
     models: u64,
-    /// Bytes in all their weights.
+    /// Bytes in the weights of those that may run on the CPU, and in the pools that have a size.
     weights: u64,
+    pools: u64,
     /// Started for the first model.
     cpu: Option<Cpu>,
     /// On the GPU, of the models that are still to load.
@@ -31,12 +32,26 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(models: &[(Loader, Options)]) -> Self {
-        let weights = models.iter().map(|(loader, options)| {
+        let hosted = models.iter().filter(|(_, options)| options.device != Device::Cuda);
+        let pools = hosted.clone().filter_map(|(_, options)| options.kv_cache_size);
+        let weights = hosted.map(|(loader, options)| {
             loader.weight_bytes(options.dtype.unwrap_or(loader.0.info().dtype), options.quantize)
         });
         let claims = models.iter().map(|(loader, options)| Claim::new(loader, options)).collect();
         let (models, weights) = (models.len() as u64, weights.sum());
-        Self { memory: Memory::probe(), models, weights, cpu: None, claims }
+        let pools = pools.fold(0, u64::saturating_add);
+        Self { memory: Memory::probe(), models, weights, pools, cpu: None, claims }
+    }
+
+    /// Better a refusal now than the kernel's killer once the pool has filled.
+    fn check_memory(&self) -> Result<(), LoadError> {
+        let Self { weights, pools, memory: Memory { total, .. }, .. } = *self;
+        let and = if pools > 0 { format!(" and kv-cache-size {pools}") } else { String::new() };
+        if weights.saturating_add(pools) <= total {
+            return Ok(());
+        }
+        let needs = format_args!("the weights need {weights} bytes{and}");
+        Err(LoadError::new(format_args!("{needs}, but this process may use {total}")))
     }
 
     /// The GPU and the pages of the next model, unless it is meant for the CPU.
@@ -83,20 +98,14 @@ pub(crate) fn load_on(
     let (backend, structure) = (machine.cpu(threads, options.isa)?, loader.structure());
     let dtype = options.dtype.unwrap_or(loader.0.info().dtype);
     let (weights, memory) = (loader.weight_bytes(dtype, options.quantize), &machine.memory);
-    if machine.weights > memory.total {
-        let problem = format_args!(
-            "the weights need {} bytes, and this process may use {}",
-            machine.weights, memory.total
-        );
-        return Err(LoadError::new(problem));
-    }
+    machine.check_memory()?;
     // Pages cost nothing until they are used, so the default is generous: half of what is left.
     let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
     let pages = match options.kv_cache_size {
         Some(bytes) => bytes / page_bytes,
         None => {
-            (memory.available.saturating_sub(machine.weights) / 2 / machine.models / page_bytes)
-                .max(u64::from(structure.loops) + 2)
+            let left = memory.available.saturating_sub(machine.weights + machine.pools);
+            (left / 2 / machine.models / page_bytes).max(u64::from(structure.loops) + 2)
         }
     };
     // Cached prompts stay resident, so unless the operator has sized the pool they stay modest.
@@ -187,28 +196,4 @@ pub(crate) fn desk(
     let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);
     Desk::new(info, structure, capacity, defaults, diffusion, search)
         .map_err(|refusal| LoadError::in_file(file, refusal))
-}
-
-/// Bytes, within the container's limit if there is one.
-struct Memory {
-    total: u64,
-    available: u64,
-}
-
-impl Memory {
-    fn probe() -> Self {
-        let mut system = System::new();
-        system.refresh_memory();
-        match (system.total_memory(), system.cgroup_limits()) {
-            // The system does not say.
-            (0, _) => Self { total: u64::MAX, available: 8 << 30 },
-            (total, None) => Self { total, available: system.available_memory() },
-            (total, Some(limits)) => Self {
-                total: total.min(limits.total_memory),
-                available: system
-                    .available_memory()
-                    .min(limits.total_memory.saturating_sub(limits.rss)),
-            },
-        }
-    }
 }

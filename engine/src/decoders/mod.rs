@@ -72,7 +72,9 @@ impl Desk {
             diffusion::Rules::resolve(&Request::default(), 1, &desk, model)?;
         } else {
             needs("diffusion", desk.diffusion != Diffusion::default(), false, DENOISER)?;
-            Rules::resolve(&Depth::default(), None, &desk.defaults, &structure)?;
+            let rules = Rules::resolve(&Depth::default(), None, &desk.defaults, &structure)?;
+            let plain = desk.info.latent.is_none();
+            needs("depth.exit_layer", rules.shallow.is_some(), plain, "a plain model")?;
         }
         Ok(desk)
     }

@@ -30,7 +30,9 @@ impl Lanes {
         self.rows.clear();
         for (id, rows) in scheduler.queue.bulk_rows() {
             if let Ok(index) = running.binary_search_by_key(&id, |task| task.id) {
-                *self.rows.entry(running[index].context.job().lane).or_default() += rows;
+                // However long a pass is, others share batches with it or run between its parts.
+                let lane = running[index].context.job().lane;
+                *self.rows.entry(lane).or_default() += rows.min(scheduler.budget);
             }
         }
     }

@@ -42,3 +42,16 @@ fn a_frozen_or_dead_engine_is_unhealthy_and_an_idle_one_is_not() {
     drop(go);
     eventually(|| !engine.is_healthy());
 }
+
+#[test]
+fn a_request_runs_only_on_the_engine_that_checked_it() {
+    let load = |name| {
+        Engine::load(Checkpoint::open(&golden(name), None).unwrap(), options(Dtype::F32)).unwrap()
+    };
+    let (ouro, llama) = (load("ouro"), load("llama"));
+    let mut events = llama.submit(ouro.prepare(request(&[7], 1, json!({}))).unwrap());
+    assert!(
+        matches!(events.blocking_recv(), Some(Event::Failed { reason }) if reason.contains("another"))
+    );
+    assert_eq!(events.blocking_recv(), None);
+}

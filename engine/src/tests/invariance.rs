@@ -1,7 +1,6 @@
 //! Whatever else is going on, a request gets exactly the answer that it gets alone.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -10,15 +9,6 @@ use serde_json::json;
 
 use super::constraints::Sums;
 use super::*;
-
-#[derive(Default)]
-struct Preemptions(AtomicUsize);
-
-impl Observer for Preemptions {
-    fn preempted(&self) {
-        self.0.fetch_add(1, Relaxed);
-    }
-}
 
 /// Gives a request one of the controls under test.
 type Control = dyn Fn(&mut Request, Value);

@@ -12,6 +12,7 @@ mod simulation;
 mod solver;
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use serde_json::Value;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
@@ -19,6 +20,15 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use crate::decoders::Desk;
 use crate::scheduler::{Job, Scheduler};
 use crate::*;
+
+#[derive(Default)]
+struct Preemptions(AtomicUsize);
+
+impl Observer for Preemptions {
+    fn preempted(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+}
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/goldens").join(name)

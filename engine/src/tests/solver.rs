@@ -146,6 +146,16 @@ fn large_searches_neither_starve_small_ones_nor_outgrow_the_pool() {
 }
 
 #[test]
+fn a_huge_wave_leaves_room_for_other_searches() {
+    let mut rig =
+        Rig::new(&golden("trm"), &Options { kv_cache_size: Some(4 << 20), ..options(Dtype::F32) });
+    let _large = rig.pose(solve(0, json!({"segments": 1024, "restarts": 1024, "wave": 1024})));
+    rig.step();
+    let modest = rig.pose(solve(0, json!({"segments": 4, "restarts": 5})));
+    assert!(rig.await_solution(modest).1 <= 100);
+}
+
+#[test]
 fn nor_do_small_ones_starve_a_large_one() {
     let mut rig = Rig::new(&golden("trm"), &options(Dtype::F32));
     let small = |rig: &mut Rig| rig.pose(solve(0, json!({"segments": 1})));

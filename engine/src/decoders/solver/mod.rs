@@ -47,7 +47,9 @@ impl Solving {
         let (Some(model), Some(puzzle)) = (desk.structure.solver, desk.info.puzzle.clone()) else {
             return Err(Refusal::invalid("model", "it is not a recursive solver"));
         };
-        puzzle.check(&request.tokens).map_err(|reason| Refusal::invalid("tokens", reason))?;
+        puzzle
+            .check(&request.tokens)
+            .map_err(|error| Refusal::invalid("tokens", error.to_string()))?;
         let rules = Rules::resolve(&request.search, desk, &model, &puzzle)?;
         let (vocab, cells) = (desk.info.vocab_size, request.tokens.iter().copied());
         let others = model.info.rows - request.tokens.len();

@@ -81,7 +81,7 @@ impl Rules {
             threshold.map(|value| within("halt_threshold", value, -1e3..=1e3)).transpose()?;
 
         // The paper's settings for each puzzle.
-        let (sigma, beta) = if puzzle.task == Task::Maze { (0.5, 1.0) } else { (0.3, 0.25) };
+        let (sigma, beta) = if puzzle.task() == Task::Maze { (0.5, 1.0) } else { (0.3, 0.25) };
         let noise = asked.noise.or(usual.noise).unwrap_or(if guided { sigma } else { model.noise });
         let guide = Guide {
             power: within(
@@ -110,7 +110,8 @@ impl Rules {
         let flight = (desk.capacity.max_num_batched_tokens / model.info.rows).max(1);
         let wanted = match wave.transpose()? {
             _ if guided => trajectories,
-            Some(wave) => trajectories.min(wave as usize),
+            // More than a batch of them would hold memory, and run no sooner.
+            Some(wave) => trajectories.min(wave as usize).min(flight),
             None => evenly(trajectories, flight),
         };
         let (wave, pages) = fit(wanted, guided, desk, model)?;

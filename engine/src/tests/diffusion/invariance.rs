@@ -1,6 +1,5 @@
 //! Whatever policies share its batches, a canvas gets exactly the answer that it gets alone.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -10,15 +9,6 @@ use proptest::test_runner::{RngSeed, TestRunner};
 
 use super::*;
 use crate::tests::constraints::Sums;
-
-#[derive(Default)]
-struct Preemptions(AtomicUsize);
-
-impl Observer for Preemptions {
-    fn preempted(&self) {
-        self.0.fetch_add(1, Relaxed);
-    }
-}
 
 /// Any policy with any count, and one of `extras`. Some have no meaning, and are refused.
 fn requests(extras: Vec<Value>, depths: Vec<Value>) -> impl Strategy<Value = Request> {

@@ -29,3 +29,13 @@ fn others_go_on_within_one_of_its_steps_and_do_not_starve_it() {
     }
     assert!((6..30).contains(&small.len()), "{} events", small.len());
 }
+
+#[test]
+fn nor_does_it_keep_others_from_starting() {
+    let mut rig = llada(16);
+    let _large = rig.submit(canvas(&[7], 120, json!({"steps": 120, "block": 120})));
+    rig.step();
+    let _small = rig.submit(canvas(&[7], 8, json!({})));
+    rig.step();
+    assert_eq!(rig.scheduler.stats().running, 2);
+}
