@@ -7,7 +7,7 @@ import os
 import numpy as np
 import pytest
 
-from harness import GOLDENS, ROOT, failure, gyre, variant
+from harness import GOLDENS, ROOT, Server, failure, gyre, variant
 from reference.solvers.files import Instance, write_torch
 from reference.weights import load, write_safetensors
 
@@ -243,10 +243,44 @@ def grown(start, step, times):
         ("{% include 'config.json' %}", "template not found"),
         ("{{ raise_exception('sum ' ~ (0" + "+1" * 50000 + ")) }}", "sum 50000"),
         ("a" * 200_000, "200000 bytes"),
+        ("{{ 'a' * 17000000 }}", "writes 17000000 bytes"),
+        # In these a single instruction would overflow the stack, or never end.
+        (grown("1", "[n.x]", 99_999) + "{{ n.x ~ '' }}", "time, memory or stack"),
+        (grown("[1]", "n.x + n.x", 30) + "{{ n.x | sum }}", "time, memory or stack"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_a_template_is_bounded(tmp_path, template, cause):
     folder = variant("ouro", tmp_path)
     (folder / "chat_template.jinja").write_text(template)
     assert cause in refusal(folder, "--chat")
+
+
+def test_a_template_that_crashes_fails_one_request(tmp_path):
+    folder, crash = variant("ouro", tmp_path), grown("1", "[n.x]", 99_999) + "{{ n.x ~ '' }}"
+    template = "{% if messages[0].content == 'crash' %}" + crash + "{% endif %}ab"
+    (folder / "chat_template.jinja").write_text(template)
+    with Server(folder) as server:
+        for _ in range(2):
+            body = {"messages": [{"role": "user", "content": "crash"}]}
+            assert "stack" in server.request("POST", "/tokenize", body).error()["message"]
+            expected = server.tokenize(prompt="ab", add_special_tokens=False)
+            assert server.tokenize(messages=[{"role": "user", "content": "hi"}]) == expected
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        {"normalizer": {"type": "Precompiled", "precompiled_charsmap": "AA=="}},
+        {
+            "post_processor": {
+                "type": "TemplateProcessing",
+                "single": [{"SpecialToken": {"id": "absent", "type_id": 0}}],
+                "pair": [],
+                "special_tokens": {},
+            }
+        },
+    ],
+)
+def test_a_tokenizer_on_which_its_library_panics(tmp_path, part):
+    assert "tokenizer" in failure("run", variant("ouro", tmp_path, tokenizer=part), "Hi")

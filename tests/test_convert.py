@@ -13,13 +13,13 @@ import pytest
 
 from harness import (
     BINARY,
+    FULL_DISK,
     GOLDENS,
     ONLINE,
     Server,
     environment,
     eventually,
     failure,
-    failure_on_a_full_disk,
     gyre,
     variant,
 )
@@ -200,7 +200,7 @@ def test_a_failure_leaves_no_files(layers, tmp_path):
 
 
 def test_so_does_a_full_disk(tmp_path):
-    line = failure_on_a_full_disk("convert", GOLDENS / "llama", tmp_path, "--loops", 2)
+    line = failure("convert", GOLDENS / "llama", tmp_path, "--loops", 2, under=FULL_DISK)
     assert "model.safetensors: " in line
     assert list(tmp_path.iterdir()) == []
 

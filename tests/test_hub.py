@@ -6,12 +6,12 @@ import shutil
 import pytest
 
 from harness import (
+    FULL_DISK,
     GOLDENS,
     PATIENCE,
     Server,
     eventually,
     failure,
-    failure_on_a_full_disk,
     free_port,
     gyre,
     variant,
@@ -114,7 +114,7 @@ def test_a_broken_download_is_never_loaded_and_resumes(hub):
 
 def test_a_full_disk_leaves_no_model_and_the_download_resumes(hub):
     hub.publish(OURO)
-    line = failure_on_a_full_disk("run", MODEL, "a", env=hub.env)
+    line = failure("run", MODEL, "a", env=hub.env, under=FULL_DISK)
     assert "model.safetensors: cannot write to the cache" in line
     assert "offline" in failure("run", MODEL, env=hub.env | {"HF_HUB_OFFLINE": "1"})
     assert answer(MODEL, env=hub.env) == answer(OURO)

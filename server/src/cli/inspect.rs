@@ -42,7 +42,7 @@ fn print(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
         None => vec![("KV bytes per token", format!("{}, {}", kv(Dtype::Bf16), kv(Dtype::F32)))],
     });
     facts.extend(info.puzzle.iter().map(|puzzle| {
-        ("puzzle", format!("{}, {size} x {size}", puzzle.task.name(), size = puzzle.size))
+        ("puzzle", format!("{}, {size} x {size}", puzzle.task().name(), size = puzzle.size()))
     }));
     for (name, value) in facts {
         writeln!(out, "{name:<20}{value}")?;

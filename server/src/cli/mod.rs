@@ -11,7 +11,7 @@ mod run;
 mod self_test;
 mod serve;
 mod signals;
-mod solve;
+pub(crate) mod solve;
 
 /// Inference server for models that think by running the same weights again.
 #[derive(clap::Parser)]

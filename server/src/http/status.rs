@@ -97,8 +97,8 @@ fn card(app: &App, model: &Served) -> Card {
             },
         ),
         puzzle: model.engine.info().puzzle.as_ref().map(|puzzle| PuzzleCard {
-            task: puzzle.task.name(),
-            size: puzzle.size,
+            task: puzzle.task().name(),
+            size: puzzle.size(),
             r#box: puzzle.boxes(),
         }),
         solver: model.engine.usual_search(),

@@ -59,6 +59,11 @@ impl Source {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is built in");
             return Ok(Self { folder, file: None, repo: None, preset: None });
         }
+        if let Some(preset) = Preset::of_file(path).filter(|_| path.is_file()) {
+            ensure!(revision.is_none(), "--revision is for hub models, but {model} is a file");
+            let folder = path.with_file_name(".");
+            return Ok(Self { folder, file: None, repo: None, preset: Some(preset) });
+        }
         if let Some(folder) = path.parent().filter(|_| path.is_file() && run::is_weights(path)) {
             ensure!(revision.is_none(), "--revision is for hub models, but {model} is a file");
             return Ok(Self {

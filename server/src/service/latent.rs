@@ -53,8 +53,15 @@ impl Questions {
             _ => question.to_owned(),
         };
         let [before, after] = &self.template;
-        let posed = question.starts_with(before) && question.ends_with(after);
-        let text = if posed { question } else { format!("{before}{question}{after}") };
+        let text = match self.method {
+            // The engine adds the marker with which the authors' prompts end.
+            LatentMethod::Colar => question.strip_suffix("###").unwrap_or(&question),
+            _ => &question,
+        };
+        // The number in CoLaR's template is a setting.
+        let words = |text: &str| text.replace(|char: char| char.is_ascii_digit(), "");
+        let posed = text.starts_with(before) && words(text).ends_with(&words(after));
+        let text = if posed { text.to_owned() } else { format!("{before}{question}{after}") };
         // CoLaR was trained without a BOS.
         tokenizer.encode(&text, !self.method.is_sampled())
     }

@@ -7,9 +7,11 @@
 mod bpe;
 mod calls;
 mod config;
+mod contain;
 mod detokenizer;
 mod jinja;
 mod reasoning;
+mod sandbox;
 mod stop;
 mod template;
 mod tojson;
@@ -21,6 +23,7 @@ pub(crate) use calls::{
 pub(crate) use config::read_or_default;
 pub(crate) use detokenizer::Detokenizer;
 pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, opens_thinking};
+pub(crate) use sandbox::{RENDERER, render_for_parent};
 pub(crate) use stop::{StopScanner, StopStrings};
 pub(crate) use template::ChatTemplate;
 pub(crate) use tokenizer::Tokenizer;

@@ -1,39 +1,56 @@
 //! Chat templates, rendered byte for byte as `transformers` renders them.
 
-use std::collections::HashSet;
 use std::path::Path;
 use std::thread;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use gyre_models::files::{exists, read_input, read_text};
 use minijinja::value::Serde;
 use minijinja::{Environment, Error};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::config::read_or_default;
+use super::sandbox::Sandbox;
 use super::{CallFormat, jinja};
 
 const DEFAULT: &str = "default";
 const TOOL_USE: &str = "tool_use";
 const MAX_BYTES: usize = 128 << 10;
 const STACK_PER_BYTE: usize = 2 << 10;
+/// Of a rendering: twice the largest request.
+const MAX_OUTPUT: usize = 16 << 20;
+
+pub(super) type Variables = Map<String, Value>;
 
 pub(crate) struct ChatTemplate {
-    environment: Environment<'static>,
+    renderer: Renderer,
     source: String,
-    variables: HashSet<String>,
+    /// Of the variables that it reads.
+    names: Vec<String>,
     pub(crate) call_format: CallFormat,
+}
+
+enum Renderer {
+    /// For our own templates, and those on the command line.
+    Trusted(Box<Compiled>),
+    Sandboxed(Box<Sandbox>),
+}
+
+#[derive(Deserialize, Serialize)]
+pub(super) struct Sources {
+    default: String,
+    tool_use: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
 struct Config {
-    chat_template: Option<Sources>,
+    chat_template: Option<Listed>,
 }
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "a template, or a list of objects with `name` and `template`")]
-enum Sources {
+enum Listed {
     One(String),
     Named(Vec<Named>),
 }
@@ -54,13 +71,13 @@ impl ChatTemplate {
         let path = folder.join("tokenizer_config.json");
         let template = match read_or_default::<Config>(&path)?.chat_template {
             None => return Ok(None),
-            Some(Sources::One(source)) => Self::new(&source, None),
-            Some(Sources::Named(list)) => {
+            Some(Listed::One(source)) => Self::new(&source, None, false),
+            Some(Listed::Named(list)) => {
                 let named = |name| list.iter().find(|entry| entry.name == name);
                 let Some(default) = named(DEFAULT) else {
                     bail!("{}: no chat template is named {DEFAULT:?}", path.display());
                 };
-                Self::new(&default.template, named(TOOL_USE).map(|entry| &*entry.template))
+                Self::new(&default.template, named(TOOL_USE).map(|entry| &*entry.template), false)
             }
         };
         template.map(Some).with_context(|| format!("{}: chat_template", path.display()))
@@ -70,36 +87,28 @@ impl ChatTemplate {
     pub(crate) fn from_argument(argument: &str) -> Result<Self> {
         let path = Path::new(argument);
         if argument.contains('{') && !path.exists() {
-            Self::new(argument, None).context("--chat-template")
+            Self::new(argument, None, true).context("--chat-template")
         } else {
             Self::from_file(path, &read_input(path)?)
         }
     }
 
     fn from_file(path: &Path, source: &str) -> Result<Self> {
-        Self::new(source, None).with_context(|| path.display().to_string())
+        Self::new(source, None, false).with_context(|| path.display().to_string())
     }
 
-    /// The compiler recurses once for each operator of a chain, so it gets a stack that fits them.
-    fn new(source: &str, tool_use: Option<&str>) -> Result<Self> {
-        let size = source.len().max(tool_use.map_or(0, str::len));
+    fn new(source: &str, tool_use: Option<&str>, trusted: bool) -> Result<Self> {
+        let sources = Sources { default: source.into(), tool_use: tool_use.map(Into::into) };
+        let size = sources.size();
         ensure!(size <= MAX_BYTES, "it has {size} bytes, and a template may have {MAX_BYTES}");
-        thread::scope(|scope| {
-            let thread = thread::Builder::new().stack_size((4 << 20) + size * STACK_PER_BYTE);
-            let compiling = thread.spawn_scoped(scope, || Self::compile(source, tool_use))?;
-            compiling.join().map_err(|_| anyhow!("the template's compiler panicked"))?
-        })
-    }
-
-    fn compile(source: &str, tool_use: Option<&str>) -> Result<Self> {
-        let mut environment = jinja::environment()?;
-        let mut variables = HashSet::new();
-        for (name, source) in [(DEFAULT, source), (TOOL_USE, tool_use.unwrap_or(source))] {
-            environment.add_template_owned(name, jinja::standard(source))?;
-            variables.extend(environment.get_template(name)?.undeclared_variables(false));
-        }
+        let compiled = if trusted {
+            Compiled::new(&sources).map(|(own, names)| (Renderer::Trusted(own.into()), names))
+        } else {
+            Sandbox::new(sources).map(|(own, names)| (Renderer::Sandboxed(own.into()), names))
+        };
+        let (renderer, names) = compiled.map_err(anyhow::Error::msg)?;
         let call_format = CallFormat::of(tool_use.unwrap_or(source));
-        Ok(Self { environment, source: source.to_owned(), variables, call_format })
+        Ok(Self { renderer, source: source.into(), names, call_format })
     }
 
     pub(crate) fn source(&self) -> &str {
@@ -108,25 +117,67 @@ impl ChatTemplate {
 
     /// Whether the template reads a variable of this name.
     pub(crate) fn uses(&self, variable: &str) -> bool {
-        self.variables.contains(variable)
+        self.names.iter().any(|name| name == variable)
     }
 
-    pub(crate) fn render(&self, variables: &Map<String, Value>) -> Result<String, Error> {
+    pub(crate) fn render(&self, variables: &Variables) -> Result<String, String> {
+        match &self.renderer {
+            Renderer::Trusted(compiled) => compiled.render(variables),
+            Renderer::Sandboxed(sandbox) => sandbox.render(variables),
+        }
+    }
+}
+
+impl Sources {
+    fn size(&self) -> usize {
+        self.default.len().max(self.tool_use.as_ref().map_or(0, String::len))
+    }
+}
+
+pub(super) struct Compiled(Environment<'static>);
+
+impl Compiled {
+    /// With the names of the variables that it reads.
+    pub(super) fn new(sources: &Sources) -> Result<(Self, Vec<String>), String> {
+        // The compiler recurses once for each operator of a chain, so it gets a stack that fits them.
+        let thread = thread::Builder::new().stack_size((4 << 20) + sources.size() * STACK_PER_BYTE);
+        thread::scope(|scope| {
+            let compiling = thread.spawn_scoped(scope, || Self::compile(sources));
+            let compiled = compiling.map_err(|error| error.to_string())?.join();
+            compiled.map_err(|_| "its compiler panicked")?.map_err(|error| error.to_string())
+        })
+    }
+
+    fn compile(Sources { default, tool_use }: &Sources) -> Result<(Self, Vec<String>), Error> {
+        let (mut environment, mut names) = (jinja::environment()?, Vec::new());
+        for (name, source) in [(DEFAULT, default), (TOOL_USE, tool_use.as_ref().unwrap_or(default))]
+        {
+            environment.add_template_owned(name, jinja::standard(source))?;
+            names.extend(environment.get_template(name)?.undeclared_variables(false));
+        }
+        Ok((Self(environment), names))
+    }
+
+    pub(super) fn render(&self, variables: &Variables) -> Result<String, String> {
         let tools = variables.get("tools").is_some_and(|tools| !tools.is_null());
-        let template = self.environment.get_template(if tools { TOOL_USE } else { DEFAULT })?;
-        template.render(Serde(variables))
+        let template = self.0.get_template(if tools { TOOL_USE } else { DEFAULT });
+        match template.and_then(|template| template.render(Serde(variables))) {
+            Ok(text) if text.len() > MAX_OUTPUT => {
+                Err(format!("it writes {} bytes, and may write {MAX_OUTPUT}", text.len()))
+            }
+            text => text.map_err(|error| error.to_string()),
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use minijinja::ErrorKind;
     use serde_json::json;
 
     use super::*;
 
-    fn render(source: &str, x: Value) -> Result<String, Error> {
-        ChatTemplate::new(source, None).unwrap().render(&Map::from_iter([("x".into(), x)]))
+    fn render(source: &str, x: Value) -> Result<String, String> {
+        ChatTemplate::new(source, None, true).unwrap().render(&Map::from_iter([("x".into(), x)]))
     }
 
     #[test]
@@ -177,13 +228,13 @@ mod tests {
         let year: u32 = render("{{ strftime_now('%Y') }}", json!(0)).unwrap().parse().unwrap();
         assert!(year >= 2025);
         let error = render("{{ raise_exception('roles must alternate') }}", json!(0)).unwrap_err();
-        assert!(error.to_string().contains("roles must alternate"));
+        assert!(error.contains("roles must alternate"));
     }
 
     #[test]
     fn a_template_cannot_run_for_ever() {
         let endless =
             "{% for _ in range(99999) %}{% for _ in range(99999) %}{% endfor %}{% endfor %}";
-        assert_eq!(render(endless, json!(0)).unwrap_err().kind(), ErrorKind::OutOfFuel);
+        assert!(render(endless, json!(0)).unwrap_err().contains("out of fuel"));
     }
 }

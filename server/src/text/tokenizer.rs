@@ -10,6 +10,7 @@ use tokenizers::{Decoder, DecoderWrapper};
 
 use super::bpe;
 use super::config::Config;
+use super::contain::contain;
 
 pub(crate) struct Tokenizer {
     inner: tokenizers::Tokenizer,
@@ -48,13 +49,14 @@ impl Tokenizer {
         let path = folder.join("tokenizer.json");
         let whole = exists(&path);
         let inner = if whole {
-            read_text(&path)?.parse().map_err(|error| anyhow!("{}: {error}", path.display()))?
+            let text = read_text(&path)?;
+            contain(|| text.parse()).map_err(|error| anyhow!("{}: {error}", path.display()))?
         } else if exists(&folder.join("vocab.json")) {
             bpe::read(folder, &config)?
         } else {
             bail!("{}: no tokenizer.json, and no vocab.json with merges.txt", folder.display());
         };
-        Self::new(inner, &config, whole)
+        contain(|| Self::new(inner, &config, whole))
             .map_err(|error| anyhow!("{}: tokenizer: {error}", folder.display()))
     }
 
@@ -83,6 +85,8 @@ impl Tokenizer {
         if !whole {
             tokenizer.surround(config)?;
         }
+        // A template that names a missing token would fail every request.
+        tokenizer.inner.encode_fast("", true)?;
         Ok(tokenizer)
     }
 
@@ -104,7 +108,7 @@ impl Tokenizer {
     }
 
     pub(crate) fn encode(&self, text: &str, add_special: bool) -> tokenizers::Result<Vec<u32>> {
-        let encoding = self.inner.encode_fast(text, add_special);
+        let encoding = contain(|| self.inner.encode_fast(text, add_special));
         Ok(encoding.map_err(|error| self.unspellable(text).unwrap_or(error))?.get_ids().to_vec())
     }
 
@@ -113,7 +117,8 @@ impl Tokenizer {
         let size =
             u32::try_from(self.inner.get_vocab_size(false)).ok().filter(|&size| size <= 64)?;
         let mut seen = HashSet::new();
-        let fails = |char: char| self.inner.encode_fast(char.to_string(), false).is_err();
+        let fails =
+            |char: char| contain(|| self.inner.encode_fast(char.to_string(), false)).is_err();
         let char = text.chars().find(|&char| seen.insert(char) && fails(char))?;
         let ordinary = (0..size).filter(|&id| !self.is_special(id));
         let alphabet: Vec<_> = ordinary.filter_map(|id| self.inner.id_to_token(id)).collect();
@@ -124,7 +129,7 @@ impl Tokenizer {
 
     /// The character of `text` at which each of its tokens starts.
     pub(crate) fn offsets(&self, text: &str, add_special: bool) -> tokenizers::Result<Vec<usize>> {
-        let encoding = self.inner.encode_char_offsets(text, add_special)?;
+        let encoding = contain(|| self.inner.encode_char_offsets(text, add_special))?;
         let mut covered = 0;
         // A span may leave out its token's leading space, and an added token's span is empty.
         let starts = encoding.get_offsets().iter().map(|&(start, end)| {
@@ -184,7 +189,8 @@ impl Tokenizer {
 
     fn join(&self, tokens: &[&str]) -> String {
         let owned = tokens.iter().map(|&token| token.to_owned()).collect();
-        let decoded = self.inner.get_decoder().and_then(|decoder| decoder.decode(owned).ok());
+        let decoder = self.inner.get_decoder();
+        let decoded = decoder.and_then(|decoder| contain(|| decoder.decode(owned)).ok());
         decoded.unwrap_or_else(|| tokens.join(" "))
     }
 }

@@ -5,16 +5,16 @@ use gyre_engine::{Puzzle, Task};
 use crate::service::grid;
 
 /// A puzzle, as yet unchecked.
-pub(super) struct Record {
+pub(crate) struct Record {
     /// Where it begins, from 1.
-    pub(super) line: usize,
-    pub(super) puzzle: String,
-    pub(super) answer: Option<String>,
+    pub(crate) line: usize,
+    pub(crate) puzzle: String,
+    pub(crate) answer: Option<String>,
 }
 
 /// The records, and the numbers of the lines that have text but no puzzle, such as titles.
-pub(super) fn read(text: &str, puzzle: &Puzzle) -> (Vec<Record>, Vec<usize>) {
-    let (size, maze) = (puzzle.size, puzzle.task == Task::Maze);
+pub(crate) fn read(text: &str, puzzle: &Puzzle) -> (Vec<Record>, Vec<usize>) {
+    let (size, maze) = (puzzle.size(), puzzle.task() == Task::Maze);
     let (mut records, mut skipped) = (Vec::<Record>::new(), Vec::new());
     // Rows that the last record still lacks.
     let mut missing = 0;
@@ -66,7 +66,7 @@ fn length(text: &str, puzzle: &Puzzle) -> usize {
 }
 
 fn is_answer(text: &str, puzzle: &Puzzle) -> bool {
-    match puzzle.task {
+    match puzzle.task() {
         Task::Maze => text.contains('o'),
         _ => !grid::cells(text, true, puzzle).contains(&'.'),
     }

@@ -1,6 +1,6 @@
 //! `gyre run` on a model that solves puzzles: one puzzle, or a file of them.
 
-mod file;
+pub(crate) mod file;
 
 use std::io::{self, Read, Write};
 use std::path::Path;
@@ -97,7 +97,7 @@ fn solve_all(
     runtime: &Runtime,
 ) -> Result<()> {
     let (puzzle, (records, skipped)) = (&solver.puzzle, file::read(text, &solver.puzzle));
-    let (size, task) = (puzzle.size, puzzle.task.name());
+    let (size, task) = (puzzle.size(), puzzle.task().name());
     ensure!(!records.is_empty(), "{name} holds no {size} x {size} {task}");
     if let [first, rest @ ..] = &skipped[..] {
         let more =

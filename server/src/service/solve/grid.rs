@@ -9,11 +9,11 @@ const RULES: &str = "-+=:";
 
 /// The tokens of a grid that is written on one line, or a row a line.
 pub(crate) fn read(text: &str, puzzle: &Puzzle) -> Result<Vec<u32>, String> {
-    let (size, text) = (puzzle.size, text.replace("\r\n", "\n"));
+    let (size, text) = (puzzle.size(), text.replace("\r\n", "\n"));
     let dotted = text.contains(['.', '_']);
     let mut rows: Vec<_> =
         text.split(['\n', '\r']).map(|line| cells(line, dotted, puzzle)).collect();
-    if puzzle.task == Task::Maze && !dotted {
+    if puzzle.task() == Task::Maze && !dotted {
         restore_spaces(&mut rows, size);
     }
     rows.retain(|row| !row.is_empty());
@@ -25,13 +25,13 @@ pub(crate) fn read(text: &str, puzzle: &Puzzle) -> Result<Vec<u32>, String> {
             row.len()
         ));
     }
-    puzzle.encode(&rows.concat())
+    puzzle.encode(&rows.concat()).map_err(|error| error.to_string())
 }
 
 /// The cells on one line, in the puzzle's own symbols. Spaces are a maze's open cells, unless those
 /// are `dotted`.
 pub(crate) fn cells(line: &str, dotted: bool, puzzle: &Puzzle) -> Vec<char> {
-    let sudoku = puzzle.task == Task::Sudoku;
+    let sudoku = puzzle.task() == Task::Sudoku;
     let symbol = |written| match (sudoku, written) {
         (true, '0' | '_' | '·') => '.',
         (false, '.' | '_' | '\u{a0}') => ' ',
@@ -47,7 +47,7 @@ pub(crate) fn cells(line: &str, dotted: bool, puzzle: &Puzzle) -> Vec<char> {
     // A spreadsheet leaves blanks empty.
     for separator in [',', ';', '\t'] {
         let fields = line.split(separator).map(|field| field.trim().trim_matches('"'));
-        if [puzzle.size, puzzle.size.pow(2)].contains(&fields.clone().count())
+        if [puzzle.size(), puzzle.size().pow(2)].contains(&fields.clone().count())
             && fields.clone().all(|field| field.chars().count() <= 1)
         {
             return fields.map(|field| symbol(field.chars().next().unwrap_or('.'))).collect();
@@ -78,5 +78,5 @@ fn restore_spaces(rows: &mut Vec<Vec<char>>, size: usize) {
 /// A grid's text, a row a line.
 pub(crate) fn write(tokens: &[u32], puzzle: &Puzzle) -> String {
     let cells = puzzle.decode(tokens);
-    cells.chunks(puzzle.size).map(String::from_iter).collect::<Vec<_>>().join("\n")
+    cells.chunks(puzzle.size()).map(String::from_iter).collect::<Vec<_>>().join("\n")
 }

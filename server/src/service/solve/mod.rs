@@ -73,8 +73,8 @@ impl Solver {
             Grid::Text(text) => ("puzzle", grid::read(&text, &self.puzzle)),
             Grid::Tokens(tokens) => ("tokens", Ok(tokens)),
         };
-        let tokens = tokens.and_then(|tokens| self.puzzle.check(&tokens).map(|()| tokens));
         let tokens = tokens.map_err(|reason| Error::invalid(field, reason))?;
+        self.puzzle.check(&tokens).map_err(|error| Error::invalid(field, error.to_string()))?;
         // The reply gives the seed back, so it must survive clients whose numbers are doubles.
         let seed = question.seed.unwrap_or_else(|| rand::random::<u32>().into());
         let prepared = match self.engine.info().diffusion {
