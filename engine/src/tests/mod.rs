@@ -65,8 +65,10 @@ struct Rig {
 
 impl Rig {
     fn new(folder: &Path, options: &Options) -> Self {
-        let (desk, executor) =
-            setup::load(Checkpoint::open(folder, None).unwrap(), options).unwrap();
+        // As an operator's own, a description may lead to the goldens.
+        let description = Some(folder.join("gyre.json")).filter(|path| path.exists());
+        let checkpoint = Checkpoint::open(folder, description.as_deref()).unwrap();
+        let (desk, executor) = setup::load(checkpoint, options).unwrap();
         Self { scheduler: Scheduler::new(executor, &desk.capacity, options), desk }
     }
 

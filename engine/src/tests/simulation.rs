@@ -189,5 +189,5 @@ fn searches_end_once_and_leak_nothing() {
         json!({"segments": 3, "restarts": 5, "wave": 2, "halt": true}),
         json!({"segments": 1, "particles": 3}),
     ];
-    simulate("eqr", 24, &searches.map(|solver| json!({"solver": solver})));
+    simulate("eqr", 48, &searches.map(|solver| json!({"solver": solver})));
 }

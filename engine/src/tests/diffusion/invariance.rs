@@ -165,7 +165,8 @@ fn canvases_at_different_loops_share_a_batch_if_they_fit_whole() {
     }
 
     let folder = described("llada", json!({"loop": {"start": 0, "default": 3}}));
-    for (budget, batches) in [(16, vec![7, 16, 16, 9]), (8, vec![7, 7, 9, 7, 9, 9])] {
+    // A canvas over the budget gives way, and then runs each loop in two parts.
+    for (budget, batches) in [(16, vec![7, 16, 16, 9]), (8, vec![7, 7, 7, 9, 9, 9, 9, 9, 9])] {
         let cores = Arc::new(Cores::default());
         let settings = Options {
             max_num_batched_tokens: Some(budget),
