@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import pty
 import socket
 import struct
 import subprocess
@@ -9,7 +11,7 @@ import tomllib
 
 import pytest
 
-from harness import GOLDENS, ROOT, Server, failure, gyre, variant
+from harness import BINARY, GOLDENS, PATIENCE, ROOT, Server, failure, gyre, variant
 
 OURO = GOLDENS / "ouro"
 GREEDY = ["--dtype", "f32", "--temperature", 0, "--max-tokens", 12]
@@ -140,7 +142,23 @@ def test_a_chat_that_fills_its_context_forgets_its_oldest_exchange():
     flags = ["--max-model-len", 80, "--temperature", 0]
     done = gyre("run", OURO, *flags, stdin="one\ntwo\nthree\n")
     assert done.returncode == 0, done.stderr
-    assert "forgetting the oldest exchange" in done.stderr
+    assert "the oldest exchanges are forgotten" in done.stderr
+
+
+def test_a_line_that_can_never_fit_does_not_cost_the_conversation():
+    command = [BINARY, "run", OURO, "--max-model-len=200", "--max-tokens=12", "--temperature=0"]
+
+    def replies(lines):
+        ours, theirs = pty.openpty()
+        os.write(ours, lines.encode() + b"\x04")
+        done = subprocess.run(command, stdin=theirs, capture_output=True, timeout=PATIENCE)
+        os.close(ours)
+        os.close(theirs)
+        return done.stdout
+
+    remembering = replies("one\ntwo\n")
+    assert remembering != replies("one\n") + replies("two\n")
+    assert replies(f"one\n{'q' * 900}\ntwo\n") == remembering
 
 
 def test_the_version_is_the_packages():

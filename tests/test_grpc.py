@@ -260,6 +260,7 @@ def test_other_refusals_have_their_own_codes(client):
     assert client.error(GENERATE, text="a" * (8 << 20))[0] == "OUT_OF_RANGE"
     assert "GenerateStream" in client.error(GENERATE, text="a", sampling={"num_sequences": 2})[1]
     assert client.error(f"{HEALTH}/Check", service="other")[0] == "NOT_FOUND"
+    assert client.error(f"{HEALTH}/Check", service="a" * 5000)[0] == "OUT_OF_RANGE"
     for method in set(client.methods("vllm.Control")) - {"GetServerInfo", "GetModelInfo", "Abort"}:
         assert client.error(f"vllm.Control/{method}")[0] == "UNIMPLEMENTED"
 

@@ -126,6 +126,7 @@ def test_chains_are_independent_and_vote(servers):
         assert count < 9
         assert vote == {"answer": answer, "count": count, "index": first + texts.index(answer)}
     assert servers.stream("/v1/completions", model="colar", **body)[-1]["votes"] == reply["votes"]
+    assert ask(servers, "colar", echo=True, **body)["votes"] == reply["votes"]
     assert "votes" not in ask(servers, "colar", n=2)
 
 

@@ -39,6 +39,14 @@ def test_roberta_fills_gaps(roberta):
     assert choice["text"] == " cloudy, but it's not going to be that bad."
 
 
+def test_many_prompts_share_the_work_on_a_suffix():
+    # WordPiece drops white space, so this fits the context.
+    body = {"prompt": ["a"] * 1023 + ["a " * 600], "max_tokens": 1, "suffix": " " * (7 << 20) + "."}
+    with Server("distilbert/distilbert-base-uncased", env=ONLINE) as server:
+        error = server.request("POST", "/v1/completions", body).error()
+    assert error["code"] == "context_length_exceeded"
+
+
 def test_distilbert_fills_gaps():
     with Server("distilbert/distilbert-base-uncased", env=ONLINE) as server:
         check(server, 16766, [0.1427, 0.0902, 0.0881])

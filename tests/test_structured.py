@@ -1,5 +1,6 @@
 """Structured output. The tiny models write at random, so only the grammar can make it valid."""
 
+import itertools
 import json
 import re
 import socket
@@ -292,6 +293,16 @@ def test_the_deepest_schemas_do_no_harm(ouro):
     ]:
         body = {"prompt": "a", "max_tokens": 8} | formatted(schema)
         assert ouro.request("POST", COMPLETIONS, body).status in (200, 400)
+    assert texts(ouro, n=1, guided_choice=["well"]) == ["well"]
+
+
+def test_a_target_is_walked_once_however_it_is_spelt(ouro):
+    spellings = itertools.product(["0", "00", "+0"], repeat=8)
+    target = [{"$ref": "#/a/" + "/".join(path)} for path in itertools.islice(spellings, 3000)]
+    for _ in range(115):
+        target = [target]
+    body = {"prompt": "a", "max_tokens": 1} | formatted({"title": "t", "a": target})
+    assert ouro.request("POST", COMPLETIONS, body).status in (200, 400)
     assert texts(ouro, n=1, guided_choice=["well"]) == ["well"]
 
 

@@ -240,6 +240,17 @@ def test_the_sdk_runs_a_round_of_calls(stage):
     assert again.usage.prompt_tokens == len(expected)
 
 
+def test_too_many_parameters_are_refused_in_every_format(stage):
+    names = [format(n, "x") for n in range(3000)]
+    function = {
+        "name": "f",
+        "parameters": {"required": names, "additionalProperties": {"type": "string"}},
+    }
+    body = {"messages": HI, "tools": [{"type": "function", "function": function}]}
+    error = stage.server.request("POST", CHAT, body | {"tool_choice": "required"}).error()
+    assert "too complex" in error["message"]
+
+
 def test_a_call_can_be_forced_where_the_template_has_no_tools(ouro):
     reply = ouro.post(CHAT, messages=HI, tools=BOUNDED, tool_choice=named("none"))
     assert parsed(reply["choices"][0]["message"]["tool_calls"]) == [("none", {})]

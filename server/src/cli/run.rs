@@ -224,8 +224,9 @@ impl Session {
         }
     }
 
-    /// Forgets the oldest exchanges if the context is full.
+    /// Forgets the oldest exchanges if the context is full, unless that does not help.
     fn turn_that_fits(&mut self, text: &str) -> Result<()> {
+        let whole = self.history.clone();
         loop {
             let outcome = self.turn(text);
             let too_long = outcome
@@ -234,7 +235,17 @@ impl Session {
             match &mut self.history {
                 Some(history) if too_long && history.len() >= self.opening + 2 => {
                     history.drain(self.opening..self.opening + 2);
-                    writeln!(io::stderr(), "The context is full; forgetting the oldest exchange.")?;
+                }
+                _ if outcome.is_err() => {
+                    self.history = whole;
+                    return outcome;
+                }
+                // The turn itself has added an exchange.
+                Some(history)
+                    if whole.as_ref().is_some_and(|whole| history.len() <= whole.len()) =>
+                {
+                    let note = "The context was full, so the oldest exchanges are forgotten.";
+                    return Ok(writeln!(io::stderr(), "{note}")?);
                 }
                 _ => return outcome,
             }

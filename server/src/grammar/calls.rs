@@ -1,8 +1,11 @@
 //! The grammar of tool calls, laid out as the templates lay them out.
 
+use std::collections::HashSet;
+
 use serde_json::{Value, json};
 
 use super::Unusable;
+use super::cost::name_pairs;
 use super::source::{ANY_TEXT, Source, check_size, either, literal};
 use crate::text::{CallFormat, Function, Text, Toolbox};
 
@@ -98,6 +101,7 @@ impl Source {
             );
             return Err(Unusable::new(field, reason));
         }
+        self.spend(field, name_pairs(root))?;
         let anything = json!({});
         let others = root.get("additionalProperties").unwrap_or(&anything);
         let listed = root["properties"].as_object().into_iter().flatten();
@@ -165,5 +169,6 @@ fn required(schema: &Value) -> impl Iterator<Item = &str> {
 
 /// The properties that are required, but not described.
 fn unlisted(schema: &Value) -> impl Iterator<Item = &str> {
-    required(schema).filter(|&key| schema["properties"].get(key).is_none())
+    let mut seen = HashSet::new();
+    required(schema).filter(move |&key| schema["properties"].get(key).is_none() && seen.insert(key))
 }

@@ -24,6 +24,13 @@ pub(super) fn regex_bytes(regex: &str) -> usize {
     regex.len().saturating_add(parts.saturating_pow(2).saturating_mul(size_of::<u32>()))
 }
 
+/// Compiling an object compares each of its names with every other.
+pub(super) fn name_pairs(schema: &Value) -> f64 {
+    let listed = schema["properties"].as_object().map_or(0, Map::len);
+    let required = schema["required"].as_array().map_or(0, Vec::len);
+    (listed.max(required) as f64).powi(2)
+}
+
 /// In floating point, which cannot overflow.
 #[derive(Clone, Copy)]
 struct Size {
@@ -58,8 +65,8 @@ impl Size {
 
 struct Walk<'a> {
     root: &'a Value,
-    /// By reference, and by whether it is combined with other keywords.
-    targets: HashMap<(&'a str, bool), Size>,
+    /// By address, which has many spellings, and by whether it is combined with other keywords.
+    targets: HashMap<(*const Value, bool), Size>,
     /// Of the targets that are compiled once, however often they are used.
     shared_bytes: f64,
 }
@@ -99,10 +106,7 @@ impl<'a> Walk<'a> {
             };
             applied = applied.and(size);
         }
-        // Compiling an object compares each of its names with every other.
-        let listed = object.get("properties").and_then(Value::as_object).map_or(0, Map::len);
-        let required = object.get("required").and_then(Value::as_array).map_or(0, Vec::len);
-        own.bytes += (listed.max(required) as f64).powi(2);
+        own.bytes += name_pairs(value);
         own.and(applied)
     }
 
@@ -112,10 +116,6 @@ impl<'a> Walk<'a> {
 
     /// A reference to something that encloses it is never copied. A broken one is refused later.
     fn target(&mut self, reference: &'a str, combined: bool) -> Size {
-        if let Some(&size) = self.targets.get(&(reference, combined)) {
-            return size;
-        }
-        self.targets.insert((reference, combined), Size::leaf(0));
         // As llguidance resolves it, which knows no escapes.
         let step = |value: &'a Value, key: &str| match value {
             Value::Array(list) => list.get(key.parse::<usize>().ok()?),
@@ -127,12 +127,18 @@ impl<'a> Walk<'a> {
                 .strip_prefix("#/")
                 .and_then(|path| path.split('/').try_fold(self.root, step)),
         };
-        let size = target.map_or(Size::leaf(0), |target| self.size(target, combined));
+        let Some(target) = target else { return Size::leaf(0) };
+        let key = (std::ptr::from_ref(target), combined);
+        if let Some(&size) = self.targets.get(&key) {
+            return size;
+        }
+        self.targets.insert(key, Size::leaf(0));
+        let size = self.size(target, combined);
         if !combined {
             self.shared_bytes += size.bytes;
             return Size::leaf(0);
         }
-        self.targets.insert((reference, combined), size);
+        self.targets.insert(key, size);
         size
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use futures_util::stream::{self, StreamExt};
 use gyre_engine::FinishReason;
-use prost::Message;
 use tokio::sync::oneshot;
+use tonic::Request;
 use vllm_proto as vllm;
 use vllm_proto::candidate_token_info::TokenInfo;
 use vllm_proto::finish_info::{self, StopReason};
@@ -14,9 +14,9 @@ use vllm_proto::finish_info::{self, StopReason};
 use super::proto::{
     Compute, GenerateRequest, GenerateResponse, Hint, Thought, Thoughts, Trace, Vote,
 };
-use super::{Grpc, Stream, query};
+use super::{Grpc, Stream, query, receive};
 use crate::service::{
-    self, Delta, Error, MAX_LOGPROBS, Model, Piece, Prompt, Query, Reply, Totals, offload,
+    self, Delta, Error, MAX_LOGPROBS, Model, Piece, Prompt, Query, Reply, Totals,
 };
 
 pub(super) struct Call {
@@ -44,9 +44,10 @@ struct Progress {
 impl Call {
     pub(super) async fn whole(
         grpc: &Grpc,
-        request: GenerateRequest,
+        request: Request<GenerateRequest>,
     ) -> Result<GenerateResponse, Error> {
-        let random = request.request.as_ref().and_then(|request| request.sampling.as_ref());
+        let random =
+            request.get_ref().request.as_ref().and_then(|request| request.sampling.as_ref());
         if random.is_some_and(|random| random.num_sequences > 1) {
             let reason = "a response holds one sequence; GenerateStream takes more";
             return Err(Error::invalid("num_sequences", reason));
@@ -64,7 +65,7 @@ impl Call {
 
     pub(super) async fn stream(
         grpc: &Grpc,
-        request: GenerateRequest,
+        request: Request<GenerateRequest>,
     ) -> Result<Stream<GenerateResponse>, Error> {
         let batches = stream::unfold(Self::start(grpc, request).await?, |mut call| async move {
             let messages: Vec<Result<_, tonic::Status>> = match call.next().await? {
@@ -83,14 +84,13 @@ impl Call {
         Ok(batches.flatten().boxed())
     }
 
-    async fn start(grpc: &Grpc, request: GenerateRequest) -> Result<Self, Error> {
-        let bytes = request.encoded_len();
-        let GenerateRequest { request, controls, suffix } = request;
+    async fn start(grpc: &Grpc, request: Request<GenerateRequest>) -> Result<Self, Error> {
+        let (GenerateRequest { request, controls, suffix }, turn) = receive::open(request)?;
         let mut request = request.unwrap_or_default();
         let abort = grpc.aborts.enlist(&request.request_id)?;
         tracing::Span::current().record("grpc_request_id", query::name(&request.request_id));
         let model = grpc.host.find::<Model>(query::name(&request.model))?.clone();
-        offload(bytes, move || {
+        turn.run(move || {
             let wants = request.response.clone().unwrap_or_default();
             let (of_prompt, of_output) = (&wants.prompt_candidates, &wants.output_candidates);
             let candidates = [

@@ -1,7 +1,6 @@
 //! `gyre.v1.Gyre`: generation under our own controls, likelihoods and puzzles.
 
 use gyre_engine::Method;
-use prost::Message;
 use serde::Deserialize;
 use serde_json::Value;
 use tonic::{Request, Response};
@@ -11,8 +10,8 @@ use super::proto::gyre_server::Gyre;
 use super::proto::{GenerateRequest, GenerateResponse, LikelihoodRequest, LikelihoodResponse};
 use super::proto::{SolveEvent, SolveRequest, SolveResponse};
 use super::query::{name, params, suffix, text};
-use super::{Answer, Grpc, Stream, solve};
-use crate::service::{Error, Model, Params, Query, offload};
+use super::{Answer, Grpc, Stream, receive, solve};
+use crate::service::{Error, Model, Params, Query};
 
 #[tonic::async_trait]
 impl Gyre for Grpc {
@@ -20,18 +19,18 @@ impl Gyre for Grpc {
     type SolveStreamStream = Stream<SolveEvent>;
 
     async fn generate(&self, request: Request<GenerateRequest>) -> Answer<GenerateResponse> {
-        Ok(Response::new(Call::whole(self, request.into_inner()).await?))
+        Ok(Response::new(Call::whole(self, request).await?))
     }
 
     async fn generate_stream(
         &self,
         request: Request<GenerateRequest>,
     ) -> Answer<Self::GenerateStreamStream> {
-        Ok(Response::new(Call::stream(self, request.into_inner()).await?))
+        Ok(Response::new(Call::stream(self, request).await?))
     }
 
     async fn solve(&self, request: Request<SolveRequest>) -> Answer<SolveResponse> {
-        let answer = solve::start(self, request.into_inner(), false).await?.finish().await?;
+        let answer = solve::start(self, request, false).await?.finish().await?;
         Ok(Response::new(solve::message(&answer)?))
     }
 
@@ -39,26 +38,28 @@ impl Gyre for Grpc {
         &self,
         request: Request<SolveRequest>,
     ) -> Answer<Self::SolveStreamStream> {
-        Ok(Response::new(solve::events(solve::start(self, request.into_inner(), true).await?)))
+        Ok(Response::new(solve::events(solve::start(self, request, true).await?)))
     }
 
     async fn likelihood(&self, request: Request<LikelihoodRequest>) -> Answer<LikelihoodResponse> {
-        let request = request.into_inner();
+        let (request, turn) = receive::open(request)?;
         let model = self.host.find::<Model>(name(&request.model))?.clone();
         let method = request.method.as_deref().map(|word| Method::deserialize(Value::from(word)));
         let method = method.transpose().map_err(|error| Error::invalid("method", error))?;
-        let mut reply = offload(request.encoded_len(), move || {
-            let params = Params { seed: request.seed.map(Into::into), ..params(request.controls)? };
-            let query = Query {
-                prompts: vec![text(request.prompt)],
-                completion: Some((text(request.completion), method.unwrap_or_default())),
-                infill: suffix(request.suffix),
-                params: params.for_scoring(),
-                ..Query::default()
-            };
-            model.start(model.validate(&query)?)
-        })
-        .await?;
+        let mut reply = turn
+            .run(move || {
+                let params =
+                    Params { seed: request.seed.map(Into::into), ..params(request.controls)? };
+                let query = Query {
+                    prompts: vec![text(request.prompt)],
+                    completion: Some((text(request.completion), method.unwrap_or_default())),
+                    infill: suffix(request.suffix),
+                    params: params.for_scoring(),
+                    ..Query::default()
+                };
+                model.start(model.validate(&query)?)
+            })
+            .await?;
 
         let scored = reply.join().await?.pop().unwrap_or_default();
         let pieces = scored.tokens.iter().map(|token| &token.piece);

@@ -24,8 +24,8 @@ impl Inference for Grpc {
     }
 }
 
-fn wrap(request: Request<GenerateRequest>) -> proto::GenerateRequest {
-    proto::GenerateRequest { request: Some(request.into_inner()), ..Default::default() }
+fn wrap(request: Request<GenerateRequest>) -> Request<proto::GenerateRequest> {
+    request.map(|theirs| proto::GenerateRequest { request: Some(theirs), ..Default::default() })
 }
 
 fn unwrap(ours: proto::GenerateResponse) -> GenerateResponse {

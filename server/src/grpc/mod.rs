@@ -6,6 +6,7 @@ mod gyre;
 mod health;
 mod inference;
 mod query;
+mod receive;
 mod solve;
 
 #[allow(unreachable_pub, reason = "generated code")]
@@ -32,6 +33,8 @@ use control::Aborts;
 use proto::gyre_server::GyreServer;
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+/// Of a message to health or reflection, which holds a name and may come from anyone.
+const MAX_NAME_BYTES: usize = 4 << 10;
 
 type Answer<T> = Result<tonic::Response<T>, Status>;
 type Stream<T> = futures_util::stream::BoxStream<'static, Result<T, Status>>;
@@ -57,12 +60,13 @@ pub(crate) fn router(host: Arc<Host>) -> anyhow::Result<Router> {
         .add_service(GyreServer::from_arc(grpc.clone()).max_decoding_message_size(MAX_BYTES))
         .add_service(ControlServer::from_arc(grpc.clone()).max_decoding_message_size(MAX_BYTES))
         .into_axum_router()
+        .route_layer(middleware::from_fn(receive::receive))
         .route_layer(middleware::from_fn_with_state(host, gate::<Grpc>));
     // The services from here on need no key.
     let routes = Routes::from(working)
-        .add_service(HealthServer::from_arc(grpc))
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
+        .add_service(HealthServer::from_arc(grpc).max_decoding_message_size(MAX_NAME_BYTES))
+        .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_NAME_BYTES))
+        .add_service(reflection().build_v1alpha()?.max_decoding_message_size(MAX_NAME_BYTES));
     Ok(routes.into_axum_router())
 }
 

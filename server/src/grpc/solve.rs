@@ -1,25 +1,26 @@
 //! The messages of `gyre.v1.Gyre`'s `Solve` and `SolveStream`.
 
 use futures_util::stream::{self, StreamExt};
-use prost::Message;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tonic::Request;
 
 use super::proto::solve_event::Kind;
 use super::proto::text::Form;
 use super::proto::{Controls, SolveEvent, SolveRequest};
 use super::query::{as_json, name, params};
-use super::{Grpc, Stream};
-use crate::service::{Attempt, Error, Grid, Question, Solver, Update, offload};
+use super::{Grpc, Stream, receive};
+use crate::service::{Attempt, Error, Grid, Question, Solver, Update};
 
 pub(super) async fn start(
     grpc: &Grpc,
-    request: SolveRequest,
+    request: Request<SolveRequest>,
     stream: bool,
 ) -> Result<Attempt, Error> {
+    let (request, turn) = receive::open(request)?;
     let solver = grpc.host.find::<Solver>(name(&request.model))?.clone();
-    offload(request.encoded_len(), move || {
+    turn.run(move || {
         let grid = match request.puzzle.and_then(|puzzle| puzzle.form) {
             Some(Form::Text(text)) => Grid::Text(text),
             Some(Form::TokenIds(tokens)) => Grid::Tokens(tokens.ids),

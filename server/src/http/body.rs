@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::{ApiError, App};
-use crate::service::{Error, Host, Kind, Model, offload};
+use crate::service::{Error, Host, Kind, Model, Turn};
 use crate::transport::MAX_BYTES;
 
 /// What any body may say.
@@ -58,7 +58,8 @@ impl<M: Kind> Received<M> {
         self,
         work: impl FnOnce(&Body, &Arc<M>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, ApiError> {
-        offload(self.bytes.len(), move || {
+        let turn = Turn::wait(self.bytes.len()).await;
+        turn.run(move || {
             let body = Body::parse(&self.bytes)?;
             let Target { model } = body.fields()?;
             Ok(work(&body, self.host.find(model.as_deref())?)?)

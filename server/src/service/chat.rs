@@ -196,15 +196,15 @@ impl Chat {
 
         let mut render = |messages: &[Map<String, Value>]| {
             variables.insert("messages".into(), json!(messages));
-            self.template.render(&variables)
+            self.template.render(&variables).map_err(|error| Error::Failed(format!("{error:#}")))
         };
-        let mut rendered = render(&messages);
+        let mut rendered = render(&messages)?;
         // A turn may be only tool calls, but some templates need every turn to have text.
         if rendered.is_err() && messages.iter().any(|message| !message.contains_key("content")) {
             for message in &mut messages {
                 message.entry("content").or_insert("".into());
             }
-            rendered = render(&messages);
+            rendered = render(&messages)?;
         }
         let mut text = rendered.map_err(|error| {
             Error::invalid("messages", format!("the chat template refused them: {error}"))

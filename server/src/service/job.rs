@@ -8,6 +8,7 @@ use gyre_engine::{Method, Prepared, Request};
 use super::chat::Thinking;
 use super::choice::{Choice, Echo, Plan};
 use super::latent::Questions;
+use super::turn::alone_if_large;
 use super::{Conversation, Error, Infill, Model, Params, Reply};
 use crate::text::Detokenizer;
 
@@ -74,11 +75,12 @@ impl Model {
         };
         let stop_strings = query.params.stop_strings()?;
         let known = query.infill.as_ref().map_or("suffix", Infill::field);
-        let mut plain = None;
+        let (common, mut plain) = (self.request(query)?, None);
         for prompt in &query.prompts {
             let field = if known == "template" { known } else { prompt.field() };
             let Encoded { ids, thinking } = self.encode(prompt, &query.params)?;
-            let request = self.request(query, prompt, ids)?;
+            let mut request = common.clone();
+            request.prompt = self.with_opening(query, ids);
             let form = match (prompt, &plain) {
                 (Prompt::Chat(chat), _) => self.form(&query.params, Some(chat), thinking)?,
                 (_, Some(form)) => Arc::clone(form),
@@ -166,7 +168,8 @@ impl Model {
                 let effort = params.reasoning_effort.filter(|_| !self.has_dial());
                 let rendered = chat.render(conversation, effort)?;
                 // The template has written the special tokens already.
-                Encoded { ids: encode(&rendered.text, false)?, thinking: rendered.thinking }
+                let ids = alone_if_large(&rendered.text, || encode(&rendered.text, false))?;
+                Encoded { ids, thinking: rendered.thinking }
             }
         })
     }
@@ -205,10 +208,11 @@ impl Model {
         info.loops > 1 || info.diffusion.is_some() || info.latent.is_some()
     }
 
-    fn request(&self, query: &Query, prompt: &Prompt, ids: Vec<u32>) -> Result<Request, Error> {
+    /// All that a query's prompts have in common. A chat is the only prompt of its query.
+    fn request(&self, query: &Query) -> Result<Request, Error> {
         let params = &query.params;
-        let chat = self.chat.as_ref().filter(|_| matches!(prompt, Prompt::Chat(_)));
-        let mut request = Request::new(ids);
+        let chat = self.chat.as_ref().filter(|_| matches!(query.prompts[..], [Prompt::Chat(_)]));
+        let mut request = Request::new(Vec::new());
         request.max_tokens = params.max_tokens;
         request.min_tokens = params.min_tokens;
         request.ignore_eos = params.ignore_eos;
@@ -247,14 +251,6 @@ impl Model {
             }
             request.max_tokens = Some(request.forced.len());
         }
-        // Something must come before the first token that is predicted.
-        if request.prompt.is_empty()
-            && !query.echo
-            && (canvas.is_some() || query.completion.is_some())
-        {
-            let bos = self.tokenizer.role("bos_token").and_then(|token| self.tokenizer.id(token));
-            request.prompt.extend(canvas.and_then(|canvas| canvas.opening).or(bos));
-        }
         query.infill.iter().try_for_each(|infill| infill.apply(self, &mut request))?;
         if !params.ignore_eos {
             let eos = self.tokenizer.role("eos_token").and_then(|token| self.tokenizer.id(token));
@@ -263,6 +259,16 @@ impl Model {
             request.stop_token_ids.extend(ends.filter(|&&id| (id as usize) < vocab_size));
         }
         Ok(request)
+    }
+
+    /// Something must come before the first token that is predicted.
+    fn with_opening(&self, query: &Query, mut ids: Vec<u32>) -> Vec<u32> {
+        let canvas = self.engine.info().diffusion;
+        if ids.is_empty() && !query.echo && (canvas.is_some() || query.completion.is_some()) {
+            let bos = self.tokenizer.role("bos_token").and_then(|token| self.tokenizer.id(token));
+            ids.extend(canvas.and_then(|canvas| canvas.opening).or(bos));
+        }
+        ids
     }
 
     fn echo(&self, query: &Query, prompt: &Prompt, ids: &[u32]) -> Result<Echo, Error> {

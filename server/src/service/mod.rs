@@ -13,12 +13,12 @@ mod infill;
 mod instance;
 mod job;
 mod latent;
-mod offload;
 mod params;
 mod reply;
 mod solve;
 mod structured;
 mod tools;
+mod turn;
 mod vote;
 
 use std::ops::Deref;
@@ -35,11 +35,11 @@ pub(crate) use infill::{Infill, Part};
 pub(crate) use instance::{Instance, Limits};
 pub(crate) use job::{Prompt, Query};
 pub(crate) use latent::Thought;
-pub(crate) use offload::offload;
 pub(crate) use params::{MAX_LOGPROBS, Params, seed, within};
 pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
 pub(crate) use solve::{Answer, Attempt, Frame, Grid, Question, Solver, Update, grid};
 pub(crate) use structured::StructuredOutputs;
+pub(crate) use turn::Turn;
 pub(crate) use vote::Vote;
 
 use crate::grammar::Compiler;

@@ -198,7 +198,7 @@ impl Reply {
             self.loops += u64::from(token.loops);
         }
         if let Some(ballot) = self.ballots.get_mut(delta.index) {
-            *ballot += &delta.text;
+            *ballot += &delta.text[delta.echoed..];
         }
         self.ended.extend(delta.end.as_ref().map(|end| end.compute));
         if self.ended.len() == self.count {

@@ -33,34 +33,34 @@ pub(super) struct Sandbox {
 impl Sandbox {
     /// With the names of the variables that the template reads.
     pub(super) fn new(sources: Sources) -> Result<(Self, Vec<String>), String> {
-        let (worker, names) = Worker::start(&sources)?;
+        let mut worker =
+            Worker::spawn().map_err(|error| format!("cannot start its renderer: {error}"))?;
+        let names = worker.ask(&sources)?;
         let mut workers: [_; WORKERS] = Default::default();
         workers[0] = Mutex::new(Some(worker));
         Ok((Self { sources, workers }, names))
     }
 
-    pub(super) fn render(&self, variables: &Variables) -> Result<String, String> {
+    pub(super) fn render(&self, variables: &Variables) -> io::Result<Result<String, String>> {
         let [.., last] = &self.workers;
         let mut place = (self.workers.iter().find_map(|worker| worker.try_lock().ok()))
             .unwrap_or_else(|| last.lock().unwrap_or_else(PoisonError::into_inner));
         place.take_if(|worker| !matches!(worker.0.try_wait(), Ok(None)));
         let worker = match &mut *place {
             Some(worker) => worker,
-            None => place.insert(Worker::start(&self.sources)?.0),
+            None => {
+                let mut worker = Worker::spawn()?;
+                worker.ask::<Vec<String>>(&self.sources).map_err(io::Error::other)?;
+                place.insert(worker)
+            }
         };
-        worker.ask(variables)
+        Ok(worker.ask(variables))
     }
 }
 
 struct Worker(Child);
 
 impl Worker {
-    fn start(sources: &Sources) -> Result<(Self, Vec<String>), String> {
-        let mut worker =
-            Self::spawn().map_err(|error| format!("cannot start its renderer: {error}"))?;
-        worker.ask(sources).map(|names| (worker, names))
-    }
-
     fn spawn() -> io::Result<Self> {
         // The link outlives an upgrade that replaces the file.
         let linux = cfg!(target_os = "linux");

@@ -120,10 +120,13 @@ impl ChatTemplate {
         self.names.iter().any(|name| name == variable)
     }
 
-    pub(crate) fn render(&self, variables: &Variables) -> Result<String, String> {
+    /// The outer error is not the fault of the variables.
+    pub(crate) fn render(&self, variables: &Variables) -> Result<Result<String, String>> {
         match &self.renderer {
-            Renderer::Trusted(compiled) => compiled.render(variables),
-            Renderer::Sandboxed(sandbox) => sandbox.render(variables),
+            Renderer::Trusted(compiled) => Ok(compiled.render(variables)),
+            Renderer::Sandboxed(sandbox) => {
+                sandbox.render(variables).context("cannot start the chat template's renderer")
+            }
         }
     }
 }
@@ -177,7 +180,8 @@ mod tests {
     use super::*;
 
     fn render(source: &str, x: Value) -> Result<String, String> {
-        ChatTemplate::new(source, None, true).unwrap().render(&Map::from_iter([("x".into(), x)]))
+        let template = ChatTemplate::new(source, None, true).unwrap();
+        template.render(&Map::from_iter([("x".into(), x)])).unwrap()
     }
 
     #[test]
