@@ -1,6 +1,7 @@
 """256 clients of every temper on mixed models. GYRE_SOAK_SECONDS=1200 makes it a real soak."""
 
 import asyncio
+import http.client
 import json
 import os
 import random
@@ -125,3 +126,12 @@ def test_a_crowd_gets_solo_answers_in_flat_memory(server):
     for gauge in ["num_requests_running", "num_requests_waiting", "kv_cache_usage_perc"]:
         for name in MODELS:
             eventually(lambda g=gauge, n=name: server.metric(f"vllm:{g}", model_name=n) == 0)
+
+
+def test_a_connection_costs_little_memory(server):
+    before = resident_mib(server)
+    connections = [http.client.HTTPConnection("127.0.0.1", server.port) for _ in range(CLIENTS)]
+    for connection in connections:
+        connection.request("GET", "/health")
+        assert connection.getresponse().status == 200
+    assert resident_mib(server) < before + CLIENTS / 8

@@ -190,8 +190,10 @@ impl Servers {
     fn start(&mut self, listener: Listener, router: Router) {
         let mut open = self.open.subscribe();
         let closed = async move { _ = open.changed().await };
+        // A bare router would be rebuilt for each connection.
+        let service = router.into_make_service();
         self.tasks
-            .spawn(axum::serve(listener, router).with_graceful_shutdown(closed).into_future());
+            .spawn(axum::serve(listener, service).with_graceful_shutdown(closed).into_future());
     }
 
     async fn close(self) {

@@ -19,11 +19,12 @@ mod tokens;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use axum::body::Bytes;
 use axum::extract::DefaultBodyLimit;
-use axum::http::header::RETRY_AFTER;
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::routing::get;
-use axum::{Json, Router, middleware};
+use axum::{Router, middleware};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use crate::service::Host;
@@ -64,14 +65,15 @@ pub(crate) fn router(app: Arc<App>, origins: Vec<HeaderValue>) -> Router {
     let open = Routes::default()
         .route("/health", status::health, Operation::new("Whether work can be done").fails("503"))
         .route("/metrics", status::metrics, Operation::new("Prometheus metrics").gives_text());
-    let document = Json(openapi::document(&gated, &open, app.host.has_key()));
+    // As shared bytes, since a handler is cloned for each request.
+    let document = Bytes::from(openapi::document(&gated, &open, app.host.has_key()).to_string());
 
     let router = gated
         .router
         .route_layer(middleware::from_fn_with_state(app.host.clone(), gate::<App>))
         // The routes from here on need no key.
         .merge(open.router)
-        .route("/openapi.json", get(document))
+        .route("/openapi.json", get(([(CONTENT_TYPE, "application/json")], document)))
         .merge(playground::routes())
         .fallback(async |uri: Uri| {
             ApiError::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))
