@@ -117,7 +117,7 @@ def test_a_small_pickle_cannot_stand_for_a_large_model(tmp_path):
 )
 def test_nothing_in_a_pickle_runs(tmp_path, name, file):
     folder, proof = variant(name, tmp_path), tmp_path / "proof"
-    call = b"cos\nmkdir\n(V" + bytes(proof) + b"\ntR"
+    call = b"cos\nmkdir\n(X" + len(bytes(proof)).to_bytes(4, "little") + bytes(proof) + b"tR"
     write_torch(folder / file, {"hook": call, "other": Instance("os.abort", {})})
     assert "holds no dict of tensors" in refusal(folder)
     assert not proof.exists()

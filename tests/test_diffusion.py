@@ -153,7 +153,7 @@ def test_the_terminal_takes_a_diffusion_object(llada):
         ("prompt", {"template": ["a", 1]}),
         ("template", {"prompt": None, "template": ["a"]}),
         ("template", {"prompt": None, "template": ["a", 0]}),
-        ("template", {"prompt": None, "template": ["a", 1.5]}),
+        ("template[1]", {"prompt": None, "template": ["a", 1.5]}),
         ("template", {"prompt": None, "template": ["a", 2**64 - 1, 2**64 - 1]}),
     ],
 )

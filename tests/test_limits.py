@@ -110,12 +110,13 @@ def test_a_client_that_stops_is_dropped_and_holds_up_nobody(long_ouro):
 
 
 def test_a_drain_waits_for_a_large_reply_to_be_read():
-    with Server(GOLDENS / "ouro") as server, unread(server, WORDY) as reader:
+    # More than the 4 MiB that the kernel would take off the server's hands.
+    with Server(GOLDENS / "ouro") as server, unread(server, WORDY | {"n": 128}) as reader:
         response = http.client.HTTPResponse(reader)
         response.begin()
         server.process.send_signal(signal.SIGTERM)
         eventually(lambda: server.request("GET", "/health").status == 503)
-        assert len(json.load(response)["choices"]) == 64
+        assert len(json.load(response)["choices"]) == 128
         assert server.process.wait(PATIENCE) == 0
 
 

@@ -50,10 +50,11 @@ def gives(document, path, media="application/json", key="schema"):
     return Draft202012Validator(schema | {"components": document["components"]})
 
 
+CONVERGED = {"exit": "latent-diff", "threshold": 0.5, "kv": None}
 REQUESTS = [
     ("/v1/completions", SHORT | {"prompt": "a"}),
     ("/v1/completions", SHORT | DETAILS | {"prompt": [[5, 6], "a"], "echo": True, "logprobs": 2}),
-    ("/v1/completions", SHORT | {"prompt": "a", "depth": {"exit": "latent-diff", "kv": None}}),
+    ("/v1/completions", SHORT | {"prompt": "a", "depth": CONVERGED}),
     (CHAT, SHORT | {"messages": HI, "response_format": {"type": "json_object"}}),
     (CHAT, SHORT | DETAILS | {"messages": HI, "logprobs": True, "top_logprobs": 2}),
     ("/generate", SHORT | {"prompt": [5], "logprobs": 0, "logit_bias": {"7": 1}}),

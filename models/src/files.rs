@@ -1,8 +1,10 @@
 //! Text files, as editors save them.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::DeserializeOwned;
@@ -31,7 +33,23 @@ pub fn read_text(path: &Path) -> Result<String> {
 
 /// The text in a file that the operator has named, which may be any link, or a pipe.
 pub fn read_input(path: &Path) -> Result<String> {
-    decode_text(path, &fs::read(path).map_err(|error| LoadError::in_file(path, error))?)
+    // A pipe gives its bytes once, and loading reads a description at several stages.
+    static PIPED: Mutex<BTreeMap<PathBuf, String>> = Mutex::new(BTreeMap::new());
+    let mut piped = PIPED.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(text) = piped.get(path) {
+        return Ok(text.clone());
+    }
+    let text =
+        decode_text(path, &fs::read(path).map_err(|error| LoadError::in_file(path, error))?)?;
+    if !path.is_file() {
+        piped.insert(path.into(), text.clone());
+    }
+    Ok(text)
+}
+
+/// Whether a character could end a line, steer a terminal or spoil XML.
+pub fn is_unprintable(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}' | '\u{2029}' | '\u{fffe}' | '\u{ffff}')
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns CRLF into LF.

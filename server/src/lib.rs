@@ -55,5 +55,5 @@ fn one_line(error: &anyhow::Error) -> String {
             line = format!("{line}: {cause}");
         }
     }
-    line.replace(char::is_control, " ")
+    line.replace(gyre_models::files::is_unprintable, " ")
 }

@@ -33,8 +33,10 @@ pub(super) fn products<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcom
     (0..inputs).for_each(|i| w[inputs + i] = if i % 32 == 5 { 4.0 } else { 0.0 });
     if whole && rows > 2 {
         // Inputs that do so too, with either sign, make the largest sums that a group can have.
+        // They rotate to 127 / 1024, which bf16 holds exactly as well.
+        let spike = 127.0 / 1024.0 * 32f32.sqrt();
         for (i, x) in x[inputs..3 * inputs].iter_mut().enumerate() {
-            *x = w[inputs + i % inputs] * if i < inputs { 0.25 } else { -0.25 };
+            *x = w[inputs + i % inputs] / 4.0 * if i < inputs { spike } else { -spike };
         }
     }
     let emphasis: Vec<_> = (0..inputs).map(|i| if whole || i > 0 { 1.0 } else { 1.5 }).collect();

@@ -39,7 +39,7 @@ impl Write for OneLine {
     fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
         let mut line = String::new();
         for char in String::from_utf8_lossy(entry).trim_end_matches('\n').chars() {
-            if char.is_control() || matches!(char, '\u{2028}' | '\u{2029}') {
+            if gyre_models::files::is_unprintable(char) {
                 line += &format!("\\u{:04x}", u32::from(char));
             } else {
                 line.push(char);

@@ -8,7 +8,7 @@ use std::time::Instant;
 use anyhow::{Result, bail, ensure};
 use clap::builder::BoolishValueParser;
 use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule, Latent, Search};
-use gyre_models::files::decode_text;
+use gyre_models::files::{decode_text, is_unprintable};
 use tokio::runtime::{Builder, Runtime};
 
 use super::load::LoadArgs;
@@ -311,7 +311,7 @@ fn next_input() -> Result<Option<String>> {
 /// A terminal would obey the control characters that a model writes, so it gets none.
 fn show(mut out: impl Write + IsTerminal, text: &str) -> io::Result<()> {
     let terminal = out.is_terminal();
-    let unsafe_char = |char: char| terminal && char.is_control() && !"\n\t".contains(char);
+    let unsafe_char = |char: char| terminal && is_unprintable(char) && !"\n\t".contains(char);
     out.write_all(text.replace(unsafe_char, "\u{fffd}").as_bytes())?;
     out.flush()
 }

@@ -79,7 +79,7 @@ impl OutputArgs {
 impl Report {
     /// The title without control characters, which neither a terminal nor XML should get.
     pub(super) fn safe_title(&self) -> String {
-        self.title.replace(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'), " ")
+        self.title.replace(gyre_models::files::is_unprintable, " ")
     }
 
     fn table(&self) -> String {
