@@ -2,4 +2,6 @@
 
 use libfuzzer_sys::{arbitrary::Unstructured, fuzz_target};
 
-fuzz_target!(|bytes| _ = gyre_server::fuzz::request(&mut Unstructured::new(bytes)));
+fuzz_target!(|bytes| {
+    _ = gyre_server::fuzz::request(&mut Unstructured::new(bytes));
+});
