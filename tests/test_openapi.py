@@ -11,7 +11,7 @@ SHORT = {"max_tokens": 4, "seed": 2**64 - 1, "stop": None, "novel": 1}
 DETAILS = {"trace": True, "return_token_ids": True, "stream_options": {"include_usage": True}}
 PUZZLE = {"puzzle": "." * 81, "segments": 2}
 # A value of each JSON type.
-SAMPLES = [True, -3, 0.5, 10**6, "a", ["a"], [0.5], {"a": "a"}]
+SAMPLES = [True, -3, 0.5, 10**6, "a", ["a"], [0.5], [], [None, None], {"a": "a"}]
 
 
 @pytest.fixture(scope="module")

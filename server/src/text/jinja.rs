@@ -4,6 +4,7 @@ use minijinja::syntax::SyntaxConfig;
 use minijinja::value::ValueKind;
 use minijinja::{Environment, Error, ErrorKind, State, Value, escape_formatter, filters};
 use minijinja_contrib::pycompat::unknown_method_callback;
+use std::error::Error as _;
 
 use super::tojson::{python_float, tojson};
 
@@ -51,8 +52,19 @@ pub(super) fn standard(source: &str) -> String {
     source.split_inclusive("{%").map(rewrite).collect()
 }
 
+/// A template's own refusal, which is written for the user.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Raised(String);
+
 fn raise_exception(message: String) -> Result<String, Error> {
-    Err(Error::new(ErrorKind::InvalidOperation, message))
+    Err(Error::from(ErrorKind::InvalidOperation).with_source(Raised(message)))
+}
+
+/// Why a template failed: in its own words, or else with the place of the fault.
+pub(super) fn explain(error: &Error) -> String {
+    let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
+    causes.find(|cause| cause.is::<Raised>()).unwrap_or(error).to_string()
 }
 
 fn strftime_now(format: &str) -> Result<String, Error> {

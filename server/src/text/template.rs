@@ -168,7 +168,7 @@ impl Compiled {
             Ok(text) if text.len() > MAX_OUTPUT => {
                 Err(format!("it writes {} bytes, and may write {MAX_OUTPUT}", text.len()))
             }
-            text => text.map_err(|error| error.to_string()),
+            text => text.map_err(|error| jinja::explain(&error)),
         }
     }
 }
@@ -232,7 +232,7 @@ mod tests {
         let year: u32 = render("{{ strftime_now('%Y') }}", json!(0)).unwrap().parse().unwrap();
         assert!(year >= 2025);
         let error = render("{{ raise_exception('roles must alternate') }}", json!(0)).unwrap_err();
-        assert!(error.contains("roles must alternate"));
+        assert_eq!(error, "roles must alternate");
     }
 
     #[test]

@@ -199,11 +199,14 @@ fn exit(depth: &Depth, model: &Structure, shallow: bool) -> Result<(Exit, Option
     among("depth.exit", exit, &supported, hint)?;
 
     let (default, range) = match exit {
+        None if depth.threshold.is_some() && supported == [None] => {
+            let hint = if hint.is_empty() { "" } else { ", unless `exit_layer` is given" };
+            let reason = format!("this model has no loops to leave early{hint}");
+            return Err(Refusal::invalid("depth.threshold", reason));
+        }
         None | Weighted | Router if depth.threshold.is_some() => {
-            let reason = format!(
-                "exit `{exit}` takes none; this model's exits are {}{hint}",
-                list(&supported)
-            );
+            let reason =
+                format!("exit `{exit}` takes none; this model's exits are {}", list(&supported));
             return Err(Refusal::invalid("depth.threshold", reason));
         }
         None | Weighted | Router => return Ok((exit, Option::None)),

@@ -102,7 +102,7 @@ fn solve_all(
     if let [first, rest @ ..] = &skipped[..] {
         let more =
             if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
-        writeln!(io::stderr(), "{name}: no puzzle on line {first}{more}")?;
+        writeln!(io::stderr(), "{name}: skipping line {first}{more}, with no puzzle")?;
     }
     let (progress, started) = (Progress::counting("puzzles"), Instant::now());
     progress.set(0, records.len() as u64);
