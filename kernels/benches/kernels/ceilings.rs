@@ -29,12 +29,12 @@ fn rate(threads: usize, work: impl Fn(usize) -> f64 + Sync) -> f64 {
     done / seconds
 }
 
-/// Operations done by 24 independent chains of one instruction, if the processor has it.
+/// Operations done by 15 independent chains of one instruction, if the processor has it.
 #[cfg(target_arch = "x86_64")]
 macro_rules! probe {
-    ($feature:tt, $instruction:literal, $operations:literal) => {
+    ($feature:tt, $instruction:literal, $register:literal, $operations:literal) => {
         |_| {
-            const ROUNDS: usize = 4_000_000;
+            const ROUNDS: usize = 8_000_000;
             if !is_x86_feature_detected!($feature) {
                 return 0.0;
             }
@@ -42,12 +42,10 @@ macro_rules! probe {
             // a call might change.
             unsafe {
                 std::arch::asm!(
-                    ".irp r, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24",
-                    "vpxord zmm\\r, zmm\\r, zmm\\r",
-                    ".endr",
+                    "vzeroall",
                     "2:",
-                    ".irp r, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23",
-                    concat!($instruction, " zmm\\r, zmm24, zmm24"),
+                    ".irp r, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14",
+                    concat!($instruction, " ", $register, "\\r, ", $register, "15, ", $register, "15"),
                     ".endr",
                     "dec rcx",
                     "jnz 2b",
@@ -56,7 +54,7 @@ macro_rules! probe {
                     clobber_abi("C"),
                 );
             }
-            (ROUNDS * 24 * $operations) as f64
+            (ROUNDS * 15 * $operations) as f64
         }
     };
 }
@@ -86,11 +84,15 @@ impl Ceilings {
                 share.len() as f64
             })
         };
+        let f32 = rate(threads, probe!("avx512f", "vfmadd231ps", "zmm", 32))
+            .max(rate(threads, probe!("fma", "vfmadd231ps", "ymm", 16)));
         Self {
             bytes: [read(1), read(3), read(7)].into_iter().fold(0.0, f64::max),
-            f32: rate(threads, probe!("avx512f", "vfmadd231ps", 32)),
-            bf16: rate(threads, probe!("avx512bf16", "vdpbf16ps", 64)),
-            int8: rate(threads, probe!("avx512vnni", "vpdpbusd", 128)),
+            f32,
+            // Without an instruction for them, bf16 values are widened.
+            bf16: rate(threads, probe!("avx512bf16", "vdpbf16ps", "zmm", 64)).max(f32),
+            int8: rate(threads, probe!("avx512vnni", "vpdpbusd", "zmm", 128))
+                .max(rate(threads, probe!("avx2", "vpmaddubsw", "ymm", 64))),
         }
     }
 

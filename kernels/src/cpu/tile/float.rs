@@ -1,5 +1,7 @@
 //! Floating-point weights: widened to f32 as they are loaded, or multiplied as bf16.
 
+use std::hint::black_box;
+
 use bytemuck::Pod;
 
 use super::{Ahead, Format, Line, MAX_ROWS, Vector};
@@ -66,12 +68,15 @@ impl<F: Float> Format for F {
         sums: &mut [[Vector<F>; VECTORS]; ROWS],
     ) {
         let s = Float::simd(*self);
-        for (index, step) in block.iter().enumerate() {
+        // Where registers are few, the second lane loads its weights again. If the compiler saw that
+        // they are the same, it would keep them, and move sums to the stack.
+        let blocks = [block, if F::Simd::WIDE || ROWS < 5 { block } else { black_box(block) }];
+        for index in 0..LANES / 2 {
             ahead.fetch(size_of::<F::Step>() / size_of::<Line>());
-            for lane in 0..2 {
+            for (lane, block) in blocks.into_iter().enumerate() {
                 let mut weights = [s.splat(0.0); VECTORS];
                 for (vector, weights) in weights.iter_mut().enumerate() {
-                    *weights = self.weights(step, lane, first + vector);
+                    *weights = self.weights(&block[index], lane, first + vector);
                 }
                 for (line, sums) in lines.iter().zip(&mut *sums) {
                     let x = s.splat(line[2 * index + lane]);

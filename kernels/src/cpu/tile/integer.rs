@@ -85,8 +85,9 @@ where
     type Simd = B::Simd;
     type Block = [Line; LINES];
     const INPUTS: usize = GROUP;
-    // Each output takes two registers: the group's integer sum, and the total.
-    const ROWS: usize = if B::Simd::WIDE { 6 } else { 3 };
+    // Each output takes two registers: the group's integer sum, and the total. Where they are few,
+    // the totals may as well wait on the stack.
+    const ROWS: usize = if B::Simd::WIDE || Self::NIBBLES { 6 } else { 4 };
 
     #[inline(always)]
     fn simd(self) -> B::Simd {

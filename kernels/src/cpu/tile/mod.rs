@@ -93,10 +93,11 @@ pub(super) fn multiply<F: Format>(
             match rows {
                 $($rows if const { $rows <= F::ROWS } => format.enter(#[inline(always)] || {
                     let x = x.as_chunks().0;
-                    if const { F::Simd::WIDE || 3 * $rows <= F::ROWS } {
+                    if const { F::Simd::WIDE || $rows <= 2 } {
                         sweep::<F, $rows, 2>(format, x, panel, 0, ahead, sums);
                     } else {
-                        sweep::<F, $rows, 1>(format, x, panel, 0, ahead, sums);
+                        let ahead = Ahead { stride: ahead.stride.div_ceil(2), ..ahead };
+                        let ahead = sweep::<F, $rows, 1>(format, x, panel, 0, ahead, sums);
                         sweep::<F, $rows, 1>(format, x, panel, 1, ahead, sums);
                     }
                 }),)*
@@ -107,6 +108,7 @@ pub(super) fn multiply<F: Format>(
     by_rows!(1 2 3 4 5 6 7 8 9 10 11 12);
 }
 
+/// Returns what is left to fetch.
 #[inline(always)]
 fn sweep<F: Format, const ROWS: usize, const VECTORS: usize>(
     mut format: F,
@@ -115,7 +117,7 @@ fn sweep<F: Format, const ROWS: usize, const VECTORS: usize>(
     first: usize,
     mut ahead: Ahead,
     out: &mut [Sums],
-) {
+) -> Ahead {
     let s = format.simd();
     let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
     let out = &mut out[..ROWS];
@@ -132,4 +134,5 @@ fn sweep<F: Format, const ROWS: usize, const VECTORS: usize>(
             *out = s.to_array(sum);
         }
     }
+    ahead
 }
