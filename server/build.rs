@@ -7,6 +7,8 @@ use std::{env, fs};
 
 use serde_json::Value;
 
+/// As Cargo.toml pins it.
+const VLLM_PROTO: &str = "vllm-proto-0.6.0";
 /// The messages that are read as the JSON of a request.
 const CONTROLS: [&str; 5] = [
     ".gyre.v1.Controls",
@@ -46,6 +48,18 @@ fn main() -> Result<(), Box<dyn Error>> {
 
 /// The folder of `vllm-proto`, which ships its `.proto` files but exports no descriptors.
 fn vllm_protos() -> Result<PathBuf, Box<dyn Error>> {
+    // In a package whose sibling crates are not published, a second cargo cannot resolve them.
+    from_metadata().or_else(|error| from_registry_cache().ok_or(error))
+}
+
+fn from_registry_cache() -> Option<PathBuf> {
+    let home = env::var_os("CARGO_HOME").map(PathBuf::from);
+    let home = home.or_else(|| Some(env::home_dir()?.join(".cargo")))?;
+    let registries = fs::read_dir(home.join("registry/src")).ok()?.flatten();
+    registries.map(|registry| registry.path().join(VLLM_PROTO)).find(|folder| folder.is_dir())
+}
+
+fn from_metadata() -> Result<PathBuf, Box<dyn Error>> {
     let output = Command::new(env::var("CARGO")?)
         .args(["metadata", "--locked", "--format-version=1", "--filter-platform"])
         .arg(env::var("TARGET")?)
