@@ -8,14 +8,13 @@ import argparse
 import json
 import re
 import shutil
-import subprocess
 import tempfile
-import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 
+from serving import post, serve
+
 MODEL = Path(__file__).parent.parent / "tests" / "goldens" / "llama"
-OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 COMPLETE = "/v1/completions"
 # In this tokenizer: a letter, and a byte that can only continue a character.
 LETTER, STRAY = 64, 222
@@ -62,20 +61,11 @@ def usage(pid: int) -> tuple[float, float]:
 
 
 def cost(binary: str, folder: Path, route: str, body: Body) -> tuple[float, float]:
-    command = [binary, "serve", str(folder), "--host", "127.0.0.1", "--port", "0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
-        try:
-            assert server.stderr
-            url = next(url for line in server.stderr for url in re.findall(r"http://\S+", line))
-            headers = {"Content-Type": "application/json"}
-            request = urllib.request.Request(url + route, json.dumps(body).encode(), headers)
-            before = usage(server.pid)
-            with OPENER.open(request, timeout=600) as response:
-                response.read()
-            after = usage(server.pid)
-            return after[0] - before[0], after[1] - before[1]
-        finally:
-            server.kill()
+    with serve(binary, str(folder)) as (url, pid):
+        before = usage(pid)
+        post(url + route, body)
+        after = usage(pid)
+    return after[0] - before[0], after[1] - before[1]
 
 
 def main() -> None:

@@ -7,14 +7,14 @@ import argparse
 import json
 import math
 import random
-import re
 import statistics
 import struct
 import subprocess
 import tempfile
 import time
-import urllib.request
 from pathlib import Path
+
+from serving import post, serve
 
 WIDTH, INNER, ROWS, MIXER_INNER, VOCABULARY, LAYERS = 512, 1536, 97, 512, 11, 2
 PUZZLE = "53..7....6..195....98....6.8...6...34..8.3..17...2...6.6....28....419..5....8..79"
@@ -57,11 +57,9 @@ def write(folder: Path, preset: str) -> None:
 
 def rate(url: str, search: dict[str, object]) -> float:
     """Of one request, in GFLOP/s."""
-    body = json.dumps({"puzzle": PUZZLE, "seed": 0} | search).encode()
-    request = urllib.request.Request(f"{url}/v1/solve", body, {"Content-Type": "application/json"})
     began = time.perf_counter()
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
-        return float(json.load(reply)["compute"]["flops"]) / (time.perf_counter() - began) / 1e9
+    reply = json.loads(post(f"{url}/v1/solve", {"puzzle": PUZZLE, "seed": 0} | search))
+    return float(reply["compute"]["flops"]) / (time.perf_counter() - began) / 1e9
 
 
 def measure(url: str, search: dict[str, object], rounds: int, ceiling: str | None) -> str:
@@ -99,21 +97,11 @@ def main() -> None:
     }
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder), args.preset)
-        command = [args.binary, "serve", folder, "--host", "127.0.0.1", "--port", "0", *flags]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
-            try:
-                log = ""
-                while not (url := re.search(r"http://127\.0\.0\.1:\d+", log)):
-                    line = server.stderr.readline() if server.stderr else ""
-                    if not line:
-                        raise SystemExit(log)
-                    log += line
-                rate(url[0], {"segments": 1})
-                for name, search in searches.items():
-                    search["segments"] = args.segments
-                    print(f"{name}: {measure(url[0], search, args.rounds, args.ceiling)}")
-            finally:
-                server.kill()
+        with serve(args.binary, folder, *flags) as (url, _):
+            rate(url, {"segments": 1})
+            for name, search in searches.items():
+                search["segments"] = args.segments
+                print(f"{name}: {measure(url, search, args.rounds, args.ceiling)}")
 
 
 if __name__ == "__main__":
