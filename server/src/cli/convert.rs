@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use gyre_models::convert::{Fold, Init, Loss};
 
-use super::load::ModelArgs;
+use super::model_args::ModelArgs;
 use crate::progress::Progress;
 
 const FULL: usize = usize::MAX;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use gyre_engine::{Dtype, Engine, LatentInfo, ModelInfo};
 use indicatif::HumanCount;
 
-use super::load::ModelArgs;
+use super::model_args::ModelArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Inspect {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::load::{EngineArgs, ModelArgs};
+use super::load::EngineArgs;
+use super::model_args::ModelArgs;
 use crate::demos;
 use crate::metrics::Metrics;
 use crate::service::{Limits, Served};

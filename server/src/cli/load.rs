@@ -1,81 +1,20 @@
-//! The flags that name a model and set up its engine, and the loading that they drive.
+//! The flags that set up an engine, and the loading that they drive.
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use gyre_engine::{
     Batching, Checkpoint, Device, Dtype, Engine, Isa, Observer, Options, Quantization, Speculate,
 };
 use gyre_kernels::Cuda;
 
-use crate::hub::{Source, Tuned, published};
+use super::model_args::ModelArgs;
 use crate::metrics::Metrics;
 use crate::progress::Progress;
-use crate::service::{Frontend, Instance, Limits, Model, Served};
-
-#[derive(clap::Args)]
-pub(super) struct ModelArgs {
-    /// A checkpoint's folder, or its id on the Hugging Face hub
-    #[arg(env = "GYRE_MODEL")]
-    pub(super) model: String,
-
-    /// The branch, tag or commit of a hub model [default: main]
-    #[arg(long, env = "GYRE_REVISION")]
-    pub(super) revision: Option<String>,
-
-    /// A file to read in place of the checkpoint's gyre.json
-    #[arg(long, env = "GYRE_MODEL_CONFIG", value_name = "FILE")]
-    pub(super) model_config: Option<PathBuf>,
-}
-
-impl ModelArgs {
-    pub(super) fn find(&self) -> Result<Source> {
-        let model = published::choose(&self.model, self.model_config.as_deref())?;
-        Source::find(&model, self.revision.as_deref())
-    }
-
-    pub(super) fn open(&self, source: &Source) -> Result<Checkpoint> {
-        if let Some(mut tuned) = Tuned::find(source, self.model_config.as_deref())? {
-            return tuned.outline();
-        }
-        Ok(Checkpoint::open(source.path(), self.model_config.as_deref())?)
-    }
-
-    /// The weights come last, so that every cheaper mistake shows before their download.
-    /// A model that only solves puzzles has no text side.
-    pub(super) fn fetch(
-        &self,
-        chat_template: Option<&str>,
-    ) -> Result<(Checkpoint, Option<Frontend>)> {
-        let source = self.find()?;
-        if let Some(mut tuned) = Tuned::find(&source, self.model_config.as_deref())? {
-            tuned.outline()?;
-            let frontend = Frontend::read(tuned.fetch_tokenizer()?, chat_template)?;
-            return Ok((tuned.fetch_weights()?, Some(frontend)));
-        }
-        // A download that was cut short leaves a checkpoint that cannot be opened yet.
-        let early = (!source.may_lack_shards()).then(|| self.open(&source)).transpose()?;
-        let info = early.as_ref().map(Checkpoint::info);
-        if info.is_none_or(|info| info.solver.is_none()) {
-            source.fetch_tokenizer()?;
-        }
-        if info.is_some_and(|info| {
-            info.solver.is_some() || info.puzzle.is_some() && !source.has_tokenizer()
-        }) {
-            ensure!(chat_template.is_none(), "--chat-template: {} only solves puzzles", self.model);
-            source.fetch_weights()?;
-            return Ok((self.open(&source)?, None));
-        }
-        let lender = lender(&source, early)?;
-        let frontend = Frontend::read(lender.as_ref().unwrap_or(&source).folder(), chat_template)?;
-        source.fetch_weights()?;
-        Ok((self.open(&source)?, Some(frontend)))
-    }
-}
+use crate::service::{Instance, Limits, Model, Served};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Engine")]
@@ -263,22 +202,6 @@ pub(super) fn start(
         Ok(Instance::new(root, engine, watcher.metrics.clone(), limits))
     });
     instances.collect()
-}
-
-/// MDLM and BD3-LM are published without their tokenizer, which is GPT-2's.
-fn lender(source: &Source, checkpoint: Option<Checkpoint>) -> Result<Option<Source>> {
-    let borrows = checkpoint.is_some_and(|checkpoint| {
-        matches!(
-            (checkpoint.info().family, checkpoint.info().vocab_size),
-            ("mdlm" | "bd3lm", 50258)
-        )
-    });
-    if !borrows || source.has_tokenizer() {
-        return Ok(None);
-    }
-    let lender = Source::find("openai-community/gpt2", None)?;
-    lender.fetch_tokenizer()?;
-    Ok(Some(lender))
 }
 
 struct Watcher {

@@ -7,6 +7,7 @@ mod inspect;
 mod lineup;
 mod load;
 mod log;
+mod model_args;
 mod run;
 mod self_test;
 mod serve;

@@ -3,6 +3,7 @@
 
 mod cache;
 mod client;
+mod lender;
 pub(crate) mod published;
 mod tuned;
 
@@ -19,6 +20,7 @@ use serde::Deserialize;
 use crate::demos;
 use cache::Cache;
 use client::{Client, retry};
+pub(crate) use lender::tokenizer_lender;
 pub(crate) use tuned::Tuned;
 
 const CONFIG: &str = "config.json";
