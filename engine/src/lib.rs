@@ -52,6 +52,6 @@ pub use self::diffusion::{Cache, Diffusion, Eos, Method, Policy, Reveal, Scores}
 pub use self::engine::{Engine, Generation, Prepared};
 pub use self::event::{Compute, Event, Finish, FinishReason, Refusal, Score, Step, Token};
 pub use self::latent::{Latent, Prefill, Thought};
-pub use self::options::{Batching, Capacity, Device, Observer, Options, Speculate, Stats};
+pub use self::options::{Batching, Capacity, Device, Observer, Options, Preset, Speculate, Stats};
 pub use self::request::{Effort, Request, Sampling};
 pub use self::solve::{Diagnostics, Search, Segment, Select, Solution, Solve, Trajectory};

@@ -35,6 +35,8 @@ pub struct Options {
     pub batching: Batching,
     /// Whether early loops draft tokens. It never changes an output.
     pub speculate: Speculate,
+    /// Request defaults to use in place of the authors' usual ones. This changes the outputs.
+    pub preset: Option<Preset>,
     /// Told of the engine's work as it happens.
     pub observer: Option<Arc<dyn Observer>>,
 }
@@ -73,6 +75,14 @@ pub enum Speculate {
     Auto,
     /// Never.
     Off,
+}
+
+/// A named set of request defaults. `gyre.json` and a request's own fields both override it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Preset {
+    /// The fast settings that have been published for the model's family.
+    Fast,
 }
 
 /// Hooks for progress bars and metrics. They run on the engine's thread, so they must be quick.
@@ -124,6 +134,8 @@ pub struct Capacity {
     pub prefix_cache_pages: Option<usize>,
     /// Whether early loops may draft tokens.
     pub speculate: Speculate,
+    /// The preset in force; `None` too if the one asked for has no settings for this model.
+    pub preset: Option<Preset>,
 }
 
 /// The engine's load at one moment.

@@ -191,6 +191,7 @@ pub(crate) fn desk(
         } else {
             options.speculate
         },
+        preset: options.preset.filter(|_| structure.denoiser.is_some()),
     };
     let (defaults, file) = loader.depth_defaults()?;
     let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);
