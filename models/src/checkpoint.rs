@@ -16,6 +16,7 @@ use crate::latent::{Description, Draft};
 use crate::manifest::Manifest;
 use crate::network::Network;
 use crate::tensors::{Tensors, holds_gguf};
+use crate::vocabulary::Vocabulary;
 use crate::weights::Sources;
 use crate::{Executor, ModelInfo, Structure, order, puzzle, run};
 
@@ -87,8 +88,13 @@ impl Checkpoint {
         };
         // f16 has three more bits than bf16, so only f32 holds it exactly.
         let dtype = if bf16 { Dtype::Bf16 } else { Dtype::F32 };
-        let dtype = network.recursion.as_ref().and_then(|own| own.dtype).unwrap_or(dtype);
+        let solver_dtype = network.recursion.as_ref().and_then(|recursion| recursion.dtype);
+        let dtype = network.defaults.dtype.or(solver_dtype).unwrap_or(dtype);
         let mut eos = [end_tokens(&config)?, end_tokens(&generation)?].concat();
+        if !network.defaults.end_tokens.is_empty() {
+            let vocabulary = Vocabulary::beside(&config)?;
+            eos.extend(network.defaults.end_tokens.iter().filter_map(|text| vocabulary.id(text)));
+        }
         eos.retain(|&token| (token as usize) < network.shape.vocab);
         eos.sort_unstable();
         eos.dedup();

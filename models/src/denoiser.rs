@@ -3,18 +3,15 @@
 //! Few checkpoints record all of this, so a family states what is usual, and `config.json` and then
 //! `gyre.json` may overrule it.
 
-use std::collections::BTreeMap;
-
-use serde::Deserialize;
-
 use crate::Signal;
 use crate::config::{Config, MAX_COUNT};
 use crate::error::Result;
 use crate::families::Files;
 use crate::manifest::{Manifest, Section};
 use crate::network::{Network, Recurrence};
+use crate::vocabulary::Vocabulary;
 
-/// The tokens that frame a masked-diffusion model's canvas.
+/// The tokens that frame a masked-diffusion model's canvas, and how long a text it has learnt.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct DiffusionInfo {
@@ -24,6 +21,9 @@ pub struct DiffusionInfo {
     pub opening: Option<u32>,
     /// The engine puts this after the canvas, so a prompt should not end with it.
     pub closing: Option<u32>,
+    /// The longest text, prompt and canvas together, that its authors trained it on, if that is
+    /// not what its config says. Longer texts run, but their quality is unknown.
+    pub trained_context: Option<usize>,
 }
 
 /// What a decoder needs to know of a denoiser, whatever its family.
@@ -100,7 +100,7 @@ const KEYS: [&str; 6] =
 impl Denoiser {
     pub(crate) fn new(custom: Custom) -> Self {
         Self {
-            tokens: DiffusionInfo { mask: 0, opening: None, closing: None },
+            tokens: DiffusionInfo { mask: 0, opening: None, closing: None, trained_context: None },
             banned: &[],
             visibility: Visibility::Full,
             shift: false,
@@ -133,13 +133,13 @@ impl Denoiser {
         let mask = match source(key).optional(key)?.or(mask) {
             Some(mask) => Some(mask),
             // A model without weights is only being described, and may lack its tokenizer too.
-            None => tokenizer_mask(config)?.or(tensors.is_empty().then_some(0)),
+            None => Vocabulary::beside(config)?.mask().or(tensors.is_empty().then_some(0)),
         };
         self.tokens.mask = mask.ok_or_else(|| {
             sidecar.error(key, "is needed: neither config.json nor the tokenizer names the mask")
         })?;
         self.tokens.opening = sidecar.optional("bos_token_id")?.or(self.tokens.opening);
-        let DiffusionInfo { mask, opening, closing } = self.tokens;
+        let DiffusionInfo { mask, opening, closing, .. } = self.tokens;
         let special = [(key, Some(mask)), ("bos_token_id", opening), ("eos_token_id", closing)];
         let banned = self.banned.iter().map(|&token| ("vocab_size", Some(token)));
         for (key, token) in special.into_iter().chain(banned) {
@@ -179,33 +179,6 @@ fn visibility(sidecar: &Config, sizes: &Config, usual: Visibility) -> Result<Vis
         }
         Some(kind) => Ok(kind),
     }
-}
-
-/// The id of the tokenizer's `mask_token`.
-fn tokenizer_mask(config: &Config) -> Result<Option<u32>> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "expected a token's text, or an object with `content`")]
-    enum Token {
-        Text(String),
-        Full { content: String },
-    }
-    let text = |(Token::Text(content) | Token::Full { content })| content;
-    let tokenizer = Config::read_optional(&config.path().with_file_name("tokenizer_config.json"))?;
-    let mask = tokenizer.optional("mask_token")?.map_or("<|mask|>".into(), text);
-    let added: BTreeMap<u32, Token> = tokenizer.get("added_tokens_decoder", BTreeMap::new())?;
-    if let Some(id) = added.into_iter().find_map(|(id, token)| (text(token) == mask).then_some(id))
-    {
-        return Ok(Some(id));
-    }
-
-    #[derive(Deserialize)]
-    struct Added {
-        id: u32,
-        content: String,
-    }
-    let whole = Config::read_optional(&config.path().with_file_name("tokenizer.json"))?;
-    let added: Vec<Added> = whole.get("added_tokens", Vec::new())?;
-    Ok(added.into_iter().find(|token| token.content == mask).map(|token| token.id))
 }
 
 /// LoopMDM: some middle layers become the core. Returns the most times that they may run.

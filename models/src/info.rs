@@ -26,10 +26,14 @@ pub struct ModelInfo {
     pub vocab_size: usize,
     /// Positions that the model can address.
     pub context: usize,
-    /// The precision that suits the checkpoint.
+    /// The precision that the family's authors compute in, or else the one that suits the weights.
     pub dtype: Dtype,
-    /// Tokens that end a sequence, from `config.json` and `generation_config.json`.
+    /// Tokens that end a sequence, from `config.json` and `generation_config.json`, and those
+    /// that the family's authors also stop on.
     pub eos_token_ids: Vec<u32>,
+    /// The temperature that the family's authors sample at, if their files do not state it. A
+    /// checkpoint's `generation_config.json` takes precedence.
+    pub default_temperature: Option<f32>,
     /// Present on a masked-diffusion model.
     pub diffusion: Option<DiffusionInfo>,
     /// Present on a recursive solver, whose `loops` are its segments.
@@ -82,6 +86,7 @@ impl ModelInfo {
             context: shape.context,
             dtype,
             eos_token_ids,
+            default_temperature: network.defaults.temperature,
             diffusion: network.denoiser.map(|denoiser| denoiser.tokens),
             solver: structure.solver.map(|solver| solver.info),
             puzzle: network.puzzle.clone(),

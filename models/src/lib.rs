@@ -11,6 +11,7 @@ mod checkpoint;
 mod config;
 mod confine;
 pub mod convert;
+mod defaults;
 mod denoiser;
 mod embedded;
 mod error;
@@ -28,6 +29,7 @@ mod recursion;
 mod rope;
 pub mod run;
 mod tensors;
+mod vocabulary;
 mod weights;
 
 pub use checkpoint::{Checkpoint, Loader};

@@ -2,6 +2,7 @@
 
 use gyre_kernels::{Activation, Heads, Rope};
 
+use crate::defaults::FamilyDefaults;
 use crate::latent::Latent;
 use crate::manifest::{MatrixId, VectorId};
 use crate::order::Order;
@@ -34,6 +35,7 @@ pub(crate) struct Network {
     /// The network refines a whole grid, with layers of its own in place of the stages'.
     pub(crate) recursion: Option<Recursion>,
     pub(crate) puzzle: Option<Puzzle>,
+    pub(crate) defaults: FamilyDefaults,
 }
 
 impl Network {
@@ -69,6 +71,7 @@ impl Network {
             latent: None,
             recursion: None,
             puzzle: None,
+            defaults: FamilyDefaults::NONE,
         }
     }
 }

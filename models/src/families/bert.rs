@@ -2,7 +2,7 @@
 //! trained on a few masks at a time.
 
 use super::{Files, heads, qkv_sizes};
-use crate::denoiser::{Custom, Denoiser, DiffusionInfo};
+use crate::denoiser::{Custom, Denoiser};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
 use crate::network::{Attention, Block, Mlp, Network, Norm, NormKind, Shape};
@@ -154,8 +154,9 @@ fn build(encoder: &Encoder, files: Files, manifest: &mut Manifest) -> Result<Net
     let plain = Network::plain(shape, embedding, core, norm(manifest, final_norm), embedding);
 
     let &[.., opening, closing] = encoder.special;
-    let tokens = DiffusionInfo { mask: 0, opening: Some(opening), closing: Some(closing) };
-    let denoiser = Denoiser { tokens, banned: encoder.special, ..Denoiser::new(Custom::Confident) };
+    let mut denoiser = Denoiser { banned: encoder.special, ..Denoiser::new(Custom::Confident) };
+    denoiser.tokens.opening = Some(opening);
+    denoiser.tokens.closing = Some(closing);
     let network = Network { positions, embedding_norm, transform, ..plain };
     denoiser.install(files, manifest, network, encoder.mask.or(Some(vocab as u32 - 1)))
 }

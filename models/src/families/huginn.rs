@@ -1,11 +1,12 @@
 //! Huginn, from "Scaling up Test-Time Compute with Latent Reasoning: A Recurrent Depth Approach":
 //! a core that refines a random state, with the prelude's output injected into every loop.
 
-use gyre_kernels::Activation;
+use gyre_kernels::{Activation, Dtype};
 
 use super::{Files, heads, qkv_sizes};
 use crate::Signal;
 use crate::config::MAX_COUNT;
+use crate::defaults::FamilyDefaults;
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
 use crate::network::{
@@ -22,6 +23,14 @@ const VARIANT: [(&str, &str); 6] = [
     ("norm_class_name", "RMSNorm_llama"),
     ("state_init", "like-init"),
 ];
+
+/// The weights are published in f32, but the model was trained and evaluated in bf16. Its config
+/// files list only `<|end_text|>`, and its authors stop on all three.
+const DEFAULTS: FamilyDefaults = FamilyDefaults {
+    dtype: Some(Dtype::Bf16),
+    end_tokens: &["<|begin_text|>", "<|end_text|>", "<|end_turn|>"],
+    ..FamilyDefaults::NONE
+};
 
 pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Result<Network> {
     config.refuse(&["bias", "test_time_noise"])?;
@@ -111,6 +120,7 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
         },
         exit_norm: Some(final_norm.clone()),
         coda,
+        defaults: DEFAULTS,
         ..Network::plain(shape, embedding, core, final_norm, head)
     })
 }

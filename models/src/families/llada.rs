@@ -4,6 +4,7 @@
 use gyre_kernels::Activation;
 
 use super::{Files, heads, qkv_sizes};
+use crate::defaults::FamilyDefaults;
 use crate::denoiser::{Custom, Denoiser};
 use crate::error::Result;
 use crate::manifest::{Manifest, Section, Style};
@@ -13,6 +14,9 @@ use crate::rope::{self, Conventions};
 /// The only variant that was published, of the many that its code can build.
 const VARIANT: [(&str, &str); 3] =
     [("block_type", "llama"), ("activation_type", "silu"), ("layer_norm_type", "rms")];
+
+/// Its authors' sampler is greedy.
+const DEFAULTS: FamilyDefaults = FamilyDefaults { temperature: Some(0.0), ..FamilyDefaults::NONE };
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let config = files.config;
@@ -77,5 +81,6 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
         norm(manifest, "model.transformer.ln_f".into()),
         head,
     );
+    let network = Network { defaults: DEFAULTS, ..network };
     Denoiser::new(Custom::Blockwise).install(files, manifest, network, None)
 }

@@ -2,14 +2,24 @@
 
 use super::Files;
 use super::qwen::{qwen2, qwen3};
+use crate::defaults::FamilyDefaults;
 use crate::denoiser::{Custom, Denoiser, Visibility};
 use crate::error::Result;
 use crate::manifest::Manifest;
 use crate::network::Network;
 
+/// The context that Dream's authors give. Its config keeps Qwen2.5's 131,072 positions.
+const DREAM_TRAINED_CONTEXT: usize = 2048;
+
+/// dLLM's samplers are greedy.
+const A2D_DEFAULTS: FamilyDefaults =
+    FamilyDefaults { temperature: Some(0.0), ..FamilyDefaults::NONE };
+
 pub(super) fn build_dream(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let network = qwen2(files.config, manifest)?;
-    Denoiser { shift: true, ..Denoiser::new(Custom::Dream) }.install(files, manifest, network, None)
+    let mut denoiser = Denoiser { shift: true, ..Denoiser::new(Custom::Dream) };
+    denoiser.tokens.trained_context = Some(DREAM_TRAINED_CONTEXT);
+    denoiser.install(files, manifest, network, None)
 }
 
 pub(super) fn build_sdar(files: Files, manifest: &mut Manifest) -> Result<Network> {
@@ -22,12 +32,12 @@ pub(super) fn build_sdar(files: Files, manifest: &mut Manifest) -> Result<Networ
 }
 
 pub(super) fn build_a2d_qwen2(files: Files, manifest: &mut Manifest) -> Result<Network> {
-    let network = qwen2(files.config, manifest)?;
+    let network = Network { defaults: A2D_DEFAULTS, ..qwen2(files.config, manifest)? };
     a2d(&files)?.install(files, manifest, network, None)
 }
 
 pub(super) fn build_a2d_qwen3(files: Files, manifest: &mut Manifest) -> Result<Network> {
-    let network = qwen3(files.config, manifest)?;
+    let network = Network { defaults: A2D_DEFAULTS, ..qwen3(files.config, manifest)? };
     a2d(&files)?.install(files, manifest, network, None)
 }
 

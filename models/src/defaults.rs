@@ -1,0 +1,19 @@
+//! How a family's authors run it, where its published files do not say.
+
+use gyre_kernels::Dtype;
+
+/// The settings that a family's authors pass in their own code, and leave out of its files.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FamilyDefaults {
+    /// The sampling temperature, unless `generation_config.json` has one.
+    pub(crate) temperature: Option<f32>,
+    /// The precision to compute in, whatever the weights are stored in.
+    pub(crate) dtype: Option<Dtype>,
+    /// The text of tokens that end a sequence, besides those that the config files list.
+    pub(crate) end_tokens: &'static [&'static str],
+}
+
+impl FamilyDefaults {
+    /// For a family whose files say it all.
+    pub(crate) const NONE: Self = Self { temperature: None, dtype: None, end_tokens: &[] };
+}
