@@ -62,7 +62,7 @@ impl Engine {
     /// What a model is, once its request defaults have passed the checks of [`Self::load`]. It reads
     /// no weights, and takes no account of the machine.
     pub fn inspect(checkpoint: Checkpoint) -> Result<ModelInfo, LoadError> {
-        Ok(setup::desk(&Loader(checkpoint), &Options::default(), String::new(), u64::MAX, 0)?.info)
+        Ok(setup::desk(&Loader(checkpoint), &Options::default(), String::new(), u64::MAX)?.info)
     }
 
     /// Loads models that share the machine, each as the iterator reaches it.

@@ -28,8 +28,8 @@ pub struct Options {
     pub max_model_len: Option<usize>,
     /// Bytes in the KV pool.
     pub kv_cache_size: Option<u64>,
-    /// Bytes of the KV pool that may go on holding the prompts of finished requests; 0 turns the
-    /// prefix cache off.
+    /// Bytes of the KV pool that may go on holding the prompts and replies of finished requests;
+    /// `None` is all that running requests leave, and 0 turns the prefix cache off.
     pub prefix_cache_size: Option<u64>,
     /// How passes are grouped into batches. It never changes an output.
     pub batching: Batching,
@@ -130,7 +130,7 @@ pub struct Capacity {
     pub page_tokens: usize,
     /// Bytes in a page.
     pub page_bytes: u64,
-    /// Pages that may go on holding the prompts of finished requests; `None` if no prompt is shared.
+    /// Pages that may go on holding the tokens of finished requests; `None` if no prompt is shared.
     pub prefix_cache_pages: Option<usize>,
     /// Whether early loops may draft tokens.
     pub speculate: Speculate,

@@ -87,8 +87,7 @@ pub(crate) fn load_on(
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
     let threads = setting("threads", options.threads, cores, MAX_THREADS)?;
     let reason = match machine.gpu(options.device) {
-        // The whole pool is set aside anyway, so finished prompts may fill it.
-        Some(Ok((cuda, pages))) => return fit(cuda, loader, options, pages, u64::MAX),
+        Some(Ok((cuda, pages))) => return fit(cuda, loader, options, pages),
         Some(Err(error)) if options.device == Device::Cuda => {
             return Err(LoadError::new(format_args!("cannot use the device cuda: {error}")));
         }
@@ -97,20 +96,17 @@ pub(crate) fn load_on(
 
     let (backend, structure) = (machine.cpu(threads, options.isa)?, loader.structure());
     let dtype = options.dtype.unwrap_or(loader.0.info().dtype);
-    let (weights, memory) = (loader.weight_bytes(dtype, options.quantize), &machine.memory);
     machine.check_memory()?;
     // Pages cost nothing until they are used, so the default is generous: half of what is left.
     let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
     let pages = match options.kv_cache_size {
         Some(bytes) => bytes / page_bytes,
         None => {
-            let left = memory.available.saturating_sub(machine.weights + machine.pools);
+            let left = machine.memory.available.saturating_sub(machine.weights + machine.pools);
             (left / 2 / machine.models / page_bytes).max(u64::from(structure.loops) + 2)
         }
     };
-    // Cached prompts stay resident, so unless the operator has sized the pool they stay modest.
-    let prefix_bytes = options.kv_cache_size.unwrap_or((weights / 8).max(64 << 20));
-    let (mut desk, executor) = fit(backend, loader, options, pages, prefix_bytes)?;
+    let (mut desk, executor) = fit(backend, loader, options, pages)?;
     desk.capacity.fallback = reason.map(|reason| reason.to_string());
     Ok((desk, executor))
 }
@@ -129,15 +125,14 @@ fn setting(
     }
 }
 
-/// Loads a model beside a pool of `pages`, of which prompts may keep `prefix_bytes` by default.
+/// Loads a model beside a pool of `pages`.
 fn fit<B: Backend>(
     backend: B,
     loader: Loader,
     options: &Options,
     pages: u64,
-    prefix_bytes: u64,
 ) -> Result<(Desk, Box<dyn Executor>), LoadError> {
-    let desk = desk(&loader, options, backend.describe(), pages, prefix_bytes)?;
+    let desk = desk(&loader, options, backend.describe(), pages)?;
     let Capacity { dtype, pages, .. } = desk.capacity;
     let executor = loader.load(backend, dtype, options.quantize, pages, &mut |done| {
         options.observer.iter().for_each(|observer| observer.loading(done, desk.info.parameters));
@@ -151,7 +146,6 @@ pub(crate) fn desk(
     options: &Options,
     device: String,
     pages: u64,
-    prefix_bytes: u64,
 ) -> Result<Desk, LoadError> {
     let (info, structure) = (loader.0.info().clone(), loader.structure());
     let dtype = options.dtype.unwrap_or(info.dtype);
@@ -172,7 +166,8 @@ pub(crate) fn desk(
         )));
     }
 
-    let prefix_bytes = options.prefix_cache_size.unwrap_or(prefix_bytes);
+    let pages = pages.min(KvLayout::MAX_PAGES as u64);
+    let prefix_bytes = options.prefix_cache_size.unwrap_or(u64::MAX);
     let capacity = Capacity {
         dtype,
         quantize: options.quantize,
@@ -181,7 +176,7 @@ pub(crate) fn desk(
         max_model_len,
         max_num_seqs,
         max_num_batched_tokens,
-        pages: pages.min(KvLayout::MAX_PAGES as u64) as usize,
+        pages: pages as usize,
         page_tokens: KvLayout::PAGE_SLOTS,
         page_bytes,
         prefix_cache_pages: (prefix_bytes > 0)

@@ -1,5 +1,6 @@
 //! Decoders, and the desk that checks a request and gives it to the right one.
 
+mod cache_keys;
 mod diffusion;
 mod free;
 mod guide;

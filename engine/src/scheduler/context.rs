@@ -11,7 +11,7 @@ use gyre_models::{Pass, Readout};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::memory::{Lease, Page, State};
-use super::prefix::{BLOCK, Entries, Prefix};
+use super::prefix::{Entries, Prefix};
 use super::{Decoder, Outcome};
 use crate::{Event, Observer, Score, Step, Thought, Token};
 
@@ -67,13 +67,15 @@ impl Job {
     }
 
     pub(super) fn prefix(&self) -> Option<Prefix<'_>> {
-        self.decoder.prefix().filter(|_| !self.unshared.get())
+        let prefix = self.decoder.prefix().filter(|_| !self.unshared.get())?;
+        // Scores that were sent before a preemption are not needed again.
+        Some(Prefix { score_key: prefix.score_key.filter(|_| !self.scored.get()), ..prefix })
     }
 
     pub(super) fn start(&self, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
         let first = !self.started.get();
         self.send_once(&self.started, Event::Started);
-        if let (true, cached @ 1..) = (first, context.0.progress.get()) {
+        if let (true, cached @ 1..) = (first, context.0.lease.num_cached_tokens.get()) {
             let _ = self.events.send(Event::Cached { tokens: cached });
         }
         Arc::clone(&self.decoder).start(context)
@@ -117,25 +119,23 @@ struct Line {
     observer: Option<Arc<dyn Observer>>,
     orders: RefCell<Vec<Order>>,
     starved: Cell<bool>,
-    /// Prompt tokens that it has found in the prefix cache or added to it.
-    progress: Cell<usize>,
 }
 
 impl Context {
-    pub(super) fn new(job: Rc<Job>, mut lease: Lease, observer: Option<Arc<dyn Observer>>) -> Self {
-        let (progress, (orders, starved)) =
-            (Cell::new(lease.reused.get_mut().len()), Default::default());
-        Self(Rc::new(Line { job, lease, observer, orders, starved, progress }))
+    pub(super) fn new(job: Rc<Job>, lease: Lease, observer: Option<Arc<dyn Observer>>) -> Self {
+        let (orders, starved) = (RefCell::default(), Cell::new(false));
+        Self(Rc::new(Line { job, lease, observer, orders, starved }))
     }
 
-    /// Whether it has yet to publish these tokens, the first of its own prompt.
-    pub(super) fn will_publish(&self, key: &str, tokens: &[u32]) -> bool {
-        self.0.progress.get() < tokens.len()
-            && self
-                .0
-                .job
-                .prefix()
-                .is_some_and(|own| **own.key == *key && own.tokens.starts_with(tokens))
+    /// Whether this request has yet to publish the first `len` tokens of another's prompt, in a form
+    /// that the other could use.
+    pub(super) fn will_publish(&self, other: &Prefix, len: usize) -> bool {
+        self.0.lease.num_cached_tokens.get() < len
+            && self.0.job.prefix().is_some_and(|own| {
+                own.key == other.key
+                    && (other.score_key.is_none() || own.score_key == other.score_key)
+                    && own.tokens.starts_with(&other.tokens[..len])
+            })
     }
 
     pub(super) fn job(&self) -> &Rc<Job> {
@@ -182,19 +182,32 @@ impl Context {
         self.0.lease.reused.take()
     }
 
+    /// For a request with a [`Prefix::score_key`], the scores that the reused tokens' rows gave.
+    pub(crate) fn take_reused_scores(&self) -> Vec<Score> {
+        self.0.lease.reused_scores.take()
+    }
+
     pub(crate) fn share(&self, page: u32) -> Page {
         self.0.lease.pool.hold(page)
     }
 
-    /// Offers the prompt's first tokens to the prefix cache. Their slots must never change again.
+    /// Offers the request's first tokens to the prefix cache: those of its prompt, and then those
+    /// that it has settled. Each token's entries must be what a prompt would write, must be in pages
+    /// that the request holds, and must never change again. Only the new blocks cost anything.
     pub(crate) fn publish(&self, entries: &[Entries]) {
-        let grown = entries.len() / BLOCK > self.0.progress.replace(entries.len()) / BLOCK;
-        // A prompt that was all reused is published too: that marks its blocks as recently used.
-        if let Some(prefix) =
-            self.0.job.prefix().filter(|prefix| grown || entries.len() == prefix.tokens.len())
-        {
-            self.0.lease.pool.publish(&prefix, entries);
-        }
+        self.publish_scored(entries, &[]);
+    }
+
+    /// Likewise, with the prompt's scores so far, which begin at its second token.
+    pub(crate) fn publish_scored(&self, entries: &[Entries], scores: &[Score]) {
+        let Some(prefix) = self.0.job.prefix() else { return };
+        let (prompt, settled) = (prefix.tokens, self.0.job.settled.borrow());
+        let token_at = |position: usize| match prompt.get(position) {
+            Some(&token) => token,
+            None => settled[position - prompt.len()].0,
+        };
+        let known = entries.len().min(prompt.len() + settled.len());
+        self.0.lease.publish(&prefix, token_at, &entries[..known], scores);
     }
 
     /// Requests that are running, this one included.

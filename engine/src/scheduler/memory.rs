@@ -1,90 +1,34 @@
-//! Who holds which KV pages and hidden states. Both return to the pool when they are dropped.
+//! Requests' accounts with the KV pool. Pages and hidden states return to it when they are dropped.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
-use super::prefix::{BLOCK, Entries, Prefix, Trie, pages_of};
-
-/// Hands out numbers, reusing the latest first, so that memory never touched stays untouched.
-#[derive(Default)]
-struct Numbers {
-    issued: u32,
-    returned: Vec<u32>,
-}
-
-impl Numbers {
-    fn take(&mut self) -> u32 {
-        self.returned.pop().unwrap_or_else(|| {
-            self.issued += 1;
-            self.issued - 1
-        })
-    }
-}
-
-/// Who refers to a page. One that only cached blocks refer to is idle, and as good as free.
-#[derive(Clone, Copy, Default)]
-struct Holders {
-    requests: u32,
-    blocks: u32,
-}
-
-#[derive(Default)]
-struct Ledger {
-    numbers: Numbers,
-    holders: Vec<Holders>,
-    held: usize,
-    idle: usize,
-    trie: Trie,
-}
-
-impl Ledger {
-    fn change(&mut self, page: u32, change: impl FnOnce(&mut Holders)) {
-        let class = |h: Holders| {
-            (usize::from(h.requests > 0), usize::from(h.requests == 0 && h.blocks > 0))
-        };
-        let holders = &mut self.holders[page as usize];
-        let before = class(*holders);
-        change(holders);
-        let after = class(*holders);
-        (self.held, self.idle) = (self.held + after.0 - before.0, self.idle + after.1 - before.1);
-        if after == (0, 0) {
-            self.numbers.returned.push(page);
-        }
-    }
-
-    fn trim(&mut self, idle: usize) {
-        while self.idle > idle {
-            let Some(pages) = self.trie.evict(|page| self.holders[page as usize].requests == 0)
-            else {
-                return;
-            };
-            pages.into_iter().for_each(|page| self.change(page, |holders| holders.blocks -= 1));
-        }
-    }
-
-    /// A page that nobody refers to, given that fewer than `size` are held.
-    fn take(&mut self, size: usize) -> u32 {
-        self.trim(size - self.held - 1);
-        let page = self.numbers.take();
-        self.holders.resize(self.numbers.issued as usize, Holders::default());
-        page
-    }
-}
+use super::block_pool::{BlockPool, FreeList};
+use super::prefix::{BlockId, BlockKey, BlockScores, Entries, Prefix};
+use crate::Score;
 
 pub(super) struct Pool {
     size: usize,
     /// The most idle pages to keep; `None` turns the prefix cache off.
     idle_limit: Option<usize>,
+    /// Pages that admitted requests have been promised, and have not yet taken.
     promised: Cell<usize>,
     leases: Cell<usize>,
-    ledger: RefCell<Ledger>,
-    states: RefCell<Numbers>,
+    pages: RefCell<BlockPool>,
+    states: RefCell<FreeList>,
 }
 
 impl Pool {
     pub(super) fn new(size: usize, idle_limit: Option<usize>) -> Self {
-        let (promised, leases, ledger, states) = Default::default();
-        Self { size, idle_limit, promised, leases, ledger, states }
+        Self {
+            size,
+            idle_limit,
+            promised: Cell::new(0),
+            leases: Cell::new(0),
+            pages: RefCell::default(),
+            states: RefCell::default(),
+        }
     }
 
     pub(super) fn size(&self) -> usize {
@@ -93,7 +37,7 @@ impl Pool {
 
     /// Pages that are held or promised.
     pub(super) fn used(&self) -> usize {
-        self.ledger.borrow().held + self.promised.get()
+        self.pages.borrow().num_held() + self.promised.get()
     }
 
     pub(super) fn available(&self) -> usize {
@@ -104,22 +48,14 @@ impl Pool {
         self.idle_limit.is_some()
     }
 
-    /// How many of the prompt's tokens are in cached blocks.
+    /// How many of the prompt's tokens are in cached blocks that serve its request.
     pub(super) fn cached(&self, prefix: &Prefix) -> usize {
-        self.ledger.borrow().trie.find(prefix).count()
-    }
-
-    pub(super) fn publish(&self, prefix: &Prefix, entries: &[Entries]) {
-        if self.caches_prefixes() {
-            let Ledger { trie, holders, .. } = &mut *self.ledger.borrow_mut();
-            // The caller holds these pages, so none of them becomes idle.
-            trie.insert(prefix, entries, |page| holders[page as usize].blocks += 1);
-        }
+        self.pages.borrow().cache().matching_blocks(prefix).len() * prefix.block_len()
     }
 
     /// Lets go of the idle pages beyond the limit.
     pub(super) fn trim(&self) {
-        self.ledger.borrow_mut().trim(self.idle_limit.unwrap_or(0));
+        self.pages.borrow_mut().trim(self.idle_limit.unwrap_or(0));
     }
 
     /// Sets aside `pages`, less those that the cache has of `prefix`, if `spare` more would remain.
@@ -129,35 +65,28 @@ impl Pool {
         spare: usize,
         prefix: Option<&Prefix>,
     ) -> Option<Lease> {
-        let mut reused = Vec::new();
-        if let Some(prefix) = prefix {
-            reused.extend(
-                self.ledger
-                    .borrow()
-                    .trie
-                    .find(prefix)
-                    .take(prefix.reusable / BLOCK * BLOCK)
-                    .cloned(),
-            );
-            reused.truncate(reused.len() / prefix.stride * prefix.stride);
-        }
-        let shared = pages_of(&reused);
-        let woken = shared
-            .iter()
-            .filter(|&&page| self.ledger.borrow().holders[page as usize].requests == 0)
-            .count();
+        let block_pool = self.pages.borrow();
+        let hit = prefix.map(|prefix| block_pool.cache().look_up(prefix)).unwrap_or_default();
+        let shared = block_pool.cache().pages(&hit.blocks);
+        // An idle page counts as available, but no longer once this request holds it.
+        let num_idle = shared.iter().filter(|&&page| !block_pool.is_held(page)).count();
         let promised = pages.min(self.size).saturating_sub(shared.len());
-        if promised + woken + spare > self.available() {
+        if promised + num_idle + spare > self.available() {
             return None;
         }
+        let reused = block_pool.cache().entries(&hit.blocks);
+        drop(block_pool);
+
         self.promised.update(|total| total + promised);
         self.leases.update(|leases| leases + 1);
-        let pinned = RefCell::new(shared.into_iter().map(|page| self.hold(page)).collect());
         Some(Lease {
             pool: Rc::clone(self),
             promised: Cell::new(promised),
+            num_cached_tokens: Cell::new(reused.len()),
+            cached_blocks: RefCell::new(hit.blocks),
             reused: Cell::new(reused),
-            pinned,
+            reused_scores: Cell::new(hit.scores),
+            pinned: RefCell::new(shared.into_iter().map(|page| self.hold(page)).collect()),
         })
     }
 
@@ -167,7 +96,7 @@ impl Pool {
 
     /// One more reference to a page.
     pub(super) fn hold(self: &Rc<Self>, number: u32) -> Page {
-        self.ledger.borrow_mut().change(number, |holders| holders.requests += 1);
+        self.pages.borrow_mut().hold(number);
         Page { number, pool: Rc::clone(self) }
     }
 
@@ -180,23 +109,53 @@ impl Pool {
 pub(super) struct Lease {
     pub(super) pool: Rc<Pool>,
     promised: Cell<usize>,
-    /// What the prefix cache had of its prompt.
+    /// The request's first blocks, which it has found in the prefix cache or added to it.
+    cached_blocks: RefCell<Vec<BlockId>>,
+    pub(super) num_cached_tokens: Cell<usize>,
+    /// What the prefix cache had of its prompt, until the decoder takes it.
     pub(super) reused: Cell<Vec<Entries>>,
-    /// Keeps those pages until the decoder holds them itself.
+    pub(super) reused_scores: Cell<Vec<Score>>,
+    /// Keeps the reused pages until the decoder holds them itself.
     pinned: RefCell<Vec<Page>>,
 }
 
 impl Lease {
     pub(super) fn page(&self) -> Option<Page> {
         if self.promised.get() > 0 {
-            [&self.promised, &self.pool.promised]
-                .iter()
-                .for_each(|pages| pages.update(|pages| pages - 1));
+            self.promised.update(|pages| pages - 1);
+            self.pool.promised.update(|pages| pages - 1);
         } else if self.pool.available() == 0 {
             return None;
         }
-        let number = self.pool.ledger.borrow_mut().take(self.pool.size);
+        let number = self.pool.pages.borrow_mut().take_free(self.pool.size);
         Some(self.pool.hold(number))
+    }
+
+    /// Adds to the prefix cache the whole blocks of `entries` that it has not added yet. `token_at`
+    /// gives the token of each entry, and `scores` are those of the tokens from the second on.
+    pub(super) fn publish(
+        &self,
+        prefix: &Prefix,
+        token_at: impl Fn(usize) -> u32,
+        entries: &[Entries],
+        scores: &[Score],
+    ) {
+        if !self.pool.caches_prefixes() {
+            return;
+        }
+        let (mut path, block_len) = (self.cached_blocks.borrow_mut(), prefix.block_len());
+        for index in path.len()..entries.len() / block_len {
+            let (start, end) = (index * block_len, (index + 1) * block_len);
+            let tokens = (start..end).map(&token_at).collect();
+            let key = BlockKey { parent: prefix.parent(&path), tokens };
+            let scored = prefix.score_key.zip(scores.get(start.saturating_sub(1)..end - 1));
+            let scores = scored.map(|(score_key, scores)| BlockScores {
+                score_key: Arc::clone(score_key),
+                scores: scores.to_vec(),
+            });
+            path.push(self.pool.pages.borrow_mut().cache_block(key, &entries[start..end], scores));
+            self.num_cached_tokens.set(end);
+        }
     }
 
     pub(super) fn release_promise(&self) {
@@ -206,8 +165,10 @@ impl Lease {
 }
 
 impl Drop for Lease {
+    /// The scheduler drops a request's decoder first, so all of its blocks are evictable by now.
     fn drop(&mut self) {
         self.release_promise();
+        self.pool.pages.borrow_mut().touch(self.cached_blocks.get_mut());
         self.pool.leases.update(|leases| leases - 1);
     }
 }
@@ -220,7 +181,7 @@ pub(crate) struct Page {
 
 impl Drop for Page {
     fn drop(&mut self) {
-        self.pool.ledger.borrow_mut().change(self.number, |holders| holders.requests -= 1);
+        self.pool.pages.borrow_mut().release(self.number);
     }
 }
 
@@ -232,6 +193,6 @@ pub(crate) struct State {
 
 impl Drop for State {
     fn drop(&mut self) {
-        self.pool.states.borrow_mut().returned.push(self.number);
+        self.pool.states.borrow_mut().give_back(self.number);
     }
 }

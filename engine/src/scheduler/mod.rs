@@ -9,6 +9,7 @@
 //! A request is admitted for the memory that it needs now. When the pool runs out, the youngest
 //! gives up its pages and starts again later; the oldest can always finish.
 
+mod block_pool;
 mod context;
 mod lanes;
 mod memory;
@@ -30,7 +31,6 @@ pub(crate) use self::context::{Context, Job};
 use self::lanes::Lanes;
 use self::memory::Pool;
 pub(crate) use self::memory::{Page, State};
-use self::prefix::BLOCK;
 pub(crate) use self::prefix::{Entries, Prefix};
 use self::queue::Queue;
 use crate::{Batching, Capacity, Finish, Observer, Options, Stats};
@@ -214,13 +214,10 @@ impl Scheduler {
     /// Whether a running request is computing the next block of this prompt. It pays to wait for
     /// that, which is how the samples of one prompt come to share it.
     fn is_coming(&self, prefix: &Prefix) -> bool {
-        let end = self.pool.cached(prefix) + BLOCK;
+        let end = self.pool.cached(prefix) + prefix.block_len();
         self.pool.caches_prefixes()
             && end <= prefix.reusable
-            && self
-                .running
-                .iter()
-                .any(|task| task.context.will_publish(prefix.key, &prefix.tokens[..end]))
+            && self.running.iter().any(|task| task.context.will_publish(prefix, end))
     }
 
     /// Runs one batch, if any pass is waiting.
@@ -276,8 +273,9 @@ impl Scheduler {
 
     /// Drops a decoder, and with it its pages and states.
     fn remove(&mut self, index: usize) -> Rc<Job> {
-        let task = self.running.remove(index);
-        self.queue.forget(task.id);
-        Rc::clone(task.context.job())
+        let Task { id, context, future } = self.running.remove(index);
+        self.queue.forget(id);
+        drop(future);
+        Rc::clone(context.job())
     }
 }

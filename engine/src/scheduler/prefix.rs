@@ -1,111 +1,257 @@
-//! The prefix cache: a trie of prompt blocks, and the slots that hold them.
+//! The prefix cache: a trie of token blocks, and the KV slots that hold them.
 //!
 //! A slot never changes once its token is done, so a hit just names the same slots, even in a page
 //! that its first owner is still filling. Nothing is copied.
+//!
+//! A page that no request holds is *idle*, and a block with an idle page is *evictable*. The pool
+//! tells the cache whenever a page becomes idle or is held again, so the evictable blocks are always
+//! in a list, oldest first, and an eviction never searches.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use gyre_kernels::{KvLayout, Slot};
+use hashlink::LinkedHashSet;
 
-/// Tokens in a block.
-pub(crate) const BLOCK: usize = KvLayout::PAGE_SLOTS;
+use crate::Score;
 
 /// One token's slots, in an order that is its decoder's own.
 pub(crate) type Entries = Vec<Slot>;
 
 /// A prompt whose cache entries depend on nothing but its tokens and `key`.
+#[derive(Clone, Copy)]
 pub(crate) struct Prefix<'a> {
     pub(crate) key: &'a Arc<str>,
     pub(crate) tokens: &'a [u32],
-    /// At most this many tokens may be skipped,
+    /// The most tokens that the request may skip.
     pub(crate) reusable: usize,
-    /// and only a multiple of this many.
+    /// Tokens are shared only in aligned runs of this length, within which an entry may depend on
+    /// later tokens too. It is 1 on a left-to-right model.
     pub(crate) stride: usize,
+    /// Present if the request scores its prompt: what the scores depend on besides `key`. Such a
+    /// request can skip only the blocks whose scores are cached under the same `score_key`.
+    pub(crate) score_key: Option<&'a Arc<str>>,
 }
 
-/// The edge that leads to a block. Keys are compared whole, so no hash collision can leak a prompt.
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Edge {
-    key: Arc<str>,
-    parent: u64,
-    tokens: [u32; BLOCK],
+impl Prefix<'_> {
+    /// Tokens in one cached block: a page's worth, rounded up to whole strides.
+    pub(super) fn block_len(&self) -> usize {
+        KvLayout::PAGE_SLOTS.next_multiple_of(self.stride)
+    }
+
+    /// Where the block after `path` hangs in the trie.
+    pub(super) fn parent(&self, path: &[BlockId]) -> Parent {
+        path.last().map_or_else(|| Parent::Root(Arc::clone(self.key)), |&id| Parent::Block(id))
+    }
+}
+
+/// Never used twice, so the children of an evicted block cannot be found under another.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct BlockId(u64);
+
+#[derive(PartialEq, Eq, Hash)]
+pub(super) enum Parent {
+    /// The block begins a prompt with this [`Prefix::key`].
+    Root(Arc<str>),
+    Block(BlockId),
+}
+
+/// What leads to a block. Keys are compared whole, so no hash collision can leak a prompt.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct BlockKey {
+    pub(super) parent: Parent,
+    pub(super) tokens: Vec<u32>,
+}
+
+/// The scores of a block's tokens. A prompt's first token has none.
+pub(super) struct BlockScores {
+    pub(super) score_key: Arc<str>,
+    pub(super) scores: Vec<Score>,
 }
 
 struct Block {
-    id: u64,
-    used: u64,
+    key: Rc<BlockKey>,
     entries: Vec<Entries>,
+    /// The distinct pages of `entries`, and how many of them are idle.
     pages: Vec<u32>,
+    num_idle_pages: usize,
+    scores: Option<BlockScores>,
+}
+
+/// What a request takes from the cache in place of running its prompt's first tokens.
+#[derive(Default)]
+pub(super) struct CacheHit {
+    pub(super) blocks: Vec<BlockId>,
+    /// For a request that scores its prompt: the scores that the skipped rows would have given,
+    /// which are those of the tokens from the second to the first one that is not skipped.
+    pub(super) scores: Vec<Score>,
 }
 
 #[derive(Default)]
-pub(super) struct Trie {
-    blocks: HashMap<Edge, Block>,
-    /// A parent is always used later than its children, so leaves go first.
-    by_use: BTreeMap<u64, Edge>,
-    clock: u64,
+pub(super) struct PrefixCache {
+    ids: HashMap<Rc<BlockKey>, BlockId>,
+    blocks: HashMap<BlockId, Block>,
+    /// The blocks that refer to each page. A slot is in one block at most, so these lists are short.
+    blocks_of_page: HashMap<u32, Vec<BlockId>>,
+    /// The least recently used comes first.
+    evictable: LinkedHashSet<BlockId>,
+    num_created: u64,
 }
 
-impl Trie {
-    fn tick(&mut self) -> u64 {
-        self.clock += 1;
-        self.clock
+impl PrefixCache {
+    /// The prompt's longest run of cached blocks, with their scores if it needs those.
+    pub(super) fn matching_blocks(&self, prefix: &Prefix) -> Vec<BlockId> {
+        let mut path = Vec::new();
+        for tokens in prefix.tokens.chunks_exact(prefix.block_len()) {
+            let key = BlockKey { parent: prefix.parent(&path), tokens: tokens.to_vec() };
+            let Some(&id) = self.ids.get(&key) else { break };
+            let cached_score_key = self.blocks[&id].scores.as_ref().map(|own| &own.score_key);
+            if prefix.score_key.is_some() && prefix.score_key != cached_score_key {
+                break;
+            }
+            path.push(id);
+        }
+        path
     }
 
-    /// The entries of the prompt's longest cached run of whole blocks.
-    pub(super) fn find<'a>(&'a self, prefix: &'a Prefix) -> impl Iterator<Item = &'a Entries> {
-        let blocks = prefix.tokens.as_chunks().0.iter().scan(0, |parent, &tokens| {
-            let block =
-                self.blocks.get(&Edge { key: Arc::clone(prefix.key), parent: *parent, tokens })?;
-            *parent = block.id;
-            Some(&block.entries)
-        });
-        blocks.flatten()
+    pub(super) fn look_up(&self, prefix: &Prefix) -> CacheHit {
+        let matching = self.matching_blocks(prefix);
+        let mut count = matching.len().min(prefix.reusable / prefix.block_len());
+        let mut scores = Vec::new();
+        if prefix.score_key.is_some() {
+            // A block's last row scores the next block's first token, so the last block runs again.
+            count = count.min(matching.len().saturating_sub(1));
+            let cached = matching.iter().filter_map(|id| self.blocks[id].scores.as_ref());
+            scores.extend(
+                cached.flat_map(|own| &own.scores).take(count * prefix.block_len()).cloned(),
+            );
+        }
+        CacheHit { blocks: matching[..count].to_vec(), scores }
     }
 
-    /// Adds the whole blocks among a prompt's first `entries`. `keep` is told each page that a new
-    /// block refers to.
+    /// The slots of these blocks, token by token.
+    pub(super) fn entries(&self, blocks: &[BlockId]) -> Vec<Entries> {
+        blocks.iter().flat_map(|id| &self.blocks[id].entries).cloned().collect()
+    }
+
+    /// The distinct pages of these blocks.
+    pub(super) fn pages(&self, blocks: &[BlockId]) -> Vec<u32> {
+        distinct(blocks.iter().flat_map(|id| &self.blocks[id].pages).copied())
+    }
+
+    pub(super) fn refers_to(&self, page: u32) -> bool {
+        self.blocks_of_page.contains_key(&page)
+    }
+
+    /// Adds a block, all of whose pages the caller holds. Returns its id, and the pages that the
+    /// cache has stopped referring to.
+    ///
+    /// A block that is cached already has the same values in other slots. If that copy is evictable
+    /// the caller's replaces it, so that the blocks that the caller adds next cannot lose their parent.
     pub(super) fn insert(
         &mut self,
-        prefix: &Prefix,
+        key: BlockKey,
         entries: &[Entries],
-        mut keep: impl FnMut(u32),
-    ) {
-        let (mut path, mut parent) = (Vec::new(), 0);
-        for (&tokens, entries) in
-            prefix.tokens.as_chunks().0.iter().zip(entries.chunks_exact(BLOCK))
-        {
-            let (edge, id) = (Edge { key: Arc::clone(prefix.key), parent, tokens }, self.tick());
-            let block = self.blocks.entry(edge.clone()).or_insert_with(|| {
-                let pages = pages_of(entries);
-                pages.iter().copied().for_each(&mut keep);
-                Block { id, used: id, entries: entries.into(), pages }
-            });
-            self.by_use.remove(&block.used);
-            parent = block.id;
-            path.push(edge);
+        scores: Option<BlockScores>,
+    ) -> (BlockId, Vec<u32>) {
+        let id = self.ids.get(&key).copied().unwrap_or_else(|| self.create(key));
+        let mut forgotten = Vec::new();
+        if self.evictable.remove(&id) || self.blocks[&id].entries.is_empty() {
+            forgotten = self.replace_entries(id, entries);
         }
-        for edge in path.into_iter().rev() {
-            let now = self.tick();
-            self.blocks.entry(edge.clone()).and_modify(|block| block.used = now);
-            self.by_use.insert(now, edge);
+        if scores.is_some() {
+            self.block_mut(id).scores = scores;
+        }
+        (id, forgotten)
+    }
+
+    /// Forgets the least recently used evictable block. Returns the pages that the cache has stopped
+    /// referring to, or `None` if no block is evictable.
+    pub(super) fn evict(&mut self) -> Option<Vec<u32>> {
+        let id = self.evictable.pop_front()?;
+        let forgotten = self.replace_entries(id, &[]);
+        let block = self.blocks.remove(&id)?;
+        self.ids.remove(&block.key);
+        Some(forgotten)
+    }
+
+    /// Marks a request's blocks as just used. The last is evicted first, since a block is of no use
+    /// without those before it.
+    pub(super) fn touch(&mut self, path: &[BlockId]) {
+        for id in path.iter().rev() {
+            self.evictable.to_back(id);
         }
     }
 
-    /// Forgets the least recently used block that has an `idle` page, and returns its pages.
-    pub(super) fn evict(&mut self, idle: impl Fn(u32) -> bool) -> Option<Vec<u32>> {
-        let (&used, _) = self
-            .by_use
-            .iter()
-            .find(|(_, edge)| self.blocks[edge].pages.iter().any(|&page| idle(page)))?;
-        Some(self.blocks.remove(&self.by_use.remove(&used)?)?.pages)
+    /// The last request that held this page has let it go.
+    pub(super) fn page_became_idle(&mut self, page: u32) {
+        for id in self.blocks_of_page.get(&page).into_iter().flatten() {
+            if let Some(block) = self.blocks.get_mut(id) {
+                block.num_idle_pages += 1;
+                self.evictable.insert(*id);
+            }
+        }
+    }
+
+    /// A request has taken hold of this idle page.
+    pub(super) fn page_became_held(&mut self, page: u32) {
+        for id in self.blocks_of_page.get(&page).into_iter().flatten() {
+            if let Some(block) = self.blocks.get_mut(id) {
+                block.num_idle_pages -= 1;
+                if block.num_idle_pages == 0 {
+                    self.evictable.remove(id);
+                }
+            }
+        }
+    }
+
+    /// A block with no entries yet.
+    fn create(&mut self, key: BlockKey) -> BlockId {
+        let (id, key) = (BlockId(self.num_created), Rc::new(key));
+        self.num_created += 1;
+        self.ids.insert(Rc::clone(&key), id);
+        let block =
+            Block { key, entries: Vec::new(), pages: Vec::new(), num_idle_pages: 0, scores: None };
+        self.blocks.insert(id, block);
+        id
+    }
+
+    /// Points a block at entries whose pages are all held. Returns the pages that no block refers to
+    /// any longer.
+    fn replace_entries(&mut self, id: BlockId, entries: &[Entries]) -> Vec<u32> {
+        let pages = distinct(entries.iter().flatten().map(|slot| slot.page()));
+        for &page in &pages {
+            self.blocks_of_page.entry(page).or_default().push(id);
+        }
+        let block = self.block_mut(id);
+        block.entries = entries.to_vec();
+        block.num_idle_pages = 0;
+        let mut old_pages = std::mem::replace(&mut block.pages, pages);
+        old_pages.retain(|&page| self.drop_reference(page, id));
+        old_pages
+    }
+
+    /// Removes one reference of a block to a page. Returns whether it was the page's last.
+    fn drop_reference(&mut self, page: u32, id: BlockId) -> bool {
+        let blocks = self.blocks_of_page.entry(page).or_default();
+        if let Some(index) = blocks.iter().position(|&other| other == id) {
+            blocks.swap_remove(index);
+        }
+        let was_last = blocks.is_empty();
+        if was_last {
+            self.blocks_of_page.remove(&page);
+        }
+        was_last
+    }
+
+    fn block_mut(&mut self, id: BlockId) -> &mut Block {
+        self.blocks.get_mut(&id).expect("the block was just found or created")
     }
 }
 
-/// The distinct pages of some tokens.
-pub(super) fn pages_of(entries: &[Entries]) -> Vec<u32> {
-    let mut pages: Vec<_> = entries.iter().flatten().map(|slot| slot.page()).collect();
+fn distinct(pages: impl Iterator<Item = u32>) -> Vec<u32> {
+    let mut pages: Vec<_> = pages.collect();
     pages.sort_unstable();
     pages.dedup();
     pages

@@ -90,11 +90,17 @@ pub(super) fn scenarios(
     let requests = prop::collection::vec(arrivals(controls, Arc::new(apply)), 2..9);
     let scenarios = (engines(), requests, slack..slack + 8);
     let outcome =
-        TestRunner::new(config).run(&scenarios, |(mut settings, requests, spare_pages)| {
+        TestRunner::new(config).run(&scenarios, |(mut settings, mut requests, spare_pages)| {
             let mut alone = Rig::new(
                 folder,
                 &Options { quantize: settings.quantize, ..options(settings.dtype.unwrap()) },
             );
+            // One more request is the next turn of the first: it repeats that prompt and its reply,
+            // under the last one's settings.
+            let (first, last) = (&requests[0].0, &requests[requests.len() - 1].0);
+            let mut prompt = [&first.prompt[..], &alone.run(first.clone()).ids(), &[7]].concat();
+            prompt.truncate(88);
+            requests.push((Request { prompt, ..last.clone() }, 199, None));
             // A pool that only just holds the largest request.
             let pages = |request: &Request| {
                 alone.desk.prepare(request.clone()).unwrap().pages(request.max_tokens.unwrap())

@@ -14,10 +14,11 @@ use gyre_models::{Pass, Row, Stage};
 
 pub(super) use self::calibration::Calibrations;
 use super::Brief;
-use super::looped::{Shallow, margin};
+use super::cache_keys::CacheKeys;
+use super::looped::{Shallow, describe_entries, margin};
 use super::plane::Plane;
-use crate::scheduler::{Context, Decoder, Outcome, State};
-use crate::{Compute, Finish, Rollback, Score, Token};
+use crate::scheduler::{Context, Decoder, Entries, Outcome, Prefix, State};
+use crate::{Compute, Exit, Finish, Rollback, Score, Token};
 
 /// The longest stack. It bounds the states held, and how long rollback holds tokens back.
 const MAX_STACK: usize = 16;
@@ -26,6 +27,7 @@ pub(super) struct Free {
     brief: Brief,
     shallow: Shallow,
     calibrations: Arc<Calibrations>,
+    cache_keys: CacheKeys,
 }
 
 impl Free {
@@ -38,7 +40,9 @@ impl Free {
             // Frozen here, so that the request's text depends on nothing that happens later.
             brief.rules.threshold = calibrations.threshold(shallow.layer).or(brief.rules.threshold);
         }
-        Self { brief, shallow, calibrations: Arc::clone(calibrations) }
+        // Every entry and every prompt score is the plain model's, so plain requests share them.
+        let cache_keys = CacheKeys::new(&brief, describe_entries(&brief), Exit::None);
+        Self { brief, shallow, calibrations: Arc::clone(calibrations), cache_keys }
     }
 }
 
@@ -55,21 +59,23 @@ impl Decoder for Free {
         2 * (sampler.prompt().len() as u64 + sampler.max_tokens() as u64 * tries as u64)
     }
 
+    fn prefix(&self) -> Option<Prefix<'_>> {
+        Some(self.cache_keys.prefix(&self.brief.sampler, 1))
+    }
+
     /// After a preemption it decodes again from the start: only that repeats every rollback.
     fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move {
-            let plane = Plane::new(self.brief.layout.slots(self.brief.structure.core));
-            let (output, stack, core_passes, forward_passes) = Default::default();
-            let repeated = context.settled().len();
             Run {
                 free: &self,
                 context: &context,
-                plane,
-                output,
-                stack,
-                repeated,
-                core_passes,
-                forward_passes,
+                plane: Plane::new(self.brief.layout.slots(self.brief.structure.core)),
+                shareable: Vec::new(),
+                output: Vec::new(),
+                stack: Vec::new(),
+                repeated: context.settled().len(),
+                core_passes: 0,
+                forward_passes: 0,
             }
             .decode()
             .await
@@ -91,6 +97,8 @@ struct Run<'a> {
     free: &'a Free,
     context: &'a Context,
     plane: Plane,
+    /// The slots of the tokens that have run every layer, and that no rollback can withdraw.
+    shareable: Vec<Entries>,
     /// The stack's guesses included.
     output: Vec<u32>,
     stack: Vec<Stacked>,
@@ -145,29 +153,50 @@ impl Run<'_> {
     /// Runs all but the prompt's last token at full depth.
     async fn prefill(&mut self) -> Result<(), String> {
         let Brief { sampler, chunk, .. } = &self.free.brief;
-        let (prompt, mut scores) = (sampler.prompt(), Vec::new());
+        let (prompt, cached) = (sampler.prompt(), self.adopt_prefix());
+        let scoring = sampler.scores_prompt() && !self.context.is_scored();
+        let mut scores = self.context.take_reused_scores();
         for (tokens, next) in
-            prompt[..prompt.len() - 1].chunks(*chunk).zip(prompt[1..].chunks(*chunk))
+            prompt[cached..prompt.len() - 1].chunks(*chunk).zip(prompt[cached + 1..].chunks(*chunk))
         {
             let (_states, rows) = self.shallow(tokens).await;
             self.deep(&rows).await;
-            if sampler.scores_prompt() {
+            if scoring {
                 let queries: Vec<_> = next.iter().map(|&token| sampler.given(token)).collect();
                 for (query, reading) in queries.iter().zip(self.read(&rows, queries.clone()).await)
                 {
                     scores.push(sampler.score(query, reading)?);
                 }
             }
+            self.publish(&scores);
         }
-        if sampler.scores_prompt() {
+        if scoring {
             self.context.score(scores);
         }
         Ok(())
     }
 
+    /// Takes the prompt's first tokens from the prefix cache, as if they had run. Returns how many.
+    fn adopt_prefix(&mut self) -> usize {
+        self.shareable = self.context.take_reused();
+        for &slot in self.shareable.iter().flatten() {
+            self.plane.store.adopt(slot, self.context);
+            self.plane.keys.push(slot);
+        }
+        self.core_passes += 2 * self.shareable.len() as u64;
+        self.shareable.len()
+    }
+
+    /// Offers every token so far to the prefix cache. The stack must be empty.
+    fn publish(&mut self, prompt_scores: &[Score]) {
+        let new_slots = &self.plane.keys[self.shareable.len()..];
+        self.shareable.extend(new_slots.iter().map(|&slot| vec![slot]));
+        self.context.publish_scored(&self.shareable, prompt_scores);
+    }
+
     /// Runs the stack through the deep layers, and settles what that decides.
     async fn flush(&mut self) -> Result<(), String> {
-        let Free { brief: Brief { sampler, .. }, shallow, calibrations } = self.free;
+        let Free { brief: Brief { sampler, .. }, shallow, calibrations, .. } = self.free;
         let stack = std::mem::take(&mut self.stack);
         let rows: Vec<_> = stack.iter().map(|stacked| stacked.row).collect();
         self.deep(&rows).await;
@@ -218,6 +247,7 @@ impl Run<'_> {
                 }
             }
         }
+        self.publish(&[]);
         Ok(())
     }
 

@@ -19,17 +19,17 @@ use gyre_models::{LatentInfo, LatentMethod, Thinker};
 
 use self::rules::Rules;
 use self::sequence::Sequence;
+use super::cache_keys::CacheKeys;
 use super::sampler::Sampler;
 use super::{Brief, Desk, looped};
 use crate::scheduler::{Context, Decoder, Outcome, Prefix};
-use crate::{Capacity, Finish, FinishReason, Refusal, Request, Token};
+use crate::{Capacity, Exit, Finish, FinishReason, Refusal, Request, Token};
 
 pub(super) struct Thinking {
     brief: Brief,
     rules: Rules,
     capacity: Capacity,
-    /// Everything besides the tokens that the prompt's cache entries depend on.
-    cache_key: Arc<str>,
+    cache_keys: CacheKeys,
     /// The most pages that it has held. With evictions, a count of tokens does not tell.
     peak: AtomicUsize,
 }
@@ -55,10 +55,10 @@ impl Thinking {
                     reason: refusal.to_string() + if added > 0 { &note } else { "" },
                 }
             })?;
-        let cache_key = format!("{:?}", (rules.slots_per_token(), &request.cache_salt)).into();
         let brief = desk.brief(Sampler::new(request, max_tokens, &desk.info)?, depth);
+        let cache_keys = CacheKeys::new(&brief, rules.slots_per_token().to_string(), Exit::None);
         let thinking =
-            Self { brief, rules, capacity: desk.capacity.clone(), cache_key, peak: 0.into() };
+            Self { brief, rules, capacity: desk.capacity.clone(), cache_keys, peak: 0.into() };
         thinking.check_forced().map(|()| thinking)
     }
 
@@ -128,10 +128,8 @@ impl Decoder for Thinking {
     }
 
     fn prefix(&self) -> Option<Prefix<'_>> {
-        let (sampler, tokens) = (&self.brief.sampler, self.brief.sampler.prompt());
-        let reusable = if sampler.scores_prompt() { 0 } else { tokens.len() - 1 };
         // An iteration reads the entries of the one before, which no cache keeps.
-        (!self.rules.jacobi).then_some(Prefix { key: &self.cache_key, tokens, reusable, stride: 1 })
+        (!self.rules.jacobi).then(|| self.cache_keys.prefix(&self.brief.sampler, 1))
     }
 
     fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
@@ -144,7 +142,8 @@ impl Sequence<'_> {
     async fn prefill(&mut self) -> Result<(), String> {
         let (Thinking { brief, rules, .. }, context) = (self.plan, self.context);
         let (sampler, prompt) = (&brief.sampler, brief.sampler.prompt());
-        let mut scores = (sampler.scores_prompt() && !context.is_scored()).then(Vec::new);
+        let mut scores =
+            (sampler.scores_prompt() && !context.is_scored()).then(|| context.take_reused_scores());
         self.adopt_prefix();
         let chunk = if rules.jacobi { prompt.len() } else { brief.chunk };
         for tokens in prompt[self.position..].chunks(chunk) {
@@ -154,7 +153,6 @@ impl Sequence<'_> {
                 LatentMethod::PonderLm2 => self.ponder(tokens).await,
                 _ => self.feed(tokens).await,
             };
-            context.publish(&self.entries());
             if let Some(scores) = &mut scores {
                 let queries: Vec<_> =
                     following.iter().take(tokens.len()).map(|&next| sampler.given(next)).collect();
@@ -164,6 +162,7 @@ impl Sequence<'_> {
                     scores.push(sampler.score(query, reading)?);
                 }
             }
+            self.publish(scores.as_deref().unwrap_or_default());
             self.go_on_from(&mut states);
         }
         scores.into_iter().for_each(|scores| context.score(scores));
@@ -179,6 +178,8 @@ impl Sequence<'_> {
                     let mut states = self.ponder(tokens).await;
                     self.go_on_from(&mut states);
                     self.passes += (tokens.len() * self.plan.rules.steps) as u64;
+                    // Only here is a reply fed as a prompt is, with no thoughts of another kind.
+                    self.publish(&[]);
                 }
                 _ => self.say(tokens).await,
             }

@@ -8,7 +8,7 @@ use gyre_models::{LatentMethod, Pass, Row, Stage, Start};
 use super::Thinking;
 use crate::decoders::plane::Store;
 use crate::scheduler::{Context, Entries, State};
-use crate::{Compute, Thought};
+use crate::{Compute, Score, Thought};
 
 /// Tokens in a thought's hint.
 const HINT: usize = 5;
@@ -50,7 +50,9 @@ pub(super) struct Sequence<'a> {
     pub(super) keys: Vec<Slot>,
     /// Those of `keys` that no eviction takes.
     lasting: Vec<Slot>,
-    /// Their pages, and apart from them the others', so that an eviction frees whole pages and
+    /// The slots of each token that has been offered to the prefix cache.
+    shareable: Vec<Entries>,
+    /// The pages of `lasting`, and apart from them the others', so that an eviction frees whole pages and
     /// copies nothing.
     pub(super) kept: Store,
     pub(super) temporary: Store,
@@ -77,6 +79,7 @@ impl<'a> Sequence<'a> {
             context,
             keys: Vec::new(),
             lasting: Vec::new(),
+            shareable: Vec::new(),
             kept: Store::new(plan.slots_per_page()),
             temporary: Store::new(plan.slots_per_page()),
             position: 0,
@@ -99,11 +102,15 @@ impl<'a> Sequence<'a> {
         self.lasting.clone_from(&self.keys);
         (self.position, self.rows) = (reused.len(), self.keys.len() as u64);
         self.steps = (self.keys.len() - reused.len()) as u64;
+        self.shareable = reused;
     }
 
-    /// Each token's slots, while only the prompt has been fed.
-    pub(super) fn entries(&self) -> Vec<Entries> {
-        self.keys.chunks(self.plan.rules.slots_per_token()).map(Entries::from).collect()
+    /// Offers every token so far to the prefix cache. Each must have been fed as a prompt's is.
+    pub(super) fn publish(&mut self, prompt_scores: &[Score]) {
+        let tokens = self.keys.chunks(self.plan.rules.slots_per_token());
+        let new_tokens = tokens.skip(self.shareable.len());
+        self.shareable.extend(new_tokens.map(Entries::from));
+        self.context.publish_scored(&self.shareable, prompt_scores);
     }
 
     /// PonderLM-2's tokens all take as long, so it pays to read them out together.

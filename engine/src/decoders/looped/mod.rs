@@ -15,28 +15,24 @@ pub(super) use self::exit::margin;
 use self::planes::Sharing;
 pub(super) use self::rules::{Rules, Shallow, among, needs, within};
 use self::sequence::{Drafter, Input, Pace, Sequence};
+use super::cache_keys::CacheKeys;
 use super::{Brief, Desk};
 use crate::scheduler::{Context, Decoder, Outcome, Prefix};
 use crate::{Exit, Finish, KvRule, Score, Speculate, Token};
 
 pub(super) struct Looped {
     brief: Brief,
-    /// Everything besides the tokens that the prompt's cache entries depend on. `None` if the
-    /// entries are overwritten later.
-    cache_key: Option<Arc<str>>,
+    /// `None` if the prompt's entries are overwritten later, and so cannot be shared.
+    cache_keys: Option<CacheKeys>,
     /// `None` if the request cannot speculate.
     pace: Option<Pace>,
 }
 
 impl Looped {
     pub(super) fn new(brief: Brief, desk: &Desk) -> Self {
-        let Brief { rules, sampler, structure, .. } = &brief;
-        let shaping =
-            (rules.exit == Exit::Router || rules.sharing == Sharing::Always).then_some(rules.kv);
-        let noise = (structure.random_start && rules.init_scale > 0.0)
-            .then_some((sampler.noise(), rules.init_scale));
-        let key = format!("{:?}", (rules.loops, shaping, noise, &sampler.request().cache_salt));
-        let cache_key = (!rules.collapse || rules.kv != KvRule::Mean).then(|| key.into());
+        let Brief { rules, sampler, .. } = &brief;
+        let cache_keys = (!rules.collapse || rules.kv != KvRule::Mean)
+            .then(|| CacheKeys::new(&brief, describe_entries(&brief), rules.exit));
 
         // A token can start early only if its loops need no more than the same loops of the others.
         let speculates = desk.capacity.speculate == Speculate::Auto
@@ -44,8 +40,18 @@ impl Looped {
             && rules.loops > 1
             && sampler.request().forced.is_empty();
         let pace = speculates.then(|| Pace::new(rules.loops, &desk.info));
-        Self { brief, cache_key, pace }
+        Self { brief, cache_keys, pace }
     }
+}
+
+/// Everything besides the tokens and the salt that a prompt's KV entries depend on.
+pub(super) fn describe_entries(Brief { rules, sampler, structure, .. }: &Brief) -> String {
+    // Most KV rules leave the prompt alone, and apply to generated tokens only.
+    let prompt_kv_rule =
+        (rules.exit == Exit::Router || rules.sharing == Sharing::Always).then_some(rules.kv);
+    let noise = (structure.random_start && rules.init_scale > 0.0)
+        .then_some((sampler.noise(), rules.init_scale));
+    format!("{:?}", (rules.loops, prompt_kv_rule, noise))
 }
 
 impl Decoder for Looped {
@@ -61,11 +67,8 @@ impl Decoder for Looped {
 
     fn prefix(&self) -> Option<Prefix<'_>> {
         let Brief { sampler, structure, .. } = &self.brief;
-        let tokens = sampler.prompt();
-        // A position that is scored, or that predicts the first token, has to run.
-        let reusable = if sampler.scores_prompt() { 0 } else { tokens.len() - 1 };
         let stride = if let Caching::Gated { chunk } = structure.caching { chunk } else { 1 };
-        Some(Prefix { key: self.cache_key.as_ref()?, tokens, reusable, stride })
+        Some(self.cache_keys.as_ref()?.prefix(sampler, stride))
     }
 
     fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
@@ -118,6 +121,7 @@ async fn decode(brief: &Brief, mut drafter: Option<Drafter>, context: &Context) 
             Some(drafter) => sequence.advance(input, &output, drafter).await,
             None => sequence.feed(vec![input]).await.remove(0),
         };
+        context.publish(&sequence.shareable);
         next = Some((sampler.score(&query, reading)?, loops));
     }
 }
@@ -146,20 +150,26 @@ async fn prefill(
     let chunk = if let Caching::Gated { chunk } = structure.caching { chunk } else { brief.chunk };
 
     sequence.adopt_prefix();
-    let mut scores = Vec::new();
+    let (mut scores, mut next) = (context.take_reused_scores(), None);
     while sequence.len < prompt.len() {
         let positions = sequence.len..(sequence.len + chunk).min(first_alone).max(sequence.len + 1);
         let input =
             |position| Input { token: prompt[position], query: query(position), recorded: None };
         let answers = sequence.feed(positions.clone().map(input).collect()).await;
-        for (query, (reading, loops)) in positions.filter_map(query).zip(answers) {
-            scores.push((sampler.score(&query, reading)?, loops));
+        let asked = positions.filter_map(|position| Some((position, query(position)?)));
+        for ((position, query), (reading, loops)) in asked.zip(answers) {
+            let score = sampler.score(&query, reading)?;
+            if position + 1 < prompt.len() {
+                scores.push(score);
+            } else {
+                next = Some((score, loops));
+            }
         }
+        context.publish_scored(&sequence.shareable, &scores);
     }
     sequence.end_prompt().await;
-    let next = first.and_then(|_| scores.pop());
     if scoring {
-        context.score(scores.into_iter().map(|(score, _)| score).collect());
+        context.score(scores);
     }
     Ok(next)
 }

@@ -70,8 +70,9 @@ pub(super) struct Sequence<'a> {
     /// The previous token's state, for a warm start.
     warm: Option<State>,
     in_prompt: bool,
-    /// Each prompt token's slots: the loops', then the prelude's and the coda's where they exist.
-    prompt: Vec<Entries>,
+    /// The slots of each token that other requests may share: the loops', then the prelude's and the
+    /// coda's where they exist. They are the prompt's, and the reply's too if it is cached like one.
+    pub(super) shareable: Vec<Entries>,
     /// Loops from one readout to the next, if that is always the same.
     pub(super) pace: Option<u32>,
     /// Tokens fed so far.
@@ -94,7 +95,7 @@ impl<'a> Sequence<'a> {
             window: Vec::new(),
             warm: None,
             in_prompt: true,
-            prompt: Vec::new(),
+            shareable: Vec::new(),
             pace: steady.then_some(rules.loops as u32),
             len: 0,
             core_passes: 0,
@@ -112,9 +113,6 @@ impl<'a> Sequence<'a> {
         }
         let answers = self.read_out(&fresh).await;
         self.retire().await;
-        if self.in_prompt {
-            self.context.publish(&self.prompt);
-        }
         answers
     }
 
@@ -228,17 +226,21 @@ impl<'a> Sequence<'a> {
         let owed =
             |flight: &Flight| rules.kv == KvRule::Backfill && flight.entries.len() < rules.loops;
         let finished = self.window.iter().position(owed).unwrap_or(self.window.len());
-        for flight in self.window.drain(..finished) {
-            self.core.commit(&flight.entries);
-            if self.in_prompt {
-                let outer = [&self.prelude, &self.coda]
-                    .map(|plane| plane.keys.get(flight.position as usize));
-                self.prompt.push(
-                    flight.entries.iter().chain(outer.into_iter().flatten()).copied().collect(),
-                );
-            }
-            self.warm = rules.warm_start.then_some(flight.state);
+        for flight in self.window.drain(..finished).collect::<Vec<_>>() {
+            self.commit(flight);
         }
+    }
+
+    /// Makes the next token of the sequence visible for good.
+    fn commit(&mut self, flight: Flight) {
+        self.core.commit(&flight.entries);
+        if self.in_prompt || self.caches_reply_like_prompt() {
+            let outer =
+                [&self.prelude, &self.coda].map(|plane| plane.keys.get(flight.position as usize));
+            let entries = flight.entries.iter().chain(outer.into_iter().flatten());
+            self.shareable.push(entries.copied().collect());
+        }
+        self.warm = self.brief.rules.warm_start.then_some(flight.state);
     }
 
     /// Replaces each token's first entry by the mean of all its entries, of which each has as many.

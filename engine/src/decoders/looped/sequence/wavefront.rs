@@ -133,7 +133,8 @@ impl Sequence<'_> {
                 );
             }
             if let Some(reading) = readings.pop() {
-                self.core.commit(&self.window.remove(0).entries);
+                let flight = self.window.remove(0);
+                self.commit(flight);
                 return (reading, loops);
             }
         }
