@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use gyre_engine::{
-    Batching, Checkpoint, Device, Dtype, Engine, Isa, Observer, Options, Quantization, Speculate,
+    Batching, Checkpoint, Device, Dtype, Engine, Isa, Observer, Options, Preset, Quantization,
+    Speculate,
 };
 use gyre_kernels::Cuda;
 
@@ -39,6 +40,10 @@ pub(super) struct EngineArgs {
     #[arg(long, env = "GYRE_QUANTIZE", value_name = "TYPE")]
     quantize: Option<Quantization>,
 
+    /// Make the model's published fast settings the defaults of requests; this changes the outputs
+    #[arg(long, env = "GYRE_PRESET")]
+    preset: Option<PresetArg>,
+
     /// Sequences that may run at once [default: 256]
     #[arg(long, env = "GYRE_MAX_NUM_SEQS", value_name = "N")]
     max_num_seqs: Option<NonZeroUsize>,
@@ -55,7 +60,8 @@ pub(super) struct EngineArgs {
     #[arg(long, env = "GYRE_KV_CACHE_SIZE", value_name = "SIZE", value_parser = size)]
     kv_cache_size: Option<u64>,
 
-    /// How much of the KV pool may keep finished prompts for reuse; 0 turns the prefix cache off
+    /// How much of the KV pool may keep finished prompts and replies for reuse; 0 turns the prefix
+    /// cache off [default: the whole pool]
     #[arg(long, env = "GYRE_PREFIX_CACHE_SIZE", value_name = "SIZE", value_parser = size)]
     prefix_cache_size: Option<u64>,
 
@@ -87,9 +93,22 @@ enum SpeculateArg {
     Off,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum PresetArg {
+    Fast,
+}
+
+impl From<PresetArg> for Preset {
+    fn from(preset: PresetArg) -> Self {
+        match preset {
+            PresetArg::Fast => Self::Fast,
+        }
+    }
+}
+
 /// A value, or `auto` to leave it to the engine.
 #[derive(Clone, Copy)]
-struct Auto<T>(Option<T>);
+pub(super) struct Auto<T>(pub(super) Option<T>);
 
 impl<T: FromStr> FromStr for Auto<T> {
     type Err = T::Err;
@@ -119,6 +138,7 @@ impl EngineArgs {
         options.isa = self.isa.0;
         options.dtype = self.dtype.0;
         options.quantize = self.quantize;
+        options.preset = self.preset.map(Preset::from);
         options.max_num_seqs = self.max_num_seqs.map(usize::from);
         options.max_num_batched_tokens = self.max_num_batched_tokens.map(usize::from);
         options.max_model_len = self.max_model_len.map(usize::from);
@@ -199,6 +219,10 @@ pub(super) fn start(
     let instances = Engine::load_all(loads).zip(watchers).map(|(engine, (root, watcher))| {
         watcher.progress.clear();
         let engine = if count > 1 { engine.context(root.clone())? } else { engine? };
+        if options.preset.is_some() && engine.capacity().preset.is_none() {
+            let name = watcher.metrics.model_name.escape_debug();
+            tracing::info!("--preset changes nothing on {name}: it has no published fast settings");
+        }
         Ok(Instance::new(root, engine, watcher.metrics.clone(), limits))
     });
     instances.collect()
