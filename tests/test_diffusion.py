@@ -18,15 +18,24 @@ def llada():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_plain_request_gets_the_defaults_of_its_family(family):
-    with Server(GOLDENS / family) as server:
+    # LLaDA and its relatives fill 128 masks and Dream 512. A block-causal model runs on.
+    with Server(GOLDENS / family, "--max-model-len", 200) as server:
         chat = family not in ("mdlm", "bd3lm")
         route, body = (
             ("/v1/chat/completions", {"messages": CHAT}) if chat else ("/generate", {"prompt": ""})
         )
         reply = server.post(route, ignore_eos=True, seed=1, **body)
-        assert reply["usage"]["completion_tokens"] == 128
+        usage = reply["usage"]
+        room = 200 - usage["prompt_tokens"]
+        assert room > 128
+        assert usage["completion_tokens"] == (room if family in ("dream", "bd3lm", "sdar") else 128)
         assert reply["compute"]["cache"] == ("exact" if family in ("bd3lm", "sdar") else "none")
-        assert 0 < reply["compute"]["forward_passes"] <= reply["compute"]["steps"] <= 128
+        assert (
+            0
+            < reply["compute"]["forward_passes"]
+            <= reply["compute"]["steps"]
+            <= usage["completion_tokens"]
+        )
         if family == "a2d-qwen3":
             thinking = {"chat_template_kwargs": {"enable_thinking": True}}
             assert server.token("</think>") in server.tokenize(messages=CHAT)

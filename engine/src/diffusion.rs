@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 /// How a masked-diffusion model fills its canvas: `policy` ranks the masks of a block, and `reveal`
 /// says how many of the best each step takes.
 ///
-/// An absent key takes the operator's default from `gyre.json`, or else the family's.
+/// An absent key takes the operator's default from `gyre.json`, or else the preset's, or else the
+/// family's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
@@ -17,7 +18,7 @@ pub struct Diffusion {
     pub policy: Option<Policy>,
     /// How many go in a step. Given without it, the next three keys each imply their own.
     pub reveal: Option<Reveal>,
-    /// The steps of the whole canvas, which its blocks share by length.
+    /// The steps of each canvas, which its blocks share by length.
     pub steps: Option<u32>,
     /// The positions in each step.
     pub tokens_per_step: Option<u32>,
@@ -50,6 +51,19 @@ pub struct Diffusion {
     pub candidates: Option<u32>,
     /// The random maskings of each block in [`Method::Elbo`].
     pub samples: Option<u32>,
+    /// The most masks at a time. A reply that has not ended continues on a further canvas, whose
+    /// prompt is everything so far, so `max_tokens` is a mere cap.
+    pub canvas: Option<u32>,
+}
+
+impl Diffusion {
+    /// Whether any of its keys says how many positions a step reveals.
+    pub(crate) fn sets_count(&self) -> bool {
+        self.reveal.is_some()
+            || self.steps.is_some()
+            || self.tokens_per_step.is_some()
+            || self.threshold.is_some()
+    }
 }
 
 /// Which masked positions are revealed first.

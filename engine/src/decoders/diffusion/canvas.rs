@@ -5,8 +5,9 @@
 
 use std::ops::Range;
 
-use gyre_models::{Denoiser, Visibility};
+use gyre_models::Denoiser;
 
+use super::shape::Shape;
 use crate::Score;
 
 #[derive(Clone, PartialEq)]
@@ -16,15 +17,20 @@ pub(super) struct Revealed {
     pub(super) step: u32,
 }
 
+/// A block-causal model cannot see past its current block, so its canvas stores the blocks only as
+/// they are [opened](Self::open). It thus takes memory for what is written, not for what may be.
 #[derive(Clone)]
 pub(super) struct Canvas {
+    pub(super) shape: Shape,
     pub(super) tokens: Vec<u32>,
-    /// The length of the prompt.
-    pub(super) prompt: usize,
+    /// Tokens of the reply that were generated on earlier canvases. They end this one's prompt.
+    pub(super) earlier: usize,
     /// By gap.
     pub(super) positions: Vec<usize>,
     pub(super) reveals: Vec<Option<Revealed>>,
     mask: u32,
+    /// The model's closing token, until it has been put after the last gap.
+    closing: Option<u32>,
 }
 
 impl Canvas {
@@ -34,16 +40,55 @@ impl Canvas {
         gaps: usize,
         model: &Denoiser,
     ) -> Self {
-        let (mut tokens, mut positions, mask) = (prompt.to_vec(), Vec::new(), model.tokens.mask);
-        let ending = (gaps, model.tokens.closing.into_iter().collect());
-        for (after, known) in known.iter().chain([&ending]) {
-            while positions.len() < *after {
-                positions.push(tokens.len());
-                tokens.push(mask);
-            }
-            tokens.extend(known);
+        let known_len = known.iter().map(|(_, tokens)| tokens.len()).sum();
+        let mut canvas = Self {
+            shape: Shape::new(prompt.len(), known_len, gaps, model),
+            tokens: prompt.to_vec(),
+            earlier: 0,
+            positions: Vec::new(),
+            reveals: Vec::new(),
+            mask: model.tokens.mask,
+            closing: model.tokens.closing,
+        };
+        for (after, tokens) in known {
+            canvas.add_masks(*after);
+            canvas.tokens.extend(tokens);
         }
-        Self { tokens, prompt: prompt.len(), positions, reveals: vec![None; gaps], mask }
+        if canvas.shape.grid.is_none() {
+            canvas.open(gaps);
+        }
+        canvas
+    }
+
+    /// The canvas on which a reply continues. Its prompt is everything so far.
+    pub(super) fn further(prompt: &[u32], reply: &[u32], gaps: usize, model: &Denoiser) -> Self {
+        Self { earlier: reply.len(), ..Self::new(&[prompt, reply].concat(), &[], gaps, model) }
+    }
+
+    /// Makes sure that the first `gaps` gaps are stored.
+    pub(super) fn open(&mut self, gaps: usize) {
+        self.add_masks(gaps);
+        if gaps == self.shape.gaps {
+            self.tokens.extend(self.closing.take());
+        }
+    }
+
+    fn add_masks(&mut self, gaps: usize) {
+        while self.positions.len() < gaps {
+            self.positions.push(self.tokens.len());
+            self.reveals.push(None);
+            self.tokens.push(self.mask);
+        }
+    }
+
+    /// Fills the first gaps with tokens that were sent before a preemption. Only their ids are read
+    /// again.
+    pub(super) fn restore(&mut self, sent: &[u32]) {
+        self.add_masks(sent.len());
+        for (gap, &id) in sent.iter().enumerate() {
+            let score = Score { id, logprob: f32::NAN, top: Vec::new() };
+            self.reveal(gap, Revealed { score, loops: 0, step: 0 });
+        }
     }
 
     pub(super) fn reveal(&mut self, gap: usize, revealed: Revealed) {
@@ -61,17 +106,20 @@ impl Canvas {
         gaps.filter(|&gap| self.reveals[gap].is_none()).collect()
     }
 
-    /// The tokens that have been revealed, from left to right.
+    /// The reply's tokens that have been revealed on any canvas, from left to right.
     pub(super) fn output(&self) -> Vec<u32> {
-        self.reveals.iter().flatten().map(|reveal| reveal.score.id).collect()
+        let earlier = &self.tokens[self.shape.prompt - self.earlier..self.shape.prompt];
+        let revealed = self.reveals.iter().flatten().map(|reveal| reveal.score.id);
+        earlier.iter().copied().chain(revealed).collect()
     }
 
+    /// The tokens that this step revealed, each after its index in the whole reply.
     pub(super) fn revealed_at(&self, step: u32) -> Vec<(usize, u32)> {
-        let reveals = self.reveals.iter().enumerate();
-        let revealed = reveals.filter_map(|(gap, reveal)| Some((gap, reveal.as_ref()?)));
+        let reveals = (self.earlier..).zip(&self.reveals);
+        let revealed = reveals.filter_map(|(index, reveal)| Some((index, reveal.as_ref()?)));
         revealed
             .filter(|(_, reveal)| reveal.step == step)
-            .map(|(gap, reveal)| (gap, reveal.score.id))
+            .map(|(index, reveal)| (index, reveal.score.id))
             .collect()
     }
 
@@ -83,33 +131,5 @@ impl Canvas {
             reveals.filter_map(|(reveal, &p)| Some((reveal.as_ref()?.step, p))).collect();
         revealed.sort_unstable();
         given.chain(revealed.into_iter().map(|(_, position)| position)).collect()
-    }
-
-    /// The gaps, in runs of `len` or as the model's own grid cuts them.
-    pub(super) fn blocks(&self, len: usize, model: &Denoiser) -> Vec<Range<usize>> {
-        let (mut blocks, mut start) = (Vec::new(), 0);
-        while start < self.positions.len() {
-            let len = match model.visibility {
-                Visibility::Blocks { .. } => {
-                    self.cell(self.positions[start], model).end - self.positions[start]
-                }
-                _ => len,
-            };
-            let end = self.positions.len().min(start + len);
-            blocks.push(start..end);
-            start = end;
-        }
-        blocks
-    }
-
-    /// The positions that share a block of the model's grid with this one; without a grid, all.
-    pub(super) fn cell(&self, position: usize, model: &Denoiser) -> Range<usize> {
-        let Visibility::Blocks { size, after_prompt } = model.visibility else {
-            return 0..self.tokens.len();
-        };
-        let padding =
-            if after_prompt { self.prompt.next_multiple_of(size) - self.prompt } else { 0 };
-        let end = (position + padding + 1).next_multiple_of(size) - padding;
-        end.saturating_sub(size)..end.min(self.tokens.len())
     }
 }

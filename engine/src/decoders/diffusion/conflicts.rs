@@ -7,13 +7,27 @@ use super::count::Count;
 use crate::decoders::looped::needs;
 use crate::{Cache, Eos, Method, Policy, Refusal, Request, Scores};
 
+/// The oracle takes a pass for every subset of a block.
+const MAX_ORACLE_BLOCK: usize = 8;
+
 impl Rules {
+    /// Refuses rules that conflict, for a reply of `gaps` tokens.
     pub(super) fn check(
         &self,
         request: &Request,
         gaps: usize,
         model: &Denoiser,
     ) -> Result<(), Refusal> {
+        let one_canvas = self.canvas_limit(model).map_or(gaps, |limit| limit.min(gaps));
+        needs(
+            "diffusion.block",
+            request.method == Method::Oracle,
+            self.block.min(one_canvas) <= MAX_ORACLE_BLOCK,
+            &format!(
+                "blocks of at most {MAX_ORACLE_BLOCK}, as the oracle runs every subset of one"
+            ),
+        )?;
+
         let random = [
             ("diffusion.policy", self.policy == Policy::Random),
             ("diffusion.reveal", self.count == Count::Ancestral),
@@ -66,6 +80,12 @@ impl Rules {
             ("method", estimated, !self.is_approximate(), "no approximate `cache`"),
             ("known", infill, ordered, "places that rise, and lie within the canvas"),
             ("known", infill, !grid, "a model that attends to later blocks"),
+            (
+                "diffusion.canvas",
+                infill,
+                one_canvas == gaps,
+                "room for every gap when infilling, as each must see the text that follows it",
+            ),
             ("reveals", request.report_steps, !beams && !estimated, "a single order, so no beams"),
             (
                 "diffusion.beams",

@@ -1,39 +1,65 @@
 //! A bound on the work of a request, known before it runs.
 
-use std::ops::Range;
-
-use super::canvas::Canvas;
 use super::count::Count;
+use super::shape::Shape;
 use super::{Rules, Unmasking};
 use crate::{Cache, Method};
 
-/// Core passes, over every walk that the request takes.
+/// Core passes, over every canvas that the request may fill.
 pub(super) fn most(task: &Unmasking) -> u64 {
-    let request = task.sampler.request();
-    let mut rows = walks(task, &task.rules, &task.canvas, request.method);
-    if let Some((&first, rest)) = request.prompt.split_first().filter(|_| request.prompt_logprobs) {
-        let canvas = Canvas::new(&[first], &[], rest.len(), &task.model);
-        let rules = Rules { beams: 1, ..task.rules.left_to_right() };
-        rows += walks(task, &rules, &canvas, Method::Exact);
+    let Unmasking { sampler, rules, model, .. } = task;
+    let (request, max_tokens) = (sampler.request(), sampler.max_tokens());
+    let prompt = request.prompt.len();
+    let known = request.known.iter().map(|(_, tokens)| tokens.len()).sum();
+    let limit = rules.canvas_limit(model).unwrap_or(usize::MAX);
+    let mut rows = 0;
+    for earlier in (0..max_tokens).step_by(limit) {
+        let shape = Shape::new(prompt + earlier, known, limit.min(max_tokens - earlier), model);
+        rows += canvas_rows(task, rules, shape, request.method);
     }
-    u64::try_from(rows * task.rules.depth.most as u128).unwrap_or(u64::MAX)
+    if request.prompt_logprobs {
+        let rules = rules.left_to_right();
+        rows += canvas_rows(task, &rules, Shape::new(1, 0, prompt - 1, model), Method::Exact);
+    }
+    u64::try_from(rows * rules.depth.most as u128).unwrap_or(u64::MAX)
 }
 
-/// The rows that fill a canvas.
-fn walks(task: &Unmasking, rules: &Rules, canvas: &Canvas, method: Method) -> u128 {
-    let len = canvas.tokens.len();
-    let block = |block: Range<usize>| {
-        let cell = canvas.cell(canvas.positions[block.start], &task.model);
-        let forwards = forwards(task, rules, method, block.len(), canvas.positions.len()) as u128;
-        match rules.cache {
-            // Its block and the one before. Once a beam has changed its parent, it starts afresh.
-            Cache::Exact if rules.beams == 1 => forwards * (2 * cell.len() + 1).min(len) as u128,
-            _ => forwards * cell.end as u128,
-        }
-    };
-    let rows: u128 = canvas.blocks(rules.block, &task.model).into_iter().map(block).sum();
-    let prefill = if rules.cache == Cache::Exact { len } else { 0 };
-    (rows + prefill as u128) * (rules.beams * rules.sides()) as u128
+/// The rows that fill one canvas.
+fn canvas_rows(task: &Unmasking, rules: &Rules, shape: Shape, method: Method) -> u128 {
+    let searched = rules.beams > 1;
+    let mut rows = 0;
+    // Positions whose entries an exact cache already holds for good.
+    let mut cached = 0;
+    for block in shape.blocks(0, rules.block) {
+        let start = shape.prompt + block.start;
+        let cell = shape.cell(start);
+        let forwards = forwards(task, rules, method, block.len(), shape.gaps) as u128;
+        rows += match rules.cache {
+            Cache::None => forwards * cell.end as u128,
+            Cache::Exact => {
+                // Eso-LM has no grid. Its clean rows are cached, and any of its masks may run.
+                let (finished, per_pass) = match shape.grid {
+                    Some(_) => (cell.start, cell.len() + usize::from(task.model.shift)),
+                    None => (shape.len - shape.gaps, shape.gaps),
+                };
+                // A beam that has changed its parent starts its cache afresh.
+                let newly_finished = if searched { finished } else { finished - cached };
+                cached = finished;
+                newly_finished as u128 + forwards * per_pass as u128
+            }
+            Cache::Prefix | Cache::Dual => {
+                // A search also refreshes the cache for its guess, and for each child's probe.
+                let refreshes = forwards.min(if searched { 2 + rules.beams as u128 } else { 1 });
+                let per_pass = match rules.cache {
+                    // Infilling's known tokens may lie within the block.
+                    Cache::Dual => block.len() + (shape.len - shape.prompt - shape.gaps),
+                    _ => shape.len - start,
+                };
+                refreshes * shape.len as u128 + (forwards - refreshes) * per_pass as u128
+            }
+        };
+    }
+    rows * (rules.beams * rules.sides()) as u128
 }
 
 /// The forward passes of one beam over a block of `len` of the canvas's `gaps`.
@@ -43,7 +69,7 @@ fn forwards(task: &Unmasking, rules: &Rules, method: Method, len: usize, gaps: u
         (Method::Elbo, _) => return rules.samples,
         (Method::Oracle, _) => return (1 << len) - 1,
         (_, Count::Fixed(count)) => len.div_ceil(count),
-        (_, Count::Even | Count::Timestep | Count::Ancestral) => (rules.steps * len).div_ceil(gaps),
+        (_, Count::Even | Count::Timestep | Count::Ancestral) => rules.block_steps(len, gaps),
         (_, Count::Threshold(_) | Count::Factor(_) | Count::Klass { .. }) => len,
     };
     let forced = usize::from(task.model.shift && rules.is_approximate());

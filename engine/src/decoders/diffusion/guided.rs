@@ -15,6 +15,7 @@ pub(super) fn defaults(operator: &Diffusion, effort: bool) -> Diffusion {
         policy: Some(Policy::LeftToRight),
         tokens_per_step: (!effort).then_some(1),
         block: operator.block,
+        canvas: operator.canvas,
         cache: operator.cache,
         guidance: operator.guidance,
         latent_tokens: operator.latent_tokens,

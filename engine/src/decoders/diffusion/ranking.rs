@@ -6,6 +6,7 @@ use gyre_kernels::{Divergence, Query, Reading};
 use gyre_models::{Features, Pass, Row, Stage};
 
 use super::count::{Count, Progress};
+use super::shape::Shape;
 use super::walk::{Purpose, Walk};
 use crate::{Eos, Policy, Score};
 
@@ -31,7 +32,9 @@ impl Walk<'_> {
             Policy::LeftToRight => self.noise(gap) - gap as f64,
             Policy::Random => self.noise(gap) + self.chance(Purpose::Order).uniform(gap as u64),
             // A tentative permutation, whose first few are the candidates.
-            _ if rules.latent.is_some() && !rules.exact => self.stream.uniform(gap as u64),
+            _ if rules.latent.is_some() && !rules.exact => {
+                self.stream.uniform((self.canvas.earlier + gap) as u64)
+            }
             _ => -(gap as f64),
         };
         let masks = self.canvas.masks(self.runner.reach(&self.canvas, block));
@@ -133,7 +136,11 @@ impl Walk<'_> {
         readings: &[Reading],
     ) -> Vec<f64> {
         let (canvas, context) = (&self.canvas, self.runner.context);
-        let place = |position: usize| position as f32 / canvas.tokens.len() as f32;
+        // An open-ended reply counts as one usual canvas, until it has outgrown that.
+        let Shape { len, gaps: all_gaps, .. } = canvas.shape;
+        let canvas_len =
+            (len - all_gaps + self.runner.rules.span(all_gaps)).max(canvas.tokens.len());
+        let place = |position: usize| position as f32 / canvas_len as f32;
         let positions: Vec<_> = gaps.iter().map(|&gap| canvas.positions[gap]).collect();
         let masked = positions
             .iter()
@@ -141,7 +148,7 @@ impl Walk<'_> {
             .map(|(&p, reading)| [reading.top[0].1.exp(), reading.entropy, place(p), 1.0]);
         let (mut features, mut picked): (Vec<_>, Vec<_>) = masked.zip(0..).unzip();
         if kind == Features::Canvas {
-            let len = canvas.cell(positions[0], &self.runner.task.model).end;
+            let len = canvas.shape.cell(positions[0]).end;
             let mut all: Vec<_> =
                 (0..len).map(|position| [1.0, 0.0, place(position), 0.0]).collect();
             positions.iter().zip(features).for_each(|(&position, row)| all[position] = row);

@@ -1,29 +1,33 @@
-//! From the `diffusion` controls, the operator's defaults and the family's custom, to
-//! the rules of one request.
+//! The rules of one request. Its own `diffusion` keys come first, then those of `gyre.json`, then
+//! the preset's, and last the family's custom.
 
 use gyre_kernels::KvLayout;
 use gyre_models::{Custom, Denoiser, Structure, Visibility};
 
 use super::count::Count;
-use super::guided;
+use super::length::USUAL_CANVAS;
 use super::loops::Loops;
+use super::{guided, preset};
 use crate::decoders::Desk;
 use crate::decoders::looped::{among, needs, within};
-use crate::{Cache, Diffusion, Eos, Method, Policy, Refusal, Request, Reveal, Scores};
+use crate::{Cache, Diffusion, Effort, Eos, Method, Policy, Refusal, Request, Reveal, Scores};
 
 const MAX_STEPS: u32 = 1 << 16;
 const MAX_BEAMS: u32 = 16;
-/// The oracle takes a pass for every subset of a block.
-const MAX_ORACLE_BLOCK: usize = 8;
 
 /// `Diffusion`, checked and with nothing left out.
 #[derive(Clone, Debug)]
 pub(crate) struct Rules {
     pub(super) policy: Policy,
     pub(super) count: Count,
-    /// Of the whole canvas.
-    pub(super) steps: usize,
+    /// The steps of each canvas. Without them there is one for each gap, or `effort`'s share of that.
+    steps: Option<u32>,
+    effort: Option<Effort>,
+    /// On a block-causal model, the gaps that share the steps, if not all do.
+    steps_span: Option<usize>,
     pub(super) block: usize,
+    /// The most masks at a time. Where it is set, `max_tokens` is a mere cap.
+    pub(super) canvas: Option<usize>,
     pub(super) cache: Cache,
     pub(super) guidance: f32,
     pub(super) order_noise: f64,
@@ -45,10 +49,22 @@ pub(super) struct Latent {
 }
 
 impl Rules {
-    /// The rules for a canvas of this many gaps.
+    /// The rules for a reply of this many tokens.
     pub(crate) fn resolve(
         request: &Request,
-        gaps: usize,
+        max_tokens: usize,
+        desk: &Desk,
+        model: &Denoiser,
+    ) -> Result<Self, Refusal> {
+        let rules = Self::for_any_length(request, desk, model)?;
+        rules.check(request, max_tokens, model)?;
+        Ok(rules)
+    }
+
+    /// The rules before the reply's length is known, which depends on the pages that they need.
+    /// They are still to be [checked](Self::check) for conflicts.
+    pub(super) fn for_any_length(
+        request: &Request,
         desk: &Desk,
         model: &Denoiser,
     ) -> Result<Self, Refusal> {
@@ -59,22 +75,31 @@ impl Rules {
             .as_ref()
             .map(|_| guided::defaults(&desk.diffusion, effort.is_some()));
         let asked = overlay(&request.diffusion, guided.as_ref().unwrap_or(&desk.diffusion));
+        let depth = Loops::resolve(request, desk, model)?;
+        let asked = preset::fill_in(asked, request, depth, desk, model);
         let (method, scoring) = (request.method, !request.forced.is_empty());
         let duel = asked.duel.unwrap_or(false) || asked.policy == Some(Policy::Duel);
         needs("diffusion.policy", duel, asked.duel != Some(false), "`duel` to be true")?;
         let exact = method == Method::Exact && (scoring || duel);
 
-        let whole = u32::try_from(gaps).unwrap_or(u32::MAX).clamp(1, MAX_STEPS);
-        let steps = asked.steps.or(effort.map(|effort| effort.share_of(whole)));
-        let (policy, reveal) = pairing(&asked, steps.is_some(), exact, model.custom);
-        let depth = Loops::resolve(request, desk, model)?;
+        let stepped = asked.steps.is_some() || effort.is_some();
+        let (policy, reveal) = pairing(&asked, stepped, exact, model.custom);
+        let canvas = canvas(&asked, request, model)?;
+        let open_ended = request.max_tokens.is_none() && !scoring;
+        let block_causal = matches!(model.visibility, Visibility::Blocks { .. });
         let usual =
             if model.custom == Custom::Dream && !exact { Scores::Processed } else { Scores::Raw };
         let rules = Self {
             policy,
             count: count(&asked, reveal, model.custom)?,
-            steps: within("diffusion.steps", steps.unwrap_or(whole), 1..=MAX_STEPS)? as usize,
-            block: block(asked.block, gaps, method, model)?,
+            steps: asked
+                .steps
+                .map(|steps| within("diffusion.steps", steps, 1..=MAX_STEPS))
+                .transpose()?,
+            effort,
+            steps_span: canvas.or(open_ended.then_some(USUAL_CANVAS)).filter(|_| block_causal),
+            block: block(asked.block, method, model)?,
+            canvas,
             cache: cache(asked.cache, depth, model)?,
             guidance: within("diffusion.guidance", asked.guidance.unwrap_or(0.0), 0.0..=100.0)?,
             order_noise: within(
@@ -94,8 +119,26 @@ impl Rules {
         };
         let sampled = request.diffusion.samples.is_some();
         needs("diffusion.samples", sampled, method == Method::Elbo, "the `method` elbo")?;
-        rules.check(request, gaps, model)?;
         Ok(rules)
+    }
+
+    /// The most gaps on one canvas. A block-causal model holds the masks of just one block at a time,
+    /// so it writes its whole reply on one canvas.
+    pub(super) fn canvas_limit(&self, model: &Denoiser) -> Option<usize> {
+        self.canvas.filter(|_| !matches!(model.visibility, Visibility::Blocks { .. }))
+    }
+
+    /// How many of a canvas's `gaps` the steps are given for.
+    pub(super) fn span(&self, gaps: usize) -> usize {
+        self.steps_span.map_or(gaps, |span| span.min(gaps))
+    }
+
+    /// The steps of a block of `len` gaps, on a canvas of `gaps`. Blocks share steps by length.
+    pub(super) fn block_steps(&self, len: usize, gaps: usize) -> usize {
+        let span = self.span(gaps);
+        let one_each = span.clamp(1, MAX_STEPS as usize) as u32;
+        let by_effort = self.effort.map(|effort| effort.share_of(one_each));
+        (self.steps.or(by_effort).unwrap_or(one_each) as usize * len).div_ceil(span)
     }
 
     /// The same model, revealing one token at a time from the left.
@@ -109,6 +152,7 @@ impl Rules {
             scores: Scores::Raw,
             eos: Eos::Ordinary,
             exact: true,
+            beams: 1,
             ..self.clone()
         }
     }
@@ -145,10 +189,7 @@ impl Rules {
 
 /// The request's keys over the operator's. The keys of a count go together.
 fn overlay(asked: &Diffusion, defaults: &Diffusion) -> Diffusion {
-    let counted = asked.reveal.is_some()
-        || asked.steps.or(asked.tokens_per_step).is_some()
-        || asked.threshold.is_some();
-    let count = if counted { asked } else { defaults };
+    let count = if asked.sets_count() { asked } else { defaults };
     Diffusion {
         policy: asked.policy.or(defaults.policy),
         reveal: count.reveal,
@@ -158,6 +199,7 @@ fn overlay(asked: &Diffusion, defaults: &Diffusion) -> Diffusion {
         kl_threshold: asked.kl_threshold.or(count.kl_threshold),
         kl_history: asked.kl_history.or(count.kl_history),
         block: asked.block.or(defaults.block),
+        canvas: asked.canvas.or(defaults.canvas),
         cache: asked.cache.or(defaults.cache),
         guidance: asked.guidance.or(defaults.guidance),
         order_noise: asked.order_noise.or(defaults.order_noise),
@@ -238,23 +280,31 @@ fn count(asked: &Diffusion, reveal: Reveal, custom: Custom) -> Result<Count, Ref
     })
 }
 
-fn block(
-    asked: Option<u32>,
-    gaps: usize,
-    method: Method,
-    model: &Denoiser,
-) -> Result<usize, Refusal> {
+fn block(asked: Option<u32>, method: Method, model: &Denoiser) -> Result<usize, Refusal> {
+    const WHOLE_CANVAS: usize = u32::MAX as usize;
     let (usual, range) = match (model.visibility, method, model.custom) {
         (Visibility::Blocks { size, .. }, ..) => (size, size..=size),
-        (_, Method::Oracle, _) => (4, 1..=u32::MAX as usize),
-        (_, Method::Exact, Custom::Blockwise) => (32, 1..=u32::MAX as usize),
-        _ => (gaps.clamp(1, u32::MAX as usize), 1..=u32::MAX as usize),
+        (_, Method::Oracle, _) => (4, 1..=WHOLE_CANVAS),
+        (_, Method::Exact, Custom::Blockwise) => (32, 1..=WHOLE_CANVAS),
+        _ => (WHOLE_CANVAS, 1..=WHOLE_CANVAS),
     };
-    let block = within("diffusion.block", asked.map_or(usual, |block| block as usize), range)?;
-    let what =
-        format!("blocks of at most {MAX_ORACLE_BLOCK}, as the oracle runs every subset of one");
-    needs("diffusion.block", method == Method::Oracle, block.min(gaps) <= MAX_ORACLE_BLOCK, &what)?;
-    Ok(block)
+    within("diffusion.block", asked.map_or(usual, |block| block as usize), range)
+}
+
+fn canvas(
+    asked: &Diffusion,
+    request: &Request,
+    model: &Denoiser,
+) -> Result<Option<usize>, Refusal> {
+    let Some(canvas) = asked.canvas else { return Ok(None) };
+    let canvas = within("diffusion.canvas", canvas, 1..=u32::MAX)? as usize;
+    if let Visibility::Blocks { size, .. } = model.visibility {
+        let what = format!("to be at least {size}, as this model fills a whole block at a time");
+        needs("diffusion.canvas", true, canvas >= size, &what)?;
+    }
+    // The gaps of an infilling request have exact lengths, so a default canvas does not apply.
+    let applies = request.known.is_empty() || request.diffusion.canvas.is_some();
+    Ok(applies.then_some(canvas))
 }
 
 fn cache(asked: Option<Cache>, depth: Loops, model: &Denoiser) -> Result<Cache, Refusal> {

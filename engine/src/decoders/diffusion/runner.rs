@@ -1,13 +1,14 @@
 //! Taking a canvas through prelude, loops and coda, to an output vector for each wanted position.
 
 use std::future::poll_fn;
-use std::ops::Range;
+use std::ops::{Add, Range};
 use std::task::Poll;
 
 use gyre_kernels::{Query, Reading};
-use gyre_models::{Pass, Readout, Row, Stage, Visibility};
+use gyre_models::{Pass, Readout, Row, Stage};
 
 use super::canvas::Canvas;
+use super::length::warn_past_trained_context;
 use super::view::View;
 use super::{Rules, Unmasking};
 use crate::Cache;
@@ -19,6 +20,18 @@ pub(super) struct Spent {
     pub(super) forward_passes: u64,
     pub(super) rows: u64,
     pub(super) core_passes: u64,
+}
+
+impl Add for Spent {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            forward_passes: self.forward_passes + other.forward_passes,
+            rows: self.rows + other.rows,
+            core_passes: self.core_passes + other.core_passes,
+        }
+    }
 }
 
 /// The output vectors of some gaps, on the device.
@@ -34,8 +47,8 @@ pub(super) struct Runner<'a> {
     pub(super) context: &'a Context,
     /// The planes of the canvas, and with guidance those of its twin.
     sides: Vec<Vec<Option<Plane>>>,
-    /// What the last view left for later ones.
-    kept: usize,
+    /// The slots that the last view left for later ones; `None` while the cache is empty.
+    kept: Option<usize>,
     pub(super) spent: Spent,
 }
 
@@ -44,7 +57,7 @@ impl<'a> Runner<'a> {
         let planes = rules.planes(&task.structure, task.layout);
         let side = |_| planes.iter().map(|slots| slots.map(Plane::new)).collect();
         let sides = (0..rules.sides()).map(side).collect();
-        Self { task, rules, context, sides, kept: 0, spent: Spent::default() }
+        Self { task, rules, context, sides, kept: None, spent: Spent::default() }
     }
 
     pub(super) fn pages(&self) -> usize {
@@ -53,22 +66,42 @@ impl<'a> Runner<'a> {
 
     /// Empties the cache.
     pub(super) fn forget(&mut self) {
-        self.kept = 0;
+        self.kept = None;
     }
 
     /// Takes the pages that passes over this block need.
     pub(super) async fn reserve(&mut self, canvas: &Canvas, block: &Range<usize>) {
-        let len = canvas.cell(canvas.positions[block.start], &self.task.model).end;
+        let len = canvas.shape.cell(canvas.positions[block.start]).end;
+        warn_past_trained_context(len, &self.task.model);
+        self.reserve_slots(len).await;
+    }
+
+    async fn reserve_slots(&mut self, len: usize) {
         for plane in self.sides.iter_mut().flatten().flatten() {
             plane.extend_to(len, self.context).await;
         }
     }
 
+    /// After a preemption, brings a block-causal model's cache back to where it was before the block
+    /// at `position`. That work was counted when it was first done.
+    pub(super) async fn rebuild_cache(&mut self, canvas: &Canvas, position: usize) {
+        if self.rules.cache != Cache::Exact {
+            return;
+        }
+        let (spent, until) = (self.spent, canvas.shape.cell(position - 1).start);
+        self.reserve_slots(until).await;
+        while self.kept.unwrap_or(0) < until {
+            let view = View::prefill(canvas, self.kept.unwrap_or(0), self.task.chunk, until);
+            self.run(canvas, &view, &[]).await;
+        }
+        self.spent = spent;
+    }
+
     /// The gaps, from the block's first on, that the next pass over it can predict.
     pub(super) fn reach(&self, canvas: &Canvas, block: &Range<usize>) -> Range<usize> {
-        let dual = self.rules.cache == Cache::Dual && self.kept == canvas.positions[block.start];
-        let grid = matches!(self.task.model.visibility, Visibility::Blocks { .. });
-        block.start..if dual || grid { block.end } else { canvas.positions.len() }
+        let dual =
+            self.rules.cache == Cache::Dual && self.kept == Some(canvas.positions[block.start]);
+        block.start..if dual || canvas.shape.grid.is_some() { block.end } else { canvas.shape.gaps }
     }
 
     /// One forward pass, for the `wanted` gaps. If the rules leave masks out, it has the `latents`.
@@ -83,16 +116,22 @@ impl<'a> Runner<'a> {
         let (model, cache) = (&self.task.model, self.rules.cache);
         self.spent.forward_passes += self.sides.len() as u64;
         if self.rules.latent.is_some() {
-            let view =
-                View::reordered(canvas, latents.iter().chain(wanted).copied(), cache, self.kept);
+            let masks = latents.iter().chain(wanted).copied();
+            let view = View::reordered(canvas, masks, cache, self.kept.unwrap_or(0));
             let slots: Vec<_> = (view.fresh.end - wanted.len()..view.fresh.end).collect();
             return self.run(canvas, &view, &slots).await;
         }
         let span = canvas.positions[block.start]..canvas.positions[block.end - 1] + 1;
-        while cache == Cache::Exact
-            && let Some(view) = View::prefill(canvas, span.start, self.task.chunk, self.kept, model)
-        {
-            self.run(canvas, &view, &[]).await;
+        if cache == Cache::Exact {
+            // A long prompt goes in pieces, of which the last shares the block's pass.
+            let until = canvas.shape.cell(span.start).start;
+            while self.kept.unwrap_or(0) < until {
+                let view = View::prefill(canvas, self.kept.unwrap_or(0), self.task.chunk, until);
+                if view.kept == until {
+                    break;
+                }
+                self.run(canvas, &view, &[]).await;
+            }
         }
         let view = View::in_place(canvas, span, cache, self.kept, model);
         let slots: Vec<_> =
@@ -114,7 +153,7 @@ impl<'a> Runner<'a> {
             self.spent.rows += view.fresh.len() as u64;
             self.spent.core_passes += view.fresh.len() as u64 * u64::from(side.loops);
         }
-        self.kept = view.kept;
+        self.kept = Some(view.kept);
         if let [own, twin] = &sides[..] {
             let rows = own.rows().zip(twin.rows()).map(|(own, twin)| Row {
                 weight: self.rules.guidance,
@@ -138,7 +177,7 @@ impl<'a> Runner<'a> {
         for slot in view.fresh.clone() {
             let (state, position) = (self.context.state(), view.positions[slot]);
             let (visible, apart) = view.sight(slot, canvas, model);
-            let hidden = side > 0 && position < canvas.prompt;
+            let hidden = side > 0 && position < canvas.shape.prompt;
             rows.push(Row {
                 state: state.number,
                 token: if hidden { model.tokens.mask } else { canvas.tokens[position] },

@@ -22,17 +22,19 @@ impl View {
         canvas: &Canvas,
         block: Range<usize>,
         cache: Cache,
-        kept: usize,
+        kept: Option<usize>,
         model: &Denoiser,
     ) -> Self {
-        let cell = canvas.cell(block.start, model);
+        let cell = canvas.shape.cell(block.start);
+        let refreshed = kept == Some(block.start);
         let (fresh, kept) = match cache {
             // A block's last pass still saw masks, so the next block's first runs it once more.
             Cache::Exact => {
-                (kept.min(block.start - usize::from(model.shift))..cell.end, cell.start)
+                let first = kept.unwrap_or(0).min(block.start - usize::from(model.shift));
+                (first..cell.end, cell.start)
             }
-            Cache::Prefix if kept == block.start => (kept..cell.end, kept),
-            Cache::Dual if kept == block.start => (block, kept),
+            Cache::Prefix if refreshed => (block.start..cell.end, block.start),
+            Cache::Dual if refreshed => (block.clone(), block.start),
             _ => (0..cell.end, block.start),
         };
         Self { positions: (0..cell.end).collect(), fresh, kept }
@@ -52,28 +54,19 @@ impl View {
         Self { fresh: first..positions.len(), positions, kept: clean }
     }
 
-    /// The next few blocks of a long prompt, if more than those come before the one at `position`.
-    pub(super) fn prefill(
-        canvas: &Canvas,
-        position: usize,
-        rows: usize,
-        kept: usize,
-        model: &Denoiser,
-    ) -> Option<Self> {
-        let cell = |position| canvas.cell(position, model);
-        let end = cell(kept + rows).start.max(cell(kept).end);
-        (end < cell(position).start).then(|| Self {
-            positions: (0..end).collect(),
-            fresh: kept..end,
-            kept: end,
-        })
+    /// The finished cells that follow the `kept` slots: about `rows` rows of them, and none past
+    /// `until`.
+    pub(super) fn prefill(canvas: &Canvas, kept: usize, rows: usize, until: usize) -> Self {
+        let shape = canvas.shape;
+        let end = shape.cell(kept + rows).start.max(shape.cell(kept).end).min(until);
+        Self { positions: (0..end).collect(), fresh: kept..end, kept: end }
     }
 
     /// How many slots the row in this one sees, and whether it sees its own apart from those.
     pub(super) fn sight(&self, slot: usize, canvas: &Canvas, model: &Denoiser) -> (usize, bool) {
         match model.visibility {
             Visibility::Full => (self.positions.len(), false),
-            Visibility::Blocks { .. } => (canvas.cell(slot, model).end, false),
+            Visibility::Blocks { .. } => (canvas.shape.cell(slot).end, false),
             Visibility::Independent => (self.kept, slot >= self.kept),
             Visibility::SemiCausal => (self.kept.max(slot + 1), false),
             Visibility::Causal => (slot + 1, false),

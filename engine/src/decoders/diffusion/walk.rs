@@ -26,7 +26,8 @@ pub(super) struct Walk<'a> {
     pub(super) runner: Runner<'a>,
     /// The text that is being scored, if any.
     pub(super) targets: &'a [u32],
-    /// Steps so far, and those before the current block.
+    /// Steps so far on all of the reply's canvases, and those before the current block. Random
+    /// numbers are addressed by step, so each canvas gets fresh ones.
     pub(super) step: u32,
     began: u32,
     /// Under a search, the sum of its blocks' scores.
@@ -44,17 +45,24 @@ impl<'a> Walk<'a> {
         canvas: Canvas,
         targets: &'a [u32],
         beam: usize,
+        first_step: u32,
     ) -> Self {
         Self {
-            trails: canvas.positions.iter().map(|_| (None, 0)).collect(),
+            trails: Vec::new(),
             canvas,
             runner: Runner::new(task, rules, context),
             targets,
-            step: 0,
-            began: 0,
+            step: first_step,
+            began: first_step,
             merit: 0.0,
             stream: task.sampler.draws().fork(beam as u64),
         }
+    }
+
+    /// Comes before a block's first step.
+    pub(super) fn open(&mut self, block: &Range<usize>) {
+        self.canvas.open(block.end);
+        self.trails.resize_with(self.canvas.positions.len(), Default::default);
     }
 
     /// Ends a step of this block.
@@ -119,7 +127,7 @@ impl<'a> Walk<'a> {
             if let Some(&target) = self.targets.get(gap) {
                 return sampler.given(target);
             }
-            let mut draw = sampler.draw(&output, gap, uniforms);
+            let mut draw = sampler.draw(&output, self.canvas.earlier + gap, uniforms);
             let mut survey = Draw { temperature: 1.0, top_p: 1.0, ..Draw::default() };
             if rules.scores == Scores::Processed {
                 let greedy = draw.temperature.recip().is_infinite();
@@ -163,7 +171,7 @@ impl<'a> Walk<'a> {
     fn progress(&self, block: &Range<usize>) -> Progress {
         Progress {
             step: (self.step - self.began) as usize,
-            steps: (self.runner.rules.steps * block.len()).div_ceil(self.canvas.positions.len()),
+            steps: self.runner.rules.block_steps(block.len(), self.canvas.shape.gaps),
             masks: self.canvas.masks(block.clone()).len(),
             len: block.len(),
         }

@@ -46,10 +46,6 @@ fn requests(extras: Vec<Value>, depths: Vec<Value>) -> impl Strategy<Value = Req
     )
 }
 
-fn events(mut stream: UnboundedReceiver<Event>) -> Vec<Event> {
-    std::iter::from_fn(|| stream.try_recv().ok()).collect()
-}
-
 /// Returns how many preemptions it saw.
 fn check(name: &str, model: Value, extras: Vec<Value>, depths: Vec<Value>) -> usize {
     let (folder, preemptions) = (described(name, model), Arc::new(Preemptions::default()));
@@ -116,6 +112,9 @@ fn bidirectional() -> Vec<Value> {
         json!({"block": 10, "beams": 2}),
         json!({"block": 10, "beams": 2, "cache": "dual"}),
         json!({"latent_tokens": 3}),
+        json!({"canvas": 9}),
+        json!({"canvas": 12, "block": 5, "cache": "dual"}),
+        json!({"canvas": 8, "block": 4, "beams": 2, "cache": "prefix"}),
     ]
 }
 

@@ -1,9 +1,11 @@
 //! Masked diffusion: its laws on toy denoisers, and its identities on tiny networks.
 
+mod canvases;
 mod identities;
 mod invariance;
 mod large;
 mod laws;
+mod preset;
 mod rows;
 
 use std::fs;
@@ -60,4 +62,17 @@ impl Answer {
     fn reveals(&self) -> Vec<(Score, u32)> {
         self.tokens.iter().map(|token| (token.score.clone(), token.step)).collect()
     }
+}
+
+/// The field that the engine names when it refuses this request.
+fn refused_field(rig: &Rig, request: Request) -> &'static str {
+    match rig.desk.prepare(request) {
+        Err(Refusal::Invalid { field, .. }) => field,
+        Err(Refusal::TooLong { .. }) => "length",
+        Ok(_) => panic!("the request was accepted"),
+    }
+}
+
+fn events(mut stream: UnboundedReceiver<Event>) -> Vec<Event> {
+    std::iter::from_fn(|| stream.try_recv().ok()).collect()
 }
