@@ -29,7 +29,8 @@ ENV GYRE_HOST=0.0.0.0 \
     LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 USER 10001
 EXPOSE 8000
-HEALTHCHECK --start-period=30m \
+# The first start downloads the model: an hour is enough for 2.9 GB at 1 MB/s.
+HEALTHCHECK --start-period=60m \
     CMD ["sh", "-c", "curl --fail --silent --noproxy '*' http://127.0.0.1:$GYRE_PORT/health"]
 ENTRYPOINT ["gyre"]
 CMD ["serve"]

@@ -1,8 +1,8 @@
 # gyre on port 8000, Prometheus on 9090 and Grafana on 3000, all on this machine's loopback.
 #
-#   docker compose --file deploy/compose.yaml up
+#   GYRE_MODEL=ByteDance/Ouro-1.4B GYRE_MAX_NUM_SEQS=8 docker compose --file deploy/compose.yaml up
 #
-# It serves the built-in models, unless GYRE_MODEL names another.
+# Without GYRE_MODEL it serves the built-in models.
 
 name: gyre
 
@@ -11,7 +11,15 @@ services:
     image: gyre
     build: {context: .., dockerfile: deploy/Dockerfile}
     # Each is passed on only if it is set.
-    environment: [GYRE_MODEL, GYRE_API_KEY, HF_TOKEN]
+    environment:
+      - GYRE_MODEL
+      - GYRE_API_KEY
+      - GYRE_KV_CACHE_SIZE
+      - GYRE_MAX_NUM_SEQS
+      - GYRE_QUANTIZE
+      - HF_TOKEN
+    # The KV pool takes half of what the weights leave of this: about 9,000 tokens of Ouro-1.4B.
+    mem_limit: ${MEMORY_LIMIT:-16g}
     ports: ["127.0.0.1:8000:8000"]
     volumes: ["models:/cache"]
     read_only: true

@@ -17,11 +17,12 @@ spec:
     - type: Pods
       pods:
         metric: {name: gyre_requests_running}
-        target: {type: AverageValue, averageValue: "28"}
+        target: {type: AverageValue, averageValue: "7"}
   behavior:
-    # A new pod helps only once it has loaded, and until then the queue keeps asking for more.
+    # A new pod helps only once it has downloaded and loaded its model, and until then the queue
+    # keeps asking for more.
     scaleUp:
-      policies: [{type: Pods, value: 2, periodSeconds: 120}]
+      policies: [{type: Pods, value: 2, periodSeconds: 300}]
     scaleDown:
       stabilizationWindowSeconds: 600
       policies: [{type: Pods, value: 1, periodSeconds: 120}]

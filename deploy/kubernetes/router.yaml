@@ -23,7 +23,8 @@ spec:
       labels: {app.kubernetes.io/name: gyre-router}
     spec:
       serviceAccountName: gyre-router
-      terminationGracePeriodSeconds: 40
+      # As long as a replica's, since the same replies pass through here.
+      terminationGracePeriodSeconds: 315
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
