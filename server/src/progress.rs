@@ -1,18 +1,27 @@
 //! Progress bars on standard error. They show only on a terminal, and vanish when done.
 
-use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
-
-/// A log gets a line for a download of this size, which may take a while.
-const LARGE: u64 = 16 << 20;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub(crate) struct Progress(ProgressBar);
 
 impl Progress {
-    pub(crate) fn download(name: &str, size: u64) -> Self {
-        let progress = Self::new(name, "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}");
-        if progress.0.is_hidden() && size >= LARGE {
-            tracing::info!("downloading {name} ({})", HumanBytes(size));
-        }
+    /// For a file of which `done` bytes are behind us already; they do not count towards the speed.
+    pub(crate) fn bytes(label: &str, done: u64, total: Option<u64>) -> Self {
+        let template = match total {
+            Some(_) => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}, {eta} left",
+            None => "{msg} {bytes} {bytes_per_sec}",
+        };
+        let progress = Self::new(label, template);
+        progress.set(done, total.unwrap_or(u64::MAX));
+        progress.0.reset_eta();
+        progress
+    }
+
+    /// A line that says what is being waited for.
+    pub(crate) fn status(text: &str) -> Self {
+        // The text may quote a server.
+        let progress = Self::new(&text.replace(char::is_control, " "), "{wide_msg}");
+        progress.0.tick();
         progress
     }
 
@@ -45,7 +54,11 @@ impl Progress {
     }
 
     pub(crate) fn advance(&self) {
-        self.0.inc(1);
+        self.advance_by(1);
+    }
+
+    pub(crate) fn advance_by(&self, count: u64) {
+        self.0.inc(count);
     }
 
     /// Takes the bar off the screen while `write` writes to it.

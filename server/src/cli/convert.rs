@@ -7,6 +7,7 @@ use anyhow::Result;
 use gyre_models::convert::{Fold, Init, Loss};
 
 use super::model_args::ModelArgs;
+use crate::hub::Purpose;
 use crate::progress::Progress;
 
 const FULL: usize = usize::MAX;
@@ -60,13 +61,15 @@ impl Convert {
         };
         let fold = Fold { loops, init, rank, per_loop_vectors: per_loop_vectors || rank == FULL };
 
-        let source = model.find()?;
+        let source = model.find_for(Purpose::Load)?;
         if source.may_lack_shards() {
             source.fetch_weights()?;
         }
         fold.check(model.open(&source)?.info(), &output)?;
         source.fetch_tokenizer()?;
         source.fetch_weights()?;
+        model.open(&source)?;
+        source.make_current()?;
 
         let progress = Progress::timed("folding");
         let losses =

@@ -8,6 +8,7 @@ mod lineup;
 mod load;
 mod log;
 mod model_args;
+mod pull;
 mod run;
 mod self_test;
 mod serve;
@@ -22,6 +23,8 @@ pub(crate) enum Command {
     Serve(serve::Serve),
     /// Complete a prompt in the terminal, or chat if none is given
     Run(run::Run),
+    /// Download what serving a model needs, and print its folder
+    Pull(pull::Pull),
     /// Print a model's stages, parameters and KV size, without loading its weights
     Inspect(inspect::Inspect),
     /// Fold a plain model into a looped one, with low-rank adapters for each loop
@@ -44,6 +47,7 @@ impl Command {
         match self {
             Self::Serve(command) => command.run(),
             Self::Run(command) => command.run(),
+            Self::Pull(command) => command.run(),
             Self::Inspect(command) => command.run(),
             Self::Convert(command) => command.run(),
             Self::Bench(command) => command.run(),

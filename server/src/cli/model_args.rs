@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use gyre_engine::Checkpoint;
 
-use crate::hub::{Source, Tuned, published, tokenizer_lender};
+use crate::hub::{Purpose, Source, Tuned, published, tokenizer_lender};
 use crate::service::Frontend;
 
 #[derive(clap::Args)]
@@ -24,9 +24,14 @@ pub(super) struct ModelArgs {
 }
 
 impl ModelArgs {
+    /// Finds the model, and fetches its configuration files.
     pub(super) fn find(&self) -> Result<Source> {
+        self.find_for(Purpose::Describe)
+    }
+
+    pub(super) fn find_for(&self, purpose: Purpose) -> Result<Source> {
         let model = published::choose(&self.model, self.model_config.as_deref())?;
-        Source::find(&model, self.revision.as_deref())
+        Source::find_for(purpose, &model, self.revision.as_deref())
     }
 
     pub(super) fn open(&self, source: &Source) -> Result<Checkpoint> {
@@ -36,34 +41,47 @@ impl ModelArgs {
         Ok(Checkpoint::open(source.path(), self.model_config.as_deref())?)
     }
 
-    /// The weights come last, so that every cheaper mistake shows before their download.
-    /// A model that only solves puzzles has no text side.
+    /// Finds the model, and fetches all of it. A model that only solves puzzles has no text side.
     pub(super) fn fetch(
         &self,
         chat_template: Option<&str>,
     ) -> Result<(Checkpoint, Option<Frontend>)> {
-        let source = self.find()?;
-        if let Some(mut tuned) = Tuned::find(&source, self.model_config.as_deref())? {
+        self.fetch_from(&self.find_for(Purpose::Load)?, chat_template)
+    }
+
+    /// The weights come last, so that every cheaper mistake shows before their download.
+    pub(super) fn fetch_from(
+        &self,
+        source: &Source,
+        chat_template: Option<&str>,
+    ) -> Result<(Checkpoint, Option<Frontend>)> {
+        if let Some(mut tuned) = Tuned::find(source, self.model_config.as_deref())? {
             tuned.outline()?;
             let frontend = Frontend::read(tuned.fetch_tokenizer()?, chat_template)?;
             return Ok((tuned.fetch_weights()?, Some(frontend)));
         }
         // A download that was cut short leaves a checkpoint that cannot be opened yet.
-        let early = (!source.may_lack_shards()).then(|| self.open(&source)).transpose()?;
+        let early = (!source.may_lack_shards()).then(|| self.open(source)).transpose()?;
         let info = early.as_ref().map(Checkpoint::info);
         if info.is_none_or(|info| info.solver.is_none()) {
             source.fetch_tokenizer()?;
         }
-        if info.is_some_and(|info| {
+        let only_solves = info.is_some_and(|info| {
             info.solver.is_some() || info.puzzle.is_some() && !source.has_tokenizer()
-        }) {
+        });
+        let frontend = if only_solves {
             ensure!(chat_template.is_none(), "--chat-template: {} only solves puzzles", self.model);
-            source.fetch_weights()?;
-            return Ok((self.open(&source)?, None));
-        }
-        let lender = tokenizer_lender(&source, early)?;
-        let frontend = Frontend::read(lender.as_ref().unwrap_or(&source).folder(), chat_template)?;
+            None
+        } else {
+            let lender = tokenizer_lender(source, early)?;
+            let frontend =
+                Frontend::read(lender.as_ref().unwrap_or(source).folder(), chat_template)?;
+            lender.iter().try_for_each(Source::make_current_as_lender)?;
+            Some(frontend)
+        };
         source.fetch_weights()?;
-        Ok((self.open(&source)?, Some(frontend)))
+        let checkpoint = self.open(source)?;
+        source.make_current()?;
+        Ok((checkpoint, frontend))
     }
 }

@@ -3,13 +3,19 @@
 //! `refs/REVISION` names a commit, `snapshots/COMMIT/FILE` links to `blobs/ETAG`, and
 //! `.no_exist/COMMIT/FILE` records that the hub has no such file.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
+use std::{io, process};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use indicatif::HumanBytes;
 
-use super::{home, is_plain_name, variable};
+use super::client::RemoteFile;
+use super::{environment, is_plain_name};
+
+/// What gyre writes in a `.no_exist` marker; other tools only look whether the marker exists.
+/// An empty marker is not trusted, because gyre 0.1.0 left one after any 404, even a stray one.
+const CONFIRMED_ABSENT: &str = "EntryNotFound\n";
 
 pub(super) struct Cache {
     folder: PathBuf,
@@ -18,9 +24,7 @@ pub(super) struct Cache {
 
 impl Cache {
     pub(super) fn of(id: &str) -> Result<Self> {
-        let root = (variable("HF_HUB_CACHE").map(PathBuf::from))
-            .or_else(|| Some(home()?.join("hub")))
-            .context("there is no home folder to cache models in; set HF_HOME")?;
+        let root = environment::cache_root()?;
         let name = format!("models--{}", id.replace('/', "--"));
         Ok(Self { folder: root.join(&name), locks: root.join(".locks").join(name) })
     }
@@ -29,66 +33,143 @@ impl Cache {
         self.folder.join("snapshots").join(commit)
     }
 
-    /// The commit that a branch, a tag or a commit stood for when it was last fetched.
+    /// The commits of which the cache has any file.
+    pub(super) fn commits(&self) -> impl Iterator<Item = String> {
+        let entries = fs::read_dir(self.folder.join("snapshots")).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().into_string().ok())
+    }
+
+    /// The commit that a branch, a tag or a commit stands for when the hub is not asked.
     pub(super) fn commit_of(&self, revision: &str) -> Option<String> {
         let named = fs::read_to_string(self.folder.join("refs").join(revision));
         let commit = named.as_deref().unwrap_or(revision).trim();
         (is_plain_name(commit) && self.snapshot(commit).is_dir()).then(|| commit.to_owned())
     }
 
-    pub(super) fn pin(&self, revision: &str, commit: &str) -> Result<()> {
+    pub(super) fn set_ref(&self, revision: &str, commit: &str) -> Result<()> {
         if revision == commit || self.commit_of(revision).as_deref() == Some(commit) {
             return Ok(());
         }
+        // By renaming, so that neither a reader nor a full disk finds the ref empty.
         let path = self.folder.join("refs").join(revision);
-        at(&path, || fs::write(&path, commit))
+        let draft = self.folder.join(format!("ref.{}.tmp", process::id()));
+        write_at(&path, || fs::write(&draft, commit).and_then(|()| fs::rename(&draft, &path)))
     }
 
     pub(super) fn is_absent(&self, commit: &str, name: &str) -> bool {
-        self.absence(commit, name).exists()
+        fs::read_to_string(self.marker(commit, name)).is_ok_and(|text| text == CONFIRMED_ABSENT)
     }
 
-    /// The note only saves a request, so a read-only cache can do without it.
-    pub(super) fn note_absent(&self, commit: &str, name: &str) {
-        let path = self.absence(commit, name);
-        at(&path, || File::create(&path)).ok();
+    /// The marker only saves a request, so a read-only cache can do without it.
+    pub(super) fn mark_absent(&self, commit: &str, name: &str) {
+        let path = self.marker(commit, name);
+        write_at(&path, || fs::write(&path, CONFIRMED_ABSENT)).ok();
     }
 
-    fn absence(&self, commit: &str, name: &str) -> PathBuf {
+    fn marker(&self, commit: &str, name: &str) -> PathBuf {
         self.folder.join(".no_exist").join(commit).join(name)
     }
 
-    /// Adds a file to a snapshot. Unless its content is cached, `complete` gets what an earlier
-    /// attempt left, to append to; the file appears only once that has succeeded.
+    /// How much of a file has yet to be downloaded, as far as its size is known.
+    pub(super) fn missing_bytes(&self, file: &RemoteFile) -> u64 {
+        let stored = fs::metadata(self.blob(file)).or_else(|_| fs::metadata(self.partial(file)));
+        file.size.unwrap_or(0).saturating_sub(stored.map_or(0, |stored| stored.len()))
+    }
+
+    pub(super) fn check_free_space(&self, needed: u64) -> Result<()> {
+        let Some(free) = free_space(&self.folder) else { return Ok(()) };
+        ensure!(
+            needed <= free,
+            "not enough disk space: the download needs {}, and {} has {} free; make room, or set \
+             HF_HUB_CACHE to a folder on another disk",
+            HumanBytes(needed),
+            self.folder.display(),
+            HumanBytes(free),
+        );
+        Ok(())
+    }
+
+    /// Adds a file to a snapshot. Unless its content is cached, `complete` gets what earlier
+    /// attempts left, to finish; the file appears only once that has succeeded.
     pub(super) fn store(
         &self,
         commit: &str,
-        name: &str,
-        etag: &str,
+        file: &RemoteFile,
         complete: impl FnOnce(&mut File) -> Result<()>,
     ) -> Result<()> {
-        // Another process may be fetching the same content.
-        let lock = self.locks.join(format!("{etag}.lock"));
-        let _held = at(&lock, || File::create(&lock).and_then(|file| file.lock().map(|()| file)))?;
-
-        let blob = self.folder.join("blobs").join(etag);
-        if !blob.exists() {
-            let path = blob.with_added_extension("incomplete");
-            let mut part = at(&path, || File::options().append(true).create(true).open(&path))?;
-            complete(&mut part)?;
-            at(&blob, || part.sync_all().and_then(|()| fs::rename(&path, &blob)))?;
+        let _held = self.lock(file)?;
+        let blob = self.blob(file);
+        let is_cached = fs::metadata(&blob)
+            .is_ok_and(|stored| file.size.is_none_or(|size| size == stored.len()));
+        if !is_cached {
+            let path = self.partial(file);
+            let mut partial = write_at(&path, || open_or_create(&path))?;
+            complete(&mut partial)?;
+            write_at(&blob, || partial.sync_all().and_then(|()| fs::rename(&path, &blob)))?;
         }
-        let entry = self.snapshot(commit).join(name);
-        let blob = format!("{}blobs/{etag}", "../".repeat(1 + name.split('/').count()));
-        at(&entry, || if entry.exists() { Ok(()) } else { link(&blob, &entry) })
+
+        // A wrong marker would go on hiding the file from transformers.
+        fs::remove_file(self.marker(commit, &file.name)).ok();
+        let entry = self.snapshot(commit).join(&file.name);
+        if entry.exists() {
+            return Ok(());
+        }
+        // There may be a link to a blob that has been deleted.
+        fs::remove_file(&entry).ok();
+        let to_folder = "../".repeat(1 + file.name.split('/').count());
+        write_at(&entry, || link(&format!("{to_folder}blobs/{}", file.blob), &entry))
+    }
+
+    /// Takes the lock that `huggingface_hub` also holds while it fetches this content.
+    fn lock(&self, file: &RemoteFile) -> Result<File> {
+        let path = self.locks.join(format!("{}.lock", file.blob));
+        write_at(&path, || {
+            let lock = open_or_create(&path)?;
+            match lock.try_lock() {
+                Ok(()) => {}
+                Err(TryLockError::WouldBlock) => {
+                    tracing::info!("waiting for another process that is downloading {}", file.name);
+                    lock.lock()?;
+                }
+                Err(TryLockError::Error(error)) => return Err(error),
+            }
+            Ok(lock)
+        })
+    }
+
+    fn blob(&self, file: &RemoteFile) -> PathBuf {
+        self.folder.join("blobs").join(&file.blob)
+    }
+
+    fn partial(&self, file: &RemoteFile) -> PathBuf {
+        self.blob(file).with_added_extension("incomplete")
     }
 }
 
 /// Writes at `path`, making its folder first and naming it in any error.
-fn at<T>(path: &Path, write: impl FnOnce() -> io::Result<T>) -> Result<T> {
+fn write_at<T>(path: &Path, write: impl FnOnce() -> io::Result<T>) -> Result<T> {
     (path.parent().map_or(Ok(()), fs::create_dir_all))
         .and_then(|()| write())
         .with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn open_or_create(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).open(path)
+}
+
+/// The bytes that an ordinary user may still write in a folder. Some network file systems report
+/// no blocks at all, which says nothing.
+#[cfg(unix)]
+fn free_space(folder: &Path) -> Option<u64> {
+    use std::os::unix::ffi::OsStrExt;
+
+    let disk = rustix::fs::statvfs(folder.as_os_str().as_bytes()).ok()?;
+    (disk.f_blocks > 0).then(|| disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+#[cfg(not(unix))]
+fn free_space(_folder: &Path) -> Option<u64> {
+    None
 }
 
 #[cfg(unix)]

@@ -1,177 +1,250 @@
 //! The hub's two requests: `HEAD` describes a file, and `GET` fetches it.
 //!
-//! The `hf-hub` crate is either large (1.x) or describes files with a ranged `GET` (0.x), which
-//! mirrors of the hub do not all answer with the headers that it needs.
+//! The `hf-hub` crate does not serve. Version 1 always builds the Xet client and a second `reqwest`,
+//! and over plain HTTP neither resumes a download nor checks its hash. Versions 0.x describe files
+//! with a ranged `GET`, which mirrors do not all answer with the headers that they need.
 
-use std::fs::File;
-use std::io::{Read, Write};
-use std::thread;
+use std::io::Read;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use gyre_models::files::read_input;
-use reqwest::blocking::{RequestBuilder, Response};
-use reqwest::header::RANGE;
+use anyhow::{Context, Result, bail};
+use reqwest::blocking::Response;
+use reqwest::header::{ACCEPT_ENCODING, AUTHORIZATION, HeaderValue, RANGE};
 use reqwest::redirect::Policy;
-use reqwest::{Method, StatusCode};
+use reqwest::{Method, StatusCode, Url};
 
-use super::{home, is_plain_name, variable};
-use crate::progress::Progress;
+use super::checksum::Checksum;
+use super::retry::Unreachable;
+use super::{environment, is_plain_name};
 
-const ATTEMPTS: u32 = 4;
 const MAX_REDIRECTS: usize = 10;
+/// The origins of the hub itself, to which a mirror may redirect.
+const HUB_ORIGINS: [&str; 2] = ["https://huggingface.co", "https://hf.co"];
+/// The most bytes of an error's body that are read for its message.
+const MAX_ERROR_BODY: u64 = 1000;
 
-/// A failure that says nothing about the model, and may pass.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot reach the hub: {0}")]
-struct Unreachable(String);
-
-impl Unreachable {
-    fn because(error: impl Into<anyhow::Error>) -> Self {
-        Self(error.into().root_cause().to_string())
-    }
+/// What the hub says of a file.
+pub(super) enum Lookup {
+    Found(RemoteFile),
+    /// The hub has said that this commit has no such file, which will never change.
+    Absent,
+    /// A 404 without a reason, as mirrors send for an absent file and proxies for any trouble.
+    BareNotFound,
 }
 
 pub(super) struct RemoteFile {
     pub(super) commit: String,
-    /// Names the content.
-    pub(super) etag: String,
-    name: String,
-    size: u64,
+    pub(super) name: String,
+    /// The name of its content among the cache's blobs.
+    pub(super) blob: String,
+    pub(super) checksum: Checksum,
+    /// `None` if only the download itself will tell.
+    pub(super) size: Option<u64>,
 }
 
+/// An error status that another attempt would get again.
+#[derive(Debug, thiserror::Error)]
+#[error("the hub answered {answer}")]
+pub(super) struct Refusal {
+    pub(super) status: StatusCode,
+    /// The hub's `X-Error-Code`, such as `GatedRepo`; empty if it gave none.
+    pub(super) code: String,
+    /// The status, with the hub's own message.
+    pub(super) answer: String,
+}
+
+/// Requests for the files of one model. Each method makes one attempt.
 pub(super) struct Client {
-    url: String,
+    http: reqwest::blocking::Client,
+    /// `ENDPOINT/ID/resolve`
+    base_url: Url,
     token: Option<String>,
-    /// Stays on the hub, whose redirect to a content network is what describes a large file.
-    describer: reqwest::blocking::Client,
-    /// Follows every redirect; the token is not sent on to other hosts.
-    downloader: reqwest::blocking::Client,
-}
-
-pub(super) fn is_offline() -> bool {
-    variable("HF_HUB_OFFLINE")
-        .is_some_and(|value| ["1", "on", "yes", "true"].contains(&&*value.to_lowercase()))
+    /// How long callers should go on pausing and trying again.
+    pub(super) retry_time: Duration,
 }
 
 impl Client {
     pub(super) fn new(id: &str) -> Result<Self> {
-        let endpoint = variable("HF_ENDPOINT").unwrap_or("https://huggingface.co".into());
-        let token = variable("HF_TOKEN").or_else(|| read_input(&home()?.join("token")).ok());
-        let patience = variable("HF_HUB_DOWNLOAD_TIMEOUT").and_then(|value| value.parse().ok());
-        let client = |redirects| {
-            reqwest::blocking::Client::builder()
-                .user_agent(concat!("gyre/", env!("CARGO_PKG_VERSION")))
-                .connect_timeout(Duration::from_secs(10))
-                .timeout(Duration::from_secs(u32::into(patience.unwrap_or(30))))
-                .redirect(redirects)
-                .build()
-        };
-        let same_origin = Policy::custom(|attempt| {
-            let visited = attempt.previous();
-            let stays = visited.iter().all(|url| url.origin() == attempt.url().origin());
-            if stays && visited.len() <= MAX_REDIRECTS { attempt.follow() } else { attempt.stop() }
-        });
-        Ok(Self {
-            url: format!("{}/{id}/resolve", endpoint.trim_end_matches('/')),
-            token: token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty()),
-            describer: client(same_origin)?,
-            downloader: client(Policy::limited(MAX_REDIRECTS))?,
-        })
+        let base_url = format!("{}/{id}/resolve", environment::endpoint().trim_end_matches('/'));
+        let base_url = (Url::parse(&base_url).ok())
+            .filter(|url| ["http", "https"].contains(&url.scheme()))
+            .context("HF_ENDPOINT is malformed; it should be like https://huggingface.co")?;
+        let http = reqwest::blocking::Client::builder()
+            .user_agent(concat!("gyre/", env!("CARGO_PKG_VERSION")))
+            .connect_timeout(Duration::from_secs(10))
+            // In the blocking client this bounds each read, and not the whole download.
+            .timeout(environment::stall_timeout())
+            // We follow redirects ourselves, to read their headers and to choose who gets the token.
+            .redirect(Policy::none())
+            .build()?;
+        let (token, retry_time) = (environment::token(), environment::retry_time()?);
+        Ok(Self { http, base_url, token, retry_time })
     }
 
-    /// `None` if there is no such file, revision or model.
-    pub(super) fn describe(&self, revision: &str, name: &str) -> Result<Option<RemoteFile>> {
-        let Some(response) = send(self.request(Method::HEAD, revision, name))? else {
-            return Ok(None);
-        };
-        let header = |names: &[&str]| {
-            (names.iter().find_map(|&name| response.headers().get(name)?.to_str().ok()))
-                .map(|value| value.trim_start_matches("W/").trim_matches('"').to_owned())
-                .filter(|value| is_plain_name(value))
-                .with_context(|| format!("the hub's reply has no usable {} header", names[0]))
-        };
-        Ok(Some(RemoteFile {
-            commit: header(&["x-repo-commit"])?,
-            etag: header(&["x-linked-etag", "etag"])?,
-            name: name.to_owned(),
-            size: header(&["x-linked-size", "content-length"])?.parse()?,
-        }))
+    pub(super) fn describe(&self, revision: &str, name: &str) -> Result<Lookup> {
+        match self.describe_once(revision, name)? {
+            // One stray 404 must not cost a model its chat template.
+            Lookup::BareNotFound => self.describe_once(revision, name),
+            lookup => Ok(lookup),
+        }
     }
 
-    /// Appends to `part` what it lacks of the file.
-    pub(super) fn download(&self, file: &RemoteFile, part: &mut File) -> Result<()> {
-        let progress = Progress::download(&file.name, file.size);
-        retry(|| self.resume(file, part, &progress))
-    }
+    fn describe_once(&self, revision: &str, name: &str) -> Result<Lookup> {
+        // The redirect to a large file's storage is what describes it; the storage knows neither
+        // its commit nor its hash. Any other redirect, such as a mirror's to the hub, is followed.
+        let mut commit = None;
+        let response = self.send(Method::HEAD, revision, name, 0, |reply, target| {
+            commit = header(reply, "x-repo-commit").map(str::to_owned).or(commit.take());
+            let leaves = target.origin() != reply.url().origin();
+            let has = |name| header(reply, name).is_some();
+            commit.is_some() && (has("x-linked-etag") || leaves && has("etag"))
+        })?;
+        let commit = header(&response, "x-repo-commit").map(str::to_owned).or(commit);
 
-    fn resume(&self, file: &RemoteFile, part: &mut File, progress: &Progress) -> Result<()> {
-        let mut done = part.metadata()?.len();
-        if done == file.size {
-            return Ok(());
-        }
-        let mut request = self.request(Method::GET, &file.commit, &file.name);
-        if (1..file.size).contains(&done) {
-            request = request.header(RANGE, format!("bytes={done}-"));
-        }
-        let mut response = send(request)?.context("the hub no longer has it")?;
-        if response.status() != StatusCode::PARTIAL_CONTENT {
-            part.set_len(0)?;
-            done = 0;
-        }
-        let mut buffer = vec![0; 1 << 18];
-        loop {
-            let count = response.read(&mut buffer).map_err(Unreachable::because)?;
-            if count == 0 {
-                let short = format!("it sent {done} of {} bytes", file.size);
-                ensure!(done == file.size, Unreachable(short));
-                return Ok(());
+        let status = response.status();
+        match (status, header(&response, "x-error-code")) {
+            (StatusCode::NOT_FOUND, Some("EntryNotFound")) if commit.is_some() => {
+                return Ok(Lookup::Absent);
             }
-            done += count as u64;
-            ensure!(done <= file.size, "the hub sent more than the {} bytes it named", file.size);
-            part.write_all(&buffer[..count]).context("cannot write to the cache")?;
-            progress.set(done, file.size);
+            (StatusCode::NOT_FOUND, Some("EntryNotFound") | None) => {
+                return Ok(Lookup::BareNotFound);
+            }
+            _ if status.as_u16() >= 400 => return Err(error_of(response)),
+            _ => {}
         }
+        let commit = commit.filter(|commit| is_plain_name(commit)).context(
+            "the reply has no usable X-Repo-Commit header, so it is not the hub's; check \
+             HF_ENDPOINT and any proxy",
+        )?;
+        let etag = header(&response, "x-linked-etag").or(header(&response, "etag"));
+        let etag = etag.map_or(&*commit, |etag| etag.trim_start_matches("W/").trim_matches('"'));
+        // Xet storage tags a file with a hash of its own, which only looks like a SHA-256.
+        let is_hash = etag != commit && Some(etag) != header(&response, "x-xet-hash");
+        let checksum = if is_hash { Checksum::from_etag(etag) } else { Checksum::Unknown };
+        // A redirect's length is that of its own body, and some proxies give 0 for every HEAD.
+        let length = content_length(&response).filter(|&size| size > 0 && status.is_success());
+        let size = header(&response, "x-linked-size").and_then(|size| size.parse().ok()).or(length);
+        let blob = checksum.blob_name(name, etag);
+        Ok(Lookup::Found(RemoteFile { commit, name: name.to_owned(), blob, checksum, size }))
     }
 
-    fn request(&self, method: Method, revision: &str, name: &str) -> RequestBuilder {
-        let client = if method == Method::HEAD { &self.describer } else { &self.downloader };
-        let url = format!("{}/{}/{name}", self.url, revision.replace('/', "%2F"));
-        let request = client.request(method, url);
-        match &self.token {
-            Some(token) => request.bearer_auth(token),
-            None => request,
+    /// Asks for the file from byte `start`. The reply is a success, or 416 if there is no such byte.
+    ///
+    /// Each attempt begins at the hub, because the storage's signed addresses expire.
+    pub(super) fn get(&self, file: &RemoteFile, start: u64) -> Result<Response> {
+        let response = self.send(Method::GET, &file.commit, &file.name, start, |_, _| false)?;
+        let status = response.status();
+        if status.is_success() || status == StatusCode::RANGE_NOT_SATISFIABLE && start > 0 {
+            return Ok(response);
         }
+        // The hub has just described the file to us, so unless it gives a reason, these are faults
+        // of the storage or of a proxy.
+        let is_stray = [StatusCode::FORBIDDEN, StatusCode::NOT_FOUND].contains(&status)
+            && header(&response, "x-error-code").is_none();
+        if is_stray {
+            bail!(Unreachable::new(format!("it answered {}", answer_of(response))));
+        }
+        Err(error_of(response))
+    }
+
+    /// Follows redirects until `stop_at`, given a redirect and its target, says that it is enough.
+    fn send(
+        &self,
+        method: Method,
+        revision: &str,
+        name: &str,
+        start: u64,
+        mut stop_at: impl FnMut(&Response, &Url) -> bool,
+    ) -> Result<Response> {
+        let revision = revision.replace('/', "%2F");
+        let mut url = Url::parse(&format!("{}/{revision}/{name}", self.base_url))?;
+        for _ in 0..=MAX_REDIRECTS {
+            let mut request = self.http.request(method.clone(), url.clone());
+            // Sizes and ranges must count the file's own bytes.
+            request = request.header(ACCEPT_ENCODING, "identity");
+            if start > 0 {
+                request = request.header(RANGE, format!("bytes={start}-"));
+            }
+            if let Some(token) = self.token.as_ref().filter(|t| may_see(t, &self.base_url, &url)) {
+                let mut value = HeaderValue::try_from(format!("Bearer {token}"))
+                    .context("HF_TOKEN or the token file is malformed")?;
+                value.set_sensitive(true);
+                request = request.header(AUTHORIZATION, value);
+            }
+            let response = request.send().map_err(Unreachable::caused_by)?;
+            if !response.status().is_redirection() {
+                return Ok(response);
+            }
+            url = (header(&response, "location").and_then(|location| url.join(location).ok()))
+                .with_context(|| format!("the hub answered {}, to nowhere", response.status()))?;
+            if stop_at(&response, &url) {
+                return Ok(response);
+            }
+        }
+        bail!("the hub redirects more than {MAX_REDIRECTS} times")
     }
 }
 
-fn send(request: RequestBuilder) -> Result<Option<Response>> {
-    let response = match request.send() {
-        Err(error) if error.is_builder() => bail!("HF_ENDPOINT or HF_TOKEN is malformed"),
-        response => response.map_err(Unreachable::because)?,
-    };
-    let status = response.status();
+/// A token goes to the endpoint that the user chose. One that the hub issued also goes to the hub,
+/// so that a gated model can be had through a mirror that redirects there.
+fn may_see(token: &str, endpoint: &Url, url: &Url) -> bool {
+    let is_hub = HUB_ORIGINS.contains(&&*url.origin().ascii_serialization());
+    url.origin() == endpoint.origin() || is_hub && token.starts_with("hf_")
+}
+
+pub(super) fn header<'a>(response: &'a Response, name: &str) -> Option<&'a str> {
+    str::from_utf8(response.headers().get(name)?.as_bytes()).ok().filter(|value| !value.is_empty())
+}
+
+pub(super) fn content_length(response: &Response) -> Option<u64> {
+    header(response, "content-length")?.parse().ok()
+}
+
+/// An [`Unreachable`] or a [`Refusal`], by the reply's status.
+fn error_of(response: Response) -> anyhow::Error {
+    let (status, headers) = (response.status(), response.headers().clone());
+    let code = header(&response, "x-error-code").unwrap_or_default().to_owned();
+    let answer = answer_of(response);
     match status.as_u16() {
-        200..=399 => Ok(Some(response)),
-        404 => Ok(None),
-        401 | 403 => bail!(
-            "the hub answered {status}: the model is gated, private or misspelt; set HF_TOKEN to \
-             a token that may read it"
-        ),
-        408 | 429 | 500.. => bail!(Unreachable(format!("it answered {status}"))),
-        _ => bail!("the hub answered {status}"),
+        408 | 429 | 500.. => Unreachable::busy(format!("it answered {answer}"), &headers).into(),
+        _ => Refusal { status, code, answer }.into(),
     }
 }
 
-/// Tries again while the hub cannot be reached, a few times.
-pub(super) fn retry<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    for failures in 1..ATTEMPTS {
-        match attempt() {
-            Err(error) if error.is::<Unreachable>() => {
-                thread::sleep(Duration::from_millis(100 << failures));
-            }
-            outcome => return outcome,
+/// An error's status, and the server's message from a header, a JSON body or a plain one.
+fn answer_of(response: Response) -> String {
+    let status = response.status();
+    let message = header(&response, "x-error-message").map(str::to_owned).or_else(|| {
+        let mut body = String::new();
+        response.take(MAX_ERROR_BODY).read_to_string(&mut body).ok()?;
+        match serde_json::from_str::<serde_json::Value>(&body) {
+            Ok(json) => json["error"].as_str().map(str::to_owned),
+            Err(_) => Some(body).filter(|body| !body.trim_start().starts_with('<')),
+        }
+    });
+    match message.as_deref().map(str::trim) {
+        None | Some("") => status.to_string(),
+        Some(message) => format!("{status} ({message})"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_goes_to_the_endpoint_and_to_its_issuer_alone() {
+        let endpoint = Url::parse("https://mirror.example/acme/tiny/resolve").unwrap();
+        for (token, url, expected) in [
+            ("private", "https://mirror.example:443/other", true),
+            ("private", "https://huggingface.co/acme", false),
+            ("hf_abc", "https://huggingface.co/acme", true),
+            ("hf_abc", "http://huggingface.co/acme", false),
+            ("hf_abc", "https://cdn-lfs.huggingface.co/acme", false),
+            ("hf_abc", "http://mirror.example/acme", false),
+            ("hf_abc", "https://mirror.example:8443/acme", false),
+        ] {
+            assert_eq!(may_see(token, &endpoint, &Url::parse(url).unwrap()), expected, "{url}");
         }
     }
-    attempt()
 }

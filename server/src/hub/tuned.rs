@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use gyre_engine::Checkpoint;
 use gyre_models::Description;
 
-use super::{CONFIG, Source, is_plain_name};
+use super::{CONFIG, Purpose, Source, is_plain_path};
 
 pub(crate) struct Tuned<'a> {
     own: &'a Source,
@@ -30,7 +30,9 @@ impl<'a> Tuned<'a> {
         }
         let mut description = describe()?;
         let wanted = description.base_model().filter(|_| description.base().is_none());
-        let base = wanted.map(|name| Source::on_hub(name, None)).transpose();
+        // Whether the base model's weights are needed is not known yet, so any cached copy may do.
+        let purpose = if own.purpose == Purpose::Load { Purpose::Describe } else { own.purpose };
+        let base = wanted.map(|name| Source::on_hub(purpose, name, None)).transpose();
         let base = base.context("cannot find the base model that `latent.base_model` names")?;
         base.iter().for_each(|base| description.set_base(&base.folder));
         Ok(Some(Self { own, base, description }))
@@ -67,10 +69,9 @@ impl<'a> Tuned<'a> {
         if let (Some(base), true) = (base, description.is_adapter()?) {
             base.fetch_weights().context("the checkpoint needs its base model")?;
         }
-        Ok(description.open()?)
+        let checkpoint = description.open()?;
+        self.base.iter().try_for_each(Source::make_current_as_lender)?;
+        self.own.make_current()?;
+        Ok(checkpoint)
     }
-}
-
-fn is_plain_path(path: &str) -> bool {
-    path.split('/').all(is_plain_name)
 }

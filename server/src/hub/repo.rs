@@ -1,0 +1,223 @@
+//! One commit of a model on the hub, and the snapshot of it in the cache.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use reqwest::StatusCode;
+
+use super::cache::Cache;
+use super::client::{Client, Lookup, Refusal, RemoteFile};
+use super::download::download;
+use super::environment;
+use super::retry::retry;
+
+/// How long to keep trying the hub for a name that is more likely a mistyped folder.
+const RETRY_TIME_FOR_TYPOS: Duration = Duration::from_secs(4);
+
+/// What the cached commit is good for, should the hub not say which commit is current.
+pub(super) enum CachedCopy {
+    /// It has what is needed, so the hub gets only one attempt.
+    Sufficient,
+    /// It seems to lack something, so it is tried only when the hub has been given up.
+    LastResort,
+    Unwanted,
+}
+
+pub(super) struct Repo {
+    id: String,
+    revision: String,
+    commit: String,
+    cache: Cache,
+    /// `None` when offline.
+    client: Option<Client>,
+}
+
+impl Repo {
+    /// Resolves the revision to a commit, so that every file comes from the same one. The model
+    /// must have one of the files `landmarks`. `judge` is given the cached snapshot, if any.
+    pub(super) fn open(
+        id: &str,
+        revision: &str,
+        landmarks: &[&str],
+        judge: impl FnOnce(&Path) -> CachedCopy,
+    ) -> Result<Self> {
+        let cache = Cache::of(id)?;
+        let cached = cache.commit_of(revision);
+        let repo = |commit, cache, client| Self {
+            id: id.to_owned(),
+            revision: revision.to_owned(),
+            commit,
+            cache,
+            client,
+        };
+        if environment::is_offline() {
+            let reason = "no such folder, and HF_HUB_OFFLINE is set and it is not in the cache";
+            return Ok(repo(cached.context(reason)?, cache, None));
+        }
+
+        let client = Client::new(id)?;
+        let copy = cached.as_ref().map(|commit| judge(&cache.snapshot(commit)));
+        let retry_time = match copy {
+            Some(CachedCopy::Sufficient) => Duration::ZERO,
+            None if is_in_local_folder(id) => client.retry_time.min(RETRY_TIME_FOR_TYPOS),
+            _ => client.retry_time,
+        };
+        match (retry(retry_time, || current_commit(&client, revision, landmarks)), cached) {
+            (Ok(commit), cached) => {
+                let repo = repo(commit, cache, Some(client));
+                let folder = repo.folder();
+                fs::create_dir_all(&folder)
+                    .with_context(|| format!("cannot write {}", folder.display()))?;
+                // An existing ref may lead to a whole model, and moves only when this one is whole.
+                if cached.is_none() {
+                    repo.make_current()?;
+                }
+                Ok(repo)
+            }
+            (Err(error), Some(commit)) if !matches!(copy, Some(CachedCopy::Unwanted)) => {
+                tracing::warn!("using the cached {id}: {error}");
+                Ok(repo(commit, cache, None))
+            }
+            (Err(error), Some(_)) => Err(with_token_advice(error)),
+            (Err(error), None) => Err(explain_unknown_model(id, error)),
+        }
+    }
+
+    pub(super) fn folder(&self) -> PathBuf {
+        self.cache.snapshot(&self.commit)
+    }
+
+    /// The snapshot that the revision stands for offline.
+    pub(super) fn current_folder(&self) -> Option<PathBuf> {
+        self.cache.commit_of(&self.revision).map(|commit| self.cache.snapshot(&commit))
+    }
+
+    /// Makes this commit the one that the revision stands for offline.
+    pub(super) fn make_current(&self) -> Result<()> {
+        // Offline, the commit came from the ref, which another process may have moved on since.
+        if self.client.is_none() {
+            return Ok(());
+        }
+        self.cache.set_ref(&self.revision, &self.commit)
+    }
+
+    /// Whether the commit has this file, which is then in the snapshot.
+    pub(super) fn fetch(&self, name: &str) -> Result<bool> {
+        if self.folder().join(name).exists() {
+            return Ok(true);
+        }
+        let Some(file) = self.describe(name)? else { return Ok(false) };
+        self.download_all(&[file])?;
+        Ok(true)
+    }
+
+    /// Fetches files that the commit must have. None is begun unless all exist and fit the disk.
+    pub(super) fn require_all(&self, names: &[impl AsRef<str>]) -> Result<()> {
+        let mut missing = Vec::new();
+        for name in names.iter().map(AsRef::as_ref) {
+            if !self.folder().join(name).exists() {
+                missing.push(self.describe(name)?.ok_or_else(|| self.lacks(&[name]))?);
+            }
+        }
+        self.download_all(&missing)
+    }
+
+    /// The error for a commit that has none of these files.
+    pub(super) fn lacks(&self, names: &[impl AsRef<str>]) -> anyhow::Error {
+        let names: Vec<_> = names.iter().map(AsRef::as_ref).collect();
+        let lack = format!("{}: there is no {}", self.id, names.join(" or "));
+        if self.client.is_some() {
+            return anyhow!("{lack} on the hub");
+        }
+        // Other tools move a ref as soon as they fetch any file of a newer commit.
+        let has_it = |commit: &String| {
+            names.iter().any(|name| self.cache.snapshot(commit).join(name).exists())
+        };
+        let hint = (self.cache.commits().find(has_it))
+            .map(|commit| format!("; another commit has it, so try --revision {commit}"));
+        anyhow!("{lack} in the cache, and gyre is offline{}", hint.unwrap_or_default())
+    }
+
+    /// `None` if the commit has no such file, or gyre is offline.
+    fn describe(&self, name: &str) -> Result<Option<RemoteFile>> {
+        let Some(client) = &self.client else { return Ok(None) };
+        if self.cache.is_absent(&self.commit, name) {
+            return Ok(None);
+        }
+        let lookup = retry(client.retry_time, || client.describe(&self.commit, name));
+        match lookup.map_err(|error| self.about_file(name, error))? {
+            Lookup::Found(file) => return Ok(Some(file)),
+            Lookup::Absent => self.cache.mark_absent(&self.commit, name),
+            Lookup::BareNotFound => {}
+        }
+        Ok(None)
+    }
+
+    fn download_all(&self, files: &[RemoteFile]) -> Result<()> {
+        let Self { cache, commit, client: Some(client), .. } = self else { return Ok(()) };
+        // Files with the same content share a blob.
+        let missing: BTreeMap<_, _> =
+            files.iter().map(|file| (&file.blob, cache.missing_bytes(file))).collect();
+        let needed = missing.into_values().fold(0, u64::saturating_add);
+        cache.check_free_space(needed).with_context(|| self.id.clone())?;
+        for file in files {
+            cache
+                .store(commit, file, |partial| download(client, cache, file, partial))
+                .map_err(|error| self.about_file(&file.name, error))?;
+        }
+        Ok(())
+    }
+
+    fn about_file(&self, name: &str, error: anyhow::Error) -> anyhow::Error {
+        with_token_advice(error).context(format!("{}: {name}", self.id))
+    }
+}
+
+fn current_commit(client: &Client, revision: &str, landmarks: &[&str]) -> Result<String> {
+    for name in landmarks {
+        if let Lookup::Found(file) = client.describe(revision, name)? {
+            return Ok(file.commit);
+        }
+    }
+    Err(anyhow!("the hub has no such model with a {} at {revision}", landmarks[0]))
+}
+
+/// Whether the `OWNER` of `OWNER/NAME` is a folder in the working directory.
+fn is_in_local_folder(id: &str) -> bool {
+    id.split_once('/').is_some_and(|(owner, _)| Path::new(owner).is_dir())
+}
+
+/// Words the failure for a name that is not a folder, not in the cache and not to be had from the
+/// hub. The hub answers alike for a private model and for none, so this may be a mistyped folder.
+fn explain_unknown_model(id: &str, error: anyhow::Error) -> anyhow::Error {
+    let Some(Refusal { status, code, answer }) = error.downcast_ref() else {
+        return anyhow!("no such folder, and {error:#}");
+    };
+    if ["GatedRepo", "RevisionNotFound"].contains(&code.as_str()) {
+        return with_token_advice(error);
+    }
+    if ![StatusCode::UNAUTHORIZED, StatusCode::NOT_FOUND].contains(status) {
+        return anyhow!("no such folder, and {}", with_token_advice(error));
+    }
+    // A private model always has an owner.
+    let may_be_private = id.contains('/') && !is_in_local_folder(id);
+    let advice = if may_be_private { "; if it is private, check HF_TOKEN" } else { "" };
+    anyhow!("no such folder, and no such model on the hub, which answered {answer}{advice}")
+}
+
+/// Adds advice to a refusal that a token could lift.
+fn with_token_advice(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(Refusal { code, .. }) if code == "GatedRepo" => anyhow!(
+            "{error}; the model is gated: ask for access on its page, and set HF_TOKEN to a token \
+             of that account"
+        ),
+        Some(Refusal { status: StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, .. }) => {
+            anyhow!("{error}; check that HF_TOKEN is a token that may read the model")
+        }
+        _ => error,
+    }
+}
