@@ -3,3 +3,5 @@
 
 #[path = "../../tests/released/rust/gyre_engine_0_1_0.rs"]
 mod v0_1_0;
+#[path = "../../tests/released/rust/gyre_engine_0_1_0_objects.rs"]
+mod v0_1_0_objects;

@@ -10,7 +10,8 @@ later release, and with it that release's additions, run this at the top of the 
 
 Then name the two new files in engine/tests/released.rs and clients/rust/tests/released.rs, beside
 the old ones. rustdoc's JSON is unstable, which is why no test reads it. This script stops at any
-construct that it does not know, so that nothing goes unpinned.
+construct that it does not know. It cannot see an `impl ... for dyn Trait`, which rustdoc leaves
+out: pin a new one as rust/gyre_engine_0_1_0_objects.rs does.
 """
 
 import json
@@ -290,9 +291,8 @@ def pin_impls(renderer: Renderer, ids: list[int]) -> Iterator[str]:
 
     for index, ((subject, parameters, feature), bounds) in enumerate(traits.items()):
         gate = f'#[cfg(feature = "{feature}")]' if feature else ""
-        unsized = ["?Sized"] if subject.startswith("dyn ") else []
         yield f"""{gate} fn traits_{index}{parameters}() {{
-            fn implements<T: {" + ".join(unsized + sorted(bounds))}>() {{}}
+            fn implements<T: {" + ".join(sorted(bounds))}>() {{}}
             implements::<{subject}>();
         }}"""
 
@@ -331,14 +331,6 @@ def pin_trait(renderer: Renderer, path: str, trait: Json) -> Iterator[str]:
         yield from pin_function(caller, method, f"<T as {path}>", [f"T: {path}"])
     if trait["is_dyn_compatible"]:
         yield f"fn is_dyn_compatible(_: &dyn {path}) {{}}"
-    # rustdoc does not list `impl Debug for dyn Trait` under the trait.
-    on_object = [
-        item["id"]
-        for item in renderer.crate["index"].values()
-        if "dyn_trait" in (subject := item["inner"].get("impl", {}).get("for", {}))
-        and renderer.type(subject) == f"dyn {path}"
-    ]
-    yield from pin_impls(renderer, on_object)
 
 
 def pin_item(renderer: Renderer, name: str, item: Json) -> Iterator[str]:
