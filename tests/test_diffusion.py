@@ -105,7 +105,7 @@ def test_the_operator_sets_defaults(tmp_path):
 
 def test_beams_and_guidance_count_against_the_pool():
     with Server(GOLDENS / "llada", "--dtype", "f32", "--kv-cache-size", "128KiB") as server:
-        body = {"prompt": [1], "max_tokens": 30}
+        body = {"prompt": [1], "max_tokens": 90}
         server.post("/generate", diffusion={"beams": 2}, **body)
         refused = server.request(
             "POST", "/generate", body | {"diffusion": {"beams": 2, "guidance": 1}}

@@ -73,6 +73,10 @@ pub struct Pass {
     pub keys: Vec<Slot>,
     /// Rows see later rows, so all must be in one batch.
     pub whole: bool,
+    /// No later pass reads these keys and values, so each layer overwrites those of the one before.
+    /// The slots are then those of a stage with one layer, of which a page holds many more. The
+    /// pass must be `whole`, and write every key that it reads.
+    pub transient_kv: bool,
     /// At the prelude: where the loops start, if not from the prelude's output. At
     /// [`Stage::Feedback`]: the noise of a Gaussian head.
     pub start: Start,
@@ -91,9 +95,19 @@ pub struct Pass {
 impl Pass {
     /// A pass that attends to nothing and asks for nothing.
     pub fn new(stage: Stage, rows: Vec<Row>) -> Self {
-        let start = Start::Keep { normalise: false };
-        let (lap, keys, whole, measure, queries, features, errand) = Default::default();
-        Self { stage, lap, rows, keys, whole, start, measure, queries, features, errand }
+        Self {
+            stage,
+            lap: 0,
+            rows,
+            keys: Vec::new(),
+            whole: false,
+            transient_kv: false,
+            start: Start::Keep { normalise: false },
+            measure: false,
+            queries: Vec::new(),
+            features: Vec::new(),
+            errand: None,
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use gyre_kernels::{Activation, Backend, DeviceError, KvLayer, Mixture, Product, Routing};
 
+use super::attention::BatchAttention;
 use super::ops::{Around, Ops, on_device};
 use crate::network::{After, Attention, Block, Branch, FeedForward, KvGate, Linear, Mlp, Norm};
 use crate::weights::Weights;
@@ -9,7 +10,7 @@ use crate::weights::Weights;
 /// Runs layers, and holds what they work in.
 pub(super) struct Layers<B: Backend> {
     pub(super) cache: B::Cache,
-    pub(super) plan: B::Plan,
+    pub(super) attention: BatchAttention<B>,
     /// The state of each row of the batch.
     pub(super) states: Vec<u32>,
     /// For each layer with a KV gate, its memory of every state.
@@ -24,9 +25,10 @@ pub(super) struct Layers<B: Backend> {
 
 impl<B: Backend> Layers<B> {
     pub(super) fn new(cache: B::Cache, width: usize, gated_layers: usize) -> Self {
-        let (plan, states, qkv, attended, hidden, branch, spare) = Default::default();
+        let (states, qkv, attended, hidden, branch, spare) = Default::default();
         let memories = (0..gated_layers).map(|_| B::Rows::default()).collect();
-        Self { cache, plan, states, memories, width, qkv, attended, hidden, branch, spare }
+        let attention = BatchAttention::new();
+        Self { cache, attention, states, memories, width, qkv, attended, hidden, branch, spare }
     }
 
     pub(super) fn forward(
@@ -37,10 +39,15 @@ impl<B: Backend> Layers<B> {
         x: &mut B::Rows,
     ) -> Result<(), DeviceError> {
         let Block { attention, feed_forward, parallel } = block;
-        self.store_kv(ops, attention, layer, x);
-        let arguments = arguments(&ops.weights, &attention.layer, layer);
-        ops.backend.attend(&self.qkv, &self.plan, &arguments, &self.cache, &mut self.attended);
         let (output, after) = (&attention.layer.output, &attention.after);
+        self.project_qkv(ops, attention, layer.index, x);
+        self.attention.attend(
+            &mut ops.backend,
+            &self.qkv,
+            arguments(&ops.weights, &attention.layer, layer),
+            &mut self.cache,
+            &mut self.attended,
+        );
         if !parallel {
             join(ops, &self.attended, output, after, &mut self.branch, x);
         }
@@ -71,13 +78,23 @@ impl<B: Backend> Layers<B> {
         layer: KvLayer,
         x: &B::Rows,
     ) {
+        self.project_qkv(ops, branch, layer.index, x);
+        let arguments = arguments(&ops.weights, &branch.layer, layer);
+        self.attention.store(&mut ops.backend, &self.qkv, &arguments, &mut self.cache);
+    }
+
+    fn project_qkv(
+        &mut self,
+        ops: &mut Ops<B>,
+        branch: &Branch<Attention>,
+        layer: usize,
+        x: &B::Rows,
+    ) {
         let (attention, norm) = (&branch.layer, branch.before.as_ref());
         match &attention.kv_gate {
             None => ops.linear(x, &attention.input, Around::norm(norm), &mut self.qkv),
-            Some(gate) => self.gated_qkv(ops, &attention.input, gate, norm, layer.index, x),
+            Some(gate) => self.gated_qkv(ops, &attention.input, gate, norm, layer, x),
         }
-        let arguments = arguments(&ops.weights, attention, layer);
-        ops.backend.store_kv(&self.qkv, &self.plan, &arguments, &mut self.cache);
     }
 
     fn gated_qkv(

@@ -1,5 +1,6 @@
 //! The stages of a network, run on a device.
 
+mod attention;
 mod block;
 mod feedback;
 mod loops;
@@ -12,7 +13,7 @@ pub(crate) mod solver;
 
 use std::ops::Range;
 
-use gyre_kernels::{Backend, DeviceError, KvLayer, Ragged, Segment};
+use gyre_kernels::{Backend, DeviceError, KvLayer, Ragged};
 
 use self::block::Layers;
 use self::ops::Ops;
@@ -34,6 +35,7 @@ struct Device<B: Backend> {
     layers: Layers<B>,
     /// Those of the order network, once it has been used.
     order_layers: Option<Layers<B>>,
+    /// The layout of the order network's batch.
     ragged: Ragged,
     /// By state: what the loops refine.
     hidden: B::Rows,
@@ -137,26 +139,7 @@ impl<B: Backend> Device<B> {
     }
 
     fn plan(&mut self, network: &Network, batch: &[Part]) {
-        let ragged = &mut self.ragged;
-        ragged.clear();
-        for part in batch {
-            for rows in part.rows().chunk_by(|a, b| !a.apart && !b.apart) {
-                let (first_row, first_key) = (ragged.positions.len(), ragged.keys.len());
-                ragged.positions.extend(rows.iter().map(|row| row.position));
-                ragged.writes.extend(rows.iter().map(|row| row.write));
-                ragged.limits.extend(rows.iter().map(|row| row.visible + u32::from(row.apart)));
-                match rows[0] {
-                    Row { apart: true, visible, write, .. } => {
-                        ragged.keys.extend(part.pass.keys[..visible as usize].iter().chain(&write));
-                    }
-                    _ => ragged.keys.extend(&part.pass.keys),
-                }
-                let (rows, keys) =
-                    (first_row..ragged.positions.len(), first_key..ragged.keys.len());
-                ragged.segments.push(Segment { rows, keys });
-            }
-        }
-        self.ops.backend.plan(ragged, network.shape.rope.as_ref(), &mut self.layers.plan);
+        self.layers.attention.plan_passes(&mut self.ops.backend, batch, &network.shape);
     }
 
     /// Takes `x` through some of a stage's layers.

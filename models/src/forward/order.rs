@@ -66,7 +66,7 @@ impl<B: Backend> Device<B> {
         ragged.positions.resize(len, 0);
         ragged.limits.resize(len, len as u32);
         ragged.segments.push(Segment { rows: 0..len, keys: 0..len });
-        self.ops.backend.plan(ragged, None, &mut layers.plan);
+        layers.attention.plan(&mut self.ops.backend, ragged, None);
         let layer = KvLayer { index: 0, of: 1 };
         order
             .blocks

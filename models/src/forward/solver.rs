@@ -234,7 +234,7 @@ impl<B: Backend> Device<B> {
             keys,
             segments: (0..len).step_by(height).map(segment).collect(),
         };
-        self.ops.backend.plan(&ragged, shape.rope.as_ref(), &mut layers.plan);
+        layers.attention.plan(&mut self.ops.backend, &ragged, shape.rope.as_ref());
         Ok(())
     }
 

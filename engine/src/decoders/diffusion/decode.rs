@@ -1,13 +1,14 @@
 //! A request from start to finish: canvas after canvas, block after block, step after step.
 
-use std::sync::PoisonError;
+use std::sync::{MutexGuard, PoisonError};
 
 use super::canvas::Canvas;
 use super::emitter::TokenEmitter;
 use super::runner::Spent;
+use super::sharing::Sharing;
 use super::walk::Walk;
 use super::{Unmasking, beams, estimates};
-use crate::scheduler::{Context, Outcome};
+use crate::scheduler::{Context, Decoder, Entries, Outcome};
 use crate::{Finish, Method, Step};
 
 /// A point from which a request can go on knowing only its settled tokens: the end of a canvas, or
@@ -18,19 +19,27 @@ pub(super) struct RestartPoint {
     tokens: usize,
     steps: u32,
     spent: Spent,
+    pub(super) prompt_is_scored: bool,
 }
 
 impl Unmasking {
     pub(super) async fn decode(&self, context: &Context) -> Outcome {
-        let mut start = self.restart_point();
-        if start.tokens == 0 && self.sampler.scores_prompt() {
-            start.spent = self.score_prompt(context).await?;
+        let mut reused = context.take_reused();
+        if self.sampler.scores_prompt() && !self.restart_point().prompt_is_scored {
+            let spent = self.score_prompt(&reused, context).await?;
+            *self.restart_point() =
+                RestartPoint { spent, prompt_is_scored: true, ..RestartPoint::default() };
+            if !self.sharing.as_ref().is_some_and(Sharing::serves_generation) {
+                // Generation may need the pages that the hit has kept from the pool.
+                reused.clear();
+                context.release_promise();
+            }
         }
         loop {
-            if let Some(finish) = self.fill_canvas(start, context).await? {
+            let start = *self.restart_point();
+            if let Some(finish) = self.fill_canvas(start, &reused, context).await? {
                 return Ok(finish);
             }
-            start = self.restart_point();
         }
     }
 
@@ -38,6 +47,7 @@ impl Unmasking {
     async fn fill_canvas(
         &self,
         start: RestartPoint,
+        reused: &[Entries],
         context: &Context,
     ) -> Result<Option<Finish>, String> {
         let (request, rules) = (self.sampler.request(), &self.rules);
@@ -53,6 +63,7 @@ impl Unmasking {
             return Ok(Some(Finish { reason, compute: emitter.compute(&walks) }));
         }
 
+        walks.iter_mut().for_each(|walk| walk.runner.adopt(reused));
         let first_gap = start.tokens - earlier;
         if first_gap > 0 {
             walks[0].runner.rebuild_cache(&canvas, shape.prompt + first_gap).await;
@@ -71,8 +82,15 @@ impl Unmasking {
                     let revealed = walks[0].canvas.revealed_at(step);
                     context.report(Step { index: step, revealed });
                 }
-                if let Some(finish) = emitter.flush(&walks, walks.len()) {
-                    return Ok(Some(finish));
+                let finish = emitter.flush(&walks, walks.len());
+                context.release_promise();
+                if self.prefix().is_some() {
+                    // Beams may yet disagree about any cell that is not wholly settled.
+                    let settled = shape.cell(shape.prompt + emitter.sent.len()).start;
+                    context.publish(walks[0].runner.freeze(settled));
+                }
+                if finish.is_some() {
+                    return Ok(finish);
                 }
             }
             if shape.grid.is_some() && rules.beams == 1 {
@@ -102,32 +120,14 @@ impl Unmasking {
         }
     }
 
-    fn restart_point(&self) -> RestartPoint {
-        *self.restart_point.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(super) fn restart_point(&self) -> MutexGuard<'_, RestartPoint> {
+        self.restart_point.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn save_restart_point(&self, emitter: &TokenEmitter, walks: &[Walk]) {
-        *self.restart_point.lock().unwrap_or_else(PoisonError::into_inner) = RestartPoint {
-            tokens: emitter.sent.len(),
-            steps: walks[0].step,
-            spent: emitter.spent(walks),
-        };
-    }
-
-    /// The prompt's exact likelihood from left to right, on a canvas of its own length.
-    async fn score_prompt(&self, context: &Context) -> Result<Spent, String> {
-        let (first, rest) = self.sampler.prompt().split_at(1);
-        let rules = self.rules.left_to_right();
-        let canvas = Canvas::new(first, &[], rest.len(), &self.model);
-        let mut walk = Walk::new(self, &rules, context, canvas, rest, 0, 0);
-        for block in walk.canvas.shape.blocks(0, rules.block) {
-            walk.open(&block);
-            while !walk.canvas.masks(block.clone()).is_empty() {
-                walk.step(&block).await?;
-            }
-        }
-        let scores = walk.canvas.reveals.into_iter().flatten().map(|reveal| reveal.score);
-        context.score(scores.collect());
-        Ok(walk.runner.spent)
+        let mut point = self.restart_point();
+        point.tokens = emitter.sent.len();
+        point.steps = walks[0].step;
+        point.spent = emitter.spent(walks);
     }
 }

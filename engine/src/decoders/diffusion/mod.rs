@@ -11,8 +11,10 @@ mod conflicts;
 mod cost;
 mod count;
 mod decode;
+mod echo;
 mod emitter;
 mod estimates;
+mod forward;
 mod guided;
 mod length;
 mod loops;
@@ -21,6 +23,7 @@ mod ranking;
 mod rules;
 mod runner;
 mod shape;
+mod sharing;
 mod view;
 mod walk;
 
@@ -32,9 +35,10 @@ use gyre_models::{Denoiser, Structure, Visibility};
 
 use self::decode::RestartPoint;
 pub(super) use self::rules::Rules;
+use self::sharing::Sharing;
 use super::Desk;
 use super::sampler::Sampler;
-use crate::scheduler::{Context, Decoder, Outcome};
+use crate::scheduler::{Context, Decoder, Outcome, Prefix};
 use crate::{Eos, Refusal, Request};
 
 /// A checked request.
@@ -50,6 +54,7 @@ pub(super) struct Unmasking {
     layout: KvLayout,
     /// Rows in a batch.
     chunk: usize,
+    sharing: Option<Sharing>,
     /// It is kept here because a preemption drops the decoder's future.
     restart_point: Mutex<RestartPoint>,
 }
@@ -78,6 +83,7 @@ impl Unmasking {
         }
         Ok(Self {
             ends: [&desk.info.eos_token_ids[..], &request.stop_token_ids].concat(),
+            sharing: Sharing::new(&request, &rules, &model),
             sampler: Sampler::new(request, max_tokens, &desk.info)?,
             rules,
             given,
@@ -104,6 +110,12 @@ impl Decoder for Unmasking {
 
     fn cost(&self) -> u64 {
         cost::most(self)
+    }
+
+    fn prefix(&self) -> Option<Prefix<'_>> {
+        // Once its prompt is scored, a request has nothing more to find in the cache or to add.
+        let sharing = self.sharing.as_ref().filter(|_| !self.restart_point().prompt_is_scored)?;
+        Some(sharing.prefix(self.sampler.prompt()))
     }
 
     fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {

@@ -167,10 +167,11 @@ impl Rules {
     }
 
     /// Slots in a page, for the prelude's plane, each loop's and the coda's; `None` where there are
-    /// no layers. Without a cache no entry outlives its pass, so all take turns in one plane.
+    /// no layers. Without a cache no entry outlives its layer, so all layers of all loops take
+    /// turns in one plane.
     pub(super) fn planes(&self, model: &Structure, layout: KvLayout) -> Vec<Option<usize>> {
         if self.cache == Cache::None {
-            return vec![Some(KvLayout::PAGE_SLOTS)];
+            return vec![Some(layout.slots(1))];
         }
         let layers = [vec![model.prelude], vec![model.core; self.depth.most], vec![model.coda]];
         layers

@@ -1,11 +1,11 @@
-//! Taking a canvas through prelude, loops and coda, to an output vector for each wanted position.
+//! A canvas's KV cache, and the forward passes that each prediction needs.
 
 use std::future::poll_fn;
 use std::ops::{Add, Range};
 use std::task::Poll;
 
 use gyre_kernels::{Query, Reading};
-use gyre_models::{Pass, Readout, Row, Stage};
+use gyre_models::{Pass, Row, Stage};
 
 use super::canvas::Canvas;
 use super::length::warn_past_trained_context;
@@ -13,7 +13,7 @@ use super::view::View;
 use super::{Rules, Unmasking};
 use crate::Cache;
 use crate::decoders::plane::Plane;
-use crate::scheduler::{Context, State};
+use crate::scheduler::{Context, Entries, State};
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Spent {
@@ -46,9 +46,13 @@ pub(super) struct Runner<'a> {
     pub(super) rules: &'a Rules,
     pub(super) context: &'a Context,
     /// The planes of the canvas, and with guidance those of its twin.
-    sides: Vec<Vec<Option<Plane>>>,
+    pub(super) sides: Vec<Vec<Option<Plane>>>,
     /// The slots that the last view left for later ones; `None` while the cache is empty.
     kept: Option<usize>,
+    /// The entries of the first positions, which the prefix cache shares with other requests. Their
+    /// slots are never written again. The twin of guidance has none.
+    pub(super) frozen: Vec<Entries>,
+    /// It counts the rows of each view, so a hit in the prefix cache does not change it.
     pub(super) spent: Spent,
 }
 
@@ -57,14 +61,58 @@ impl<'a> Runner<'a> {
         let planes = rules.planes(&task.structure, task.layout);
         let side = |_| planes.iter().map(|slots| slots.map(Plane::new)).collect();
         let sides = (0..rules.sides()).map(side).collect();
-        Self { task, rules, context, sides, kept: None, spent: Spent::default() }
+        Self {
+            task,
+            rules,
+            context,
+            sides,
+            kept: None,
+            frozen: Vec::new(),
+            spent: Spent::default(),
+        }
     }
 
     pub(super) fn pages(&self) -> usize {
         self.sides.iter().flatten().flatten().map(|plane| plane.store.pages()).sum()
     }
 
-    /// Empties the cache.
+    /// Takes the entries of the first positions from the prefix cache, before any pass.
+    pub(super) fn adopt(&mut self, reused: &[Entries]) {
+        for entries in reused {
+            for (plane, &slot) in self.sides[0].iter_mut().flatten().zip(entries) {
+                plane.store.adopt(slot, self.context);
+                plane.keys.push(slot);
+            }
+        }
+        self.frozen = reused.to_vec();
+    }
+
+    /// Freezes the entries of the finished cells before `limit`, and returns all that are frozen.
+    pub(super) fn freeze(&mut self, limit: usize) -> &[Entries] {
+        for position in self.frozen.len()..limit.min(self.kept.unwrap_or(0)) {
+            let planes = self.sides[0].iter().flatten();
+            self.frozen.push(planes.map(|plane| plane.keys[position]).collect());
+        }
+        &self.frozen
+    }
+
+    /// Counts passes over a block of frozen entries as if they had run.
+    pub(super) fn count_skipped_passes(
+        &mut self,
+        canvas: &Canvas,
+        block: &Range<usize>,
+        passes: usize,
+    ) {
+        let position = canvas.positions[block.start];
+        for _ in 0..passes {
+            let rows = View::exact_rows(canvas, position, self.kept, &self.task.model).len() as u64;
+            let core_passes = rows * self.rules.depth.most as u64;
+            self.spent = self.spent + Spent { forward_passes: 1, rows, core_passes };
+            self.kept = Some(canvas.shape.cell(position).start);
+        }
+    }
+
+    /// Empties the cache, except for its frozen entries.
     pub(super) fn forget(&mut self) {
         self.kept = None;
     }
@@ -164,87 +212,12 @@ impl<'a> Runner<'a> {
         }
         sides.swap_remove(0)
     }
-
-    async fn forward(
-        &self,
-        canvas: &Canvas,
-        view: &View,
-        wanted: &[usize],
-        side: usize,
-    ) -> Prediction {
-        let (Unmasking { model, structure, .. }, depth) = (self.task, self.rules.depth);
-        let (mut states, mut rows) = (Vec::new(), Vec::new());
-        for slot in view.fresh.clone() {
-            let (state, position) = (self.context.state(), view.positions[slot]);
-            let (visible, apart) = view.sight(slot, canvas, model);
-            let hidden = side > 0 && position < canvas.shape.prompt;
-            rows.push(Row {
-                state: state.number,
-                token: if hidden { model.tokens.mask } else { canvas.tokens[position] },
-                position: position as u32,
-                visible: visible as u32,
-                apart,
-                ..Row::default()
-            });
-            states.push(Some(state));
-        }
-        let planes = &self.sides[side];
-        let pass = |stage, plane: usize| {
-            let mut pass = Pass { whole: true, ..Pass::new(stage, rows.clone()) };
-            if let Some(plane) = &planes[plane.min(planes.len() - 1)] {
-                pass.keys.extend(&plane.keys[..view.positions.len()]);
-                let slots = &plane.keys[view.fresh.clone()];
-                pass.rows.iter_mut().zip(slots).for_each(|(row, &slot)| row.write = Some(slot));
-            }
-            pass
-        };
-
-        self.context.run(pass(Stage::Prelude, 0), None).await;
-        // A canvas cannot be cut by rows, so one beyond the budget is cut by layers, and others get
-        // their turn in between. A loop's movement is measured over one pass.
-        let share = structure.core * self.task.chunk / rows.len().max(1);
-        let layers = if depth.threshold.is_some() { structure.core } else { share }.max(1);
-        let mut loops = 0;
-        while loops < depth.most {
-            let mut readouts = Vec::new();
-            for from in (0..structure.core).step_by(layers) {
-                let to = structure.core.min(from + layers);
-                let core = pass(Stage::Core { from, to }, 1 + loops);
-                let core = Pass { lap: loops as u32, measure: depth.threshold.is_some(), ..core };
-                readouts = self.context.run(core, None).await;
-            }
-            loops += 1;
-            if loops >= depth.least
-                && depth.threshold.is_some_and(|least| movement(&readouts) < least.into())
-            {
-                break;
-            }
-        }
-        let wanted = wanted.iter().map(|slot| slot - view.fresh.start);
-        let coda = match structure.coda {
-            0 => Pass::new(Stage::Coda, wanted.clone().map(|row| rows[row]).collect()),
-            _ => pass(Stage::Coda, 1 + depth.most),
-        };
-        self.context.run(coda, None).await;
-        Prediction {
-            states: wanted.filter_map(|row| states[row].take()).collect(),
-            loops: loops as u32,
-        }
-    }
 }
 
 impl Prediction {
     pub(super) fn rows(&self) -> impl Iterator<Item = Row> {
         self.states.iter().map(|state| Row { state: state.number, ..Row::default() })
     }
-}
-
-/// How far a loop has moved all the rows, as a share of their norm.
-fn movement(readouts: &[Readout]) -> f64 {
-    let square = |length: fn(&Readout) -> f32| {
-        readouts.iter().map(|row| f64::from(length(row)).powi(2)).sum::<f64>()
-    };
-    (square(|row| row.change.distance) / square(|row| row.change.after)).sqrt()
 }
 
 /// Runs futures side by side, so that their passes share batches. They must have their pages: a

@@ -28,16 +28,24 @@ impl View {
         let cell = canvas.shape.cell(block.start);
         let refreshed = kept == Some(block.start);
         let (fresh, kept) = match cache {
-            // A block's last pass still saw masks, so the next block's first runs it once more.
-            Cache::Exact => {
-                let first = kept.unwrap_or(0).min(block.start - usize::from(model.shift));
-                (first..cell.end, cell.start)
-            }
+            Cache::Exact => (Self::exact_rows(canvas, block.start, kept, model), cell.start),
             Cache::Prefix if refreshed => (block.start..cell.end, block.start),
             Cache::Dual if refreshed => (block.clone(), block.start),
             _ => (0..cell.end, block.start),
         };
         Self { positions: (0..cell.end).collect(), fresh, kept }
+    }
+
+    /// The rows that an exact cache leaves to run, for the block that begins at `position`. A
+    /// block's last pass still saw masks, so the next block's first runs it once more.
+    pub(super) fn exact_rows(
+        canvas: &Canvas,
+        position: usize,
+        kept: Option<usize>,
+        model: &Denoiser,
+    ) -> Range<usize> {
+        let first = kept.unwrap_or(0).min(position - usize::from(model.shift));
+        first..canvas.shape.cell(position).end
     }
 
     /// The clean rows, and then only these masks.

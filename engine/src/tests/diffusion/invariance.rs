@@ -23,7 +23,10 @@ fn requests(extras: Vec<Value>, depths: Vec<Value>) -> impl Strategy<Value = Req
         json!({"reveal": "factor", "threshold": 2.5}),
         json!({"reveal": "klass", "threshold": 0.2, "kl_threshold": 0.3, "steps": 10}),
     ]);
-    let lengths = (prop::collection::vec(0..256u32, 1..30), 0..40usize);
+    // Prompts begin alike, so that they can share the prefix cache, and then part ways.
+    let prompts = (0..45u32, prop::collection::vec(0..256u32, 1..8))
+        .prop_map(|(common, own)| Vec::from_iter((0..common).chain(own)));
+    let lengths = (prompts, 0..40usize);
     let kinds = (any::<u64>(), 0..6usize);
     (lengths, policies, counts, select(extras), select(depths), kinds).prop_map(
         |((prompt, gaps), policy, count, extra, depth, (seed, kind))| {
@@ -46,8 +49,14 @@ fn requests(extras: Vec<Value>, depths: Vec<Value>) -> impl Strategy<Value = Req
     )
 }
 
-/// Returns how many preemptions it saw.
-fn check(name: &str, model: Value, extras: Vec<Value>, depths: Vec<Value>) -> usize {
+/// How often the runs of a check met what it is meant to cover.
+struct Coverage {
+    preemptions: usize,
+    cache_hits: usize,
+}
+
+fn check(name: &str, model: Value, extras: Vec<Value>, depths: Vec<Value>) -> Coverage {
+    let cache_hits = AtomicUsize::new(0);
     let (folder, preemptions) = (described(name, model), Arc::new(Preemptions::default()));
     let config = ProptestConfig {
         cases: 12,
@@ -77,6 +86,7 @@ fn check(name: &str, model: Value, extras: Vec<Value>, depths: Vec<Value>) -> us
                 threads: Some(threads),
                 max_num_batched_tokens: Some(rows),
                 kv_cache_size: Some(pages as u64 * alone.desk.capacity.page_bytes),
+                prefix_cache_size: Some(u64::MAX),
                 observer: Some(preemptions.clone()),
                 batching,
                 ..options(dtype)
@@ -94,13 +104,17 @@ fn check(name: &str, model: Value, extras: Vec<Value>, depths: Vec<Value>) -> us
                 alone.drain();
                 let own = events(own);
                 prop_assert!(matches!(own.last(), Some(Event::Finished(_))), "{own:?}");
-                prop_assert_eq!(events(stream), own);
+                let (hits, crowded): (Vec<_>, Vec<_>) = events(stream)
+                    .into_iter()
+                    .partition(|event| matches!(event, Event::Cached { .. }));
+                cache_hits.fetch_add(hits.len(), Relaxed);
+                prop_assert_eq!(crowded, own);
             }
             Ok(())
         },
     );
     outcome.unwrap();
-    preemptions.0.load(Relaxed)
+    Coverage { preemptions: preemptions.0.load(Relaxed), cache_hits: cache_hits.into_inner() }
 }
 
 fn bidirectional() -> Vec<Value> {
@@ -112,9 +126,6 @@ fn bidirectional() -> Vec<Value> {
         json!({"block": 10, "beams": 2}),
         json!({"block": 10, "beams": 2, "cache": "dual"}),
         json!({"latent_tokens": 3}),
-        json!({"canvas": 9}),
-        json!({"canvas": 12, "block": 5, "cache": "dual"}),
-        json!({"canvas": 8, "block": 4, "beams": 2, "cache": "prefix"}),
     ]
 }
 
@@ -129,6 +140,21 @@ fn full_attention() {
 }
 
 #[test]
+fn further_canvases_under_preemption() {
+    let extras = vec![
+        json!({"canvas": 9}),
+        json!({"canvas": 6, "cache": "dual"}),
+        json!({"canvas": 12, "block": 5, "cache": "dual", "guidance": 0.5}),
+        json!({"canvas": 8, "block": 4, "beams": 2, "cache": "prefix"}),
+    ];
+    for name in ["llada", "dream"] {
+        let coverage = check(name, json!({}), extras.clone(), vec![json!({})]);
+        assert!(coverage.preemptions > 0, "{name}");
+        assert_eq!(coverage.cache_hits, 0, "{name}");
+    }
+}
+
+#[test]
 fn block_causal_attention_under_preemption() {
     let extras = vec![
         json!({}),
@@ -137,10 +163,16 @@ fn block_causal_attention_under_preemption() {
         json!({"beams": 2}),
         json!({"cache": "none"}),
     ];
-    assert!(check("bd3lm", json!({}), extras.clone(), vec![json!({})]) > 0);
-    let model =
-        json!({"visibility": "block_causal", "block_size": 6, "loop": {"len": 1, "max": 4}});
-    assert!(check("a2d-qwen3", model, extras, depths()) > 0);
+    let blocks = |size| json!({"visibility": "block_causal", "block_size": size});
+    let looped = with(&blocks(6), json!({"loop": {"len": 1, "max": 4}}));
+    for (name, model, depths) in [
+        ("bd3lm", json!({}), vec![json!({})]),
+        ("a2d-qwen3", looped, depths()),
+        ("dream", blocks(5), vec![json!({})]),
+    ] {
+        let Coverage { preemptions, cache_hits } = check(name, model, extras.clone(), depths);
+        assert!(preemptions > 0 && cache_hits > 0, "{name}: {preemptions}, {cache_hits}");
+    }
 }
 
 #[test]

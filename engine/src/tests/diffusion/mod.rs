@@ -5,8 +5,10 @@ mod identities;
 mod invariance;
 mod large;
 mod laws;
+mod memory;
 mod preset;
 mod rows;
+mod sharing;
 
 use std::fs;
 
