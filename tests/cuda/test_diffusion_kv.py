@@ -17,8 +17,10 @@ def test_one_layer_of_slots_gives_the_answer_of_all(emulated, tmp_path, dtype, g
     def ask(cache, prompt_len=30):
         # With a step for each block every pass is a refresh, so the dual cache changes nothing.
         diffusion = {"cache": cache, "block": 12, "steps": 2}
-        body = {"max_tokens": 24, "ignore_eos": True, "logprobs": 1, "diffusion": diffusion}
-        reply = server.post("/v1/completions", prompt=list(range(prompt_len)), **body)
+        body = {"max_tokens": 24, "temperature": 0, "logprobs": 1, "diffusion": diffusion}
+        reply = server.post(
+            "/v1/completions", prompt=list(range(prompt_len)), ignore_eos=True, **body
+        )
         return reply["choices"], reply["compute"]["kv_bytes"]
 
     with Server(model, *flags, env=emulated) as server:
