@@ -84,6 +84,7 @@ pub(crate) fn load_on(
     loader: Loader,
     options: &Options,
 ) -> Result<(Desk, Box<dyn Executor>), LoadError> {
+    loader.require_weights()?;
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
     let threads = setting("threads", options.threads, cores, MAX_THREADS)?;
     let reason = match machine.gpu(options.device) {

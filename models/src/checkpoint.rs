@@ -13,12 +13,18 @@ use crate::families::{self, Files};
 use crate::files::{exists, is_folder};
 use crate::forward::{Model, solver};
 use crate::latent::{Description, Draft};
-use crate::manifest::Manifest;
+use crate::manifest::{Manifest, MatrixId, Slice};
 use crate::network::Network;
 use crate::tensors::{Tensors, holds_gguf};
 use crate::vocabulary::Vocabulary;
-use crate::weights::Sources;
+use crate::weights::{Sources, precision};
 use crate::{Executor, ModelInfo, Structure, order, puzzle, run};
+
+/// Quantised weights share a bf16 scale in groups of 32, which adds half a bit to each.
+const SCALE_BITS_PER_WEIGHT: f64 = 0.5;
+
+/// Beyond any machine, but small enough that callers can add up several models without overflow.
+const MAX_WEIGHT_BYTES: u64 = 1 << 56;
 
 /// A model on disk, understood but not yet loaded.
 pub struct Checkpoint {
@@ -27,6 +33,10 @@ pub struct Checkpoint {
     network: Network,
     manifest: Manifest,
     tensors: Tensors,
+    /// The format of the embedding, which stands for that of any tensor that is not on disk yet.
+    stored_as: Element,
+    /// What the family has had to infer.
+    notes: Vec<String>,
     /// What is left of `gyre.json`'s `depth` once the family has taken its keys.
     depth: Config,
     /// Likewise.
@@ -36,7 +46,7 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     /// Reads a folder's configuration and the headers of its weights, and checks that they agree.
-    /// The weights may be absent. `model_config` takes the place of the folder's `gyre.json`.
+    /// The weights, or some of their shards, may be absent. `model_config` takes the place of the folder's `gyre.json`.
     ///
     /// A recursive solver may also be named by its file of weights.
     pub fn open(path: &Path, model_config: Option<&Path>) -> Result<Self> {
@@ -66,12 +76,14 @@ impl Checkpoint {
         let draft = Draft::read(description, &mut config, &mut tensors)?;
 
         let mut manifest = Manifest::default();
+        let mut notes = Vec::new();
         let files = Files {
             config: &config,
             depth: &mut depth,
             diffusion: &mut diffusion,
             solver: &mut solver,
             tensors: &tensors,
+            notes: &mut notes,
         };
         let (family, mut network) = families::build(files, &mut manifest)?;
         order::attach(&mut diffusion, &mut network, &mut manifest, &mut tensors)?;
@@ -80,24 +92,17 @@ impl Checkpoint {
         }
         puzzle::attach(&mut solver, &mut network)?;
 
-        let bf16 = if tensors.is_empty() {
-            config.optional::<String>("dtype|torch_dtype")?.is_some_and(|name| name == "bfloat16")
+        let stored_as = if tensors.is_empty() {
+            declared_element(&config)?.unwrap_or(network.defaults.stored_as)
         } else {
-            Sources::find(&manifest, &tensors, folder)?.entry(network.embedding).element
-                == Ok(Element::Bf16)
+            let sources = Sources::find(&manifest, &tensors, folder)?;
+            sources.entry(network.embedding).element("the embedding")?
         };
         // f16 has three more bits than bf16, so only f32 holds it exactly.
-        let dtype = if bf16 { Dtype::Bf16 } else { Dtype::F32 };
+        let dtype = if stored_as == Element::Bf16 { Dtype::Bf16 } else { Dtype::F32 };
         let solver_dtype = network.recursion.as_ref().and_then(|recursion| recursion.dtype);
         let dtype = network.defaults.dtype.or(solver_dtype).unwrap_or(dtype);
-        let mut eos = [end_tokens(&config)?, end_tokens(&generation)?].concat();
-        if !network.defaults.end_tokens.is_empty() {
-            let vocabulary = Vocabulary::beside(&config)?;
-            eos.extend(network.defaults.end_tokens.iter().filter_map(|text| vocabulary.id(text)));
-        }
-        eos.retain(|&token| (token as usize) < network.shape.vocab);
-        eos.sort_unstable();
-        eos.dedup();
+        let eos = end_tokens(&config, &generation, &network)?;
         let info = ModelInfo::new(family, &network, &manifest, dtype, eos);
         Ok(Self {
             folder: folder.into(),
@@ -105,6 +110,8 @@ impl Checkpoint {
             network,
             manifest,
             tensors,
+            stored_as,
+            notes,
             depth,
             diffusion,
             solver,
@@ -147,17 +154,52 @@ impl Loader {
         self.0.solver.parse()
     }
 
-    /// Roughly the bytes that the weights will take on a device.
+    /// The hub id of the tokenizer that the model was trained with, if its authors publish none.
+    pub fn tokenizer_repo(&self) -> Option<&'static str> {
+        self.0.network.defaults.tokenizer.map(|tokenizer| tokenizer.repo)
+    }
+
+    /// Fails with the name of what is missing, unless all the weights are on disk.
+    pub fn require_weights(&self) -> Result<()> {
+        if self.0.tensors.is_empty() {
+            return Err(Tensors::missing(&self.0.folder));
+        }
+        Ok(())
+    }
+
+    /// The bytes that the weights will take on a CPU, whether or not they are on disk yet. A
+    /// processor with AVX-512 BF16 may pack bf16 weights into three quarters of this.
     pub fn weight_bytes(&self, dtype: Dtype, quantization: Option<Quantization>) -> u64 {
-        let Checkpoint { manifest, tensors, .. } = &self.0;
-        let bytes =
-            manifest.tensors.keys().filter_map(|name| tensors.find(name)).map(|(_, entry)| {
-                let size =
-                    entry.element.as_ref().map_or(0, |element| element.size()).min(dtype.size());
-                let bits = quantization.map_or(8 * size, |quantization| quantization.bits() + 1);
-                (entry.shape.iter().product::<usize>() * bits / 8) as u64
-            });
-        bytes.sum()
+        let Checkpoint { manifest, network, .. } = &self.0;
+        // Floats, because a corrupt config's sizes could overflow any integer.
+        let values = |slice: &Slice| slice.shape[0] as f64 * slice.shape[1] as f64;
+        let mut bits: f64 = manifest.vectors.iter().map(|vector| 32.0 * values(vector)).sum();
+        for (index, recipe) in manifest.matrices.iter().enumerate() {
+            if recipe.tied_to.is_some() {
+                continue;
+            }
+            let precision = precision(MatrixId(index), recipe, network, dtype, quantization);
+            for part in &recipe.parts {
+                let bits_per_weight = match precision {
+                    (_, Some(integers)) => integers.bits() as f64 + SCALE_BITS_PER_WEIGHT,
+                    // Narrow weights widen exactly, so in f32 they stay as they are stored.
+                    (Dtype::F32, None) => 8.0 * self.element(part).size() as f64,
+                    (dtype, None) => 8.0 * dtype.size() as f64,
+                };
+                bits += bits_per_weight * values(part);
+            }
+        }
+        ((bits / 8.0) as u64).min(MAX_WEIGHT_BYTES)
+    }
+
+    /// The format in which a slice's values reach the device.
+    fn element(&self, slice: &Slice) -> Element {
+        let Checkpoint { manifest, tensors, stored_as, .. } = &self.0;
+        let name = &slice.tensor;
+        if manifest.derived.contains_key(name) || manifest.patches.contains_key(name) {
+            return Element::F32;
+        }
+        tensors.find(name).and_then(|(_, entry)| entry.element.clone().ok()).unwrap_or(*stored_as)
     }
 
     /// Moves the weights to a device, beside a pool of KV pages. `progress` is told how many of
@@ -170,10 +212,11 @@ impl Loader {
         pages: usize,
         progress: &mut dyn FnMut(u64),
     ) -> Result<Box<dyn Executor>> {
+        self.require_weights()?;
         let layout = self.structure().kv_layout(dtype);
-        let Checkpoint { folder, info, mut network, manifest, tensors, .. } = self.0;
-        if tensors.is_empty() {
-            return Err(Tensors::missing(&folder));
+        let Checkpoint { folder, info, mut network, manifest, tensors, notes, .. } = self.0;
+        for note in notes {
+            tracing::info!("{note}");
         }
         let mut done = 0;
         let weights = Sources::find(&manifest, &tensors, &folder)?.load(
@@ -195,7 +238,31 @@ impl Loader {
     }
 }
 
-fn end_tokens(config: &Config) -> Result<Vec<u32>> {
+/// The format in which `config.json` says that the weights were saved.
+fn declared_element(config: &Config) -> Result<Option<Element>> {
+    Ok(match config.optional::<String>("dtype|torch_dtype")?.as_deref() {
+        Some("bfloat16") => Some(Element::Bf16),
+        Some("float16") => Some(Element::F16),
+        Some("float32") => Some(Element::F32),
+        _ => None,
+    })
+}
+
+/// The tokens that end a sequence, in order: those that the config files list, and the family's.
+fn end_tokens(config: &Config, generation: &Config, network: &Network) -> Result<Vec<u32>> {
+    let mut tokens = [listed_end_tokens(config)?, listed_end_tokens(generation)?].concat();
+    let defaults = &network.defaults;
+    if !defaults.end_tokens.is_empty() {
+        let vocabulary = Vocabulary::beside(config, defaults.tokenizer)?;
+        tokens.extend(defaults.end_tokens.iter().filter_map(|text| vocabulary.special(text)));
+    }
+    tokens.retain(|&token| (token as usize) < network.shape.vocab);
+    tokens.sort_unstable();
+    tokens.dedup();
+    Ok(tokens)
+}
+
+fn listed_end_tokens(config: &Config) -> Result<Vec<u32>> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected a token id or a list of them")]
     enum Tokens {
@@ -209,4 +276,37 @@ fn end_tokens(config: &Config) -> Result<Vec<u32>> {
     };
     // Some exporters write -1 for none.
     Ok(tokens.into_iter().filter_map(|token| token.try_into().ok()).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn weights_are_sized_before_they_are_on_disk() {
+        let folder = tempfile::tempdir().unwrap();
+        let loader = |stored_as: &str, tied: bool| {
+            let config = json!({
+                "model_type": "llama", "vocab_size": 1024, "hidden_size": 64,
+                "intermediate_size": 128, "num_hidden_layers": 1, "num_attention_heads": 2,
+                "torch_dtype": stored_as, "tie_word_embeddings": tied,
+            });
+            std::fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
+            Loader(Checkpoint::open(folder.path(), None).unwrap())
+        };
+        let (table, layer, norm_bytes) = (1024 * 64, 4 * 64 * 64 + 3 * 64 * 128, 3 * 64 * 4);
+
+        let untied = loader("float32", false);
+        assert_eq!(untied.weight_bytes(Dtype::F32, None), 4 * (2 * table + layer) + norm_bytes);
+        assert_eq!(untied.weight_bytes(Dtype::Bf16, None), 2 * (2 * table + layer) + norm_bytes);
+        // A group of 32 takes 34 bytes in int8, and 18 in int4. The tables stay in int8.
+        assert_eq!(
+            untied.weight_bytes(Dtype::Bf16, Some(Quantization::Int4)),
+            (34 * 2 * table + 18 * layer) / 32 + norm_bytes
+        );
+        let tied = loader("float16", true);
+        assert_eq!(tied.weight_bytes(Dtype::F32, None), 2 * (table + layer) + norm_bytes);
+    }
 }

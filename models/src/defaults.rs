@@ -1,6 +1,8 @@
 //! How a family's authors run it, where its published files do not say.
 
-use gyre_kernels::Dtype;
+use gyre_kernels::{Dtype, Element};
+
+use crate::families::HubTokenizer;
 
 /// The settings that a family's authors pass in their own code, and leave out of its files.
 #[derive(Clone, Copy, Debug)]
@@ -9,11 +11,21 @@ pub(crate) struct FamilyDefaults {
     pub(crate) temperature: Option<f32>,
     /// The precision to compute in, whatever the weights are stored in.
     pub(crate) dtype: Option<Dtype>,
+    /// The format of its published weights, for when neither they nor the config are there to say.
+    pub(crate) stored_as: Element,
+    /// The tokenizer to fetch, if the checkpoint comes without one.
+    pub(crate) tokenizer: Option<&'static HubTokenizer>,
     /// The text of tokens that end a sequence, besides those that the config files list.
     pub(crate) end_tokens: &'static [&'static str],
 }
 
 impl FamilyDefaults {
     /// For a family whose files say it all.
-    pub(crate) const NONE: Self = Self { temperature: None, dtype: None, end_tokens: &[] };
+    pub(crate) const NONE: Self = Self {
+        temperature: None,
+        dtype: None,
+        stored_as: Element::F32,
+        tokenizer: None,
+        end_tokens: &[],
+    };
 }

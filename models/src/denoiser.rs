@@ -3,6 +3,8 @@
 //! Few checkpoints record all of this, so a family states what is usual, and `config.json` and then
 //! `gyre.json` may overrule it.
 
+use std::ops::Deref;
+
 use crate::Signal;
 use crate::config::{Config, MAX_COUNT};
 use crate::error::Result;
@@ -21,6 +23,9 @@ pub struct DiffusionInfo {
     pub opening: Option<u32>,
     /// The engine puts this after the canvas, so a prompt should not end with it.
     pub closing: Option<u32>,
+    /// The tokenizer ends every text with this, but the model reads it as the end of the document,
+    /// so a prompt should not end with it.
+    pub separator: Option<u32>,
     /// The longest text, prompt and canvas together, that its authors trained it on, if that is
     /// not what its config says. Longer texts run, but their quality is unknown.
     pub trained_context: Option<usize>,
@@ -32,7 +37,7 @@ pub struct Denoiser {
     /// The tokens that frame its canvas.
     pub tokens: DiffusionInfo,
     /// Tokens, besides the mask, that it must never generate.
-    pub banned: &'static [u32],
+    pub banned: BannedTokens,
     /// What each row attends to.
     pub visibility: Visibility,
     /// A position is predicted by the row before it.
@@ -43,6 +48,18 @@ pub struct Denoiser {
     pub max_loops: Option<u32>,
     /// What its learned order reads, if it has one.
     pub order: Option<Features>,
+}
+
+/// An encoder's padding, unknown, opening and closing tokens. Other denoisers ban none.
+#[derive(Clone, Copy, Debug)]
+pub struct BannedTokens(pub(crate) Option<[u32; 4]>);
+
+impl Deref for BannedTokens {
+    type Target = [u32];
+
+    fn deref(&self) -> &[u32] {
+        self.0.as_ref().map_or(&[], |tokens| tokens)
+    }
 }
 
 /// What a denoiser's rows attend to. In the last three, clean rows come first and see no mask.
@@ -93,6 +110,14 @@ pub enum Features {
     Hidden,
 }
 
+/// The masks of Qwen's, BERT's, RoBERTa's and LLaDA's tokenizers, whose files may not name them.
+const USUAL_MASKS: [&str; 4] = ["<|mask|>", "[MASK]", "<mask>", "<|mdm_mask|>"];
+
+/// The id of the tokenizer's mask, if it has one.
+pub(crate) fn tokenizer_mask(vocabulary: &Vocabulary) -> Result<Option<u32>> {
+    vocabulary.role("mask_token", &USUAL_MASKS)
+}
+
 /// The keys of `gyre.json`'s `diffusion` that describe the model.
 const KEYS: [&str; 6] =
     ["visibility", "block_size", "shift", "mask_token_id", "bos_token_id", "loop"];
@@ -100,8 +125,14 @@ const KEYS: [&str; 6] =
 impl Denoiser {
     pub(crate) fn new(custom: Custom) -> Self {
         Self {
-            tokens: DiffusionInfo { mask: 0, opening: None, closing: None, trained_context: None },
-            banned: &[],
+            tokens: DiffusionInfo {
+                mask: 0,
+                opening: None,
+                closing: None,
+                separator: None,
+                trained_context: None,
+            },
+            banned: BannedTokens(None),
             visibility: Visibility::Full,
             shift: false,
             custom,
@@ -110,13 +141,14 @@ impl Denoiser {
         }
     }
 
-    /// Makes a plain network this denoiser, as the files amend it. `mask` is the family's usual.
+    /// Makes a plain network this denoiser, as the files amend it. `usual_mask` is the family's,
+    /// for when neither the config files nor the tokenizer name one.
     pub(crate) fn install(
         mut self,
         Files { config, diffusion, tensors, .. }: Files,
         manifest: &mut Manifest,
         mut network: Network,
-        mask: Option<u32>,
+        usual_mask: Option<u32>,
     ) -> Result<Network> {
         let sidecar = diffusion.take(&KEYS);
         let source = |key| if sidecar.has(key) { &sidecar } else { config };
@@ -130,11 +162,12 @@ impl Denoiser {
         }
 
         let (key, vocab) = ("mask_token_id", network.shape.vocab);
-        let mask = match source(key).optional(key)?.or(mask) {
+        let mask = match source(key).optional(key)? {
             Some(mask) => Some(mask),
-            // A model without weights is only being described, and may lack its tokenizer too.
-            None => Vocabulary::beside(config)?.mask().or(tensors.is_empty().then_some(0)),
+            None => tokenizer_mask(&Vocabulary::beside(config, network.defaults.tokenizer)?)?,
         };
+        // A model without weights is only being described, and may lack its tokenizer too.
+        let mask = mask.or(usual_mask).or(tensors.is_empty().then_some(0));
         self.tokens.mask = mask.ok_or_else(|| {
             sidecar.error(key, "is needed: neither config.json nor the tokenizer names the mask")
         })?;

@@ -177,20 +177,13 @@ impl<'a> Sources<'a> {
                 recipe.bias.iter().flat_map(|part| values(view(part, &open))).collect();
             bias.resize(outputs, 0.0);
             let id = MatrixId(index);
-            let quantization = match quantization {
-                _ if recipe.exact || Some(id) == network.positions => None,
-                // Four bits cost the most accuracy in these two tables.
-                Some(_) if [network.embedding, network.head].contains(&id) => {
-                    Some(Quantization::Int8)
-                }
-                quantization => quantization,
-            };
+            let (dtype, quantization) = precision(id, recipe, network, dtype, quantization);
             weights.places.push(weights.matrices.len());
             weights.matrices.push(backend.pack(gyre_kernels::Weights {
                 parts: &parts,
                 bias: (!recipe.bias.is_empty()).then_some(&bias),
                 gated: recipe.gated,
-                dtype: if recipe.exact { Dtype::F32 } else { dtype },
+                dtype,
                 quantization,
                 emphasis: if id == head { &emphasis } else { &[] },
             })?);
@@ -285,6 +278,26 @@ impl<'a> Sources<'a> {
         let bytes = (derived.formula)(inputs).into_iter().flat_map(f32::to_le_bytes).collect();
         Ok(Tensor { element: Element::F32, bytes })
     }
+}
+
+/// The precision of one matrix, in a model that is loaded in `dtype` and with `quantization`.
+pub(crate) fn precision(
+    id: MatrixId,
+    recipe: &Recipe,
+    network: &Network,
+    dtype: Dtype,
+    quantization: Option<Quantization>,
+) -> (Dtype, Option<Quantization>) {
+    if recipe.exact {
+        return (Dtype::F32, None);
+    }
+    let quantization = match quantization {
+        _ if Some(id) == network.positions => None,
+        // Four bits cost the most accuracy in these two tables.
+        Some(_) if [network.embedding, network.head].contains(&id) => Some(Quantization::Int8),
+        quantization => quantization,
+    };
+    (dtype, quantization)
 }
 
 fn equal(name: &str, a: &Entry, b: &Entry) -> Result<bool> {

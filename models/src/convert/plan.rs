@@ -26,8 +26,8 @@ impl Blueprint {
         let (mut config, mut manifest) = (Config::read(path)?, Manifest::default());
         let depth = &mut config.take(&[]);
         let (diffusion, solver) = (&mut depth.clone(), &mut depth.clone());
-        let files =
-            Files { config: &config, depth, diffusion, solver, tensors: &Tensors::default() };
+        let (tensors, notes) = (&Tensors::default(), &mut Vec::new());
+        let files = Files { config: &config, depth, diffusion, solver, tensors, notes };
         let (family, network) = families::build(files, &mut manifest)?;
         Ok(Self { family, network, manifest })
     }

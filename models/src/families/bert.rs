@@ -2,10 +2,11 @@
 //! trained on a few masks at a time.
 
 use super::{Files, heads, qkv_sizes};
-use crate::denoiser::{Custom, Denoiser};
+use crate::denoiser::{BannedTokens, Custom, Denoiser};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
 use crate::network::{Attention, Block, Mlp, Network, Norm, NormKind, Shape};
+use crate::vocabulary::Vocabulary;
 
 struct Encoder {
     embeddings: &'static str,
@@ -19,9 +20,9 @@ struct Encoder {
     token_types: bool,
     /// The row of the table of positions that position 0 reads.
     first_position: usize,
-    /// Padding, unknown, opening and closing.
-    special: &'static [u32; 4],
-    /// `None` is the last token.
+    /// Padding, unknown, opening and closing: their texts, and their ids in the authors' vocabulary.
+    special: [(&'static str, u32); 4],
+    /// The mask's id in the authors' vocabulary. `None` is the last token.
     mask: Option<u32>,
 }
 
@@ -43,7 +44,7 @@ const BERT: Encoder = Encoder {
     ],
     token_types: true,
     first_position: 0,
-    special: &[0, 100, 101, 102],
+    special: [("[PAD]", 0), ("[UNK]", 100), ("[CLS]", 101), ("[SEP]", 102)],
     mask: Some(103),
 };
 
@@ -57,7 +58,7 @@ pub(super) fn build_roberta(files: Files, manifest: &mut Manifest) -> Result<Net
         layers: "roberta.encoder.layer",
         head: ["lm_head.dense", "lm_head.layer_norm", "lm_head"],
         first_position: 2,
-        special: &[1, 3, 0, 2],
+        special: [("<pad>", 1), ("<unk>", 3), ("<s>", 0), ("</s>", 2)],
         mask: None,
         ..BERT
     };
@@ -153,8 +154,11 @@ fn build(encoder: &Encoder, files: Files, manifest: &mut Manifest) -> Result<Net
     let shape = Shape { width, vocab, context: rows - first_position, heads, rope: None };
     let plain = Network::plain(shape, embedding, core, norm(manifest, final_norm), embedding);
 
-    let &[.., opening, closing] = encoder.special;
-    let mut denoiser = Denoiser { banned: encoder.special, ..Denoiser::new(Custom::Confident) };
+    let vocabulary = Vocabulary::beside(config, None)?;
+    let special = encoder.special.map(|(text, usual)| vocabulary.special(text).unwrap_or(usual));
+    let [.., opening, closing] = special;
+    let mut denoiser =
+        Denoiser { banned: BannedTokens(Some(special)), ..Denoiser::new(Custom::Confident) };
     denoiser.tokens.opening = Some(opening);
     denoiser.tokens.closing = Some(closing);
     let network = Network { positions, embedding_norm, transform, ..plain };

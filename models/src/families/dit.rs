@@ -6,13 +6,16 @@
 
 use gyre_kernels::Activation;
 
+use super::tokenizers::{BERT_UNCASED, GPT2};
 use super::{Files, heads};
 use crate::config::MAX_COUNT;
-use crate::denoiser::{Custom, Denoiser, Visibility};
+use crate::defaults::FamilyDefaults;
+use crate::denoiser::{Custom, Denoiser, Visibility, tokenizer_mask};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Slice, Style};
 use crate::network::{Attention, Block, FeedForward, Linear, Mlp, Network, Norm, NormKind, Shape};
 use crate::rope::{self, Conventions};
+use crate::vocabulary::Vocabulary;
 
 /// The time is embedded as this many cosines, and as many sines.
 const FREQUENCIES: usize = 128;
@@ -86,10 +89,15 @@ fn build(files: Files, manifest: &mut Manifest, mut denoiser: Denoiser) -> Resul
     let final_norm = norm(manifest, "backbone.output_layer.norm_final", shift, &scale);
     let head = manifest.table("backbone.output_layer.linear", vocab, width);
     let shape = Shape { width, vocab, context, heads, rope: Some(rope) };
-    let network = Network::plain(shape, embedding, core, final_norm, head);
-    // GPT-2's vocabulary ends with its only special token, and the mask is appended to it.
-    denoiser.tokens.opening = (vocab as u32).checked_sub(2);
-    let network = denoiser.install(files, manifest, network, Some(vocab as u32 - 1))?;
+    let defaults = defaults(vocab);
+    let network = Network { defaults, ..Network::plain(shape, embedding, core, final_norm, head) };
+
+    // The authors use their tokenizer's mask. If it has none, as GPT-2's, they append one.
+    let appended_mask = vocab as u32 - 1;
+    let vocabulary = Vocabulary::beside(config, defaults.tokenizer)?;
+    denoiser.tokens.opening = opening_token(&vocabulary, appended_mask)?;
+    denoiser.tokens.separator = vocabulary.role("sep_token", &["[SEP]"])?;
+    let network = denoiser.install(files, manifest, network, Some(appended_mask))?;
 
     // The mask is no part of the model's distribution.
     let mask = network.denoiser.map_or(0, |denoiser| denoiser.tokens.mask as usize);
@@ -100,6 +108,25 @@ fn build(files: Files, manifest: &mut Manifest, mut denoiser: Denoiser) -> Resul
     });
     manifest.matrices[head.0].bias.push(bias);
     Ok(network)
+}
+
+/// The checkpoints come without a tokenizer. Those trained on OpenWebText use GPT-2's, with a mask
+/// appended. Those trained on LM1B use BERT's, whose separator ends a text.
+fn defaults(vocab: usize) -> FamilyDefaults {
+    FamilyDefaults {
+        tokenizer: GPT2.of_size(vocab - 1).or(BERT_UNCASED.of_size(vocab)),
+        end_tokens: &["[SEP]"],
+        ..FamilyDefaults::NONE
+    }
+}
+
+/// The token with which every training text begins: the tokenizer's BOS, or else its CLS.
+fn opening_token(vocabulary: &Vocabulary, appended_mask: u32) -> Result<Option<u32>> {
+    let bos = vocabulary.role("bos_token", &[])?;
+    let named = bos.or(vocabulary.role("cls_token", &["[CLS]"])?);
+    // GPT-2's files name none. Its only special token comes last, just before the appended mask.
+    let is_like_gpt2 = tokenizer_mask(vocabulary)?.is_none_or(|mask| mask == appended_mask);
+    Ok(named.or(appended_mask.checked_sub(1).filter(|_| is_like_gpt2)))
 }
 
 /// `activation(module(x))`, for a vector that is known at load time.

@@ -1,7 +1,7 @@
 //! LLaDA, from "Large Language Diffusion Models": Llama's layers under OLMo's names, with no
 //! causal mask.
 
-use gyre_kernels::Activation;
+use gyre_kernels::{Activation, Element};
 
 use super::{Files, heads, qkv_sizes};
 use crate::defaults::FamilyDefaults;
@@ -15,8 +15,9 @@ use crate::rope::{self, Conventions};
 const VARIANT: [(&str, &str); 3] =
     [("block_type", "llama"), ("activation_type", "silu"), ("layer_norm_type", "rms")];
 
-/// Its authors' sampler is greedy.
-const DEFAULTS: FamilyDefaults = FamilyDefaults { temperature: Some(0.0), ..FamilyDefaults::NONE };
+/// Its authors' sampler is greedy. Its config does not say that its weights are bf16.
+const DEFAULTS: FamilyDefaults =
+    FamilyDefaults { temperature: Some(0.0), stored_as: Element::Bf16, ..FamilyDefaults::NONE };
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let config = files.config;

@@ -3,9 +3,11 @@
 
 use gyre_kernels::Activation;
 
+use super::tokenizers::GPT2;
 use super::{Files, heads, qkv_sizes};
 use crate::Signal;
 use crate::config::{Config, MAX_COUNT};
+use crate::defaults::FamilyDefaults;
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
 use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Recurrence, Shape};
@@ -119,5 +121,6 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
     let core = core.collect();
     let head = manifest.head("model.lm_head", embedding, false);
     let recurrence = Recurrence::new(loops, if loops > 1 { Signal::Entropy } else { Signal::None });
-    Ok(Network { recurrence, ..Network::plain(shape, embedding, core, norm, head) })
+    let defaults = FamilyDefaults { tokenizer: GPT2.of_size(shape.vocab), ..FamilyDefaults::NONE };
+    Ok(Network { recurrence, defaults, ..Network::plain(shape, embedding, core, norm, head) })
 }

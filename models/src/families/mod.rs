@@ -17,10 +17,13 @@ mod qwen_diffusion;
 mod recursive;
 pub(crate) mod relaxed;
 mod smdm;
+mod tokenizers;
 mod tr_ldm;
 
 use gyre_kernels::Heads;
 
+pub(crate) use self::tokenizers::HubTokenizer;
+pub use self::tokenizers::tokenizer_class;
 use crate::config::Config;
 use crate::error::Result;
 use crate::manifest::Manifest;
@@ -38,12 +41,14 @@ pub(crate) struct Files<'a> {
     pub(crate) solver: &'a mut Config,
     /// Empty when only the configuration is at hand.
     pub(crate) tensors: &'a Tensors,
+    /// What the family has had to infer, in sentences that are logged when the model loads.
+    pub(crate) notes: &'a mut Vec<String>,
 }
 
 type Build = fn(Files, &mut Manifest) -> Result<Network>;
 
 /// By `model_type`, with our name for the family.
-const FAMILIES: [(&str, (&str, Build)); 28] = [
+const FAMILIES: [(&str, (&str, Build)); 29] = [
     ("ouro", ("ouro", ouro::build)),
     ("melt", ("melt", melt::build)),
     ("nanbeige", ("nanbeige", nanbeige::build)),
@@ -58,6 +63,7 @@ const FAMILIES: [(&str, (&str, Build)); 28] = [
     ("gpt_neox", ("gpt-neox", gpt_neox::build)),
     ("llada", ("llada", llada::build)),
     ("Dream", ("dream", qwen_diffusion::build_dream)),
+    ("DreamOn", ("dream", qwen_diffusion::build_dream)),
     ("a2d-qwen2", ("a2d-qwen2", qwen_diffusion::build_a2d_qwen2)),
     ("a2d-qwen3", ("a2d-qwen3", qwen_diffusion::build_a2d_qwen3)),
     ("sdar", ("sdar", qwen_diffusion::build_sdar)),

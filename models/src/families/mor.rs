@@ -6,7 +6,9 @@
 
 use super::Files;
 use super::llama::Llama;
+use super::tokenizers::SMOLLM;
 use crate::config::{Config, MAX_COUNT};
+use crate::defaults::FamilyDefaults;
 use crate::error::Result;
 use crate::manifest::{Manifest, Section};
 use crate::network::{Choice, Linear, Network, Recurrence, Router};
@@ -112,7 +114,9 @@ pub(super) fn build(
         caching,
         ..Recurrence::new(loops, signal)
     };
-    Ok(Network { prelude, recurrence, coda, ..llama.finish(manifest, embedding, core) })
+    let tokenizer = SMOLLM.of_size(llama.shape.vocab);
+    let defaults = FamilyDefaults { tokenizer, ..FamilyDefaults::NONE };
+    Ok(Network { prelude, recurrence, coda, defaults, ..llama.finish(manifest, embedding, core) })
 }
 
 /// `modules` numbers the layer that holds each loop's router.

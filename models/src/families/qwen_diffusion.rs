@@ -6,6 +6,7 @@ use crate::defaults::FamilyDefaults;
 use crate::denoiser::{Custom, Denoiser, Visibility};
 use crate::error::Result;
 use crate::manifest::Manifest;
+use crate::name::model_names;
 use crate::network::Network;
 
 /// The context that Dream's authors give. Its config keeps Qwen2.5's 131,072 positions.
@@ -15,7 +16,15 @@ const DREAM_TRAINED_CONTEXT: usize = 2048;
 const A2D_DEFAULTS: FamilyDefaults =
     FamilyDefaults { temperature: Some(0.0), ..FamilyDefaults::NONE };
 
+/// The attention of A2D's bd3lm checkpoints.
+const A2D_BLOCKS: Visibility = Visibility::Blocks { size: 32, after_prompt: true };
+
 pub(super) fn build_dream(files: Files, manifest: &mut Manifest) -> Result<Network> {
+    // DreamReasoner has Dream's `model_type`, but other layers, no shift, and attention by blocks.
+    let classes: Vec<String> = files.config.get("architectures", Vec::new())?;
+    if classes.iter().any(|class| class == "DreamForCausalLM") {
+        files.config.refuse(&["block_size"])?;
+    }
     let network = qwen2(files.config, manifest)?;
     let mut denoiser = Denoiser { shift: true, ..Denoiser::new(Custom::Dream) };
     denoiser.tokens.trained_context = Some(DREAM_TRAINED_CONTEXT);
@@ -25,34 +34,45 @@ pub(super) fn build_dream(files: Files, manifest: &mut Manifest) -> Result<Netwo
 pub(super) fn build_sdar(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let network = qwen3(files.config, manifest)?;
     let visibility = Visibility::Blocks { size: 4, after_prompt: false };
-    // The published tokenizers spell this token in two ways.
+    // The published tokenizers spell this token in two ways, and not all give it its role.
     let mask = Some(151669).filter(|&mask| (mask as usize) < network.shape.vocab);
     Denoiser { visibility, ..Denoiser::new(Custom::Threshold) }
         .install(files, manifest, network, mask)
 }
 
-pub(super) fn build_a2d_qwen2(files: Files, manifest: &mut Manifest) -> Result<Network> {
+pub(super) fn build_a2d_qwen2(mut files: Files, manifest: &mut Manifest) -> Result<Network> {
     let network = Network { defaults: A2D_DEFAULTS, ..qwen2(files.config, manifest)? };
-    a2d(&files)?.install(files, manifest, network, None)
+    a2d(&mut files)?.install(files, manifest, network, None)
 }
 
-pub(super) fn build_a2d_qwen3(files: Files, manifest: &mut Manifest) -> Result<Network> {
+pub(super) fn build_a2d_qwen3(mut files: Files, manifest: &mut Manifest) -> Result<Network> {
     let network = Network { defaults: A2D_DEFAULTS, ..qwen3(files.config, manifest)? };
-    a2d(&files)?.install(files, manifest, network, None)
+    a2d(&mut files)?.install(files, manifest, network, None)
 }
 
 /// The two kinds of A2D checkpoint have the same config, and differ only in name.
-fn a2d(Files { config, diffusion, .. }: &Files) -> Result<Denoiser> {
-    let path = std::path::absolute(config.path()).unwrap_or_default();
-    let path = path.to_string_lossy().to_lowercase();
-    let visibility = match (path.rfind("mdlm"), path.rfind("bd3lm")) {
-        (None, None) if !diffusion.has("visibility") => {
-            let problem =
-                "is needed: \"full\" for an mdlm checkpoint, or \"block_causal\" for a bd3lm one";
-            return Err(diffusion.error("visibility", problem));
-        }
-        (full, blocks) if full > blocks && !diffusion.has("visibility") => Visibility::Full,
-        _ => Visibility::Blocks { size: 32, after_prompt: true },
-    };
-    Ok(Denoiser { visibility, ..Denoiser::new(Custom::Blockwise) })
+fn a2d(Files { config, diffusion, notes, .. }: &mut Files) -> Result<Denoiser> {
+    let denoiser = |visibility| Denoiser { visibility, ..Denoiser::new(Custom::Blockwise) };
+    if diffusion.has("visibility") {
+        // `install` applies the operator's choice, and takes from here only the blocks' layout.
+        return Ok(denoiser(A2D_BLOCKS));
+    }
+    for name in model_names(&config.path().with_file_name("")) {
+        let lowercase = name.to_lowercase();
+        // A name such as `mdlm-to-bd3lm` ends with what the model has become.
+        let (kind, attention, visibility) =
+            match (lowercase.rfind("mdlm"), lowercase.rfind("bd3lm")) {
+                (None, None) => continue,
+                (mdlm, bd3lm) if mdlm > bd3lm => ("mdlm", "full", Visibility::Full),
+                _ => ("bd3lm", "block_causal", A2D_BLOCKS),
+            };
+        notes.push(format!(
+            "using {attention} attention, because the name {name:?} says {kind}; \
+             `diffusion.visibility` in gyre.json overrides that"
+        ));
+        return Ok(denoiser(visibility));
+    }
+    let problem = "is needed, because the model's name does not say which kind it is: \
+                   \"full\" for an mdlm checkpoint, or \"block_causal\" for a bd3lm one";
+    Err(diffusion.error("visibility", problem))
 }

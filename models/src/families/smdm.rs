@@ -3,7 +3,9 @@
 
 use gyre_kernels::Activation;
 
+use super::tokenizers::TINYLLAMA;
 use super::{Files, heads};
+use crate::defaults::FamilyDefaults;
 use crate::denoiser::{Custom, Denoiser};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
@@ -65,5 +67,7 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let shape = Shape { width, vocab: words + 1, context, heads, rope: Some(rope) };
     let network =
         Network::plain(shape, embedding, core, norm(manifest, "transformer.ln_f".into()), head);
+    let defaults = FamilyDefaults { tokenizer: TINYLLAMA.of_size(words), ..FamilyDefaults::NONE };
+    let network = Network { defaults, ..network };
     Denoiser::new(Custom::Confident).install(files, manifest, network, Some(words as u32))
 }

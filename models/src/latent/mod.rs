@@ -50,6 +50,7 @@ impl<'a> Draft<'a> {
 
         *tensors = std::mem::take(tensors).renamed(tuning::plain_name);
         if tensors.is_empty() && description.wants_weights() && method != LatentMethod::PonderLm2 {
+            Tensors::require_shards(&description.folder)?;
             let problem =
                 "is missing, and the folder has no model.safetensors or pytorch_model.bin";
             return Err(latent.error("checkpoint", problem));

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use crate::config::Config;
+use crate::name::model_names;
 
 /// The `latent` object of a published checkpoint's missing `gyre.json`.
 #[derive(Clone, Copy, Debug)]
@@ -73,11 +74,10 @@ impl Preset {
 
     /// Likewise for the whole download.
     pub(super) fn of_folder(folder: &Path) -> Option<Self> {
-        let real = folder.canonicalize().ok();
-        let names = [folder.file_name(), real.as_deref().and_then(Path::file_name)];
+        let names = model_names(folder);
         Self::all().find(|preset| {
             let own = Path::new(preset.repo).file_name().unwrap_or_default();
-            names.iter().flatten().any(|name| own.eq_ignore_ascii_case(name))
+            names.iter().any(|name| own.eq_ignore_ascii_case(name))
                 && preset.checkpoint.is_none_or(|file| folder.join(file).exists())
         })
     }

@@ -13,8 +13,9 @@ use crate::tensors::{Tensor, Tensors};
 const WRAPPERS: [&str; 5] = ["module.", "base_causallm.", "codi.", "llm.", "base_model.model."];
 /// Those that PEFT wraps around a layer.
 const LAYER_WRAPPERS: [&str; 4] = ["base_layer", "token_adapter", "modules_to_save", "default"];
-/// Aliases, untrained originals, and a decoder that only training uses.
-const UNUSED: [&str; 3] = ["embedding.", "decoder.", "lm_head.trainable_tokens"];
+/// Aliases, untrained originals, and the heads that only training uses: SIM-CoT's decoder of steps,
+/// and a classifier in CODI's Llama checkpoint.
+const UNUSED: [&str; 4] = ["embedding.", "lm_head.trainable_tokens", "decoder.", "dynamic_cls."];
 /// Each backbone's embedding, then the heads that may be tied to them.
 const TABLES: [&str; 5] =
     ["transformer.wte", "model.embed_tokens", "gpt_neox.embed_in", "lm_head", "embed_out"];
@@ -73,6 +74,7 @@ pub(super) fn complete(
     let Some(first) = lacking.first() else { return Ok(()) };
     let base = Tensors::open(description.backbone()?)?;
     if base.is_empty() {
+        Tensors::require_shards(description.backbone()?)?;
         let state = description.base_model().map_or("is missing", |_| "has no weights");
         let problem = format_args!("{state}, and the checkpoint lacks tensor `{first}`");
         return Err(description.latent.error("base_model", problem));

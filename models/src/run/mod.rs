@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::confine;
 use crate::error::{LoadError, Result};
 use crate::files::{exists, read_text};
+use crate::name::model_names;
 use crate::tensors::Tensors;
 
 /// Where HRM's and TRM's trainers record their settings.
@@ -98,11 +99,12 @@ pub(crate) fn open(
 
 /// The preset whose published file this is.
 fn recognise(file: &Path) -> Option<Preset> {
+    let folder_names = model_names(&file.with_file_name(""));
     let is_it = |(id, name): (&str, &str)| {
         // HRM's files all have one name, so its folder must tell which this is.
         let repository = id.split_once('/').map_or(id, |parts| parts.1);
-        file.ends_with(name)
-            && (name != "checkpoint" || file.to_string_lossy().contains(repository))
+        let in_repository = folder_names.iter().any(|folder| folder.contains(repository));
+        file.ends_with(name) && (name != "checkpoint" || in_repository)
     };
     PRESETS.into_iter().find(|preset| preset.published.is_some_and(is_it))
 }

@@ -66,31 +66,42 @@ const FORMATS: [(&str, Format); 2] =
 pub(crate) struct Tensors(BTreeMap<String, Entry>);
 
 impl Tensors {
-    /// Reads the headers of a folder's weights. A folder without any has no tensors.
+    /// Reads the headers of a folder's weights. A folder has no tensors until all their files are
+    /// there, so a model can be described in the middle of its download.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
-        for (name, list) in FORMATS {
-            let (single, index) = (folder.join(name), folder.join(format!("{name}.index.json")));
-            let files = match (exists(&single), exists(&index)) {
-                (true, _) => vec![single],
-                (_, true) => shards(folder, &index)?,
-                _ => continue,
-            };
-            let mut tensors = BTreeMap::new();
-            for path in files {
-                for (name, entry) in list(&path, open(&path)?)? {
-                    if let Some(Entry { file, .. }) = tensors.insert(name.clone(), entry) {
-                        let problem = format_args!("tensor `{name}` is also in {}", file.display());
-                        return Err(LoadError::in_file(&path, problem));
-                    }
+        let Some((files, list)) = weight_files(folder)? else { return Ok(Self::default()) };
+        if !files.iter().all(|path| exists(path)) {
+            return Ok(Self::default());
+        }
+        let mut tensors = BTreeMap::new();
+        for path in files {
+            for (name, entry) in list(&path, open(&path)?)? {
+                if let Some(Entry { file, .. }) = tensors.insert(name.clone(), entry) {
+                    let problem = format_args!("tensor `{name}` is also in {}", file.display());
+                    return Err(LoadError::in_file(&path, problem));
                 }
             }
-            return Ok(Self(tensors));
         }
-        Ok(Self::default())
+        Ok(Self(tensors))
+    }
+
+    /// Fails with the name of the first shard that the folder's index lists and the folder lacks.
+    pub(crate) fn require_shards(folder: &Path) -> Result<()> {
+        let files = weight_files(folder)?.map(|(files, _)| files).unwrap_or_default();
+        let absent: Vec<_> = files.iter().filter(|path| !exists(path)).collect();
+        let Some(first) = absent.first() else { return Ok(()) };
+        let (present, listed) = (files.len() - absent.len(), files.len());
+        let problem = format_args!(
+            "no such file; the folder has {present} of the {listed} shards that its index lists"
+        );
+        Err(LoadError::in_file(first, problem))
     }
 
     /// The error for a folder that has no tensors.
     pub(crate) fn missing(folder: &Path) -> LoadError {
+        if let Err(missing_shard) = Self::require_shards(folder) {
+            return missing_shard;
+        }
         let hint = if holds_gguf(folder) { "; GGUF files are not supported" } else { "" };
         let names = FORMATS.map(|(name, _)| name).join(" or ");
         LoadError::in_file(
@@ -171,6 +182,20 @@ fn gather(stored: &[u8], size: usize, shape: &[usize], strides: &[usize], out: &
 pub(crate) fn holds_gguf(folder: &Path) -> bool {
     let mut files = fs::read_dir(folder).into_iter().flatten().flatten();
     files.any(|file| file.path().extension().is_some_and(|extension| extension == "gguf"))
+}
+
+/// The files that should hold a folder's weights, and their format.
+fn weight_files(folder: &Path) -> Result<Option<(Vec<PathBuf>, Format)>> {
+    for (name, format) in FORMATS {
+        let (single, index) = (folder.join(name), folder.join(format!("{name}.index.json")));
+        if exists(&single) {
+            return Ok(Some((vec![single], format)));
+        }
+        if exists(&index) {
+            return Ok(Some((shards(folder, &index)?, format)));
+        }
+    }
+    Ok(None)
 }
 
 fn shards(folder: &Path, index: &Path) -> Result<Vec<PathBuf>> {

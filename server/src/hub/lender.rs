@@ -1,25 +1,24 @@
 //! Tokenizers for the models that are published without one.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use gyre_engine::Checkpoint;
+use gyre_models::{Loader, has_tokenizer};
 
 use super::Source;
 
-/// MDLM and BD3-LM are published without their tokenizer, which is GPT-2's.
+/// Fetches the tokenizer that the checkpoint's family was trained with, if it has none of its own.
 pub(crate) fn tokenizer_lender(
     source: &Source,
     checkpoint: Option<Checkpoint>,
 ) -> Result<Option<Source>> {
-    let borrows = checkpoint.is_some_and(|checkpoint| {
-        matches!(
-            (checkpoint.info().family, checkpoint.info().vocab_size),
-            ("mdlm" | "bd3lm", 50258)
-        )
-    });
-    if !borrows || source.has_tokenizer() {
-        return Ok(None);
-    }
-    let lender = Source::find("openai-community/gpt2", None)?;
-    lender.fetch_tokenizer()?;
+    let repo = checkpoint.and_then(|checkpoint| Loader(checkpoint).tokenizer_repo());
+    let Some(repo) = repo.filter(|_| !has_tokenizer(source.folder())) else { return Ok(None) };
+    let fetch = || -> Result<Source> {
+        let lender = Source::find(repo, None)?;
+        lender.fetch_tokenizer()?;
+        Ok(lender)
+    };
+    let lender = fetch().context("the checkpoint has no tokenizer, and needs its authors'")?;
+    tracing::info!("using the tokenizer of {repo}, because the checkpoint has none");
     Ok(Some(lender))
 }

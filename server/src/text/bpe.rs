@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use gyre_models::files::{read_json, read_text};
 use tokenizers::SplitDelimiterBehavior;
 use tokenizers::models::bpe::{BPE, Merges, Vocab};
@@ -20,7 +20,7 @@ const QWEN_WORDS: &str = concat!(
 );
 
 pub(super) fn read(folder: &Path, config: &Config) -> Result<tokenizers::Tokenizer> {
-    let Some(class) = config.class() else {
+    let Some(class) = config.class().filter(|&class| class != Class::Bert) else {
         bail!(
             "{}: tokenizer class {:?} needs a tokenizer.json; vocab.json and merges.txt are \
              enough only for GPT-2's, GPT-NeoX's and Qwen2's",
@@ -28,10 +28,20 @@ pub(super) fn read(folder: &Path, config: &Config) -> Result<tokenizers::Tokeniz
             config.class_name()
         );
     };
-    let vocab: Vocab = read_json(&folder.join("vocab.json"))?;
+    let mut vocab: Vocab = read_json(&folder.join("vocab.json"))?;
+    // With a vocabulary of another kind, byte-level BPE would drop characters without a word.
+    let has_byte = |byte: char| vocab.contains_key(&byte.to_string());
+    ensure!(
+        !config.is_class_assumed() || ('!'..='~').chain(['Ġ', 'Ċ']).all(has_byte),
+        "{}: tokenizer class {:?} needs a tokenizer.json; its vocab.json is not byte-level",
+        folder.display(),
+        config.class_name()
+    );
     let path = folder.join("merges.txt");
     let merges = parse_merges(&read_text(&path)?, &vocab);
     let merges = merges.with_context(|| path.display().to_string())?;
+    config.place_added_tokens(folder, &mut vocab)?;
+    config.warn_of_assumed_class();
     assemble(vocab, merges, class, config.add_prefix_space.unwrap_or(false))
         .map_err(|error| anyhow!("{}: {error}", path.display()))
 }

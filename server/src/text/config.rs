@@ -1,24 +1,40 @@
 //! What `tokenizer_config.json` and its older companions add to a vocabulary.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use gyre_models::files::{exists, read_json};
+use gyre_models::tokenizer_class;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use tokenizers::AddedToken;
+use tokenizers::models::bpe::Vocab;
 
 /// The keys that give a token a role, in the order in which `transformers` adds missing ones.
 const ROLES: [&str; 7] =
     ["bos_token", "eos_token", "unk_token", "sep_token", "pad_token", "cls_token", "mask_token"];
 const LISTS: [&str; 2] = ["additional_special_tokens", "extra_special_tokens"];
 
+const TRANSFORMERS_MODEL_TYPES: [&str; 4] = ["gpt2", "gpt_neox", "qwen2", "qwen3"];
+
+/// The other classes of `transformers` that read `vocab.json` with `merges.txt`, less their suffix
+/// `Tokenizer`. Each has rules of its own, so none can be taken for a renamed copy of a [`Class`].
+const UNSUPPORTED_CLASSES: &str = "Bart BioGpt Blenderbot BlenderbotSmall CLIP Clvp CodeGen CTRL \
+    Deberta Flaubert FSMT Herbert LayoutLMv3 LED Longformer Luke MarkupLM Mvp OpenAIGPT Roberta \
+    Whisper XLM";
+
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(super) struct Config {
     tokenizer_class: Option<String>,
+    /// The class that the model's family was trained with.
+    #[serde(skip)]
+    family_class: Option<&'static str>,
+    pub(super) do_lower_case: Option<bool>,
+    pub(super) strip_accents: Option<bool>,
+    pub(super) tokenize_chinese_chars: Option<bool>,
     pub(super) add_prefix_space: Option<bool>,
     pub(super) add_bos_token: Option<bool>,
     pub(super) add_eos_token: Option<bool>,
@@ -65,6 +81,25 @@ pub(super) enum Class {
     Gpt2,
     GptNeox,
     Qwen2,
+    Bert,
+}
+
+impl Class {
+    fn named(name: &str) -> Option<Self> {
+        match class_stem(name) {
+            "GPT2" => Some(Self::Gpt2),
+            "GPTNeoX" => Some(Self::GptNeox),
+            // Dream's class is a copy of Qwen2's.
+            "Qwen2" | "Dream" => Some(Self::Qwen2),
+            "Bert" | "DistilBert" => Some(Self::Bert),
+            _ => None,
+        }
+    }
+}
+
+/// `Qwen2` for `Qwen2Tokenizer` and `Qwen2TokenizerFast`, which give the same tokens.
+fn class_stem(name: &str) -> &str {
+    name.trim_end_matches("Fast").trim_end_matches("Tokenizer")
 }
 
 impl Config {
@@ -72,12 +107,25 @@ impl Config {
         #[derive(Default, Deserialize)]
         struct ModelConfig {
             model_type: Option<String>,
+            tokenizer_class: Option<String>,
         }
 
         let mut config: Self = read_or_default(&folder.join("tokenizer_config.json"))?;
-        if config.tokenizer_class.is_none() {
+        let has = |name| exists(&folder.join(name));
+        if config.tokenizer_class.is_none() || !has("tokenizer.json") && config.class().is_none() {
             let model: ModelConfig = read_or_default(&folder.join("config.json"))?;
-            config.tokenizer_class = model.model_type;
+            let model_type = model.model_type.unwrap_or_default();
+            config.tokenizer_class = config.tokenizer_class.or(model.tokenizer_class);
+            config.family_class = tokenizer_class(&model_type);
+            if has("tokenizer.json") {
+                // That file is complete but for the roles, which `transformers` takes from the
+                // class of a model type that it knows.
+                let is_known = TRANSFORMERS_MODEL_TYPES.contains(&model_type.as_str());
+                config.family_class.take_if(|_| !is_known);
+            } else if !has("vocab.json") {
+                // That leaves `vocab.txt`, which is BERT's unless a class says otherwise.
+                config.family_class = config.tokenizer_class.is_none().then_some("BertTokenizer");
+            }
         }
         // `added_tokens_decoder` superseded these two files.
         if config.added_tokens_decoder.is_empty() {
@@ -87,29 +135,79 @@ impl Config {
             config.added_tokens_decoder =
                 added.into_iter().map(|(text, id)| (id, Token::Text(text))).collect();
         }
-        let implied: &[&str] = match config.class() {
-            Some(Class::Gpt2 | Class::GptNeox) => &["bos_token", "eos_token", "unk_token"],
-            Some(Class::Qwen2) => &["eos_token", "unk_token", "pad_token"],
+        const END: &str = "<|endoftext|>";
+        let implied: &[_] = match config.class() {
+            Some(Class::Gpt2 | Class::GptNeox) => {
+                &[("bos_token", END), ("eos_token", END), ("unk_token", END)]
+            }
+            Some(Class::Qwen2) => &[("eos_token", END), ("unk_token", END), ("pad_token", END)],
+            Some(Class::Bert) => &[
+                ("unk_token", "[UNK]"),
+                ("sep_token", "[SEP]"),
+                ("pad_token", "[PAD]"),
+                ("cls_token", "[CLS]"),
+                ("mask_token", "[MASK]"),
+            ],
             None => &[],
         };
-        for &role in implied {
-            config.rest.entry(role).or_insert("<|endoftext|>".into());
+        for &(role, text) in implied {
+            config.rest.entry(role).or_insert(text.into());
         }
         Ok(config)
     }
 
-    /// The tokenizer's class or, failing that, the model's type.
+    /// The tokenizer's class or, failing that, the family's.
     pub(super) fn class_name(&self) -> &str {
-        self.tokenizer_class.as_deref().unwrap_or_default()
+        self.tokenizer_class.as_deref().or(self.family_class).unwrap_or_default()
     }
 
+    /// The class whose rules apply. Checkpoints ship copies of their family's class under names of
+    /// their own, so that is what a name which `transformers` does not have is taken for.
     pub(super) fn class(&self) -> Option<Class> {
-        match self.class_name().trim_end_matches("Fast") {
-            "GPT2Tokenizer" | "gpt2" => Some(Class::Gpt2),
-            "GPTNeoXTokenizer" | "gpt_neox" => Some(Class::GptNeox),
-            "Qwen2Tokenizer" | "qwen2" | "qwen3" => Some(Class::Qwen2),
-            _ => None,
+        let name = self.class_name();
+        if UNSUPPORTED_CLASSES.split(' ').any(|other| other == class_stem(name)) {
+            return None;
         }
+        Class::named(name).or(self.family_class.and_then(Class::named))
+    }
+
+    /// Whether [`Self::class`] is the family's, standing in for one that is not known.
+    pub(super) fn is_class_assumed(&self) -> bool {
+        self.class().is_some() && Class::named(self.class_name()).is_none()
+    }
+
+    /// The checkpoint's own class is Python code, which could differ from the one that it stands for.
+    pub(super) fn warn_of_assumed_class(&self) {
+        if let Some(family_class) = self.family_class.filter(|_| self.is_class_assumed()) {
+            tracing::warn!(
+                "the tokenizer class {:?} is not known, so text is split as by {family_class}, \
+                 the class of this model's family; if they differ, add a tokenizer.json",
+                self.class_name()
+            );
+        }
+    }
+
+    /// Whether `add_bos_token` and `add_eos_token` overrule `tokenizer.json`, as in Llama's class.
+    pub(super) fn overrules_post_processor(&self) -> bool {
+        class_stem(self.class_name()) == "Llama" && self.add_bos_token.is_some()
+    }
+
+    /// Puts the added tokens into a vocabulary at the ids that the files give them. Appending them
+    /// would shift all those that follow a gap.
+    pub(super) fn place_added_tokens(&self, folder: &Path, vocab: &mut Vocab) -> Result<()> {
+        let taken: HashSet<u32> = vocab.values().copied().collect();
+        for (&id, token) in &self.added_tokens_decoder {
+            let text = token.added(false).content;
+            match vocab.get(&text) {
+                Some(&own) if own == id => {}
+                None if !taken.contains(&id) => _ = vocab.insert(text, id),
+                _ => bail!(
+                    "{}: the added token {text:?} has the id {id}, which contradicts the vocabulary",
+                    folder.display()
+                ),
+            }
+        }
+        Ok(())
     }
 
     /// The tokens that have a role, by its key: `eos_token`, `bos_token`.

@@ -1,5 +1,7 @@
 //! A checkpoint's tokenizer: text to ids, and an id to its bytes.
 
+mod wordpiece;
+
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
@@ -9,7 +11,7 @@ use tokenizers::processors::template::{SpecialToken, TemplateProcessing};
 use tokenizers::{Decoder, DecoderWrapper};
 
 use super::bpe;
-use super::config::Config;
+use super::config::{Class, Config};
 use super::contain::contain;
 
 pub(crate) struct Tokenizer {
@@ -53,6 +55,8 @@ impl Tokenizer {
             contain(|| text.parse()).map_err(|error| anyhow!("{}: {error}", path.display()))?
         } else if exists(&folder.join("vocab.json")) {
             bpe::read(folder, &config)?
+        } else if exists(&folder.join("vocab.txt")) {
+            wordpiece::read(folder, &config)?
         } else {
             bail!("{}: no tokenizer.json, and no vocab.json with merges.txt", folder.display());
         };
@@ -72,7 +76,11 @@ impl Tokenizer {
         let known = inner.get_added_vocabulary().get_vocab();
         let mut missing = config.added_tokens();
         missing.retain(|token| !known.contains_key(&token.content));
-        inner.add_tokens(missing)?;
+        // Tokens that have no id yet come last, so that they get ids past all the others.
+        let (numbered, new): (Vec<_>, Vec<_>) =
+            missing.into_iter().partition(|token| inner.token_to_id(&token.content).is_some());
+        inner.add_tokens(numbered)?;
+        inner.add_tokens(new)?;
 
         let roles: BTreeMap<_, _> =
             config.roles().map(|(role, token)| (role, token.content)).collect();
@@ -82,7 +90,7 @@ impl Tokenizer {
             .collect();
         let spelling = inner.get_decoder().map_or(Spelling::Text, Spelling::of);
         let mut tokenizer = Self { inner, roles, special, spelling };
-        if !whole {
+        if !whole || config.overrules_post_processor() {
             tokenizer.surround(config)?;
         }
         // A template that names a missing token would fail every request.
@@ -95,8 +103,12 @@ impl Tokenizer {
             let id = self.id(self.role(role).filter(|_| wanted == Some(true))?)?;
             Some((role, id))
         };
-        let bos = token("bos_token", config.add_bos_token);
-        let eos = token("eos_token", config.add_eos_token);
+        let (bos, eos) = match config.class() {
+            Some(Class::Bert) => (token("cls_token", Some(true)), token("sep_token", Some(true))),
+            _ => {
+                (token("bos_token", config.add_bos_token), token("eos_token", config.add_eos_token))
+            }
+        };
         let pieces = [bos.map(|(role, _)| role), Some("$A"), eos.map(|(role, _)| role)];
         let tokens: Vec<_> = bos.into_iter().chain(eos).map(SpecialToken::from).collect();
         let processor = TemplateProcessing::builder()
@@ -304,6 +316,47 @@ pub(super) mod tests {
 
         let unknown = byte_level_with(json!({"tokenizer_class": "CLIPTokenizer"}), &[]);
         assert!(unknown.err().unwrap().to_string().contains("CLIPTokenizer"));
+    }
+
+    #[test]
+    fn a_renamed_class_cuts_words_as_its_family_does() {
+        let encode = |class: &str, model_type: &str| {
+            let model = [("config.json", json!({"model_type": model_type}))];
+            let tokenizer = byte_level_with(json!({"tokenizer_class": class}), &model);
+            tokenizer.ok().map(|tokenizer| tokenizer.encode("12", false).unwrap())
+        };
+        let (digits, number) = (Some(vec![16, 17]), Some(vec![257]));
+        assert_eq!(encode("DreamTokenizer", "llama"), digits);
+        for model_type in ["Dream", "sdar", "a2d-qwen2", "a2d-qwen3", "qwen2", "qwen3"] {
+            assert_eq!(encode("RenamedTokenizer", model_type), digits, "{model_type}");
+        }
+        assert_eq!(encode("RenamedTokenizer", "mdlm"), number);
+        assert_eq!(encode("GPT2Tokenizer", "Dream"), number);
+        assert_eq!(encode("CLIPTokenizerFast", "Dream"), None);
+        assert_eq!(encode("RenamedTokenizer", "llama"), None);
+    }
+
+    #[test]
+    fn a_renamed_class_needs_a_byte_level_vocabulary() {
+        let files = [
+            ("config.json", json!({"model_type": "Dream"}).to_string()),
+            ("tokenizer_config.json", json!({"tokenizer_class": "WordTokenizer"}).to_string()),
+            ("vocab.json", json!({"a": 0, "a</w>": 1}).to_string()),
+            ("merges.txt", String::new()),
+        ];
+        assert!(read(&files).err().unwrap().to_string().contains("not byte-level"));
+    }
+
+    #[test]
+    fn added_tokens_keep_their_ids_across_a_gap() {
+        let with_added = |added: Value| {
+            let config = json!({"tokenizer_class": "DreamTokenizer", "mask_token": "<new>"});
+            byte_level_with(config, &[("added_tokens.json", added)])
+        };
+        let tokenizer = with_added(json!({"<near>": 259, "<far>": 261})).unwrap();
+        assert_eq!(tokenizer.encode("<near><far><new>", false).unwrap(), [259, 261, 262]);
+        let error = with_added(json!({"<taken>": 7})).err().unwrap().to_string();
+        assert!(error.contains(r#""<taken>" has the id 7"#), "{error}");
     }
 
     #[test]

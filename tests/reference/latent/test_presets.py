@@ -103,6 +103,8 @@ def test_codi(hub, bases, tmp_path, name, file, base):
     own = backbone.tensors
     tensors = {"codi." + peft_name(name, own): tensor for name, tensor in own.items()} | projection
     files = {}
+    if name == "zen-E/CODI-llama3.2-1b-Instruct":
+        tensors |= {"dynamic_cls.1.weight": np.ones((6, 6)), "dynamic_cls.3.bias": np.ones(7)}
     if "SIM_COT" in name:
         tensors, files = tensors | {"decoder.transformer.h.0.ln_1.bias": np.ones(6)}, {"config": {}}
     hub.publish(

@@ -140,7 +140,7 @@ impl<'a> Walk<'a> {
                 ban(&mut survey, ends);
             }
             ban(&mut draw, &[model.tokens.mask]);
-            ban(&mut draw, model.banned);
+            ban(&mut draw, &model.banned);
             let raw = survey.adjustments.is_empty()
                 && (survey.temperature, survey.min_p, survey.top_k, survey.top_p)
                     == (1.0, 0.0, 0, 1.0);

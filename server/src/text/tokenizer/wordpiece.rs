@@ -1,0 +1,42 @@
+//! BERT's WordPiece from `vocab.txt`, for checkpoints with no `tokenizer.json`.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow, ensure};
+use gyre_models::files::read_text;
+use tokenizers::decoders::wordpiece::WordPiece as WordPieceDecoder;
+use tokenizers::models::bpe::Vocab;
+use tokenizers::models::wordpiece::WordPiece;
+use tokenizers::normalizers::BertNormalizer;
+use tokenizers::pre_tokenizers::bert::BertPreTokenizer;
+
+use crate::text::config::{Class, Config};
+
+pub(super) fn read(folder: &Path, config: &Config) -> Result<tokenizers::Tokenizer> {
+    ensure!(
+        config.class() == Some(Class::Bert),
+        "{}: tokenizer class {:?} needs a tokenizer.json; vocab.txt is enough only for BERT's",
+        folder.display(),
+        config.class_name()
+    );
+    let path = folder.join("vocab.txt");
+    let mut vocab: Vocab = read_text(&path)?.lines().map(str::to_owned).zip(0..).collect();
+    config.place_added_tokens(folder, &mut vocab)?;
+    assemble(vocab, config).map_err(|error| anyhow!("{}: {error}", path.display()))
+}
+
+fn assemble(vocab: Vocab, config: &Config) -> tokenizers::Result<tokenizers::Tokenizer> {
+    let mut model = WordPiece::builder().vocab(vocab);
+    if let Some((_, unknown)) = config.roles().find(|(role, _)| *role == "unk_token") {
+        model = model.unk_token(unknown.content);
+    }
+    let mut tokenizer = tokenizers::Tokenizer::new(model.build()?);
+    let mut normalizer = BertNormalizer::default();
+    normalizer.handle_chinese_chars = config.tokenize_chinese_chars.unwrap_or(true);
+    normalizer.strip_accents = config.strip_accents;
+    normalizer.lowercase = config.do_lower_case.unwrap_or(true);
+    tokenizer.with_normalizer(Some(normalizer))?;
+    tokenizer.with_pre_tokenizer(Some(BertPreTokenizer));
+    tokenizer.with_decoder(Some(WordPieceDecoder::default()));
+    Ok(tokenizer)
+}
