@@ -17,7 +17,7 @@ SHARD, INDEX = "model-00002-of-00002.safetensors", "model.safetensors.index.json
 WEIGHTS = [
     ("qwen2", SHARD),
     ("mor-token", "pytorch_model.bin"),
-    ("llada", "model.safetensors"),
+    ("llada", "model-00004-of-00006.safetensors"),
     ("demo-diffusion", "order/model.safetensors"),
     ("coconut", "checkpoint_33"),
     ("colar", "base/model.safetensors"),
@@ -28,6 +28,8 @@ SETTINGS = [
     ("ouro", "config.json"),
     ("ouro", "tokenizer.json"),
     ("ouro", "tokenizer_config.json"),
+    ("dream", "vocab.json"),
+    ("dream", "merges.txt"),
     ("llada", "generation_config.json"),
     ("qwen2", INDEX),
     ("mux", "gyre.json"),

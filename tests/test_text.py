@@ -52,6 +52,7 @@ def is_plain(text):
     [
         ("qwen2", ["a", "--chat", *GREEDY]),
         ("llada", ["a", *GREEDY]),
+        ("dream", ["the é", *GREEDY]),
         ("colar", ["a", "--seed", "0", *GREEDY]),
         ("hrm", ["." * 81, "--segments", "1"]),
     ],
@@ -59,7 +60,9 @@ def is_plain(text):
 def test_a_checkpoints_text_files_may_be_saved_in_any_way(tmp_path, name, arguments):
     folder = variant(name, tmp_path)
     (folder / "chat_template.jinja").write_text(TEMPLATE)
-    files = [path for path in folder.rglob("*") if path.suffix in (".json", ".yaml", ".jinja")]
+    files = [
+        path for path in folder.rglob("*") if path.suffix in (".json", ".yaml", ".jinja", ".txt")
+    ]
     texts, expected = {path: path.read_text() for path in files}, output(folder, *arguments)
     for form in FORMS:
         for path, text in texts.items():

@@ -71,23 +71,30 @@ class Seeded(Weights):
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "config.json").write_text(json.dumps(config))
         shutil.copy(GOLDENS / "llama" / "tokenizer.json", folder)
-        files = [f"model-{shard + 1:05}-of-{shards:05}.safetensors" for shard in range(shards)]
-        index = {name: files[i % shards] for i, name in enumerate(self.tensors)}
-        for file in files:
-            held = {name: self.tensors[name] for name in index if index[name] == file}
-            write_safetensors(
-                folder / (file if shards > 1 else "model.safetensors"), held, self.dtype
-            )
-        if shards > 1:
-            contents = {"metadata": {}, "weight_map": index}
-            (folder / "model.safetensors.index.json").write_text(json.dumps(contents))
+        write_shards(folder, self.tensors, self.dtype, shards)
         return folder
 
 
 def load(folder: Path) -> Weights:
-    if (folder / "model.safetensors").exists():
-        return Weights(read_safetensors(folder / "model.safetensors"))
-    return Weights(read_pickle(folder / "pytorch_model.bin"))
+    files = sorted(folder.glob("model*.safetensors"))
+    if not files:
+        return Weights(read_pickle(folder / "pytorch_model.bin"))
+    return Weights({name: t for file in files for name, t in read_safetensors(file).items()})
+
+
+def write_shards(folder: Path, tensors: dict[str, Array], dtype: str, shards: int) -> None:
+    """Writes `model.safetensors`, or several shards with their index."""
+    if shards == 1:
+        write_safetensors(folder / "model.safetensors", tensors, dtype)
+        return
+    files = [f"model-{shard + 1:05}-of-{shards:05}.safetensors" for shard in range(shards)]
+    index = {name: files[i % shards] for i, name in enumerate(tensors)}
+    for file in files:
+        held = {name: tensors[name] for name in index if index[name] == file}
+        write_safetensors(folder / file, held, dtype)
+    size = sum(len(encode(values, dtype)) for values in tensors.values())
+    contents = {"metadata": {"total_size": size}, "weight_map": index}
+    (folder / "model.safetensors.index.json").write_text(json.dumps(contents))
 
 
 def write_safetensors(path: Path, tensors: dict[str, Array], dtype: str) -> None:

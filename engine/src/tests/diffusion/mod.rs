@@ -43,8 +43,8 @@ fn with(object: &Value, more: Value) -> Value {
 /// A golden checkpoint, described by this `diffusion` object.
 fn described(name: &str, diffusion: Value) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    for file in ["config.json", "model.safetensors", "tokenizer_config.json"] {
-        fs::copy(golden(name).join(file), folder.path().join(file)).unwrap();
+    for file in fs::read_dir(golden(name)).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
     }
     fs::write(folder.path().join("gyre.json"), json!({"diffusion": diffusion}).to_string())
         .unwrap();
