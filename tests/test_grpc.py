@@ -148,6 +148,7 @@ def test_the_prefix_cache_is_reported_and_can_be_bypassed(client):
     [
         ("looped", {"depth": {"threshold": 0.5, "min_loops": 2, "kv": "skip"}}),
         ("looped", {"reasoning_effort": "low"}),
+        ("masked", {"diffusion": {"canvas": 8}}),
         ("masked", {"diffusion": {"policy": "margin", "steps": 5, "block": 10, "cache": "dual"}}),
     ],
 )

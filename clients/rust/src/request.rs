@@ -68,7 +68,8 @@ impl<R> Request<R> {
         self.set("model", name)
     }
 
-    /// The most tokens to generate; on a diffusion model, the canvas.
+    /// The most tokens to generate; on a full-attention diffusion model, the canvas, unless
+    /// `diffusion.canvas` is smaller.
     pub fn max_tokens(self, count: u32) -> Self {
         self.set("max_tokens", count)
     }
@@ -93,7 +94,7 @@ impl<R> Request<R> {
         self.control("depth", key, value.into())
     }
 
-    /// Sets a key of `diffusion`, such as `policy` or `steps`.
+    /// Sets a key of `diffusion`, such as `policy`, `steps` or `canvas`.
     pub fn diffusion(self, key: &str, value: impl Into<Value>) -> Self {
         self.control("diffusion", key, value.into())
     }

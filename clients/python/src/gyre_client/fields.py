@@ -78,6 +78,8 @@ class Diffusion(TypedDict, total=False):
     latent_tokens: int
     candidates: int
     samples: int
+    canvas: int
+    """The most masks at a time. A reply that has not ended continues on a further canvas."""
 
 
 class Latent(TypedDict, total=False):
