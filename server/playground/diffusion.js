@@ -22,7 +22,9 @@ export function diffusionView(model) {
     select("Policy", policies),
     select("Beside it", [["", "Nothing"], ...policies], "left_to_right"),
   ];
-  const pace = slider(`${sentence(medium.unit)}s a step`, { min: 1, max: 16, value: 1 });
+  // A text starts at the server's own pace, which may be a confidence threshold or a preset's.
+  const paces = model.puzzle ? { min: 1, value: 1 } : { min: 0, value: 0, auto: true };
+  const pace = slider(`${sentence(medium.unit)}s a step`, { ...paces, max: 16 });
   const loops = model.depth && loopsField(model.depth);
   const stage = el("div.stage", {}, el("p.empty", {}, "The canvas will fill in here."));
 

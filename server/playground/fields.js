@@ -16,14 +16,21 @@ function field(label, input, { hint, readout, read }) {
   };
 }
 
-/** With `log`, the bounds, the step and the first value are powers of ten. */
-export function slider(label, { min, max, step = 1, value, log, hint }) {
+/**
+ * With `log`, the bounds, the step and the first value are powers of ten. With `auto`, the lowest
+ * position has no value, which leaves the setting to the server.
+ */
+export function slider(label, { min, max, step = 1, value, log, auto, hint }) {
   const input = el("input.live", { type: "range", min, max, step, value, oninput: show });
   const readout = el("span.readout", { "aria-hidden": "true" });
-  const read = () => (log ? Number((10 ** input.value).toPrecision(1)) : input.valueAsNumber);
+  function read() {
+    if (auto && input.valueAsNumber === min) return undefined;
+    return log ? Number((10 ** input.value).toPrecision(1)) : input.valueAsNumber;
+  }
   function show() {
-    fill(readout, read());
-    input.setAttribute("aria-valuetext", read());
+    const text = read() ?? "auto";
+    fill(readout, text);
+    input.setAttribute("aria-valuetext", text);
   }
   show();
   return field(label, input, { hint, readout, read });

@@ -153,6 +153,15 @@ def test_a_canvas_of_text_fills_step_by_step(visit, model, example):
     )
 
 
+def test_a_canvas_of_text_keeps_the_servers_pace_until_one_is_chosen(visit):
+    tab = visit("sdar")
+    tab.click("Poem")
+    assert "tokens_per_step" not in tab.bodies[-1]["diffusion"]
+    tab.field("Tokens a step").fill("2")
+    tab.wait()
+    assert tab.bodies[-1]["diffusion"]["tokens_per_step"] == 2
+
+
 @pytest.mark.parametrize("model", ["coconut", "ponderlm2"])
 def test_each_thought_is_read_out_as_a_hint(visit, model):
     tab = visit(model)
