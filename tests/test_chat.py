@@ -158,15 +158,6 @@ def test_a_templates_refusal_is_the_requests_fault():
     assert "no way" in error["message"]
 
 
-def test_reasoning_effort_reaches_the_template_of_a_model_without_loops():
-    template = "{{ reasoning_effort }} {{ enable_thinking }}"
-    with Server(GOLDENS / "qwen3", "--chat-template", template) as server:
-        assert rendered(server, reasoning_effort="low") == "low True"
-        assert rendered(server, reasoning_effort="none") == "none False"
-        own = {"chat_template_kwargs": {"enable_thinking": False}}
-        assert rendered(server, reasoning_effort="low", **own) == "low False"
-
-
 def test_past_reasoning_is_accepted_under_either_name():
     with Server(GOLDENS / "qwen3", "--chat-template", "{{ messages[1].reasoning_content }}") as own:
         for key in ["reasoning", "reasoning_content"]:

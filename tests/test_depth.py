@@ -55,11 +55,7 @@ def test_top_level_aliases_mean_the_same(ouro):
 
 @pytest.mark.parametrize(("effort", "loops"), [("none", 1), ("low", 2), ("medium", 3), ("max", 4)])
 def test_reasoning_effort_sets_the_loops(ouro, effort, loops):
-    messages = [{"role": "user", "content": "Hi"}]
-    reply = ouro.sdk().chat.completions.create(
-        model=ouro.name, messages=messages, max_completion_tokens=4, reasoning_effort=effort
-    )
-    assert reply.compute["mean_loops"] == loops
+    assert generate(ouro, reasoning_effort=effort)["compute"]["mean_loops"] == loops
 
 
 def test_the_operator_can_set_the_default_depth(ouro, tmp_path):

@@ -46,9 +46,9 @@ def test_a_chat_is_the_same_whole_streamed_and_async(ouro):
         assert reply.usage_metadata["total_tokens"] == direct["usage"]["total_tokens"]
 
 
-def test_stock_settings_reach_the_depth(ouro):
+def test_stock_settings_reach_the_depth(caller):
     def text(**settings):
-        chat = connect(ChatOpenAI, ouro, max_tokens=20, temperature=0, **settings)
+        chat = connect(ChatOpenAI, caller, max_tokens=20, temperature=0, **settings)
         return chat.invoke(TURNS).content
 
     assert text(reasoning_effort="low") == text(extra_body={"depth": {"loops": 2}}) != text()

@@ -7,10 +7,15 @@ use serde_json::{Map, Value, json};
 
 use super::Error;
 use super::tools::{Mode, ToolChoice};
-use crate::text::{ChatTemplate, THINK_TAGS, Tokenizer, opens_thinking};
+use crate::text::{ChatTemplate, THINK_TAGS, Tokenizer, closes_thinking, opens_thinking};
 
 /// Finds the end of a message in a template's output. The space shows whether it was trimmed.
 const MARK: &str = "END_OF_MESSAGE_MARK ";
+/// The variables through which a template learns of a request's `reasoning_effort`.
+const EFFORT: &str = "reasoning_effort";
+const ENABLE_THINKING: &str = "enable_thinking";
+/// The variables that come from a request's own fields, whatever `chat_template_kwargs` holds.
+const REQUEST_VARIABLES: [&str; 3] = ["messages", "tools", "add_generation_prompt"];
 
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -155,7 +160,7 @@ impl Chat {
         let knows = |tag| tokenizer.id(tag).is_some() || template.source().contains(tag);
         let reasons = THINK_TAGS.into_iter().any(knows);
         let presets = tokenizer.roles().map(|(role, text)| (role.into(), text.into()));
-        let presets = presets.collect();
+        let presets = presets.chain([("documents".into(), Value::Null)]).collect();
         let mut chat = Self { template, end_tokens: Vec::new(), reasons, presets };
         let ends = [chat.end_of_turn(tokenizer), tokenizer.id("<|endoftext|>")];
         chat.end_tokens = ends.into_iter().flatten().collect();
@@ -175,7 +180,18 @@ impl Chat {
         tokenizer.is_special(first).then_some(first)
     }
 
-    /// `effort` is given only if the model has no other dial for it.
+    /// Whether the template decides how much the model thinks. If it does, a chat's
+    /// `reasoning_effort` goes to the template alone, and the model's loops and steps stay whole.
+    pub(super) fn reads_effort(&self) -> bool {
+        self.template.uses(EFFORT) || self.template.uses(ENABLE_THINKING)
+    }
+
+    /// Whether a variable of this name in `chat_template_kwargs` can change a prompt.
+    pub(super) fn reads_kwarg(&self, name: &str) -> bool {
+        self.template.uses(name) && !REQUEST_VARIABLES.contains(&name)
+    }
+
+    /// The prompt of a conversation. `effort` is left out unless the template reads it.
     pub(super) fn render(
         &self,
         conversation: &Conversation,
@@ -212,7 +228,9 @@ impl Chat {
         if continued.is_some() {
             cut_at_mark(&mut text)?;
         }
-        let asked = variables.get("enable_thinking") == Some(&Value::Bool(true));
+        // A template may close the block though thinking is enabled, as for a low effort.
+        let asked =
+            variables.get(ENABLE_THINKING) == Some(&Value::Bool(true)) && !closes_thinking(&text);
         let thinking = match &continued {
             _ if opens_thinking(&text, continued.as_deref().unwrap_or_default()) => Thinking::Open,
             None if asked => Thinking::Asked,
@@ -226,7 +244,8 @@ impl Chat {
         self.presets.insert(name.into(), value);
     }
 
-    /// Everything that the template sees, but for the messages.
+    /// Everything that the template sees, but for the messages. As in vLLM, the request's effort
+    /// overrides the presets, and its `chat_template_kwargs` override both.
     fn variables(
         &self,
         conversation: &Conversation,
@@ -238,16 +257,12 @@ impl Chat {
             return Err(Error::invalid("continue_final_message", "excludes add_generation_prompt"));
         }
         let mut variables = self.presets.clone();
-        variables.insert("documents".into(), json!(conversation.documents));
-        if let Some(effort) = effort {
-            let mut dials = Map::new();
-            dials.insert("reasoning_effort".into(), json!(effort));
-            dials.insert("enable_thinking".into(), json!(effort != Effort::None));
-            if !dials.keys().any(|dial| self.template.uses(dial)) {
-                let reason = "this model has no loops, and its chat template no such setting";
-                return Err(Error::invalid("reasoning_effort", reason));
-            }
-            variables.extend(dials);
+        if let Some(documents) = &conversation.documents {
+            variables.insert("documents".into(), json!(documents));
+        }
+        if let Some(effort) = effort.filter(|_| self.reads_effort()) {
+            variables.insert(EFFORT.into(), json!(effort));
+            variables.insert(ENABLE_THINKING.into(), json!(effort != Effort::None));
         }
         variables.extend(conversation.chat_template_kwargs.clone());
         variables.insert("tools".into(), self.tools(conversation)?);

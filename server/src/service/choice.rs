@@ -84,6 +84,11 @@ impl Choice {
         }
     }
 
+    /// The prompt tokens that the prefix cache has supplied, and that no delta has yet reported.
+    pub(super) fn unreported_cached_tokens(&self) -> usize {
+        self.next.cached_tokens
+    }
+
     fn echo(&mut self) {
         let Some(echo) = &self.plan.echo else { return };
         let unscored = |&(id, offset)| Piece { id, offset, logprob: None, top: Vec::new() };

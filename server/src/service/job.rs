@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use gyre_engine::{Method, Prepared, Request};
 
-use super::chat::Thinking;
+use super::chat::{Chat, Thinking};
 use super::choice::{Choice, Echo, Plan};
 use super::latent::Questions;
 use super::turn::alone_if_large;
@@ -165,7 +165,11 @@ impl Model {
                                   gyre with --chat-template";
                     Error::invalid("messages", reason)
                 })?;
-                let effort = params.reasoning_effort.filter(|_| !self.has_dial());
+                let effort = params.reasoning_effort;
+                if effort.is_some() && !chat.reads_effort() && !self.has_loops_or_steps() {
+                    let reason = "this model has no loops, and its chat template no such setting";
+                    return Err(Error::invalid("reasoning_effort", reason));
+                }
                 let rendered = chat.render(conversation, effort)?;
                 // The template has written the special tokens already.
                 let ids = alone_if_large(&rendered.text, || encode(&rendered.text, false))?;
@@ -202,14 +206,14 @@ impl Model {
         }
     }
 
-    /// Whether `reasoning_effort` sets the model's own loops or steps.
-    fn has_dial(&self) -> bool {
+    /// Whether the engine takes a `reasoning_effort` for this model.
+    fn has_loops_or_steps(&self) -> bool {
         let info = self.engine.info();
         info.loops > 1 || info.diffusion.is_some() || info.latent.is_some()
     }
 
     /// All that a query's prompts have in common. A chat is the only prompt of its query.
-    fn request(&self, query: &Query) -> Result<Request, Error> {
+    pub(crate) fn request(&self, query: &Query) -> Result<Request, Error> {
         let params = &query.params;
         let chat = self.chat.as_ref().filter(|_| matches!(query.prompts[..], [Prompt::Chat(_)]));
         let mut request = Request::new(Vec::new());
@@ -221,7 +225,7 @@ impl Model {
         request.prompt_logprobs = query.echo && query.logprobs.is_some();
         request.depth = params.depth()?;
         request.cache_salt = params.cache_salt()?;
-        request.effort = params.reasoning_effort.filter(|_| self.has_dial() || chat.is_none());
+        request.effort = params.reasoning_effort.filter(|_| !chat.is_some_and(Chat::reads_effort));
         request.priority = params.priority;
         request.stop_token_ids = params.stop_token_ids()?;
         // A special token has no text in a reply, so a stop string that names one is that token.

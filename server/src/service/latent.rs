@@ -5,7 +5,7 @@ use gyre_engine::{LatentInfo, LatentMethod, ModelInfo};
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::params::SamplingDefaults;
+use super::sampling_defaults::SamplingDefaults;
 use crate::text::{ChatTemplate, Tokenizer};
 
 /// A model that was trained on single questions knows neither turns nor roles.

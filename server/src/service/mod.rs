@@ -6,6 +6,7 @@
 
 mod chat;
 mod choice;
+mod cost;
 mod error;
 mod form;
 mod host;
@@ -15,6 +16,7 @@ mod job;
 mod latent;
 mod params;
 mod reply;
+mod sampling_defaults;
 mod solve;
 mod structured;
 mod tools;
@@ -27,6 +29,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use gyre_engine::Request;
+use serde_json::{Map, Value};
 
 pub(crate) use chat::{Conversation, Message};
 pub(crate) use error::Error;
@@ -46,7 +49,7 @@ use crate::grammar::Compiler;
 use crate::text::{ChatTemplate, Tokenizer, read_or_default};
 use chat::Chat;
 use latent::Questions;
-use params::SamplingDefaults;
+use sampling_defaults::SamplingDefaults;
 
 /// The text side of a checkpoint. It is quick to read, so its faults show before weights load.
 pub(crate) struct Frontend {
@@ -55,6 +58,8 @@ pub(crate) struct Frontend {
     /// The template is the checkpoint's, not the operator's.
     is_own: bool,
     defaults: SamplingDefaults,
+    /// The operator's values for variables of the chat template, which a request may override.
+    pub(crate) default_template_kwargs: Map<String, Value>,
 }
 
 impl Frontend {
@@ -68,6 +73,7 @@ impl Frontend {
             },
             is_own: template.is_none(),
             defaults: read_or_default(&folder.join("generation_config.json"))?,
+            default_template_kwargs: Map::new(),
         })
     }
 }
@@ -94,8 +100,10 @@ impl Deref for Model {
 
 impl Model {
     pub(crate) fn new(instance: Arc<Instance>, frontend: Frontend) -> anyhow::Result<Self> {
-        let (engine, Frontend { tokenizer, mut template, is_own, mut defaults }) =
-            (&instance.engine, frontend);
+        let Frontend { tokenizer, mut template, is_own, defaults, default_template_kwargs } =
+            frontend;
+        let engine = &instance.engine;
+        let mut defaults = defaults.for_engine(engine);
         let questions = Questions::of(engine.info(), &tokenizer, is_own)?;
         if let Some(questions) = &questions {
             defaults = questions.sampling();
@@ -112,8 +120,13 @@ impl Model {
         if let Some(chat) = chat.as_mut().filter(|_| engine.info().family.starts_with("a2d")) {
             chat.preset("enable_thinking", false.into());
         }
+        if let Some(chat) = &mut chat {
+            for (name, value) in &default_template_kwargs {
+                chat.preset(name, value.clone());
+            }
+        }
         let compiler = Compiler::of(engine.info());
-        Ok(Self {
+        let model = Self {
             solver: Solver::new(&instance),
             instance,
             tokenizer,
@@ -121,12 +134,24 @@ impl Model {
             questions,
             compiler,
             defaults,
-        })
+        };
+        model.warn_of_unread_kwargs(&default_template_kwargs);
+        Ok(model)
     }
 
-    /// Whether its checkpoint names a temperature to sample at.
+    /// Logs each template variable from the command line that can have no effect, as a mistyped
+    /// one cannot.
+    pub(crate) fn warn_of_unread_kwargs(&self, kwargs: &Map<String, Value>) {
+        let is_read = |name| self.chat.as_ref().is_some_and(|chat| chat.reads_kwarg(name));
+        for name in kwargs.keys().filter(|name| !is_read(name)) {
+            let model = self.name.escape_debug();
+            tracing::warn!("{name:?} has no effect: {model} has no chat template that takes it");
+        }
+    }
+
+    /// Whether its checkpoint or its family names a temperature to sample at.
     pub(crate) fn has_temperature(&self) -> bool {
-        self.defaults.temperature.is_some()
+        self.defaults.temperature(None).is_some()
     }
 
     pub(crate) fn chat_template(&self) -> Option<&str> {

@@ -15,6 +15,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Number, Value};
 
 use super::Error;
+use super::sampling_defaults::SamplingDefaults;
 use super::structured::{ResponseFormat, StructuredOutputs};
 use crate::text::StopStrings;
 
@@ -36,7 +37,7 @@ pub(crate) struct Params {
     pub(crate) vote: bool,
     /// Read a latent model's thoughts out.
     pub(crate) trace: bool,
-    /// On a diffusion model, the canvas.
+    /// On a full-attention diffusion model this is the canvas, unless `diffusion.canvas` is smaller.
     pub(crate) max_tokens: Option<usize>,
     /// No stop token or stop string ends the reply sooner.
     pub(crate) min_tokens: usize,
@@ -102,23 +103,6 @@ pub(crate) struct Params {
     pub(crate) exit_threshold: Option<f32>,
 }
 
-/// The sampling settings of `generation_config.json`.
-#[derive(Default, Deserialize)]
-pub(super) struct SamplingDefaults {
-    pub(super) temperature: Option<f32>,
-    top_p: Option<f32>,
-    top_k: Option<i64>,
-    min_p: Option<f32>,
-    repetition_penalty: Option<f32>,
-}
-
-impl SamplingDefaults {
-    pub(super) fn new(temperature: f32, top_p: f32, top_k: i64) -> Self {
-        let (temperature, top_p, top_k) = (Some(temperature), Some(top_p), Some(top_k));
-        Self { temperature, top_p, top_k, ..Self::default() }
-    }
-}
-
 impl Params {
     /// The fields that [`Self::for_scoring`] keeps.
     pub(crate) const SCORING: &[&str] = &[
@@ -164,7 +148,9 @@ impl Params {
         }
 
         let mut sampling = Sampling::default();
-        sampling.temperature = temperature.transpose()?.or(defaults.temperature).unwrap_or(1.0);
+        let beams = self.diffusion.as_ref().and_then(|diffusion| diffusion.beams);
+        sampling.temperature =
+            temperature.transpose()?.or(defaults.temperature(beams)).unwrap_or(1.0);
         sampling.top_p = self.top_p.or(defaults.top_p).unwrap_or(1.0);
         sampling.top_k = top_k.try_into().unwrap_or(0);
         sampling.min_p = self.min_p.or(defaults.min_p).unwrap_or(0.0);

@@ -188,6 +188,13 @@ impl Reply {
         &self.totals
     }
 
+    /// The cached prompt tokens of a reply with one choice. Unlike the totals, this is known while
+    /// the rest of the prompt is still being read.
+    pub(crate) fn cached_tokens_so_far(&self) -> usize {
+        let unreported: usize = self.choices.iter().map(Choice::unreported_cached_tokens).sum();
+        self.totals.cached_tokens + unreported
+    }
+
     fn count_in(&mut self, delta: &Delta) {
         if delta.index.is_multiple_of(self.samples) {
             self.totals.cached_tokens += delta.cached_tokens;

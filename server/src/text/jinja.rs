@@ -52,6 +52,23 @@ pub(super) fn standard(source: &str) -> String {
     source.split_inclusive("{%").map(rewrite).collect()
 }
 
+/// A copy of a template in which each `set` statement follows one that only reads its value.
+///
+/// minijinja's analysis of variables takes a statement's target as assigned before it looks at the
+/// value. It therefore misses the read in `{% set x = x | default(true) %}`, which is a common way
+/// to give a variable a default. In this copy it finds that read.
+pub(super) fn with_reads_before_assignments(source: &str) -> String {
+    let rewrite = |piece: &str| {
+        let tag = piece.split_once("%}").map_or("", |(tag, _)| tag);
+        let assignment = tag.trim_matches(['-', '+']).trim().strip_prefix("set");
+        match assignment.and_then(|assignment| assignment.split_once('=')) {
+            Some((_target, value)) => format!(" set _ = {value} %}}{{%{piece}"),
+            None => piece.to_owned(),
+        }
+    };
+    source.split_inclusive("{%").map(rewrite).collect()
+}
+
 /// A template's own refusal, which is written for the user.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]

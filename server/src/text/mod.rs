@@ -22,7 +22,7 @@ pub(crate) use calls::{
 };
 pub(crate) use config::read_or_default;
 pub(crate) use detokenizer::Detokenizer;
-pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, opens_thinking};
+pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, closes_thinking, opens_thinking};
 pub(crate) use sandbox::{RENDERER, render_for_parent};
 pub(crate) use stop::{StopScanner, StopStrings};
 pub(crate) use template::ChatTemplate;

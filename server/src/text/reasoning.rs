@@ -10,6 +10,11 @@ pub(crate) fn opens_thinking(prompt: &str, continued: &str) -> bool {
     prompt.trim_end().ends_with(OPEN) || continued.rfind(OPEN) > continued.rfind(CLOSE)
 }
 
+/// Whether `prompt` ends with a closed think block, so that a reply to it begins with the answer.
+pub(crate) fn closes_thinking(prompt: &str) -> bool {
+    prompt.trim_end().ends_with(CLOSE)
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Part {
     /// Only white space so far, so a block may still open.

@@ -155,8 +155,14 @@ impl Compiled {
         let (mut environment, mut names) = (jinja::environment()?, Vec::new());
         for (name, source) in [(DEFAULT, default), (TOOL_USE, tool_use.as_ref().unwrap_or(default))]
         {
-            environment.add_template_owned(name, jinja::standard(source))?;
+            let source = jinja::standard(source);
+            let for_analysis = jinja::with_reads_before_assignments(&source);
+            environment.add_template_owned(name, source)?;
             names.extend(environment.get_template(name)?.undeclared_variables(false));
+            // The copy is made by text, so a string that quotes a tag can keep it from compiling.
+            if let Ok(copy) = environment.template_from_str(&for_analysis) {
+                names.extend(copy.undeclared_variables(false));
+            }
         }
         Ok((Self(environment), names))
     }
@@ -205,6 +211,23 @@ mod tests {
             ),
         ] {
             assert_eq!(render(source, x).unwrap(), text, "{source}");
+        }
+    }
+
+    #[test]
+    fn a_template_uses_the_variables_that_it_reads_from_outside() {
+        for (source, uses) in [
+            ("{% if x is defined and x is false %}off{% endif %}", true),
+            ("{%- set x = x | default(true) -%}{{ x }}", true),
+            ("{% set x = x if x is defined else 'low' %}{{ x }}", true),
+            ("{% if x is undefined %}{% set x = 1 %}{% endif %}", true),
+            ("{% macro f() %}{{ x }}{% endmacro %}{{ f() }}", true),
+            ("{% set y = '%}' %}{{ x }}", true),
+            ("{% set x = true %}{% set y = x %}{{ x }}", false),
+            ("{# {% set x = x %} #} x {{ 'x' }} {{ message.x }} {{ x_y }}", false),
+            ("{% for x in messages %}{% set x = x.content %}{{ x }}{% endfor %}", false),
+        ] {
+            assert_eq!(ChatTemplate::new(source, None, true).unwrap().uses("x"), uses, "{source}");
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::sync::Once;
 
 use gyre_kernels::KvLayout;
 use gyre_models::{Caching, Signal, Structure};
@@ -45,9 +46,7 @@ impl Rules {
         model: &Structure,
     ) -> Result<Self, Refusal> {
         let depth = overlay(asked, defaults, model);
-        if effort.is_some() && model.loops == 1 {
-            return Err(Refusal::invalid("reasoning_effort", "this model has no loops to vary"));
-        }
+        let effort = effort_on_loops(effort, model)?;
         let most = if model.extensible { LOOP_ALLOWANCE.max(4 * model.loops) } else { model.loops };
         let usual = defaults.loops.unwrap_or(model.loops).min(most);
         let loops = asked.loops.or(effort.map(|effort| effort.share_of(usual))).or(defaults.loops);
@@ -129,6 +128,29 @@ impl Rules {
             + pages(model.prelude, fed)
             + pages(model.coda, fed)
     }
+}
+
+/// The request's effort, if it may lower this model's loops.
+///
+/// A model with no exit signal was trained to be read after its last loop only, so fewer loops
+/// would be a part of the network and not a shorter thought. Stock clients send an effort with
+/// every request, so it is logged and not refused.
+fn effort_on_loops(effort: Option<Effort>, model: &Structure) -> Result<Option<Effort>, Refusal> {
+    static LOGGED: Once = Once::new();
+    if effort.is_some() && model.loops == 1 {
+        return Err(Refusal::invalid("reasoning_effort", "this model has no loops to vary"));
+    }
+    if effort.is_some() && model.signal == Signal::None {
+        LOGGED.call_once(|| {
+            tracing::warn!(
+                "reasoning_effort had no effect on a request: no chat template read it, and a \
+                 model with no exit signal runs all its loops unless depth.loops says otherwise \
+                 (this is logged once)"
+            );
+        });
+        return Ok(None);
+    }
+    Ok(effort)
 }
 
 /// The request's keys over the operator's. A default that belongs to a rule which the request has
