@@ -30,6 +30,8 @@ def server():
 
 def flags(*command):
     text = gyre(*command, "-h").stdout
+    # Under a heading with a long flag, each flag's help starts on the line below it.
+    text = text.replace("\n" + " " * 10, " ")
     for flag, variable in re.findall(r"^ +(?:-\w, )?(--[\w-]+)(?:.*\[env: (\w+))?", text, re.M):
         yield " ".join(["gyre", *command, flag, variable]).strip()
     listed = text.partition("Commands:\n")[2].partition("\n\n")[0]

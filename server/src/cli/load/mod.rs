@@ -1,20 +1,23 @@
 //! The flags that set up an engine, and the loading that they drive.
 
+mod reply_time;
+mod slow_reply;
+mod watcher;
+
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use gyre_engine::{
-    Batching, Checkpoint, Device, Dtype, Engine, Isa, Observer, Options, Preset, Quantization,
-    Speculate,
+    Batching, Checkpoint, Device, Dtype, Engine, Isa, Options, Preset, Quantization, Speculate,
 };
 use gyre_kernels::Cuda;
 
+pub(super) use self::slow_reply::{Command, warn_if_slow};
+pub(super) use self::watcher::Watcher;
 use super::model_args::ModelArgs;
 use crate::metrics::Metrics;
-use crate::progress::Progress;
 use crate::service::{Instance, Limits, Model, Served};
 
 #[derive(clap::Args)]
@@ -172,22 +175,22 @@ pub(super) struct LoadArgs {
 
 impl LoadArgs {
     pub(super) fn load(&self) -> Result<Arc<Model>> {
-        match self.served()? {
+        match self.served()?.0 {
             Served::Language(model) => Ok(model),
             Served::Solver(_) => bail!("{} only solves puzzles", self.model.model),
         }
     }
 
-    pub(super) fn served(&self) -> Result<Served> {
+    pub(super) fn served(&self) -> Result<(Served, Arc<Watcher>)> {
         let (options, root) = (self.engine.options()?, &self.model.model);
         let (checkpoint, frontend) = self.model.fetch(self.chat_template.as_deref())?;
         let model = (root.clone(), checkpoint, Arc::new(Metrics::new(root)?));
-        let instance = start(vec![model], &options, Limits::NONE)?.remove(0);
+        let (instance, watcher) = start(vec![model], &options, Limits::NONE)?.remove(0);
         // In a terminal, a machine that has no GPU at all need not hear so each time.
         if Cuda::find_driver().is_ok() {
             log_fallback(&instance);
         }
-        Served::new(instance, frontend)
+        Ok((Served::new(instance, frontend)?, watcher))
     }
 }
 
@@ -202,10 +205,10 @@ pub(super) fn start(
     models: Vec<(String, Checkpoint, Arc<Metrics>)>,
     options: &Options,
     limits: Limits,
-) -> Result<Vec<Instance>> {
+) -> Result<Vec<(Instance, Arc<Watcher>)>> {
     let (count, mut loads, mut watchers) = (models.len() as u64, Vec::new(), Vec::new());
     for (root, checkpoint, metrics) in models {
-        let watcher = Arc::new(Watcher { progress: Progress::loading(), metrics });
+        let watcher = Arc::new(Watcher::new(metrics));
         let mut own = options.clone();
         own.observer = Some(watcher.clone());
         own.kv_cache_size = options.kv_cache_size.map(|size| size / count);
@@ -217,36 +220,13 @@ pub(super) fn start(
         watchers.push((root, watcher));
     }
     let instances = Engine::load_all(loads).zip(watchers).map(|(engine, (root, watcher))| {
-        watcher.progress.clear();
+        watcher.loading_bar.clear();
         let engine = if count > 1 { engine.context(root.clone())? } else { engine? };
         if options.preset.is_some() && engine.capacity().preset.is_none() {
             let name = watcher.metrics.model_name.escape_debug();
             tracing::info!("--preset changes nothing on {name}: it has no published fast settings");
         }
-        Ok(Instance::new(root, engine, watcher.metrics.clone(), limits))
+        Ok((Instance::new(root, engine, watcher.metrics.clone(), limits), watcher))
     });
     instances.collect()
-}
-
-struct Watcher {
-    progress: Progress,
-    metrics: Arc<Metrics>,
-}
-
-impl Observer for Watcher {
-    fn loading(&self, done: u64, total: u64) {
-        self.progress.set(done, total);
-    }
-
-    fn batch(&self, stage: &'static str, rows: usize, elapsed: Duration) {
-        self.metrics.batch(stage, rows, elapsed);
-    }
-
-    fn preempted(&self) {
-        self.metrics.preempted();
-    }
-
-    fn drafted(&self, accepted: bool) {
-        self.metrics.drafted(accepted);
-    }
 }

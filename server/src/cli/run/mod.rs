@@ -1,17 +1,24 @@
 //! `gyre run`: generation in the terminal. Only the model's answer goes to standard output.
 
+mod screen;
+mod status;
+
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use clap::builder::BoolishValueParser;
 use gyre_engine::{Depth, Diffusion, Effort, Exit, KvRule, Latent, Search};
-use gyre_models::files::{decode_text, is_unprintable};
+use gyre_models::files::decode_text;
+use serde_json::{Map, Value};
 use tokio::runtime::{Builder, Runtime};
+use tokio::time::timeout;
 
-use super::load::LoadArgs;
+use self::screen::{Screen, StatusSpan, Stream, show};
+use self::status::ReplyProgress;
+use super::load::{Command, LoadArgs, Watcher, warn_if_slow};
 use super::object;
 use super::solve::{self, SearchArgs};
 use super::word;
@@ -22,6 +29,8 @@ use crate::service::{
 
 /// A base model seldom stops by itself.
 const COMPLETION_TOKENS: usize = 256;
+/// How often the status line is redrawn while the engine has nothing to report.
+const STATUS_PERIOD: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub(crate) struct Run {
@@ -51,12 +60,17 @@ struct GenerationArgs {
     #[arg(long, env = "GYRE_SYSTEM", value_name = "TEXT")]
     system: Option<String>,
 
+    /// Variables of the chat template, such as {"enable_thinking": false}; it implies --chat
+    #[arg(long, env = "GYRE_CHAT_TEMPLATE_KWARGS", value_name = "JSON")]
+    #[arg(value_parser = object::<Map<String, Value>>)]
+    chat_template_kwargs: Option<Box<Map<String, Value>>>,
+
     /// The most tokens to generate [default: 256; in a chat, what the context leaves; on a
-    /// diffusion model, its usual canvas]
+    /// full-attention diffusion model, its usual canvas]
     #[arg(long, env = "GYRE_MAX_TOKENS", value_name = "N")]
     max_tokens: Option<usize>,
 
-    /// From 0 (greedy) to 2 [default: the checkpoint's, or 1]
+    /// From 0 (greedy) to 2 [default: the checkpoint's or its family's, or else 1]
     #[arg(long, env = "GYRE_TEMPERATURE", value_name = "X")]
     temperature: Option<f32>,
 
@@ -163,8 +177,9 @@ impl GenerationArgs {
 }
 
 impl Run {
-    pub(super) fn run(self) -> Result<()> {
-        let (served, search) = (self.load.served()?, self.search.search());
+    pub(super) fn run(mut self) -> Result<()> {
+        let (served, watcher) = self.load.served()?;
+        let search = self.search.search();
         let model = match (Solver::of(&served), &served) {
             (Some(solver), _) => {
                 let question = self.generation.question(search)?;
@@ -174,16 +189,21 @@ impl Run {
             _ => bail!("the flags for solving need a model that solves puzzles"),
         };
         let system = self.generation.system.as_deref().map(Message::system);
+        let template_kwargs = self.generation.chat_template_kwargs.take();
         let chat = self.generation.chat
             || system.is_some()
+            || template_kwargs.is_some()
             || (self.prompt.is_none() && model.chat_template().is_some());
         let mut session = Session {
-            runtime: Builder::new_current_thread().build()?,
+            runtime: Builder::new_current_thread().enable_time().build()?,
             model,
+            watcher,
+            template_kwargs: *template_kwargs.unwrap_or_default(),
             params: self.generation.params(),
             opening: usize::from(system.is_some()),
             history: chat.then(|| system.into_iter().collect()),
         };
+        session.warn_of_settings();
         match self.prompt {
             Some(prompt) => session.turn(&prompt),
             None => session.converse(),
@@ -194,6 +214,8 @@ impl Run {
 struct Session {
     runtime: Runtime,
     model: Arc<Model>,
+    watcher: Arc<Watcher>,
+    template_kwargs: Map<String, Value>,
     params: Params,
     /// `None` completes each prompt as it is.
     history: Option<Vec<Message>>,
@@ -202,6 +224,21 @@ struct Session {
 }
 
 impl Session {
+    /// Warns, before the first turn, of flags that do nothing and of replies that take minutes.
+    fn warn_of_settings(&self) {
+        // Without a template, the first turn of a chat fails and says why.
+        if self.model.chat_template().is_some() {
+            self.model.warn_of_unread_kwargs(&self.template_kwargs);
+        }
+        let prompt = match self.history {
+            Some(_) => Prompt::Chat(Conversation::default()),
+            None => Prompt::Text(String::new()),
+        };
+        let query =
+            Query { prompts: vec![prompt], params: self.params.clone(), ..Query::default() };
+        warn_if_slow(&self.model, &self.watcher, &query, Command::Run);
+    }
+
     fn converse(&mut self) -> Result<()> {
         let interactive = io::stdin().is_terminal();
         if self.history.is_none() {
@@ -216,7 +253,7 @@ impl Session {
                 match self.turn_that_fits(line) {
                     // A refused turn need not cost a person their conversation.
                     Err(error) if interactive && error.is::<Error>() => {
-                        show(io::stderr(), &format!("error: {error}\n"))?;
+                        show(Stream::Stderr, &format!("error: {error}\n"))?;
                     }
                     outcome => outcome?,
                 }
@@ -256,12 +293,13 @@ impl Session {
         let mut params = self.params.clone();
         let prompt = if let Some(history) = &self.history {
             let messages = history.iter().cloned().chain([Message::user(text)]).collect();
-            Prompt::Chat(Conversation { messages, ..Conversation::default() })
+            let chat_template_kwargs = self.template_kwargs.clone();
+            Prompt::Chat(Conversation { messages, chat_template_kwargs, ..Conversation::default() })
         } else {
             let prompt = Prompt::Text(text.to_owned());
             let used = self.model.tokenize(&prompt, &params)?.len();
             let room = self.model.engine.capacity().max_model_len.saturating_sub(used);
-            if self.model.engine.info().diffusion.is_none() {
+            if self.runs_to_end_token(used)? {
                 params.max_tokens.get_or_insert(room.clamp(1, COMPLETION_TOKENS));
             }
             prompt
@@ -271,26 +309,71 @@ impl Session {
         if self.model.engine.info().latent.is_some() && self.model.validate(&query).is_err() {
             query.params.max_tokens = self.params.max_tokens;
         }
-        let answer = self.generate(&query)?;
+        let answer = self.generate(query)?;
         if let Some(history) = &mut self.history {
             history.extend([Message::user(text), Message::assistant(&answer)]);
         }
         Ok(())
     }
 
-    fn generate(&self, query: &Query) -> Result<String> {
-        let start = Instant::now();
-        let mut reply = self.model.start(self.model.validate(query)?)?;
+    /// Whether a completion without `max_tokens` would go on until an end token, rather than fill a
+    /// canvas of the family's usual length.
+    fn runs_to_end_token(&self, prompt_tokens: usize) -> Result<bool> {
+        let Some(canvas) = self.model.engine.info().diffusion else { return Ok(true) };
+        let query = Query { params: self.params.clone(), ..Query::default() };
+        let request = self.model.request(&query)?;
+        let is_one_canvas = self.model.denoises_whole_canvas()
+            && self.model.only_canvas_len(&request, prompt_tokens.max(1)).is_some();
+        // A model whose canvas has a closing token cannot end a text itself.
+        Ok(!is_one_canvas && canvas.closing.is_none())
+    }
+
+    fn generate(&self, mut query: Query) -> Result<String> {
+        let span = if self.model.denoises_whole_canvas() {
+            StatusSpan::WholeReply
+        } else {
+            StatusSpan::UntilFirstText
+        };
+        let mut screen = Screen::new(span);
+        query.steps = screen.shows_status() && self.model.engine.info().diffusion.is_some();
+        let mut job = self.model.validate(&query);
+        // A search over beams has no single order of steps to report.
+        if query.steps && job.is_err() {
+            query.steps = false;
+            job = self.model.validate(&query);
+        }
+
+        let (start, core_rows_before) = (Instant::now(), self.watcher.core_rows());
+        let mut reply = self.model.start(job?)?;
+        let prompt_tokens = reply.totals().prompt_tokens;
+        let mut progress =
+            ReplyProgress::new(&self.model, &self.model.request(&query)?, prompt_tokens);
         let mut answer = String::new();
-        while let Some(delta) = self.runtime.block_on(reply.next()).transpose()? {
+        loop {
+            let core_passes = self.watcher.core_rows() - core_rows_before;
+            let cached_tokens = reply.cached_tokens_so_far();
+            screen.set_status(&progress.describe(core_passes, cached_tokens, start.elapsed()));
+
+            let next = self.runtime.block_on(async { timeout(STATUS_PERIOD, reply.next()).await });
+            let delta = match next {
+                Ok(Some(Ok(delta))) => delta,
+                Ok(Some(Err(error))) => {
+                    screen.end_status()?;
+                    return Err(error.into());
+                }
+                Ok(None) => break,
+                Err(_timed_out) => continue,
+            };
+            progress.count(&delta);
             for thought in delta.tokens.iter().flat_map(|token| &token.thoughts).flatten() {
-                show(io::stderr(), &hint(thought))?;
+                screen.print(Stream::Stderr, &hint(thought))?;
             }
-            show(io::stderr(), &delta.reasoning)?;
-            show(io::stdout(), &delta.text)?;
+            screen.print(Stream::Stderr, &delta.reasoning)?;
+            screen.print(Stream::Stdout, &delta.text)?;
             answer += &delta.text;
         }
-        show(io::stdout(), "\n")?;
+        screen.end_status()?;
+        show(Stream::Stdout, "\n")?;
         writeln!(io::stderr(), "{}", summary(reply.totals(), start.elapsed().as_secs_f64()))?;
         Ok(answer)
     }
@@ -306,14 +389,6 @@ fn next_input() -> Result<Option<String>> {
         input.read_to_end(&mut bytes)?;
     }
     Ok(Some(decode_text(Path::new("standard input"), &bytes)?))
-}
-
-/// A terminal would obey the control characters that a model writes, so it gets none.
-fn show(mut out: impl Write + IsTerminal, text: &str) -> io::Result<()> {
-    let terminal = out.is_terminal();
-    let unsafe_char = |char: char| terminal && is_unprintable(char) && !"\n\t".contains(char);
-    out.write_all(text.replace(unsafe_char, "\u{fffd}").as_bytes())?;
-    out.flush()
 }
 
 fn hint(thought: &Thought) -> String {
