@@ -271,7 +271,7 @@ def test_an_absence_is_remembered_only_if_the_hub_confirmed_it(hub):
     assert [request.name for request in hub.requests] == ["config.json"]
 
 
-@pytest.mark.parametrize("reply", [None, Reply(401), Reply(404), Reply(503)])
+@pytest.mark.parametrize("reply", [None, Reply(401), Reply(403), Reply(404), Reply(503)])
 def test_a_mistyped_folder_is_called_one(hub, tmp_path, monkeypatch, reply):
     (tmp_path / "models").mkdir()
     monkeypatch.chdir(tmp_path)

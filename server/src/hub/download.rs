@@ -80,7 +80,7 @@ struct Transfer<'a> {
 impl Transfer<'_> {
     fn take_over_earlier_bytes(&mut self) -> Result<()> {
         let length = self.partial.metadata().context(CANNOT_READ)?.len();
-        if self.size.is_some_and(|size| length > size) {
+        if length == 0 || self.size.is_some_and(|size| length > size) {
             return self.discard();
         }
         let progress = Progress::bytes(&format!("checking {}", self.file.name), 0, Some(length));

@@ -199,13 +199,14 @@ fn explain_unknown_model(id: &str, error: anyhow::Error) -> anyhow::Error {
     if ["GatedRepo", "RevisionNotFound"].contains(&code.as_str()) {
         return with_token_advice(error);
     }
-    if ![StatusCode::UNAUTHORIZED, StatusCode::NOT_FOUND].contains(status) {
-        return anyhow!("no such folder, and {}", with_token_advice(error));
+    // The hub answers 401 for a model that it does not show, and mirrors 403 or 404.
+    if ![StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN, StatusCode::NOT_FOUND].contains(status) {
+        return anyhow!("no such folder, and {error}");
     }
     // A private model always has an owner.
     let may_be_private = id.contains('/') && !is_in_local_folder(id);
     let advice = if may_be_private { "; if it is private, check HF_TOKEN" } else { "" };
-    anyhow!("no such folder, and no such model on the hub, which answered {answer}{advice}")
+    anyhow!("no such folder, and the hub offers no such model: it answered {answer}{advice}")
 }
 
 /// Adds advice to a refusal that a token could lift.
