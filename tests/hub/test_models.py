@@ -53,6 +53,23 @@ def test_inspect_fetches_only_the_config(hub):
     assert hub.fetched() == ["config.json"]
 
 
+@pytest.mark.parametrize(
+    "golden", sorted(path.parent.name for path in GOLDENS.glob("*/config.json"))
+)
+def test_every_layout_is_pulled_into_a_folder_that_holds_the_same_model(hub, golden):
+    hub.publish(GOLDENS / golden, model=(name := f"acme/{golden}"))
+    folder = pull(hub.env, name)
+    assert pull(hub.env | OFFLINE, name) == folder
+    assert gyre("inspect", folder).stdout == gyre("inspect", GOLDENS / golden).stdout != ""
+
+
+def test_a_model_can_be_inspected_in_the_middle_of_its_download(hub):
+    hub.publish(SHARDED)
+    hub.fault = lambda request, _: Reply(400) if request.at_storage else None
+    assert SHARDS[0] in failure("pull", MODEL, env=hub.env)
+    assert gyre("inspect", MODEL, env=hub.env).stdout == gyre("inspect", SHARDED).stdout != ""
+
+
 def test_an_unsupported_model_is_refused_before_its_weights(hub, tmp_path):
     hub.publish(variant("ouro", tmp_path, config={"model_type": "mystery", "architectures": []}))
     assert "mystery" in failure("run", MODEL, env=hub.env)

@@ -62,9 +62,6 @@ impl Convert {
         let fold = Fold { loops, init, rank, per_loop_vectors: per_loop_vectors || rank == FULL };
 
         let source = model.find_for(Purpose::Load)?;
-        if source.may_lack_shards() {
-            source.fetch_weights()?;
-        }
         fold.check(model.open(&source)?.info(), &output)?;
         source.fetch_tokenizer()?;
         source.fetch_weights()?;

@@ -60,20 +60,17 @@ impl ModelArgs {
             let frontend = Frontend::read(tuned.fetch_tokenizer()?, chat_template)?;
             return Ok((tuned.fetch_weights()?, Some(frontend)));
         }
-        // A download that was cut short leaves a checkpoint that cannot be opened yet.
-        let early = (!source.may_lack_shards()).then(|| self.open(source)).transpose()?;
-        let info = early.as_ref().map(Checkpoint::info);
-        if info.is_none_or(|info| info.solver.is_none()) {
+        let outline = self.open(source)?;
+        let info = outline.info();
+        if info.solver.is_none() {
             source.fetch_tokenizer()?;
         }
-        let only_solves = info.is_some_and(|info| {
-            info.solver.is_some() || info.puzzle.is_some() && !source.has_tokenizer()
-        });
+        let only_solves = info.solver.is_some() || info.puzzle.is_some() && !source.has_tokenizer();
         let frontend = if only_solves {
             ensure!(chat_template.is_none(), "--chat-template: {} only solves puzzles", self.model);
             None
         } else {
-            let lender = tokenizer_lender(source, early)?;
+            let lender = tokenizer_lender(source, Some(outline))?;
             let frontend =
                 Frontend::read(lender.as_ref().unwrap_or(source).folder(), chat_template)?;
             lender.iter().try_for_each(Source::make_current_as_lender)?;

@@ -128,8 +128,7 @@ impl Source {
     }
 
     pub(crate) fn has_tokenizer(&self) -> bool {
-        let vocabularies = ["tokenizer.json", "vocab.json", "vocab.txt"];
-        vocabularies.iter().any(|name| exists(&self.folder.join(name)))
+        gyre_models::has_tokenizer(&self.folder)
     }
 
     /// Fetches the tokenizer and the chat template, each in the best form that the model has.
@@ -148,12 +147,6 @@ impl Source {
             }
         }
         Ok(())
-    }
-
-    /// Whether the cache has an index of shards, and so perhaps only some of the shards.
-    pub(crate) fn may_lack_shards(&self) -> bool {
-        let cached_index = |name: &&str| name.ends_with(".json") && self.folder.join(name).exists();
-        self.repo.is_some() && weights::FORMS.iter().any(cached_index)
     }
 
     pub(crate) fn fetch_weights(&self) -> Result<()> {
