@@ -56,11 +56,11 @@ impl KvLayout {
     /// Slots in a page of the deepest stage.
     pub const PAGE_SLOTS: usize = 16;
     /// Pages that a [`Slot`] can address.
-    pub const MAX_PAGES: usize = 1 << 24;
+    pub const MAX_PAGES: usize = 1 << (u32::BITS - Slot::INDEX_BITS);
 
     /// Slots in a page of a stage with this many layers.
     pub fn slots(&self, layers: usize) -> usize {
-        (Self::PAGE_SLOTS * self.layers / layers.max(1)).min(1 << 8)
+        (Self::PAGE_SLOTS * self.layers / layers.max(1)).min(1 << Slot::INDEX_BITS)
     }
 
     /// Values that one head's key or value takes: its size, padded to whole vectors.
@@ -88,19 +88,23 @@ pub struct KvLayer {
 pub struct Slot(pub(crate) u32);
 
 impl Slot {
+    /// The low bits hold the index in the page, here and in `cuda/device/cache.cuh`. They are enough
+    /// for a stage of one layer to fill the pages of a model with 64.
+    const INDEX_BITS: u32 = 10;
+
     /// The slot at `index` in `page`.
     pub fn new(page: u32, index: usize) -> Self {
-        Self(page << 8 | index as u32)
+        Self(page << Self::INDEX_BITS | index as u32)
     }
 
     /// Its page.
     pub fn page(self) -> u32 {
-        self.0 >> 8
+        self.0 >> Self::INDEX_BITS
     }
 
     /// Its place in the page.
     pub fn index(self) -> usize {
-        (self.0 & 0xff) as usize
+        (self.0 % (1 << Self::INDEX_BITS)) as usize
     }
 }
 

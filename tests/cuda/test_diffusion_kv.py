@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import Server, variant
+from test_diffusion_memory import check_one_layer_of_kv
 
 LOOPED = {"diffusion": {"loop": {"start": 1, "len": 2, "default": 2}}}
 
@@ -31,3 +32,7 @@ def test_one_layer_of_slots_gives_the_answer_of_all(emulated, tmp_path, dtype, g
             assert all(got == expected for got, _ in pool.map(ask, ["none", "dual"] * 2))
         # This canvas is beyond the row budget, so it is cut by layers.
         assert ask("none", 110)[0] == ask("dual", 110)[0]
+
+
+def test_a_page_of_a_deep_model_is_filled_by_one_layer(emulated, tmp_path):
+    check_one_layer_of_kv(tmp_path, layers=17, pages=1, flags=["--device", "cuda"], env=emulated)

@@ -3,6 +3,9 @@
 
 #include "prelude.cuh"
 
+// The low bits of a slot are its index in the page, as in `Slot::INDEX_BITS`.
+constexpr u32 INDEX_BITS = 10;
+
 // One layer's part of the pool. An *entry* is one head's key or value, padded with zeros.
 struct Cache {
     u8* layer;  // Within the first page.
@@ -16,8 +19,8 @@ struct Cache {
 
     // Head h has its keys in strip 2h, and its values in the next.
     DEVICE u8* entry(u32 strip, u32 slot) const {
-        return layer + (slot >> 8) * page_bytes +
-               (u64)(strip * slots + (slot & 255)) * entry_bytes();
+        return layer + (slot >> INDEX_BITS) * page_bytes +
+               (u64)(strip * slots + (slot & ((1 << INDEX_BITS) - 1))) * entry_bytes();
     }
 
     DEVICE float2 load(const u8* entry, u32 pair) const {
