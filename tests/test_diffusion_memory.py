@@ -1,13 +1,15 @@
 """The KV cache of a diffusion model as deep as LLaDA-8B."""
 
 from harness import Server, variant
-from reference.weights import read_safetensors, write_safetensors
+from reference.weights import load, write_safetensors
 
 
 def deep_llada(parent, layers):
     """The tiny LLaDA, with its three layers repeated."""
     folder = variant("llada", parent, config={"n_layers": layers})
-    tensors = read_safetensors(folder / "model.safetensors")
+    tensors = load(folder).tensors
+    for shard_or_index in folder.glob("model*.safetensors*"):
+        shard_or_index.unlink()
     for name, tensor in list(tensors.items()):
         for layer in range(3, layers):
             if f".blocks.{layer % 3}." in name:
