@@ -23,8 +23,8 @@ use super::object;
 use super::solve::{self, SearchArgs};
 use super::word;
 use crate::service::{
-    Conversation, Error, Kind, Message, Model, Params, Prompt, Query, Question, Served, Solver,
-    Thought, Totals,
+    Conversation, Delta, Error, Kind, Message, Model, Params, Prompt, Query, Question, Served,
+    Solver, Thought, Totals,
 };
 
 /// A base model seldom stops by itself.
@@ -349,20 +349,17 @@ impl Session {
         let mut progress =
             ReplyProgress::new(&self.model, &self.model.request(&query)?, prompt_tokens);
         let mut answer = String::new();
+        screen.set_status(&progress.describe(0, 0, Duration::ZERO));
         loop {
-            let core_passes = self.watcher.core_rows() - core_rows_before;
-            let cached_tokens = reply.cached_tokens_so_far();
-            screen.set_status(&progress.describe(core_passes, cached_tokens, start.elapsed()));
-
             let next = self.runtime.block_on(async { timeout(STATUS_PERIOD, reply.next()).await });
             let delta = match next {
                 Ok(Some(Ok(delta))) => delta,
+                Err(_timed_out) => Delta::default(),
                 Ok(Some(Err(error))) => {
                     screen.end_status()?;
                     return Err(error.into());
                 }
                 Ok(None) => break,
-                Err(_timed_out) => continue,
             };
             progress.count(&delta);
             for thought in delta.tokens.iter().flat_map(|token| &token.thoughts).flatten() {
@@ -371,6 +368,10 @@ impl Session {
             screen.print(Stream::Stderr, &delta.reasoning)?;
             screen.print(Stream::Stdout, &delta.text)?;
             answer += &delta.text;
+
+            let core_passes = self.watcher.core_rows() - core_rows_before;
+            let cached_tokens = reply.cached_tokens_so_far();
+            screen.set_status(&progress.describe(core_passes, cached_tokens, start.elapsed()));
         }
         screen.end_status()?;
         show(Stream::Stdout, "\n")?;
