@@ -11,7 +11,9 @@ OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @contextmanager
-def serve(binary: str, folder: str, *flags: str) -> Iterator[tuple[str, int]]:
+def serve(
+    binary: str, folder: str, *flags: str, show_log: bool = False
+) -> Iterator[tuple[str, int]]:
     """Its URL and process id. The log is read only until it is ready, so send few requests."""
     command = [binary, "serve", folder, "--host", "127.0.0.1", "--port", "0", *flags]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
@@ -22,6 +24,8 @@ def serve(binary: str, folder: str, *flags: str) -> Iterator[tuple[str, int]]:
                 if not line:
                     raise SystemExit(log)
                 log += line
+            if show_log:
+                print(log, end="")
             yield url[0], server.pid
         finally:
             server.kill()

@@ -53,11 +53,17 @@ def test_the_pool_and_the_threads_fit(limited, block_bytes):
         assert "1 thread)" in server.log.read_text()
 
 
+def sizes(line):
+    found = re.findall(r"([\d.]+) ([KMG])iB", line)
+    return [float(number) * 1024 ** (1 + "KMG".index(unit)) for number, unit in found]
+
+
 def test_what_cannot_fit_is_refused_with_both_numbers(limited):
-    line = failure("run", OURO, "a", under=limited(100_000))
-    needed, allowed = map(int, re.findall(r"\d+", line))
+    line = failure("run", OURO, "a", under=limited(100 * 1024))
+    needed, allowed = sizes(line)
     assert needed == pytest.approx((OURO / "model.safetensors").stat().st_size, rel=0.05)
-    assert allowed == 100_000
+    assert allowed == 100 * 1024
+    assert "--quantize" in line
 
     line = failure("run", OURO, "a", "--kv-cache-size", "1GiB", under=limited(200 * MIB))
-    assert list(map(int, re.findall(r"\d+", line))) == [needed, 1024 * MIB, 200 * MIB]
+    assert sizes(line) == [needed, 1024 * MIB, 200 * MIB]

@@ -13,10 +13,13 @@ use gyre_models::{Checkpoint, Executor, LoadError, Loader, ModelInfo};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::decoders::Desk;
+use crate::estimate::estimate;
 use crate::scheduler::{Decoder, Job, Scheduler};
 use crate::setup::Machine;
 use crate::turns::{Seat, Turns};
-use crate::{Capacity, Event, Options, Refusal, Request, Search, Solve, Stats, setup};
+use crate::{
+    Capacity, Event, MemoryEstimate, Options, Refusal, Request, Search, Solve, Stats, setup,
+};
 
 /// Far longer than any one batch takes.
 const STALL: Duration = Duration::from_secs(300);
@@ -63,6 +66,14 @@ impl Engine {
     /// no weights, and takes no account of the machine.
     pub fn inspect(checkpoint: Checkpoint) -> Result<ModelInfo, LoadError> {
         Ok(setup::desk(&Loader(checkpoint), &Options::default(), String::new(), u64::MAX)?.info)
+    }
+
+    /// Like [`Self::inspect`], with the memory that the model would need under these options.
+    pub fn estimate_memory(
+        checkpoint: Checkpoint,
+        options: &Options,
+    ) -> Result<MemoryEstimate, LoadError> {
+        estimate(&Loader(checkpoint), options)
     }
 
     /// Loads models that share the machine, each as the iterator reaches it.

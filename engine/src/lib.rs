@@ -22,11 +22,13 @@
 //! A request's events are bit for bit the same alone, in any batch, at any thread count and after
 //! preemption.
 
+mod byte_size;
 mod constraint;
 mod decoders;
 mod depth;
 mod diffusion;
 mod engine;
+mod estimate;
 mod event;
 mod gpu;
 mod latent;
@@ -50,6 +52,7 @@ pub use self::constraint::{Allowed, Constraint};
 pub use self::depth::{Depth, Exit, KvRule, PromptKv, Rollback};
 pub use self::diffusion::{Cache, Diffusion, Eos, Method, Policy, Reveal, Scores};
 pub use self::engine::{Engine, Generation, Prepared};
+pub use self::estimate::MemoryEstimate;
 pub use self::event::{Compute, Event, Finish, FinishReason, Refusal, Score, Step, Token};
 pub use self::latent::{Latent, Prefill, Thought};
 pub use self::options::{Batching, Capacity, Device, Observer, Options, Preset, Speculate, Stats};

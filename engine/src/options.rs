@@ -118,8 +118,19 @@ pub struct Capacity {
     pub device: String,
     /// Why [`Device::Auto`] could not use a GPU.
     pub fallback: Option<String>,
-    /// Prompt and output tokens in one request.
+    /// Positions in one request. No settings allow more.
     pub max_model_len: usize,
+    /// Prompt and output tokens that a request with the default settings can use. It is less than
+    /// `max_model_len` if the KV pool holds fewer, or if a separator or latent steps take positions.
+    pub usable_context: usize,
+    /// Tokens that the whole KV pool holds at the default settings; 0 on a recursive solver.
+    pub kv_tokens: usize,
+    /// Bytes of the KV pool that a request with the default settings needs to fill `max_model_len`.
+    pub context_kv_bytes: u64,
+    /// Roughly the bytes that the weights take on the device.
+    pub weight_bytes: u64,
+    /// How long the weights took to load.
+    pub load_time: Duration,
     /// Requests that may run at once.
     pub max_num_seqs: usize,
     /// Rows in one batch.

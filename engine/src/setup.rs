@@ -3,10 +3,12 @@
 use std::collections::VecDeque;
 use std::num::NonZero;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
 use gyre_models::{Checkpoint, Executor, LoadError, Loader};
 
+use crate::byte_size::ByteSize;
 use crate::decoders::Desk;
 use crate::gpu::Claim;
 use crate::limits::Memory;
@@ -46,12 +48,15 @@ impl Machine {
     /// Better a refusal now than the kernel's killer once the pool has filled.
     fn check_memory(&self) -> Result<(), LoadError> {
         let Self { weights, pools, memory: Memory { total, .. }, .. } = *self;
-        let and = if pools > 0 { format!(" and kv-cache-size {pools}") } else { String::new() };
         if weights.saturating_add(pools) <= total {
             return Ok(());
         }
-        let needs = format_args!("the weights need {weights} bytes{and}");
-        Err(LoadError::new(format_args!("{needs}, but this process may use {total}")))
+        let advice = if weights > total { "--quantize shrinks them" } else { "lower that flag" };
+        let [weights, pools, total] = [weights, pools, total].map(ByteSize);
+        let and = if pools.0 > 0 { format!(" and --kv-cache-size {pools}") } else { String::new() };
+        Err(LoadError::new(format_args!(
+            "the weights need {weights}{and}, but this process may use {total}; {advice}"
+        )))
     }
 
     /// The GPU and the pages of the next model, unless it is meant for the CPU.
@@ -121,7 +126,7 @@ fn setting(
     match value.unwrap_or(default) {
         value if (1..=most).contains(&value) => Ok(value),
         value => {
-            Err(LoadError::new(format_args!("{name} is {value}, but must be from 1 to {most}")))
+            Err(LoadError::new(format_args!("--{name} is {value}, but must be from 1 to {most}")))
         }
     }
 }
@@ -133,11 +138,13 @@ fn fit<B: Backend>(
     options: &Options,
     pages: u64,
 ) -> Result<(Desk, Box<dyn Executor>), LoadError> {
-    let desk = desk(&loader, options, backend.describe(), pages)?;
+    let began = Instant::now();
+    let mut desk = desk(&loader, options, backend.describe(), pages)?;
     let Capacity { dtype, pages, .. } = desk.capacity;
     let executor = loader.load(backend, dtype, options.quantize, pages, &mut |done| {
         options.observer.iter().for_each(|observer| observer.loading(done, desk.info.parameters));
     })?;
+    desk.capacity.load_time = began.elapsed();
     Ok((desk, executor))
 }
 
@@ -163,7 +170,8 @@ pub(crate) fn desk(
     let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
     if pages == 0 {
         return Err(LoadError::new(format_args!(
-            "kv-cache-size is less than one page of {page_bytes} bytes"
+            "--kv-cache-size is less than one page of {}",
+            ByteSize(page_bytes)
         )));
     }
 
@@ -175,6 +183,12 @@ pub(crate) fn desk(
         device,
         fallback: None,
         max_model_len,
+        // These three depend on the request defaults, so `Desk::new` fills them in.
+        usable_context: 0,
+        kv_tokens: 0,
+        context_kv_bytes: 0,
+        weight_bytes: loader.weight_bytes(dtype, options.quantize),
+        load_time: Duration::ZERO,
         max_num_seqs,
         max_num_batched_tokens,
         pages: pages as usize,

@@ -1,6 +1,7 @@
 //! Decoders, and the desk that checks a request and gives it to the right one.
 
 mod cache_keys;
+mod context_limit;
 mod diffusion;
 mod free;
 mod guide;
@@ -57,7 +58,7 @@ impl Desk {
         diffusion: Diffusion,
         search: Search,
     ) -> Result<Self, Refusal> {
-        let desk = Self {
+        let mut desk = Self {
             info,
             capacity,
             structure,
@@ -77,6 +78,7 @@ impl Desk {
             let plain = desk.info.latent.is_none();
             needs("depth.exit_layer", rules.shallow.is_some(), plain, "a plain model")?;
         }
+        desk.measure_context()?;
         Ok(desk)
     }
 
@@ -130,39 +132,6 @@ impl Desk {
         let layout = self.structure.kv_layout(self.capacity.dtype);
         let chunk = self.capacity.max_num_batched_tokens;
         Brief { sampler, rules, structure: self.structure, layout, chunk }
-    }
-
-    /// The most tokens to generate. Refuses what could not finish even with the engine to itself.
-    fn fit(
-        &self,
-        prompt: usize,
-        max_tokens: Option<usize>,
-        pages: impl Fn(usize) -> usize,
-    ) -> Result<usize, Refusal> {
-        let Capacity { max_model_len: context, pages: pool, page_bytes, .. } = self.capacity;
-        let least = max_tokens.unwrap_or(1);
-        if prompt.saturating_add(least) > context {
-            return Err(Refusal::TooLong {
-                reason: format!(
-                    "the maximum context length is {context} tokens, but the request needs {}: {prompt} in the prompt and {least} to generate",
-                    prompt.saturating_add(least)
-                ),
-            });
-        }
-        if pages(least) > pool {
-            let [needed, pool] = [pages(least), pool].map(|pages| pages as u64 * page_bytes);
-            return Err(Refusal::TooLong {
-                reason: format!(
-                    "{prompt} tokens in the prompt and {least} to generate may need {needed} bytes of KV cache, but there are {pool} in all"
-                ),
-            });
-        }
-        let (mut fits, mut too_many) = (least, max_tokens.unwrap_or(context - prompt) + 1);
-        while too_many - fits > 1 {
-            let middle = fits.midpoint(too_many);
-            *if pages(middle) <= pool { &mut fits } else { &mut too_many } = middle;
-        }
-        Ok(fits)
     }
 }
 

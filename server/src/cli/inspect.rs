@@ -1,27 +1,85 @@
 //! `gyre inspect`: what a model is, from its configuration alone.
 
 use std::io::{self, Write};
+use std::num::NonZeroUsize;
 
 use anyhow::Result;
-use gyre_engine::{Dtype, Engine, LatentInfo, ModelInfo};
-use indicatif::HumanCount;
+use gyre_engine::{Dtype, Engine, LatentInfo, MemoryEstimate, ModelInfo, Options, Quantization};
+use indicatif::{HumanBytes, HumanCount};
 
+use super::load::{Auto, PresetArg};
 use super::model_args::ModelArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Inspect {
     #[command(flatten)]
     model: ModelArgs,
+
+    #[command(flatten)]
+    memory: MemoryArgs,
+}
+
+/// The flags of `gyre serve` that decide how much memory a model needs.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Memory")]
+struct MemoryArgs {
+    /// Prompt and output tokens in one sequence [default: the model's context]
+    #[arg(long, env = "GYRE_MAX_MODEL_LEN", value_name = "N")]
+    max_model_len: Option<NonZeroUsize>,
+
+    /// The precision of matrix products and the KV cache: auto (the checkpoint's), f32 or bf16
+    #[arg(long, env = "GYRE_DTYPE", default_value = "auto")]
+    dtype: Auto<Dtype>,
+
+    /// Weights rounded to int8 or int4
+    #[arg(long, env = "GYRE_QUANTIZE", value_name = "TYPE")]
+    quantize: Option<Quantization>,
+
+    /// Request defaults; a diffusion model's fast ones keep a cache
+    #[arg(long, env = "GYRE_PRESET", value_name = "NAME")]
+    preset: Option<PresetArg>,
 }
 
 impl Inspect {
     pub(super) fn run(self) -> Result<()> {
         let checkpoint = self.model.open(&self.model.find()?)?;
-        Ok(print(&Engine::inspect(checkpoint)?, &mut io::stdout().lock())?)
+        let mut options = Options::default();
+        let context = checkpoint.info().context;
+        options.max_model_len = self.memory.max_model_len.map(|len| len.get().min(context));
+        options.dtype = self.memory.dtype.0;
+        options.quantize = self.memory.quantize;
+        options.preset = self.memory.preset.map(Into::into);
+        let estimate = Engine::estimate_memory(checkpoint, &options)?;
+
+        let out = &mut io::stdout().lock();
+        print_shape(&estimate.info, out)?;
+        Ok(print_memory(&estimate, options.quantize, out)?)
     }
 }
 
-fn print(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
+fn print_memory(
+    estimate: &MemoryEstimate,
+    quantize: Option<Quantization>,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    let mut parts = vec![("weights", estimate.weight_bytes)];
+    let weights = quantize.map_or(String::new(), |bits| format!(" with {bits} weights"));
+    write!(out, "\nmemory in {}{weights}", estimate.dtype)?;
+    // A solver's memory depends on the search that a request asks for.
+    if estimate.info.solver.is_none() {
+        write!(out, ", for one sequence of {} tokens", HumanCount(estimate.context as u64))?;
+        parts.push(("KV cache", estimate.kv_bytes));
+        parts.push(("activations", estimate.activation_bytes));
+        parts.push(("total", parts.iter().map(|&(_, bytes)| bytes).fold(0, u64::saturating_add)));
+    }
+    writeln!(out)?;
+    for (name, bytes) in parts {
+        writeln!(out, "{name:<20}{:>12}", HumanBytes(bytes).to_string())?;
+    }
+    Ok(())
+}
+
+fn print_shape(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
     let count = |number| HumanCount(number).to_string();
     let kv = |dtype| format!("{} in {dtype}", count(info.kv_bytes_per_token(dtype)));
     let mut facts = vec![

@@ -14,6 +14,7 @@ mod self_test;
 mod serve;
 mod signals;
 pub(crate) mod solve;
+mod startup_log;
 
 /// Inference server for models that think by running the same weights again.
 #[derive(clap::Parser)]

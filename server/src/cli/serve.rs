@@ -17,6 +17,7 @@ use super::lineup::{self, LineupArgs};
 use super::load::EngineArgs;
 use super::log::LogArgs;
 use super::signals::Signals;
+use super::startup_log::log_memory;
 use crate::http::App;
 use crate::service::{Host, Limits, Served};
 use crate::transport::Listener;
@@ -138,6 +139,7 @@ impl Serve {
             servers.start(listener, grpc::router(host.clone())?);
         }
 
+        tracing::info!("gyre {} is loading", env!("CARGO_PKG_VERSION"));
         let each = Limits {
             queued: limits.max_queued_seqs.get(),
             passes: limits.max_request_passes.get(),
@@ -148,6 +150,7 @@ impl Serve {
             models = loading => models??,
             () = signals.next() => return Ok(()),
         };
+        models.iter().for_each(log_memory);
         host.open(models);
         for model in host.models()?.iter().map(Served::instance) {
             let (name, capacity) = (model.name.escape_debug(), model.engine.capacity());

@@ -41,8 +41,8 @@ impl Aborts {
 
 impl Grpc {
     fn server_info(&self) -> Result<vllm::ServerInfo, Error> {
-        let engine = &self.host.find::<Model>(None)?.engine;
-        let capacity = engine.capacity();
+        let model = self.host.find::<Model>(None)?;
+        let (engine, capacity) = (&model.engine, model.engine.capacity());
         Ok(vllm::ServerInfo {
             engine_version: concat!("gyre ", env!("CARGO_PKG_VERSION")).into(),
             api_version: "vllm".into(),
@@ -57,7 +57,7 @@ impl Grpc {
                 world_size: 1,
                 data_parallel_size_local: 1,
             }),
-            max_model_len: capacity.max_model_len as u32,
+            max_model_len: model.usable_context() as u32,
             kv_block_size: capacity.page_tokens as u32,
             effective_attention_block_size: Some(capacity.page_tokens as u64),
             total_kv_blocks: kv_blocks(engine),

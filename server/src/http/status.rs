@@ -38,6 +38,7 @@ pub(super) struct Card {
     owned_by: &'static str,
     /// Where the model came from; vLLM's benchmark loads its tokenizer from there.
     root: String,
+    /// Prompt and output tokens that a request with the default settings can use.
     max_model_len: usize,
     family: &'static str,
     parameters: u64,
@@ -76,14 +77,14 @@ struct LatentCard {
 
 fn card(app: &App, model: &Served) -> Card {
     let chat = matches!(model, Served::Language(model) if model.chat_template().is_some());
-    let model = model.instance();
+    let (max_model_len, model) = (model.usable_context(), model.instance());
     Card {
         id: model.name.clone(),
         object: "model",
         created: app.created,
         owned_by: "gyre",
         root: model.root.clone(),
-        max_model_len: model.engine.capacity().max_model_len,
+        max_model_len,
         family: model.engine.info().family,
         parameters: model.engine.info().parameters,
         chat,

@@ -43,7 +43,7 @@ pub(super) async fn tokenize(received: Received) -> Result<Response, ApiError> {
             None => Prompt::Text(prompt.ok_or_else(|| Error::invalid("prompt", "is required"))?),
         };
         let tokens = model.tokenize(&prompt, &body.fields()?)?;
-        let max_model_len = model.engine.capacity().max_model_len;
+        let max_model_len = model.usable_context();
         Ok(Json(Tokens { count: tokens.len(), tokens, max_model_len }).into_response())
     });
     reply.await

@@ -6,6 +6,7 @@
 
 mod chat;
 mod choice;
+mod context;
 mod cost;
 mod error;
 mod form;

@@ -61,7 +61,6 @@ pub(super) struct Unmasking {
 
 /// The KV pages that a request with the server's default settings needs for `tokens` of prompt
 /// and reply. They include the closing token that the engine adds for the BERT family.
-#[allow(dead_code)]
 pub(super) fn default_pages(desk: &Desk, model: &Denoiser, tokens: usize) -> usize {
     let layout = desk.structure.kv_layout(desk.capacity.dtype);
     let len = tokens + usize::from(model.tokens.closing.is_some());

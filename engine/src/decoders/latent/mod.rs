@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use gyre_kernels::{Adjustment, Query};
 use gyre_models::{LatentInfo, LatentMethod, Thinker};
 
-use self::rules::Rules;
+pub(super) use self::rules::Rules;
 use self::sequence::Sequence;
 use super::cache_keys::CacheKeys;
 use super::sampler::Sampler;

@@ -6,7 +6,7 @@ use crate::decoders::looped::{needs, within};
 use crate::{Effort, Prefill, Refusal, Request};
 
 /// `Latent`, checked and with nothing left out.
-pub(super) struct Rules {
+pub(crate) struct Rules {
     pub(super) method: LatentMethod,
     pub(super) model: Thinker,
     pub(super) steps: usize,
@@ -15,11 +15,11 @@ pub(super) struct Rules {
     pub(super) jacobi: bool,
     pub(super) iterations: usize,
     /// The most positions between the prompt and the first token.
-    pub(super) added: usize,
+    pub(crate) added: usize,
 }
 
 impl Rules {
-    pub(super) fn resolve(
+    pub(crate) fn resolve(
         request: &Request,
         info: &LatentInfo,
         model: Thinker,
@@ -58,7 +58,7 @@ impl Rules {
         Ok(Self { method, model, steps, noise, jacobi, iterations: iterations as usize, added })
     }
 
-    pub(super) fn slots_per_token(&self) -> usize {
+    pub(crate) fn slots_per_token(&self) -> usize {
         if self.method == LatentMethod::PonderLm2 { self.steps + 1 } else { 1 }
     }
 
