@@ -238,7 +238,7 @@ def test_a_dit_takes_its_mask_from_its_tokenizer(tmp_path, name, form):
 
 def test_a_dit_trained_on_lm1b_borrows_the_tokenizer_of_bert(tmp_path):
     with Server(dit("mdlm", tmp_path, 30522), env=ONLINE) as server:
-        assert server.tokenize(prompt="Hello world")[:3] == [101, 7592, 2088]
+        assert server.tokenize(prompt="Hello world") == [101, 7592, 2088]
         assert (can_write(server, 103), can_write(server, 30521)) == (False, True)
         assert server.complete(max_tokens=2, logit_bias={102: 100})["finish_reason"] == "stop"
         assert "using the tokenizer of google-bert/bert-base-uncased" in server.log.read_text()

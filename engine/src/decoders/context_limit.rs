@@ -4,9 +4,6 @@ use super::{Desk, diffusion, latent, looped};
 use crate::byte_size::ByteSize;
 use crate::{Capacity, Depth, Refusal};
 
-/// A page has this many slots at most, so no pool holds more tokens for each of its pages.
-const MAX_SLOTS_PER_PAGE: usize = 256;
-
 impl Desk {
     /// The most tokens to generate after `prompt` positions, the separator among them. `pages` gives
     /// the request's need for a reply of some length. Refuses what could not finish even with the
@@ -59,7 +56,9 @@ impl Desk {
         }
         let need = self.default_need()?;
         let fits = |positions| (need.pages)(positions) <= pool;
-        let positions = largest(0, pool * MAX_SLOTS_PER_PAGE, fits);
+        // A page has the most slots in a stage of one layer.
+        let most_per_page = self.structure.kv_layout(self.capacity.dtype).slots(1);
+        let positions = largest(0, pool * most_per_page, fits);
         let kv_tokens = positions.saturating_sub(need.hidden_positions);
         let usable_context = max_model_len.min(positions).saturating_sub(need.hidden_positions);
         let context_pages = (need.pages)(max_model_len) as u64;

@@ -190,7 +190,8 @@ impl Model {
     /// Makes a text's ids the beginning of a canvas, if the model fills one.
     fn frame(&self, ids: &mut Vec<u32>) {
         let Some(canvas) = self.engine.info().diffusion else { return };
-        ids.pop_if(|&mut last| Some(last) == canvas.closing);
+        // The tokenizer ends a text with its separator, but the prompt is only the beginning of one.
+        ids.pop_if(|&mut last| [canvas.closing, canvas.separator].contains(&Some(last)));
         if let Some(opening) = canvas.opening.filter(|opening| ids.first() != Some(opening)) {
             ids.insert(0, opening);
         }

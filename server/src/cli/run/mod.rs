@@ -298,7 +298,7 @@ impl Session {
         } else {
             let prompt = Prompt::Text(text.to_owned());
             let used = self.model.tokenize(&prompt, &params)?.len();
-            let room = self.model.engine.capacity().max_model_len.saturating_sub(used);
+            let room = self.model.usable_context().saturating_sub(used);
             if self.runs_to_end_token(used)? {
                 params.max_tokens.get_or_insert(room.clamp(1, COMPLETION_TOKENS));
             }
