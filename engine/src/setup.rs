@@ -9,7 +9,7 @@ use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
 use gyre_models::{Checkpoint, Executor, LoadError, Loader};
 
 use crate::byte_size::ByteSize;
-use crate::decoders::Desk;
+use crate::decoders::{Desk, has_fast_preset};
 use crate::gpu::Claim;
 use crate::limits::Memory;
 use crate::{Batching, Capacity, Device, Options, Speculate};
@@ -177,6 +177,7 @@ pub(crate) fn desk(
 
     let pages = pages.min(KvLayout::MAX_PAGES as u64);
     let prefix_bytes = options.prefix_cache_size.unwrap_or(u64::MAX);
+    let has_preset = structure.denoiser.is_some_and(|model| has_fast_preset(info.family, &model));
     let capacity = Capacity {
         dtype,
         quantize: options.quantize,
@@ -201,7 +202,7 @@ pub(crate) fn desk(
         } else {
             options.speculate
         },
-        preset: options.preset.filter(|_| structure.denoiser.is_some()),
+        preset: options.preset.filter(|_| has_preset),
     };
     let (defaults, file) = loader.depth_defaults()?;
     let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);

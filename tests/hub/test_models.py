@@ -178,7 +178,7 @@ def test_an_order_network_comes_with_its_model(hub):
     [
         (["tokenizer.json", "added_tokens.json", "chat_template.jinja"], ["chat_template.json"]),
         (["vocab.json", "merges.txt", "special_tokens_map.json"], ["vocab.txt"]),
-        (["vocab.txt", "chat_template.json"], []),
+        (["vocab.txt"], []),
     ],
 )
 def test_each_form_of_tokenizer_and_template_is_fetched(hub, tmp_path, published, unused):

@@ -17,6 +17,7 @@ use gyre_kernels::KvLayout;
 use gyre_models::{ModelInfo, Structure};
 
 use self::diffusion::Unmasking;
+pub(crate) use self::diffusion::has_fast_preset;
 use self::free::{Calibrations, Free};
 use self::latent::Thinking;
 use self::looped::{Looped, Rules, needs};

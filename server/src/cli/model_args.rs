@@ -70,7 +70,7 @@ impl ModelArgs {
             ensure!(chat_template.is_none(), "--chat-template: {} only solves puzzles", self.model);
             None
         } else {
-            let lender = tokenizer_lender(source, Some(outline))?;
+            let lender = tokenizer_lender(source, outline)?;
             let frontend =
                 Frontend::read(lender.as_ref().unwrap_or(source).folder(), chat_template)?;
             lender.iter().try_for_each(Source::make_current_as_lender)?;

@@ -139,7 +139,6 @@ impl Serve {
             servers.start(listener, grpc::router(host.clone())?);
         }
 
-        tracing::info!("gyre {} is loading", env!("CARGO_PKG_VERSION"));
         let each = Limits {
             queued: limits.max_queued_seqs.get(),
             passes: limits.max_request_passes.get(),
@@ -150,6 +149,7 @@ impl Serve {
             models = loading => models??,
             () = signals.next() => return Ok(()),
         };
+        tracing::info!("this is gyre {}", env!("CARGO_PKG_VERSION"));
         models.iter().for_each(log_memory);
         host.open(models);
         for model in host.models()?.iter().map(Served::instance) {

@@ -7,11 +7,8 @@ use gyre_models::{Loader, has_tokenizer};
 use super::Source;
 
 /// Fetches the tokenizer that the checkpoint's family was trained with, if it has none of its own.
-pub(crate) fn tokenizer_lender(
-    source: &Source,
-    checkpoint: Option<Checkpoint>,
-) -> Result<Option<Source>> {
-    let repo = checkpoint.and_then(|checkpoint| Loader(checkpoint).tokenizer_repo());
+pub(crate) fn tokenizer_lender(source: &Source, checkpoint: Checkpoint) -> Result<Option<Source>> {
+    let repo = Loader(checkpoint).tokenizer_repo();
     let Some(repo) = repo.filter(|_| !has_tokenizer(source.folder())) else { return Ok(None) };
     let fetch = || -> Result<Source> {
         let lender = Source::find(repo, None)?;

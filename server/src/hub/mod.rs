@@ -136,9 +136,7 @@ impl Source {
         for name in ["tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"] {
             self.fetch(name)?;
         }
-        if !self.fetch("chat_template.jinja")? {
-            self.fetch("chat_template.json")?;
-        }
+        self.fetch("chat_template.jinja")?;
         // The vocabulary comes last, so that it never loads without its settings.
         if !self.fetch("tokenizer.json")? {
             self.fetch("merges.txt")?;

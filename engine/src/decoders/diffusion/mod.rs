@@ -34,6 +34,7 @@ use gyre_kernels::KvLayout;
 use gyre_models::{Denoiser, Structure, Visibility};
 
 use self::decode::RestartPoint;
+pub(crate) use self::preset::has_fast_preset;
 pub(super) use self::rules::Rules;
 use self::sharing::Sharing;
 use super::Desk;

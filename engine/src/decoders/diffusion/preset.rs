@@ -11,6 +11,11 @@ const BLOCK: u32 = 32;
 /// The answer length of Fast-dLLM's chat demos, for LLaDA and for Dream.
 const CANVAS: u32 = 128;
 
+/// Whether the preset has settings for this model.
+pub(crate) fn has_fast_preset(family: &str, model: &Denoiser) -> bool {
+    model.visibility == Visibility::Full && (family == "llada" || model.custom == Custom::Dream)
+}
+
 /// Fills in what the request and `gyre.json` have left open. A setting of the preset is left out
 /// wherever it would conflict with theirs, so the preset never causes a refusal.
 pub(super) fn fill_in(
@@ -20,13 +25,11 @@ pub(super) fn fill_in(
     desk: &Desk,
     model: &Denoiser,
 ) -> Diffusion {
-    let published = model.visibility == Visibility::Full
-        && (desk.info.family == "llada" || model.custom == Custom::Dream);
     // Every one of these settings changes the distribution that a likelihood is of.
     let wants_likelihood = !request.forced.is_empty()
         || asked.duel == Some(true)
         || asked.policy == Some(Policy::Duel);
-    if desk.capacity.preset != Some(Preset::Fast) || !published || wants_likelihood {
+    if desk.capacity.preset != Some(Preset::Fast) || wants_likelihood {
         return asked;
     }
 
