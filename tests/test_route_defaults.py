@@ -39,7 +39,7 @@ def texts_by_route(folder, server, client, **temperature):
         ("a2d-qwen3", {}, 0),
         ("llada", {"temperature": 1.5}, 1.5),
         ("llada", {"do_sample": True}, 1),
-        ("llama", {"do_sample": False, "temperature": 1.5}, 0),
+        ("llama", {"do_sample": False, "temperature": 1.5}, 1.5),
     ],
 )
 def test_the_default_temperature_is_the_checkpoints_or_else_the_familys(

@@ -109,7 +109,8 @@ impl Default for Sampling {
     }
 }
 
-/// OpenAI's `reasoning_effort`. On a looped model it sets the number of loops. On a diffusion model
+/// OpenAI's `reasoning_effort`. On a looped model it sets the number of loops, unless the
+/// model has no exit signal and so needs them all. On a diffusion model
 /// without loops it sets the number of steps, as the same share of one for each token. On a latent
 /// model it sets the latent steps, as the same share of its usual number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -92,6 +92,12 @@ def metrics(server):
         yield " ".join([name, *re.findall(r'(\w+)="', labels)])
 
 
+def with_sorted_labels(line):
+    """A metric's labels come in any order."""
+    kind, name, *labels = line.split()
+    return " ".join([kind, name, *sorted(labels)])
+
+
 def settings(tmp_path):
     """The refusal of an unknown key lists the known ones."""
     for index, (name, group, keys) in enumerate(SETTINGS):
@@ -111,6 +117,8 @@ def test_no_name_goes_and_new_ones_are_pinned(server, tmp_path, kind):
     }
     offered = {f"{kind}: {name}" for name in names[kind]}
     pinned = {line for line in PINNED if line.startswith(f"{kind}: ")}
+    if kind == "metric":
+        offered, pinned = ({*map(with_sorted_labels, lines)} for lines in [offered, pinned])
     assert not pinned - offered, "programs may rely on these"
     assert not offered - pinned, "add these to interface.txt:\n" + "\n".join(
         sorted(offered - pinned)

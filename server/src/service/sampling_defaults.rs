@@ -45,11 +45,9 @@ impl SamplingDefaults {
         if beams.map_or(self.searches_by_default, |beams| beams > 1) {
             return self.temperature;
         }
-        // As in `transformers`, `do_sample: false` is greedy whatever the temperature beside it.
-        match self.do_sample {
-            Some(false) => Some(0.0),
-            Some(true) => self.temperature.or(Some(1.0)),
-            None => self.temperature.or(self.family_temperature),
-        }
+        // As in vLLM, `do_sample` never overrides a temperature. It only says that the checkpoint
+        // wants sampling, even though its family is greedy.
+        let family_temperature = self.family_temperature.filter(|_| self.do_sample != Some(true));
+        self.temperature.or(family_temperature)
     }
 }
