@@ -9,7 +9,8 @@ use std::task::{self, Poll};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use gyre_models::{Checkpoint, Executor, LoadError, Loader, ModelInfo};
+use gyre_models::op::Executor;
+use gyre_models::{Checkpoint, LoadError, Loader, ModelInfo};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::decoders::Desk;

@@ -6,7 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
-use gyre_models::{Checkpoint, Executor, LoadError, Loader};
+use gyre_models::op::Executor;
+use gyre_models::{Checkpoint, LoadError, Loader};
 
 use crate::byte_size::ByteSize;
 use crate::decoders::{Desk, has_fast_preset};

@@ -15,10 +15,11 @@ use crate::forward::{Model, solver};
 use crate::latent::{Description, Draft};
 use crate::manifest::{Manifest, MatrixId, Slice};
 use crate::network::Network;
+use crate::op::Executor;
 use crate::tensors::{Tensors, holds_gguf};
 use crate::vocabulary::Vocabulary;
 use crate::weights::{Sources, precision};
-use crate::{Executor, ModelInfo, Structure, order, puzzle, run};
+use crate::{ModelInfo, Structure, order, puzzle, run};
 
 /// Quantised weights share a bf16 scale in groups of 32, which adds half a bit to each.
 const SCALE_BITS_PER_WEIGHT: f64 = 0.5;

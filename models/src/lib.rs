@@ -2,7 +2,7 @@
 //!
 //! A family turns its `config.json` into a `Network`, which is plain data, and lists the tensors
 //! that it wants in a `Manifest`. [`Checkpoint::load`] moves those to a device, and the result runs
-//! batches of [`Pass`]es.
+//! batches of [`Op`](op::Op)s.
 //!
 //! This crate is a part of `gyre-engine`, which pins its exact version. Apart from what that crate
 //! re-exports, it offers no interface to other programs.
@@ -23,8 +23,8 @@ mod latent;
 mod manifest;
 mod name;
 mod network;
+pub mod op;
 mod order;
-mod pass;
 mod puzzle;
 mod recursion;
 mod rope;
@@ -39,7 +39,6 @@ pub use error::LoadError;
 pub use families::tokenizer_class;
 pub use info::{Caching, ModelInfo, Signal, StageInfo, Structure};
 pub use latent::{Description, LatentInfo, LatentMethod, Preset, Thinker};
-pub use pass::{Executor, Part, Pass, Readout, Row, Stage, Start};
 pub use puzzle::{Puzzle, PuzzleError, Task, Verdict};
-pub use recursion::{Canvas, Cycle, Errand, Origin, Since, Solver, SolverInfo};
+pub use recursion::{Canvas, Solver, SolverInfo};
 pub use vocabulary::has_tokenizer;

@@ -4,7 +4,7 @@
 //! the low state, `low = F(low + high + input)`, and then one on the high state,
 //! `high = F(high + low)`. A *segment* is some cycles, after which the high state is read out.
 
-use gyre_kernels::{Dtype, Stream};
+use gyre_kernels::Dtype;
 
 use crate::manifest::MatrixId;
 use crate::network::{Block, Linear, Mlp, Norm};
@@ -78,46 +78,4 @@ pub(crate) enum Layer {
         rows: Mlp,
         norm: Norm,
     },
-}
-
-/// What a pass asks of a solver. Its rows are a whole grid, and all name one state.
-#[derive(Clone, Copy, Debug)]
-pub enum Errand {
-    /// In the core.
-    Cycle(Cycle),
-    /// At the head: each row's two likeliest tokens, the halt head, and any change.
-    Read(Option<Since>),
-}
-
-/// One cycle, which leaves its result in the pass's own state.
-#[derive(Clone, Copy, Debug)]
-pub struct Cycle {
-    /// What it starts from.
-    pub from: Origin,
-    /// Zero the low state first.
-    pub reset: bool,
-    /// The share of the old state that each call keeps.
-    pub damping: f32,
-    /// The deviation of the noise on each call's output.
-    pub noise: f32,
-    /// The source of all its noise.
-    pub stream: Stream,
-}
-
-/// What a cycle starts from.
-#[derive(Clone, Copy, Debug)]
-pub enum Origin {
-    /// The model's first states, plus truncated noise of these deviations, high and low.
-    Start([f32; 2]),
-    /// A state, which stays as it is unless it is the pass's own.
-    State(u32),
-}
-
-/// An earlier state, to measure each row's change against.
-#[derive(Clone, Copy, Debug)]
-pub enum Since {
-    /// In the logits.
-    Logits(u32),
-    /// In the high and the low state together.
-    States(u32),
 }

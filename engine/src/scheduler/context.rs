@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
 
-use gyre_models::{Pass, Readout};
+use gyre_models::op::{Op, Operation, RowOutput};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::memory::{Lease, Page, State};
@@ -103,10 +103,11 @@ impl Drop for Job {
 }
 
 /// A pass on its way to the queue.
-pub(super) struct Order {
-    pub(super) pass: Pass,
+pub(super) struct PendingPass {
+    pub(super) op: Op,
     pub(super) cohort: Option<u32>,
-    pub(super) reply: Rc<Cell<Option<Vec<Readout>>>>,
+    /// Where the queue leaves the outputs, once every row has run.
+    pub(super) reply: Rc<Cell<Option<Vec<RowOutput>>>>,
 }
 
 /// A decoder's line to the scheduler, for one admission.
@@ -117,14 +118,14 @@ struct Line {
     job: Rc<Job>,
     lease: Lease,
     observer: Option<Arc<dyn Observer>>,
-    orders: RefCell<Vec<Order>>,
+    passes: RefCell<Vec<PendingPass>>,
     starved: Cell<bool>,
 }
 
 impl Context {
     pub(super) fn new(job: Rc<Job>, lease: Lease, observer: Option<Arc<dyn Observer>>) -> Self {
-        let (orders, starved) = (RefCell::default(), Cell::new(false));
-        Self(Rc::new(Line { job, lease, observer, orders, starved }))
+        let (passes, starved) = (RefCell::default(), Cell::new(false));
+        Self(Rc::new(Line { job, lease, observer, passes, starved }))
     }
 
     /// Whether this request has yet to publish the first `len` tokens of another's prompt, in a form
@@ -146,24 +147,29 @@ impl Context {
         self.0.starved.get()
     }
 
-    pub(super) fn take_orders(&self) -> impl Iterator<Item = Order> + use<> {
-        self.0.orders.take().into_iter()
+    pub(super) fn take_passes(&self) -> impl Iterator<Item = PendingPass> + use<> {
+        self.0.passes.take().into_iter()
     }
 
-    /// Queues a pass at once, so several may be in flight, and resolves to a readout for each row.
+    /// Queues a pass at once, so several may be in flight, and resolves to an output for each row.
     ///
     /// Requests whose tokens all take the same number of passes name that number as their `cohort`:
     /// it pays to bring them into step.
-    pub(crate) fn run(
+    pub(crate) fn run<O: Operation>(
         &self,
-        pass: Pass,
+        operation: O,
         cohort: Option<u32>,
-    ) -> impl Future<Output = Vec<Readout>> + use<> {
-        let reply = Rc::new(Cell::new(pass.rows.is_empty().then(Vec::new)));
-        if !pass.rows.is_empty() {
-            self.0.orders.borrow_mut().push(Order { pass, cohort, reply: Rc::clone(&reply) });
+    ) -> impl Future<Output = Vec<O::Output>> + use<O> {
+        let (op, reply) = (operation.into_op(), Rc::new(Cell::new(None)));
+        if op.num_rows() == 0 {
+            reply.set(Some(Vec::new()));
+        } else {
+            self.0.passes.borrow_mut().push(PendingPass { op, cohort, reply: Rc::clone(&reply) });
         }
-        poll_fn(move |_| reply.take().map_or(Poll::Pending, Poll::Ready))
+        poll_fn(move |_| match reply.take() {
+            Some(outputs) => Poll::Ready(outputs.into_iter().map(O::output).collect()),
+            None => Poll::Pending,
+        })
     }
 
     /// A KV page, once there is one.

@@ -25,7 +25,7 @@ use std::task::{self, Poll, Waker};
 use std::time::Instant;
 
 use gyre_kernels::DeviceError;
-use gyre_models::Executor;
+use gyre_models::op::Executor;
 
 pub(crate) use self::context::{Context, Job};
 use self::lanes::Lanes;
@@ -222,19 +222,16 @@ impl Scheduler {
 
     /// Runs one batch, if any pass is waiting.
     pub(crate) fn run_batch(&mut self) {
-        let Some(stage) =
-            self.queue.choose(self.batching, self.budget, |stage| self.executor.cost(stage))
-        else {
-            return;
-        };
-        let (tasks, batch) = self.queue.pack(stage, self.budget);
-        let (began, rows) = (Instant::now(), batch.iter().map(|part| part.range.len()).sum());
-        let readouts = catch_unwind(AssertUnwindSafe(|| self.executor.run(stage, &batch)));
-        self.observer
-            .iter()
-            .for_each(|observer| observer.batch(stage.name(), rows, began.elapsed()));
-        match readouts.unwrap_or_else(|_| Err(DeviceError::Failed("a kernel panicked".into()))) {
-            Ok(readouts) => self.queue.deliver(readouts).into_iter().for_each(|id| self.resume(id)),
+        let weights_read = |key| self.executor.weights_read(key);
+        let Some(key) = self.queue.choose(self.batching, self.budget, weights_read) else { return };
+        let (tasks, batch) = self.queue.pack(key, self.budget);
+        let (began, rows) = (Instant::now(), batch.iter().map(|chunk| chunk.rows.len()).sum());
+        let outputs = catch_unwind(AssertUnwindSafe(|| self.executor.run(key, &batch)));
+        if let Some(observer) = &self.observer {
+            observer.batch(key.stage_name(), rows, began.elapsed());
+        }
+        match outputs.unwrap_or_else(|_| Err(DeviceError::Failed("a kernel panicked".into()))) {
+            Ok(outputs) => self.queue.deliver(outputs).into_iter().for_each(|id| self.resume(id)),
             Err(DeviceError::Failed(cause)) => {
                 tasks.into_iter().for_each(|id| self.end(id, Err(cause.clone())))
             }
@@ -253,7 +250,7 @@ impl Scheduler {
         let poll = || task.future.as_mut().poll(&mut task::Context::from_waker(Waker::noop()));
         match catch_unwind(AssertUnwindSafe(poll)) {
             Ok(Poll::Pending) => {
-                task.context.take_orders().for_each(|order| self.queue.push(id, order))
+                task.context.take_passes().for_each(|pass| self.queue.push(id, pass))
             }
             Ok(Poll::Ready(outcome)) => self.end(id, outcome),
             Err(_) => self.end(id, Err("the request's decoder panicked".into())),

@@ -2,139 +2,151 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use gyre_models::{Part, Readout, Stage};
+use gyre_models::op::{BatchKey, PassChunk, RowOutput};
 
-use super::context::Order;
+use super::context::PendingPass;
 use crate::Batching;
 
-/// Batches after which a pass goes first, whatever it costs.
-const PATIENCE: u32 = 8;
+/// A pass that has waited for more than this many batches goes first, whatever it costs.
+const MAX_WAIT_BATCHES: u32 = 8;
+/// Scales passes per weight up to an integer that can be compared exactly.
+const FIXED_POINT_BITS: u32 = 44;
 
 #[derive(Default)]
 pub(super) struct Queue {
-    tickets: Vec<Ticket>,
-    /// The current batch: tickets, and how many rows of each.
+    passes: Vec<QueuedPass>,
+    /// The current batch: indices into `passes`, each with its number of rows in the batch.
     packed: Vec<(usize, usize)>,
 }
 
-struct Ticket {
+struct QueuedPass {
     task: u64,
-    order: Order,
-    /// For the rows that have run.
-    readouts: Vec<Readout>,
-    /// Batches since it was posted.
+    pending: PendingPass,
+    /// All that the scheduler knows of the pass's op.
+    key: BatchKey,
+    num_rows: usize,
+    is_splittable: bool,
+    /// The outputs of the rows that have run.
+    outputs: Vec<RowOutput>,
+    /// Batches that it has been ready for since any of its rows last ran.
     age: u32,
 }
 
-impl Ticket {
-    fn stage(&self) -> Stage {
-        self.order.pass.stage
-    }
-
-    fn is_bulk(&self) -> bool {
-        self.order.pass.rows.len() > 1
-    }
-
-    fn is_done(&self) -> bool {
-        self.readouts.len() == self.order.pass.rows.len()
-    }
+/// The passes with one key that are ready to run.
+#[derive(Default)]
+struct Demand {
+    num_passes: u64,
+    oldest_age: u32,
 }
 
 impl Queue {
-    pub(super) fn push(&mut self, task: u64, order: Order) {
-        self.tickets.push(Ticket { task, order, readouts: Vec::new(), age: 0 });
+    pub(super) fn push(&mut self, task: u64, pending: PendingPass) {
+        self.passes.push(QueuedPass {
+            task,
+            key: pending.op.batch_key(),
+            num_rows: pending.op.num_rows(),
+            is_splittable: pending.op.is_splittable(),
+            pending,
+            outputs: Vec::new(),
+            age: 0,
+        });
     }
 
     pub(super) fn forget(&mut self, task: u64) {
-        self.tickets.retain(|ticket| ticket.task != task);
+        self.passes.retain(|pass| pass.task != task);
     }
 
-    /// The task and the rows of each pass of more than one.
+    /// The task and the number of rows of each pass that has more than one row.
     pub(super) fn bulk_rows(&self) -> impl Iterator<Item = (u64, usize)> {
-        self.tickets
-            .iter()
-            .filter(|ticket| ticket.is_bulk())
-            .map(|ticket| (ticket.task, ticket.order.pass.rows.len()))
+        self.passes.iter().filter(|pass| pass.num_rows > 1).map(|pass| (pass.task, pass.num_rows))
     }
 
-    /// The stage to run, given the weights that each has to read.
+    /// The key of the next batch, given the row budget and the weights that each key has to read.
     pub(super) fn choose(
         &mut self,
         batching: Batching,
         budget: usize,
-        cost: impl Fn(Stage) -> u64,
-    ) -> Option<Stage> {
-        let stages: BTreeSet<_> = self.tickets.iter().map(Ticket::stage).collect();
+        weights_read: impl Fn(BatchKey) -> u64,
+    ) -> Option<BatchKey> {
+        let keys: BTreeSet<_> = self.passes.iter().map(|pass| pass.key).collect();
         if batching == Batching::Lockstep {
-            // A round takes everyone as far as they go before anyone starts a new token.
-            return stages.into_iter().min_by_key(|&stage| (stage == Stage::Prelude, stage));
+            // A round takes every token as far as it goes before any request starts a new one.
+            return keys.into_iter().min_by_key(|&key| (key.starts_tokens(), key));
         }
-        if let Some(&free) = stages.iter().find(|&&stage| cost(stage) == 0) {
+        if let Some(&free) = keys.iter().find(|&&key| weights_read(key) == 0) {
             return Some(free);
         }
 
-        // A cohort moves at one pace, so once its stragglers catch up it stays together for good.
+        // The requests of a cohort all take the same passes for each token. Those in front wait for
+        // the rearmost, because once they are in step they share every batch from then on.
         let mut rearmost = BTreeMap::new();
-        for ticket in &self.tickets {
-            let stage = rearmost.entry(ticket.order.cohort).or_insert(ticket.stage());
-            *stage = ticket.stage().min(*stage);
+        for pass in &self.passes {
+            let key = rearmost.entry(pass.pending.cohort).or_insert(pass.key);
+            *key = pass.key.min(*key);
         }
-        let mut ready = BTreeMap::<Stage, (u64, u32)>::new();
-        for ticket in &mut self.tickets {
-            if ticket.order.cohort.is_none() || rearmost[&ticket.order.cohort] == ticket.stage() {
-                ticket.age += 1;
-                let (passes, age) = ready.entry(ticket.stage()).or_default();
-                // One that exceeds the budget keeps all others waiting, so only its age speaks for it.
-                let oversized = ticket.order.pass.whole && ticket.order.pass.rows.len() > budget;
-                (*passes, *age) = (*passes + u64::from(!oversized), ticket.age.max(*age));
-            }
-        }
-        // A batch reads its stage's weights however few its rows: serve the most requests per byte.
-        let merit = |(&stage, &(passes, age)): (&Stage, &(u64, u32))| {
-            (age.saturating_sub(PATIENCE), (passes << 44) / cost(stage), stage)
-        };
-        ready.iter().map(merit).max().map(|(.., stage)| stage)
-    }
-
-    /// Fills a batch, and says whose passes are in it. Single rows go before prompt chunks, which
-    /// are cut to fit. A pass that cannot be cut waits for room, or has a batch to itself.
-    pub(super) fn pack(&mut self, stage: Stage, mut budget: usize) -> (Vec<u64>, Vec<Part<'_>>) {
-        self.packed.clear();
-        for urgent in [true, false] {
-            for (index, ticket) in self.tickets.iter().enumerate() {
-                if budget > 0
-                    && ticket.stage() == stage
-                    && urgent == (!ticket.is_bulk() || ticket.age > PATIENCE)
-                {
-                    let pass = &ticket.order.pass;
-                    let left = pass.rows.len() - ticket.readouts.len();
-                    let rows = if pass.whole { left } else { left.min(budget) };
-                    if rows <= budget || self.packed.is_empty() {
-                        self.packed.push((index, rows));
-                        budget = budget.saturating_sub(rows);
-                    }
+        let mut demands = BTreeMap::<BatchKey, Demand>::new();
+        for pass in &mut self.passes {
+            let cohort = pass.pending.cohort;
+            if cohort.is_none() || rearmost[&cohort] == pass.key {
+                pass.age += 1;
+                let demand = demands.entry(pass.key).or_default();
+                demand.oldest_age = demand.oldest_age.max(pass.age);
+                // A pass larger than the row budget would run alone, so it counts towards its key's
+                // priority only by its age.
+                if pass.is_splittable || pass.num_rows <= budget {
+                    demand.num_passes += 1;
                 }
             }
         }
-        let part = |&(index, rows): &(usize, usize)| {
-            let Ticket { task, order, readouts, .. } = &self.tickets[index];
-            (*task, Part { pass: &order.pass, range: readouts.len()..readouts.len() + rows })
+        // A batch reads its weights however few rows it has, so serve the most passes per weight.
+        let priority = |(&key, demand): (&BatchKey, &Demand)| {
+            let overdue = demand.oldest_age.saturating_sub(MAX_WAIT_BATCHES);
+            (overdue, (demand.num_passes << FIXED_POINT_BITS) / weights_read(key), key)
         };
-        self.packed.iter().map(part).unzip()
+        demands.iter().map(priority).max().map(|(.., key)| key)
     }
 
-    /// Hands out the readouts of the packed batch. Returns the tasks that have a pass done.
-    pub(super) fn deliver(&mut self, readouts: Vec<Readout>) -> Vec<u64> {
-        let mut readouts = readouts.into_iter();
-        for &(index, rows) in &self.packed {
-            self.tickets[index].readouts.extend(readouts.by_ref().take(rows));
-            self.tickets[index].age = 0;
+    /// Fills a batch, and says which task each chunk is for. Single rows go before prompt chunks,
+    /// which are cut to fit. A pass that cannot be cut waits for room, or has a batch to itself.
+    pub(super) fn pack(
+        &mut self,
+        key: BatchKey,
+        mut budget: usize,
+    ) -> (Vec<u64>, Vec<PassChunk<'_>>) {
+        self.packed.clear();
+        for urgent_round in [true, false] {
+            for (index, pass) in self.passes.iter().enumerate() {
+                let is_urgent = pass.num_rows == 1 || pass.age > MAX_WAIT_BATCHES;
+                if budget == 0 || pass.key != key || is_urgent != urgent_round {
+                    continue;
+                }
+                let rows_left = pass.num_rows - pass.outputs.len();
+                let rows = if pass.is_splittable { rows_left.min(budget) } else { rows_left };
+                if rows <= budget || self.packed.is_empty() {
+                    self.packed.push((index, rows));
+                    budget = budget.saturating_sub(rows);
+                }
+            }
         }
-        let done = self.tickets.extract_if(.., |ticket| ticket.is_done());
-        done.map(|ticket| {
-            ticket.order.reply.set(Some(ticket.readouts));
-            ticket.task
-        })
-        .collect()
+        let chunk = |&(index, rows): &(usize, usize)| {
+            let QueuedPass { task, pending, outputs, .. } = &self.passes[index];
+            (*task, PassChunk { op: &pending.op, rows: outputs.len()..outputs.len() + rows })
+        };
+        self.packed.iter().map(chunk).unzip()
+    }
+
+    /// Hands out the outputs of the packed batch. Returns the tasks that now have a finished pass.
+    pub(super) fn deliver(&mut self, outputs: Vec<RowOutput>) -> Vec<u64> {
+        let mut outputs = outputs.into_iter();
+        for &(index, rows) in &self.packed {
+            self.passes[index].outputs.extend(outputs.by_ref().take(rows));
+            self.passes[index].age = 0;
+        }
+        let mut tasks = Vec::new();
+        for pass in self.passes.extract_if(.., |pass| pass.outputs.len() == pass.num_rows) {
+            pass.pending.reply.set(Some(pass.outputs));
+            tasks.push(pass.task);
+        }
+        tasks
     }
 }

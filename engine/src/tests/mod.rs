@@ -6,6 +6,7 @@ mod goldens;
 mod health;
 mod invariance;
 mod latent;
+mod ops;
 mod reuse;
 mod scheduling;
 mod simulation;
@@ -14,6 +15,7 @@ mod solver;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use gyre_models::op::{BatchKey, RowOutput};
 use serde_json::Value;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
@@ -152,6 +154,15 @@ impl Answer {
             .chain(self.tokens.iter().map(|token| &token.score))
             .map(|score| score.logprob)
             .collect()
+    }
+}
+
+/// What a fake executor gives for a row that it knows nothing about.
+fn blank_output(key: BatchKey) -> RowOutput {
+    match key {
+        BatchKey::Core { .. } => RowOutput::Exit(Default::default()),
+        BatchKey::Logits => RowOutput::Sampled(Default::default()),
+        _ => RowOutput::Nothing(()),
     }
 }
 

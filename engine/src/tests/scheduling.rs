@@ -3,16 +3,16 @@
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 
-use gyre_kernels::DeviceError;
-use gyre_models::{Executor, Part, Pass, Readout, Row, Stage};
+use gyre_kernels::{DeviceError, Query};
+use gyre_models::op::*;
 use serde_json::json;
 
 use super::*;
 use crate::scheduler::{Context, Decoder, Outcome};
 
-const CORE: Stage = Stage::Core { from: 0, to: 1 };
+const CORE: BatchKey = BatchKey::WHOLE_LOOP;
 
-type Batches = Arc<Mutex<Vec<(Stage, usize)>>>;
+type Batches = Arc<Mutex<Vec<(BatchKey, usize)>>>;
 
 struct Counter {
     head_cost: u64,
@@ -20,18 +20,18 @@ struct Counter {
 }
 
 impl Executor for Counter {
-    fn cost(&self, stage: Stage) -> u64 {
-        match stage {
+    fn weights_read(&self, key: BatchKey) -> u64 {
+        match key {
             CORE => 100,
-            Stage::Head => self.head_cost,
+            BatchKey::Logits => self.head_cost,
             _ => 0,
         }
     }
 
-    fn run(&mut self, stage: Stage, batch: &[Part]) -> Result<Vec<Readout>, DeviceError> {
-        let rows = batch.iter().map(|part| part.range.len()).sum();
-        self.batches.lock().unwrap().push((stage, rows));
-        Ok(vec![Readout::default(); rows])
+    fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>, DeviceError> {
+        let rows = batch.iter().map(|chunk| chunk.rows.len()).sum();
+        self.batches.lock().unwrap().push((key, rows));
+        Ok(vec![blank_output(key); rows])
     }
 }
 
@@ -55,13 +55,17 @@ impl Decoder for Script {
         Box::pin(async move {
             for &depth in &self.depths {
                 assert!(depth > 0);
-                for stage in
-                    [vec![Stage::Prelude], vec![CORE; depth as usize], vec![Stage::Head]].concat()
-                {
-                    context
-                        .run(Pass::new(stage, vec![Row::default(); self.rows]), self.cohort)
-                        .await;
+                let (row, kv) = (TokenRow::without_attention(0, 0), KvView::causal(Vec::new()));
+                let rows = vec![EmbedRow { input: RowInput::Token(0), row }; self.rows];
+                let embed = Embed { rows, kv: kv.clone(), loop_start: LoopStart::Keep };
+                context.run(embed, self.cohort).await;
+                for loop_index in 0..depth {
+                    let span = LoopSpan::Whole { measure_change: false };
+                    let (rows, kv) = (vec![row; self.rows], kv.clone());
+                    context.run(CoreLayers { loop_index, span, rows, kv }, self.cohort).await;
                 }
+                let logits = Logits::new(vec![0; self.rows], vec![Query::default(); self.rows]);
+                context.run(logits, self.cohort).await;
             }
             Err("the end".into())
         })
@@ -94,14 +98,14 @@ impl Bench {
         self.streams.push(stream);
     }
 
-    /// The rows in each batch through `stage`, once all is done.
-    fn rows(&mut self, stage: Stage) -> Vec<usize> {
+    /// The rows in each batch through `key`, once all is done.
+    fn rows(&mut self, key: BatchKey) -> Vec<usize> {
         self.rig.drain();
         self.batches
             .lock()
             .unwrap()
             .iter()
-            .filter(|batch| batch.0 == stage)
+            .filter(|batch| batch.0 == key)
             .map(|batch| batch.1)
             .collect()
     }
@@ -145,7 +149,7 @@ fn requests_of_one_depth_fall_into_step() {
     bench.add(1, &[4; 10], Some(4));
     (0..3).for_each(|_| bench.rig.step());
     bench.add(1, &[4; 10], Some(4));
-    assert_eq!(bench.rows(Stage::Head), [2; 10]);
+    assert_eq!(bench.rows(BatchKey::Logits), [2; 10]);
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! Every decoder against a device that answers at random and sometimes fails, on a tiny KV pool.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use gyre_kernels::{Change, DeviceError, Query, Reading, Stream, Survey};
-use gyre_models::{Executor, Part, Readout, Stage};
+use gyre_models::op::*;
 use serde_json::json;
 use tokio::sync::mpsc::error::TryRecvError;
 
@@ -14,14 +15,16 @@ const SEEDS: u64 = 12;
 const REQUESTS: u64 = 24;
 const HICCUP: &str = "a hiccup";
 
-/// A row's readout depends on its place alone, so a request that starts again goes the same way.
+/// A row's output depends on its place alone, so a request that starts again goes the same way.
 struct Dice {
     stream: Stream,
     batches: u64,
+    /// The position of the token that each state holds.
+    positions: HashMap<StateId, u32>,
 }
 
 impl Dice {
-    fn roll(&self, lap: u32, position: u32, query: Option<&Query>) -> Readout {
+    fn roll(&self, lap: u32, position: u32, query: Option<&Query>) -> (ExitSignals, Reading) {
         let stream = self.stream.fork(position.into()).fork(lap.into());
         let [gate, sure, which] = [0, 1, 2].map(|index| stream.uniform(index) as f32);
         // Early loops mostly agree with late ones, so drafts both hold and fail.
@@ -36,31 +39,48 @@ impl Dice {
             divergence: query.divergence.map(|_| gate),
             survey: query.survey.as_ref().map(|_| Survey { drawn: best[0], best, entropy }),
         });
-        Readout {
-            gate,
-            halt: [gate - 0.7, 0.0],
-            change: Change { distance: gate, before: 1.0, after: 1.0 },
-            reading: reading
-                .unwrap_or(Reading { top: vec![(token, logprob)], ..Reading::default() }),
-            ..Readout::default()
+        let change = Change { distance: gate, before: 1.0, after: 1.0 };
+        let reading =
+            reading.unwrap_or(Reading { top: vec![(token, logprob)], ..Reading::default() });
+        (ExitSignals { gate, change, routed_out: false }, reading)
+    }
+
+    fn output(&mut self, op: &Op, index: usize) -> RowOutput {
+        match op {
+            Op::Embed(embed) => {
+                let row = embed.rows[index].row;
+                self.positions.insert(row.state, row.position);
+                RowOutput::Nothing(())
+            }
+            Op::Layers(LayersOp::Core(core)) => {
+                RowOutput::Exit(self.roll(core.loop_index, core.rows[index].position, None).0)
+            }
+            Op::Logits(logits) => {
+                let row = &logits.rows[index];
+                RowOutput::Sampled(self.roll(0, self.positions[&row.state], Some(&row.request)).1)
+            }
+            Op::Solver(SolverOp::Read(_)) => {
+                let (ExitSignals { gate, .. }, prediction) = self.roll(0, index as u32, None);
+                let halt_logits = [gate - 0.7, 0.0];
+                RowOutput::Solver(SolverRowOutput { prediction, change: gate, halt_logits })
+            }
+            _ => RowOutput::Nothing(()),
         }
     }
 }
 
 impl Executor for Dice {
-    fn cost(&self, stage: Stage) -> u64 {
-        stage.name().len() as u64
+    fn weights_read(&self, key: BatchKey) -> u64 {
+        key.stage_name().len() as u64
     }
 
-    fn run(&mut self, _: Stage, batch: &[Part]) -> Result<Vec<Readout>, DeviceError> {
+    fn run(&mut self, _: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>, DeviceError> {
         self.batches += 1;
         if self.stream.uniform(self.batches) < 0.002 {
             return Err(DeviceError::Failed(HICCUP.into()));
         }
-        let rows = batch.iter().flat_map(|part| part.range.clone().map(|row| (part.pass, row)));
-        Ok(rows
-            .map(|(pass, row)| self.roll(pass.lap, pass.rows[row].position, pass.queries.get(row)))
-            .collect())
+        let rows = batch.iter().flat_map(|chunk| chunk.rows.clone().map(|row| (chunk.op, row)));
+        Ok(rows.map(|(op, row)| self.output(op, row)).collect())
     }
 }
 
@@ -115,7 +135,7 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
         capacity.max_num_seqs = 2 + pick(12) as usize;
         capacity.max_num_batched_tokens = 1 + pick(200) as usize;
         let batching = if pick(4) == 0 { Batching::Lockstep } else { Batching::Depth };
-        let dice = Box::new(Dice { stream: stream.fork(1), batches: 0 });
+        let dice = Box::new(Dice { stream: stream.fork(1), batches: 0, positions: HashMap::new() });
         rig.scheduler = Scheduler::new(dice, capacity, &Options { batching, ..options.clone() });
 
         let mut callers = Vec::new();

@@ -1,17 +1,23 @@
 //! Attention over a batch whose rows keep their keys and values in two ways.
 //!
-//! Most rows have a slot with room for every layer of the stage. A row of a pass with
-//! [`transient_kv`](crate::Pass::transient_kv) has a slot of one layer, which each layer overwrites.
+//! Most rows have a slot with room for every layer of the stage. A row of a
+//! [transient](AttentionKind::Transient) pass has a slot of one layer, which each layer overwrites.
 //! A kernel addresses slots in one way at a time, so a batch with both kinds attends in two calls.
 //! Its matrix products are still shared.
 
 use gyre_kernels::{Attention, Backend, KvLayer, Ragged, Rope, Segment};
 
 use crate::network::Shape;
-use crate::{Part, Row};
+use crate::op::{AttentionKind, KvView, TokenRow};
 
 /// How a transient slot is addressed: as that of a stage with a single layer.
 const ONLY_LAYER: KvLayer = KvLayer { index: 0, of: 1 };
+
+/// The rows of one pass that are in a batch, and what they attend to.
+pub(super) struct AttendingChunk<'a> {
+    pub(super) rows: &'a [TokenRow],
+    pub(super) kv: &'a KvView,
+}
 
 /// The rows of a batch that keep their entries in one way.
 struct RowGroup<B: Backend> {
@@ -45,18 +51,23 @@ impl<B: Backend> BatchAttention<B> {
     }
 
     /// Prepares the rows of these passes for all the layers of their stage.
-    pub(super) fn plan_passes(&mut self, backend: &mut B, batch: &[Part], shape: &Shape) {
+    pub(super) fn plan_passes(
+        &mut self,
+        backend: &mut B,
+        chunks: &[AttendingChunk],
+        shape: &Shape,
+    ) {
         self.width = shape.heads.query * shape.heads.size;
         for (group, transient) in [(&mut self.lasting, false), (&mut self.transient, true)] {
             group.rows.clear();
             self.ragged.clear();
             let mut first_row = 0;
-            for part in batch {
-                let rows = first_row..first_row + part.range.len() as u32;
+            for chunk in chunks {
+                let rows = first_row..first_row + chunk.rows.len() as u32;
                 first_row = rows.end;
-                if part.pass.transient_kv == transient {
+                if (chunk.kv.kind == AttentionKind::Transient) == transient {
                     group.rows.extend(rows);
-                    add_segments(part, &mut self.ragged);
+                    add_segments(chunk, &mut self.ragged);
                 }
             }
             if !group.rows.is_empty() {
@@ -124,17 +135,21 @@ impl<B: Backend> RowGroup<B> {
 }
 
 /// Adds a segment for each run of rows that share a list of keys.
-fn add_segments(part: &Part, ragged: &mut Ragged) {
-    for rows in part.rows().chunk_by(|a, b| !a.apart && !b.apart) {
+fn add_segments(chunk: &AttendingChunk, ragged: &mut Ragged) {
+    for rows in chunk.rows.chunk_by(|a, b| !a.sees_own_entry && !b.sees_own_entry) {
         let (first_row, first_key) = (ragged.positions.len(), ragged.keys.len());
         ragged.positions.extend(rows.iter().map(|row| row.position));
-        ragged.writes.extend(rows.iter().map(|row| row.write));
-        ragged.limits.extend(rows.iter().map(|row| row.visible + u32::from(row.apart)));
+        ragged.writes.extend(rows.iter().map(|row| row.write_slot));
+        ragged
+            .limits
+            .extend(rows.iter().map(|row| row.num_visible + u32::from(row.sees_own_entry)));
         match rows[0] {
-            Row { apart: true, visible, write, .. } => {
-                ragged.keys.extend(part.pass.keys[..visible as usize].iter().chain(&write));
+            TokenRow { sees_own_entry: true, num_visible, write_slot, .. } => {
+                ragged
+                    .keys
+                    .extend(chunk.kv.slots[..num_visible as usize].iter().chain(&write_slot));
             }
-            _ => ragged.keys.extend(&part.pass.keys),
+            _ => ragged.keys.extend(&chunk.kv.slots),
         }
         let (rows, keys) = (first_row..ragged.positions.len(), first_key..ragged.keys.len());
         ragged.segments.push(Segment { rows, keys });

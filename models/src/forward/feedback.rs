@@ -3,17 +3,18 @@
 use gyre_kernels::{Activation, Backend, Product, Tails};
 
 use super::ops::{Around, Ops};
-use super::{Device, Result, rows};
+use super::{Device, Result, output_row, unsupported};
 use crate::latent::{Feedback, Projection};
 use crate::manifest::MatrixId;
 use crate::network::Network;
-use crate::{Part, Start};
+use crate::op::{self, BatchKey, EmbedRow, PassChunk, RowInput, rows_of};
 
 impl<B: Backend> Device<B> {
-    pub(super) fn feedback(&mut self, network: &Network, batch: &[Part]) -> Result<()> {
-        let Some(latent) = &network.latent else { return Ok(()) };
-        let sources: Vec<_> =
-            rows(batch).map(|(_, row)| 2 * row.other.unwrap_or(row.state)).collect();
+    pub(super) fn feedback(&mut self, network: &Network, batch: &[PassChunk]) -> Result<()> {
+        let Some(latent) = &network.latent else { return Err(unsupported(BatchKey::Feedback)) };
+        let rows = rows_of(batch, |op: &op::Feedback| &op.rows);
+        self.begin(rows.clone().map(|(_, row)| (row.state, 0)));
+        let sources: Vec<_> = rows.clone().map(|(_, row)| output_row(row.source)).collect();
         self.ops.backend.gather(&self.outputs, &sources, &mut self.x);
         match &latent.feedback {
             Feedback::Identity => {}
@@ -31,13 +32,11 @@ impl<B: Backend> Device<B> {
                 }
                 self.ops.backend.zeros(sources.len(), network.shape.width, &mut self.x);
                 if log_std.is_some() {
-                    let streams = rows(batch).filter_map(|(pass, row)| match pass.start {
-                        Start::Noise(stream, noise) => {
-                            Some((stream.fork(row.position.into()), scale * noise))
-                        }
-                        Start::Keep { .. } => None,
-                    });
-                    let streams: Vec<_> = streams.collect();
+                    let streams: Vec<_> = rows
+                        .map(|(op, row)| {
+                            (op.noise.fork(row.position.into()), scale * op.noise_scale)
+                        })
+                        .collect();
                     self.ops.backend.perturb(&streams, Tails::Whole, &mut self.x);
                     self.ops.backend.amplify(logs, &mut self.x);
                 }
@@ -55,10 +54,10 @@ impl<B: Backend> Device<B> {
     }
 
     /// Puts the vectors that the rows have been fed in the place of their tokens' embeddings.
-    pub(super) fn take_thoughts(&mut self, batch: &[Part]) {
-        let fed = (0..).zip(rows(batch)).filter(|(_, (_, row))| row.thought);
+    pub(super) fn take_thoughts(&mut self, rows: &[EmbedRow]) {
+        let thoughts = (0..).zip(rows).filter(|(_, embed)| embed.input == RowInput::Thought);
         let (places, states): (Vec<u32>, Vec<_>) =
-            fed.map(|(at, (_, row))| (at, row.state)).unzip();
+            thoughts.map(|(place, embed)| (place, embed.row.state)).unzip();
         if !places.is_empty() {
             self.ops.backend.gather(&self.hidden, &states, &mut self.spare[0]);
             self.ops.backend.scatter(&self.spare[0], &places, &mut self.x);

@@ -2,25 +2,36 @@
 
 use std::ops::Range;
 
-use gyre_kernels::{Backend, KvLayer, Product};
+use gyre_kernels::{Backend, DeviceError, KvLayer, Product};
 
+use super::attention::AttendingChunk;
 use super::ops::{Around, Ops};
 use super::router::sigmoid;
-use super::{Device, Result, rows};
+use super::{Device, Result};
 use crate::network::{Choice, Network, Router};
-use crate::{Part, Readout};
+use crate::op::{
+    AverageKv, CoreLayers, ExitSignals, KvView, LoopSpan, PassChunk, ProjectKv, ProjectRow,
+    TokenRow, chunks_of, rows_of,
+};
 
 impl<B: Backend> Device<B> {
+    /// Runs these layers of one loop. What begins and ends a loop runs only if they begin or end it.
     pub(super) fn core(
         &mut self,
         network: &Network,
-        batch: &[Part],
+        batch: &[PassChunk],
         layers: Range<usize>,
-        readouts: &mut [Readout],
-    ) -> Result<()> {
-        let (recurrence, [state, input]) = (&network.recurrence, &mut self.spare);
-        let Ops { backend, weights, .. } = &mut self.ops;
-        if let Some(injection) = &recurrence.injection {
+    ) -> Result<Vec<ExitSignals>> {
+        let rows = rows_of(batch, |op: &CoreLayers| &op.rows);
+        self.begin(rows.map(|(op, row)| (row.state, op.loop_index)));
+        let (begins_loop, ends_loop) = (layers.start == 0, layers.end == network.core.len());
+        if network.recurrence.router.is_some() && !(begins_loop && ends_loop) {
+            // A router weighs the loop's output against the state from before the loop.
+            return Err(DeviceError::Failed("a loop with a router cannot run in pieces".into()));
+        }
+
+        let (Ops { backend, weights, .. }, [state, input]) = (&mut self.ops, &mut self.spare);
+        if let Some(injection) = network.recurrence.injection.as_ref().filter(|_| begins_loop) {
             backend.gather(&self.hidden, &self.layers.states, state);
             backend.gather(&self.inputs, &self.layers.states, input);
             let product = Product { addend: Some(&*input), ..Product::default() };
@@ -28,10 +39,26 @@ impl<B: Backend> Device<B> {
         } else {
             backend.gather(&self.hidden, &self.layers.states, &mut self.x);
         }
-        self.blocks(network, batch, &network.core, layers)?;
+        let chunks: Vec<_> = chunks_of::<CoreLayers>(batch)
+            .map(|(op, range)| AttendingChunk { rows: &op.rows[range], kv: &op.kv })
+            .collect();
+        self.blocks(network, &chunks, &network.core, layers)?;
+        if ends_loop {
+            return self.end_loop(network, batch);
+        }
+        self.ops.backend.scatter(&self.x, &self.layers.states, &mut self.hidden);
+        Ok(vec![ExitSignals::default(); self.layers.states.len()])
+    }
+
+    /// Makes the last layer's output, in `x`, the new hidden state, and asks the gate or the router.
+    fn end_loop(&mut self, network: &Network, batch: &[PassChunk]) -> Result<Vec<ExitSignals>> {
+        let recurrence = &network.recurrence;
+        let mut signals = vec![ExitSignals::default(); self.layers.states.len()];
         self.ops.normalise(recurrence.norm.as_ref(), &mut self.x);
 
-        let changes = batch.iter().any(|part| part.pass.measure).then(|| {
+        let measures_change = chunks_of::<CoreLayers>(batch)
+            .any(|(op, _)| matches!(op.span, LoopSpan::Whole { measure_change: true }));
+        let changes = measures_change.then(|| {
             self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.spare[0]);
             self.ops.backend.post_compare(&self.spare[0], &self.x)
         });
@@ -48,29 +75,36 @@ impl<B: Backend> Device<B> {
             self.ops.backend.post_download(&self.spare[0])
         });
         if let Some(router) = &recurrence.router {
-            let done: Vec<_> = rows(batch).map(|(pass, _)| pass.lap as usize + 1).collect();
-            self.reroute(network, router, &done)?;
-            for ((readout, &state), done) in readouts.iter_mut().zip(&self.layers.states).zip(done)
-            {
-                readout.routed_out = self.routes[state as usize].loops <= done;
+            let rows = rows_of(batch, |op: &CoreLayers| &op.rows);
+            let loops_done: Vec<_> = rows.map(|(op, _)| op.loop_index as usize + 1).collect();
+            self.reroute(network, router, &loops_done)?;
+            for (row, &state) in self.layers.states.iter().enumerate() {
+                signals[row].routed_out = self.routes[state as usize].loops <= loops_done[row];
             }
         }
         if let Some(changes) = changes {
-            let changes = self.ops.backend.collect(changes)?;
-            readouts.iter_mut().zip(changes).for_each(|(readout, change)| readout.change = change);
+            for (signal, change) in signals.iter_mut().zip(self.ops.backend.collect(changes)?) {
+                signal.change = change;
+            }
         }
         if let Some(logits) = gates {
-            let logits = self.ops.backend.collect(logits)?;
-            readouts
-                .iter_mut()
-                .zip(logits)
-                .for_each(|(readout, logit)| readout.gate = sigmoid(logit));
+            for (signal, logit) in signals.iter_mut().zip(self.ops.backend.collect(logits)?) {
+                signal.gate = sigmoid(logit);
+            }
         }
-        Ok(())
+        Ok(signals)
     }
 
-    pub(super) fn project(&mut self, network: &Network, batch: &[Part]) {
-        self.plan(network, batch);
+    pub(super) fn project_kv(&mut self, network: &Network, batch: &[PassChunk]) {
+        let rows = rows_of(batch, |op: &ProjectKv| &op.rows);
+        self.begin(rows.clone().map(|(op, row)| (row.state, op.loop_index)));
+        // The rows write their entries, and attend to nothing.
+        let writer = |(_, &ProjectRow { state, position, write_slot })| TokenRow {
+            write_slot: Some(write_slot),
+            ..TokenRow::without_attention(state, position)
+        };
+        let rows: Vec<_> = rows.map(writer).collect();
+        self.plan(network, &[AttendingChunk { rows: &rows, kv: &KvView::causal(Vec::new()) }]);
         self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.x);
         for (index, block) in network.core.iter().enumerate() {
             let layer = KvLayer { index, of: network.core.len() };
@@ -78,19 +112,10 @@ impl<B: Backend> Device<B> {
         }
     }
 
-    pub(super) fn average(&mut self, network: &Network, batch: &[Part]) {
-        for Part { pass, range } in batch {
-            let shares = pass.keys.chunks(pass.keys.len() / pass.rows.len());
-            for (row, sources) in pass.rows.iter().zip(shares).take(range.end).skip(range.start) {
-                if let Some(slot) = row.write {
-                    self.ops.backend.average_kv(
-                        sources,
-                        slot,
-                        network.core.len(),
-                        &mut self.layers.cache,
-                    );
-                }
-            }
+    pub(super) fn average_kv(&mut self, network: &Network, batch: &[PassChunk]) {
+        let (backend, cache) = (&mut self.ops.backend, &mut self.layers.cache);
+        for (_, row) in rows_of(batch, |op: &AverageKv| &op.rows) {
+            backend.average_kv(&row.sources, row.destination, network.core.len(), cache);
         }
     }
 }

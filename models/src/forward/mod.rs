@@ -15,12 +15,13 @@ use std::ops::Range;
 
 use gyre_kernels::{Backend, DeviceError, KvLayer, Ragged};
 
+use self::attention::AttendingChunk;
 use self::block::Layers;
 use self::ops::Ops;
 use self::router::{Route, route};
 use crate::network::{Block, FeedForward, Network, Router};
+use crate::op::{BatchKey, Executor, PassChunk, RowOutput, StateId};
 use crate::weights::Weights;
-use crate::{Executor, Part, Pass, Readout, Row, Stage};
 
 type Result<T> = std::result::Result<T, DeviceError>;
 
@@ -76,7 +77,7 @@ impl<B: Backend> Model<B> {
 }
 
 impl<B: Backend> Executor for Model<B> {
-    fn cost(&self, stage: Stage) -> u64 {
+    fn weights_read(&self, key: BatchKey) -> u64 {
         let Network { shape, prelude, core, coda, .. } = &self.network;
         let widths = |block: &Block| {
             let attention =
@@ -89,69 +90,95 @@ impl<B: Backend> Executor for Model<B> {
                     }
                 }
         };
-        let rows: usize = match stage {
-            Stage::Prelude => prelude.iter().map(widths).sum(),
-            Stage::Core { from, to } => core[from..to].iter().map(widths).sum(),
-            Stage::Project => core.iter().map(|block| block.attention.layer.input.outputs).sum(),
-            Stage::Coda => coda.iter().map(widths).sum(),
-            Stage::Average | Stage::Mix | Stage::Guide | Stage::Order | Stage::Feedback => 0,
-            Stage::Head => shape.vocab,
+        let rows: usize = match key {
+            BatchKey::Embed => prelude.iter().map(widths).sum(),
+            BatchKey::Core { from, to } => core.iter().take(to).skip(from).map(widths).sum(),
+            BatchKey::ProjectKv => {
+                core.iter().map(|block| block.attention.layer.input.outputs).sum()
+            }
+            BatchKey::Coda => coda.iter().map(widths).sum(),
+            BatchKey::Logits => shape.vocab,
+            // The others read so few weights that they never need to wait for more rows.
+            _ => 0,
         };
         (rows * shape.width) as u64
     }
 
-    fn run(&mut self, stage: Stage, batch: &[Part]) -> Result<Vec<Readout>> {
+    fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>> {
         let (network, device) = (&self.network, &mut self.device);
-        device.begin(batch);
-        let mut readouts = vec![Readout::default(); device.layers.states.len()];
-        match stage {
-            Stage::Prelude => device.prelude(network, batch)?,
-            Stage::Core { from, to } => device.core(network, batch, from..to, &mut readouts)?,
-            Stage::Project => device.project(network, batch),
-            Stage::Average => device.average(network, batch),
-            Stage::Coda => device.coda(network, batch)?,
-            Stage::Mix => device.mix(batch),
-            Stage::Guide => device.guide(batch),
-            Stage::Head => device.head(network, batch, &mut readouts)?,
-            Stage::Feedback => device.feedback(network, batch)?,
-            Stage::Order => device.order(network, batch, &mut readouts)?,
-        }
+        let nothing = |()| no_outputs(batch);
+        let outputs = match key {
+            BatchKey::Embed => nothing(device.embed(network, batch)?),
+            BatchKey::Core { from, to } => {
+                let signals = device.core(network, batch, from..to.min(network.core.len()))?;
+                signals.into_iter().map(RowOutput::Exit).collect()
+            }
+            BatchKey::ProjectKv => nothing(device.project_kv(network, batch)),
+            BatchKey::AverageKv => nothing(device.average_kv(network, batch)),
+            BatchKey::Coda => nothing(device.coda(network, batch)?),
+            BatchKey::AccumulateOutput => nothing(device.accumulate_output(batch)),
+            BatchKey::Guidance => nothing(device.guidance(batch)),
+            BatchKey::Logits => {
+                device.logits(network, batch)?.into_iter().map(RowOutput::Sampled).collect()
+            }
+            BatchKey::Feedback => nothing(device.feedback(network, batch)?),
+            BatchKey::RankMasks => {
+                device.rank_masks(network, batch)?.into_iter().map(RowOutput::Priority).collect()
+            }
+            BatchKey::SolverCycle | BatchKey::SolverRead => return Err(unsupported(key)),
+        };
         device.ops.backend.finish()?;
-        Ok(readouts)
+        Ok(outputs)
     }
 }
 
-fn rows<'a>(batch: &'a [Part]) -> impl Iterator<Item = (&'a Pass, &'a Row)> {
-    batch.iter().flat_map(|part| part.rows().iter().map(|row| (part.pass, row)))
+/// The outputs of a batch whose results stay on the device.
+fn no_outputs(batch: &[PassChunk]) -> Vec<RowOutput> {
+    vec![RowOutput::Nothing(()); batch.iter().map(|chunk| chunk.rows.len()).sum()]
+}
+
+/// A decoder has asked a model for an op of another architecture.
+fn unsupported(key: BatchKey) -> DeviceError {
+    DeviceError::Failed(format!("this model cannot run {key:?}"))
+}
+
+/// The row of `Device::outputs` that holds a state's output vector.
+fn output_row(state: StateId) -> u32 {
+    2 * state
+}
+
+/// The row of `Device::outputs` that holds the output vector that the state had before that.
+fn previous_output_row(state: StateId) -> u32 {
+    2 * state + 1
 }
 
 impl<B: Backend> Device<B> {
-    /// Notes each row's state and loop.
-    fn begin(&mut self, batch: &[Part]) {
+    /// Notes the state and the loop index of each row of the batch.
+    fn begin(&mut self, rows: impl Iterator<Item = (StateId, u32)>) {
         self.layers.states.clear();
         self.ops.laps.iter_mut().for_each(Vec::clear);
-        for (index, (pass, row)) in (0..).zip(rows(batch)) {
-            let (lap, laps) = (pass.lap as usize, &mut self.ops.laps);
+        for (index, (state, loop_index)) in (0..).zip(rows) {
+            let (lap, laps) = (loop_index as usize, &mut self.ops.laps);
             laps.resize(laps.len().max(lap + 1), Vec::new());
             laps[lap].push(index);
-            self.layers.states.push(row.state);
+            self.layers.states.push(state);
         }
     }
 
-    fn plan(&mut self, network: &Network, batch: &[Part]) {
-        self.layers.attention.plan_passes(&mut self.ops.backend, batch, &network.shape);
+    fn plan(&mut self, network: &Network, chunks: &[AttendingChunk]) {
+        self.layers.attention.plan_passes(&mut self.ops.backend, chunks, &network.shape);
     }
 
     /// Takes `x` through some of a stage's layers.
     fn blocks(
         &mut self,
         network: &Network,
-        batch: &[Part],
+        chunks: &[AttendingChunk],
         blocks: &[Block],
         range: Range<usize>,
     ) -> Result<()> {
         if !range.is_empty() {
-            self.plan(network, batch);
+            self.plan(network, chunks);
         }
         for index in range {
             let layer = KvLayer { index, of: blocks.len() };
@@ -160,9 +187,9 @@ impl<B: Backend> Device<B> {
         Ok(())
     }
 
-    /// Each row's place in `outputs`: the current vector, or the one before.
-    fn output_rows(&self, earlier: bool) -> Vec<u32> {
-        self.layers.states.iter().map(|state| 2 * state + u32::from(earlier)).collect()
+    /// Each row's place in `outputs`, by [`output_row`] or [`previous_output_row`].
+    fn output_rows(&self, place: fn(StateId) -> u32) -> Vec<u32> {
+        self.layers.states.iter().copied().map(place).collect()
     }
 
     /// Each row's index with the weight that the router gave it.

@@ -4,48 +4,47 @@ use gyre_kernels::{Backend, Dtype, KvLayer, KvLayout, Segment, Slot};
 
 use super::block::Layers;
 use super::ops::Around;
-use super::{Device, Result};
+use super::{Device, Result, output_row, unsupported};
 use crate::network::Network;
+use crate::op::{BatchKey, MaskInput, PassChunk, RankMasks, chunks_of};
 use crate::order::Order;
-use crate::{Part, Readout};
 
 impl<B: Backend> Device<B> {
     /// Takes one canvas at a time, so that its attention needs scratch for only one.
-    pub(super) fn order(
+    pub(super) fn rank_masks(
         &mut self,
         network: &Network,
-        batch: &[Part],
-        readouts: &mut [Readout],
-    ) -> Result<()> {
-        let Some(order) = &network.order else { return Ok(()) };
+        batch: &[PassChunk],
+    ) -> Result<Vec<f32>> {
+        let Some(order) = &network.order else { return Err(unsupported(BatchKey::RankMasks)) };
         let mut posted = Vec::new();
-        for part in batch {
+        for (op, _) in chunks_of::<RankMasks>(batch) {
+            let (mut statistics, mut outputs) = (Vec::new(), Vec::new());
+            for row in &op.rows {
+                match (row, order.features) {
+                    (MaskInput::Statistics(all), Some(count)) => statistics.extend(&all[..count]),
+                    (&MaskInput::Output(state), None) => outputs.push(output_row(state)),
+                    _ => return Err(unsupported(BatchKey::RankMasks)),
+                }
+            }
             let input = &mut self.spare[0];
-            if let Some(count) = order.features {
-                let rows = part.pass.features[part.range.clone()].iter();
-                let values: Vec<_> = rows.flat_map(|row| &row[..count]).copied().collect();
-                self.ops.backend.upload(&values, count, input);
-            } else {
-                let outputs: Vec<_> = part.rows().iter().map(|row| 2 * row.state).collect();
-                self.ops.backend.gather(&self.outputs, &outputs, input);
+            match order.features {
+                Some(count) => self.ops.backend.upload(&statistics, count, input),
+                None => self.ops.backend.gather(&self.outputs, &outputs, input),
             }
             let around = Around { activation: order.activation, ..Around::NOTHING };
             self.ops.linear(input, &order.input, around, &mut self.x);
             if !order.blocks.is_empty() {
-                self.encode(order, part.range.len(), network.shape.context)?;
+                self.encode(order, op.rows.len(), network.shape.context)?;
             }
             self.ops.linear(&self.x, &order.head, Around::NOTHING, &mut self.spare[0]);
             posted.push(self.ops.backend.post_download(&self.spare[0]));
         }
-        let mut readouts = readouts.iter_mut();
-        for priorities in posted {
-            let priorities = self.ops.backend.collect(priorities)?;
-            priorities
-                .into_iter()
-                .zip(&mut readouts)
-                .for_each(|(priority, readout)| readout.priority = priority);
+        let mut priorities = Vec::new();
+        for pending in posted {
+            priorities.extend(self.ops.backend.collect(pending)?);
         }
-        Ok(())
+        Ok(priorities)
     }
 
     /// Takes the `len` rows of `x` through the encoder, whose layers take turns in one cache.

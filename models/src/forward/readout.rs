@@ -1,14 +1,16 @@
 //! From the state to an output vector, and from that to what is asked of its logits.
 
-use gyre_kernels::{Backend, Product, Query};
+use gyre_kernels::{Backend, Product, Query, Reading};
 
+use super::attention::AttendingChunk;
 use super::ops::{Around, Ops};
-use super::{Device, Result, rows};
+use super::{Device, Result, output_row, previous_output_row};
 use crate::network::{Choice, Network, Router};
-use crate::{Part, Readout};
+use crate::op::{AccumulateOutput, CodaLayers, Guidance, Logits, PassChunk, chunks_of, rows_of};
 
 impl<B: Backend> Device<B> {
-    pub(super) fn coda(&mut self, network: &Network, batch: &[Part]) -> Result<()> {
+    pub(super) fn coda(&mut self, network: &Network, batch: &[PassChunk]) -> Result<()> {
+        self.begin(rows_of(batch, |op: &CodaLayers| &op.rows).map(|(_, row)| (row.state, 0)));
         self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.x);
         if let Some(Router { choice: Choice::Token { .. }, .. }) = network.recurrence.router {
             let weighted = self.route_weights(|row, _| row);
@@ -17,7 +19,10 @@ impl<B: Backend> Device<B> {
             self.ops.backend.scatter_add(&self.spare[0], &weighted, 0, &mut self.x);
         }
         self.ops.normalise(network.exit_norm.as_ref(), &mut self.x);
-        self.blocks(network, batch, &network.coda, 0..network.coda.len())?;
+        let chunks: Vec<_> = chunks_of::<CodaLayers>(batch)
+            .map(|(op, range)| AttendingChunk { rows: &op.rows[range], kv: &op.kv })
+            .collect();
+        self.blocks(network, &chunks, &network.coda, 0..network.coda.len())?;
         if let Some((linear, activation)) = &network.transform {
             let around = Around { activation: *activation, ..Around::NOTHING };
             self.ops.linear(&self.x, linear, around, &mut self.spare[0]);
@@ -25,43 +30,50 @@ impl<B: Backend> Device<B> {
         }
         self.ops.normalise(network.final_norm.as_ref(), &mut self.x);
 
-        let (current, earlier) = (self.output_rows(false), self.output_rows(true));
+        let current = self.output_rows(output_row);
+        let earlier = self.output_rows(previous_output_row);
         self.ops.backend.gather(&self.outputs, &current, &mut self.spare[0]);
         self.ops.backend.scatter(&self.spare[0], &earlier, &mut self.outputs);
         self.ops.backend.scatter(&self.x, &current, &mut self.outputs);
         Ok(())
     }
 
-    pub(super) fn mix(&mut self, batch: &[Part]) {
-        let weighted: Vec<_> = rows(batch).map(|(_, row)| (2 * row.state, row.weight)).collect();
-        self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.x);
+    pub(super) fn accumulate_output(&mut self, batch: &[PassChunk]) {
+        let rows = rows_of(batch, |op: &AccumulateOutput| &op.rows).map(|(_, row)| row);
+        let states: Vec<_> = rows.clone().map(|row| row.state).collect();
+        let weighted: Vec<_> = rows.map(|row| (output_row(row.state), row.weight)).collect();
+        self.ops.backend.gather(&self.hidden, &states, &mut self.x);
         self.ops.backend.scatter_add(&self.x, &weighted, 0, &mut self.outputs);
     }
 
-    pub(super) fn guide(&mut self, batch: &[Part]) {
-        let (own, backend) = (self.output_rows(false), &mut self.ops.backend);
-        let others: Vec<_> =
-            rows(batch).map(|(_, row)| 2 * row.other.unwrap_or(row.state)).collect();
-        backend.gather(&self.outputs, &own, &mut self.x);
-        backend.gather(&self.outputs, &others, &mut self.spare[0]);
+    pub(super) fn guidance(&mut self, batch: &[PassChunk]) {
+        let (rows, backend) = (rows_of(batch, |op: &Guidance| &op.rows), &mut self.ops.backend);
+        let (conditional, unconditional): (Vec<_>, Vec<_>) = rows
+            .clone()
+            .map(|(_, row)| (output_row(row.state), output_row(row.unconditional)))
+            .unzip();
+        backend.gather(&self.outputs, &conditional, &mut self.x);
+        backend.gather(&self.outputs, &unconditional, &mut self.spare[0]);
         for (vectors, sign) in [(&self.x, 1.0), (&self.spare[0], -1.0)] {
             let to: Vec<_> =
-                rows(batch).map(|(_, row)| (2 * row.state, sign * row.weight)).collect();
+                rows.clone().map(|(op, row)| (output_row(row.state), sign * op.scale)).collect();
             backend.scatter_add(vectors, &to, 0, &mut self.outputs);
         }
     }
 
-    pub(super) fn head(
+    pub(super) fn logits(
         &mut self,
         network: &Network,
-        batch: &[Part],
-        readouts: &mut [Readout],
-    ) -> Result<()> {
-        let mut queries: Vec<Query> =
-            batch.iter().flat_map(|part| &part.pass.queries[part.range.clone()]).cloned().collect();
+        batch: &[PassChunk],
+    ) -> Result<Vec<Reading>> {
+        let rows = rows_of(batch, |op: &Logits| &op.rows).map(|(_, row)| row);
+        let mut queries: Vec<Query> = rows.clone().map(|row| row.request.clone()).collect();
         // Each row's output vector, and the one of its earlier prediction.
-        let outputs: Vec<_> = rows(batch)
-            .map(|(_, row)| (2 * row.state, row.other.map_or(2 * row.state + 1, |other| 2 * other)))
+        let outputs: Vec<_> = rows
+            .map(|row| {
+                let earlier = row.compare_with.map_or(previous_output_row(row.state), output_row);
+                (output_row(row.state), earlier)
+            })
             .collect();
         let Ops { backend, weights, .. } = &mut self.ops;
         let mut posted = Vec::new();
@@ -85,13 +97,10 @@ impl<B: Backend> Device<B> {
             );
             posted.push(backend.post_read(&self.spare[1], queries));
         }
-        for (readings, readouts) in posted.into_iter().zip(readouts.chunks_mut(B::LOGIT_ROWS)) {
-            let readings = backend.collect(readings)?;
-            readouts
-                .iter_mut()
-                .zip(readings)
-                .for_each(|(readout, reading)| readout.reading = reading);
+        let mut readings = Vec::with_capacity(queries.len());
+        for pending in posted {
+            readings.extend(backend.collect(pending)?);
         }
-        Ok(())
+        Ok(readings)
     }
 }

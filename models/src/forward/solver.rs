@@ -8,11 +8,14 @@ use gyre_kernels::{Stream, Tails};
 
 use super::block::Layers;
 use super::ops::{Around, Ops};
-use super::{Result, rows};
+use super::{Result, no_outputs, unsupported};
 use crate::network::{Mlp, Network};
-use crate::recursion::{Cycle, Errand, Layer, Origin, Recursion, Since};
+use crate::op::{
+    BatchKey, DeltaBaseline, Executor, InitialState, PassChunk, RowOutput, SolverCycle, SolverRead,
+    SolverRowOutput, chunks_of,
+};
+use crate::recursion::{Layer, Recursion};
 use crate::weights::Weights;
-use crate::{Executor, Part, Readout, Stage};
 
 const HIGH: usize = 0;
 const LOW: usize = 1;
@@ -58,31 +61,35 @@ impl<B: Backend> Model<B> {
 
 impl<B: Backend> Executor for Model<B> {
     /// A readout is next to free, so it never waits, and all trajectories stay in the core.
-    fn cost(&self, stage: Stage) -> u64 {
-        u64::from(stage != Stage::Head)
+    fn weights_read(&self, key: BatchKey) -> u64 {
+        u64::from(key != BatchKey::SolverRead)
     }
 
-    fn run(&mut self, _: Stage, batch: &[Part]) -> Result<Vec<Readout>> {
-        let (mut cycles, mut reads) = (Vec::new(), Vec::new());
-        for part in batch {
-            match part.pass.errand.expect("a solver's pass has an errand") {
-                Errand::Cycle(cycle) => cycles.push(cycle),
-                Errand::Read(since) => reads.push(since),
-            }
-        }
-        let grids = Grids {
+    fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>> {
+        let grids = |states| Grids {
             network: &self.network,
             recursion: &self.recursion,
-            states: batch.iter().map(|part| part.pass.rows[0].state).collect(),
+            states,
             height: self.recursion.solver.info.rows,
         };
-        if cycles.is_empty() {
-            return self.device.read(&grids, &reads);
+        match key {
+            BatchKey::SolverCycle => {
+                let cycles: Vec<&SolverCycle> = chunks_of(batch).map(|(op, _)| op).collect();
+                let tokens: Vec<_> =
+                    cycles.iter().flat_map(|cycle| &cycle.tokens).copied().collect();
+                let grids = grids(cycles.iter().map(|cycle| cycle.state).collect());
+                self.device.cycle(&grids, &tokens, &cycles)?;
+                self.device.ops.backend.finish()?;
+                Ok(no_outputs(batch))
+            }
+            BatchKey::SolverRead => {
+                let reads = chunks_of::<SolverRead>(batch).map(|(op, _)| (op.state, op.baseline));
+                let (states, baselines): (Vec<_>, Vec<_>) = reads.unzip();
+                let outputs = self.device.read(&grids(states), &baselines)?;
+                Ok(outputs.into_iter().map(RowOutput::Solver).collect())
+            }
+            _ => Err(unsupported(key)),
         }
-        let tokens: Vec<_> = rows(batch).map(|(_, row)| row.token).collect();
-        self.device.cycle(&grids, &tokens, &cycles)?;
-        self.device.ops.backend.finish()?;
-        Ok(vec![Readout::default(); tokens.len()])
     }
 }
 
@@ -113,7 +120,7 @@ impl Grids<'_> {
 }
 
 impl<B: Backend> Device<B> {
-    fn cycle(&mut self, grids: &Grids, tokens: &[u32], cycles: &[Cycle]) -> Result<()> {
+    fn cycle(&mut self, grids: &Grids, tokens: &[u32], cycles: &[&SolverCycle]) -> Result<()> {
         let Grids { network, recursion, .. } = grids;
         self.embed(grids, tokens);
         self.recall(grids, cycles);
@@ -148,7 +155,7 @@ impl<B: Backend> Device<B> {
                 std::mem::swap(&mut self.x, state);
             }
             if cycles.iter().any(|cycle| cycle.noise != 0.0) {
-                let noise = |cycle: &Cycle| (cycle.stream.fork(call.into()), cycle.noise);
+                let noise = |cycle: &&SolverCycle| (cycle.stream.fork(call.into()), cycle.noise);
                 backend.perturb(&grids.streams(cycles.iter().map(noise)), Tails::Whole, state);
             }
         }
@@ -173,13 +180,15 @@ impl<B: Backend> Device<B> {
     }
 
     /// Fills `states` with what each cycle starts from.
-    fn recall(&mut self, grids: &Grids, cycles: &[Cycle]) {
+    fn recall(&mut self, grids: &Grids, cycles: &[&SolverCycle]) {
         let (Ops { backend, weights, .. }, width) = (&mut self.ops, grids.network.shape.width);
         let (mut sources, mut fresh, mut reset) = (grids.states.clone(), Vec::new(), Vec::new());
         for (index, cycle) in cycles.iter().enumerate() {
             match cycle.from {
-                Origin::State(state) => sources[index] = state,
-                Origin::Start(deviations) => fresh.push((index as u32, cycle.stream, deviations)),
+                InitialState::State(state) => sources[index] = state,
+                InitialState::Fresh(deviations) => {
+                    fresh.push((index as u32, cycle.stream, deviations))
+                }
             }
             reset.extend(cycle.reset.then_some(index as u32));
         }
@@ -270,7 +279,11 @@ impl<B: Backend> Device<B> {
         Ok(())
     }
 
-    fn read(&mut self, grids: &Grids, reads: &[Option<Since>]) -> Result<Vec<Readout>> {
+    fn read(
+        &mut self,
+        grids: &Grids,
+        reads: &[Option<DeltaBaseline>],
+    ) -> Result<Vec<SolverRowOutput>> {
         let Self {
             ops, pools, x, states: [before, after], spare: [logits, earlier_logits], ..
         } = self;
@@ -282,15 +295,16 @@ impl<B: Backend> Device<B> {
         let readings = ops.backend.post_read(logits, &queries);
 
         let earlier = grids.rows(reads.iter().zip(&grids.states).map(|pair| match pair {
-            (Some(Since::Logits(state) | Since::States(state)), _) | (None, state) => *state,
+            (Some(DeltaBaseline::Logits(state) | DeltaBaseline::States(state)), _)
+            | (None, state) => *state,
         }));
         let mut posted = [None, None, None];
-        if reads.iter().any(|read| matches!(read, Some(Since::Logits(_)))) {
+        if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::Logits(_)))) {
             ops.backend.gather(&pools[HIGH], &earlier, before);
             ops.backend.matmul(before, head, Product::default(), earlier_logits);
             posted[0] = Some(ops.backend.post_compare(earlier_logits, logits));
         }
-        if reads.iter().any(|read| matches!(read, Some(Since::States(_)))) {
+        if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::States(_)))) {
             for (pool, changes) in pools.iter().zip(&mut posted[1..]) {
                 ops.backend.gather(pool, &earlier, before);
                 ops.backend.gather(pool, &own, after);
@@ -305,15 +319,16 @@ impl<B: Backend> Device<B> {
         });
 
         let readings = ops.backend.collect(readings)?.into_iter();
-        let mut readouts: Vec<_> =
-            readings.map(|reading| Readout { reading, ..Readout::default() }).collect();
+        let mut readouts: Vec<_> = readings
+            .map(|prediction| SolverRowOutput { prediction, ..Default::default() })
+            .collect();
         let [of_logits, of_high, of_low] = posted
             .map(|changes| changes.map_or(Ok(Vec::new()), |changes| ops.backend.collect(changes)));
         let (of_logits, of_high, of_low) = (of_logits?, of_high?, of_low?);
         for (row, readout) in readouts.iter_mut().enumerate() {
-            readout.change.distance = match reads[row / grids.height] {
-                Some(Since::Logits(_)) => of_logits[row].distance,
-                Some(Since::States(_)) => of_high[row].distance.hypot(of_low[row].distance),
+            readout.change = match reads[row / grids.height] {
+                Some(DeltaBaseline::Logits(_)) => of_logits[row].distance,
+                Some(DeltaBaseline::States(_)) => of_high[row].distance.hypot(of_low[row].distance),
                 None => 0.0,
             };
         }
@@ -321,7 +336,7 @@ impl<B: Backend> Device<B> {
         if let Some((values, outputs)) = halts {
             let values = ops.backend.collect(values)?;
             for (grid, values) in readouts.chunks_mut(grids.height).zip(values.chunks(outputs)) {
-                grid[0].halt[..values.len()].copy_from_slice(values);
+                grid[0].halt_logits[..values.len()].copy_from_slice(values);
             }
         }
         Ok(readouts)

@@ -171,7 +171,7 @@ impl Metrics {
     pub(crate) fn describe(&self, engine: &Engine) {
         let shape = [engine.capacity().page_tokens as u64, kv_blocks(engine)];
         self.cache_config.with_label_values(&shape.map(|number| number.to_string())).set(1);
-        for stage in gyre_models::Stage::NAMES {
+        for stage in gyre_models::op::BatchKey::STAGE_NAMES {
             self.batch_rows.with_label_values(&[stage]);
             self.batch_seconds.with_label_values(&[stage]);
         }

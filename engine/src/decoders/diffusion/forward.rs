@@ -1,6 +1,9 @@
 //! One forward pass: a view's rows through prelude, loops and coda.
 
-use gyre_models::{Pass, Readout, Row, Stage};
+use gyre_models::op::{
+    AttentionKind, CodaLayers, CoreLayers, Embed, EmbedRow, ExitSignals, KvView, LoopSpan,
+    LoopStart, RowInput, TokenRow,
+};
 
 use super::Unmasking;
 use super::canvas::Canvas;
@@ -18,7 +21,7 @@ impl Runner<'_> {
         side: usize,
     ) -> Prediction {
         let (Unmasking { model, structure, .. }, depth) = (self.task, self.rules.depth);
-        let (mut states, mut rows) = (Vec::new(), Vec::new());
+        let (mut states, mut tokens, mut rows) = (Vec::new(), Vec::new(), Vec::new());
         // A frozen row runs only where its output is wanted, as that of a shifted model can be.
         let frozen = if side == 0 { self.frozen.len() } else { 0 };
         let slots: Vec<_> =
@@ -30,67 +33,84 @@ impl Runner<'_> {
             let (state, position) = (self.context.state(), view.positions[slot]);
             let (visible, apart) = view.sight(slot, canvas, model);
             let hidden = side > 0 && position < canvas.shape.prompt;
-            rows.push(Row {
+            tokens.push(if hidden { model.tokens.mask } else { canvas.tokens[position] });
+            rows.push(TokenRow {
                 state: state.number,
-                token: if hidden { model.tokens.mask } else { canvas.tokens[position] },
                 position: position as u32,
-                visible: visible as u32,
-                apart,
-                ..Row::default()
+                write_slot: None,
+                num_visible: visible as u32,
+                sees_own_entry: apart,
             });
             states.push(Some(state));
         }
         let planes = &self.sides[side];
-        let pass = |stage, plane: usize| {
-            let transient_kv = self.rules.cache == Cache::None;
-            let mut pass = Pass { whole: true, transient_kv, ..Pass::new(stage, rows.clone()) };
+        let kind = match self.rules.cache {
+            Cache::None => AttentionKind::Transient,
+            _ => AttentionKind::Bidirectional,
+        };
+        // The rows as they write to one plane, and what they see there.
+        let in_plane = |plane: usize| {
+            let (mut rows, mut kv) = (rows.clone(), KvView { slots: Vec::new(), kind });
             if let Some(plane) = &planes[plane.min(planes.len() - 1)] {
-                pass.keys.extend(&plane.keys[..view.positions.len()]);
-                for (row, &slot) in pass.rows.iter_mut().zip(&slots) {
-                    row.write = (slot >= frozen).then(|| plane.keys[slot]);
+                kv.slots.extend(&plane.keys[..view.positions.len()]);
+                for (row, &slot) in rows.iter_mut().zip(&slots) {
+                    row.write_slot = (slot >= frozen).then(|| plane.keys[slot]);
                 }
             }
-            pass
+            (rows, kv)
         };
 
-        self.context.run(pass(Stage::Prelude, 0), None).await;
-        // A canvas cannot be cut by rows, so one beyond the budget is cut by layers, and others get
-        // their turn in between. A loop's movement is measured over one pass.
-        let share = structure.core * self.task.chunk / rows.len().max(1);
-        let layers = if depth.threshold.is_some() { structure.core } else { share }.max(1);
+        let (prelude_rows, kv) = in_plane(0);
+        let embed = |(token, row)| EmbedRow { input: RowInput::Token(token), row };
+        let embeddings = tokens.into_iter().zip(prelude_rows).map(embed).collect();
+        self.context.run(Embed { rows: embeddings, kv, loop_start: LoopStart::Keep }, None).await;
+        let spans = self.loop_spans(rows.len());
         let mut loops = 0;
         while loops < depth.most {
-            let mut readouts = Vec::new();
-            for from in (0..structure.core).step_by(layers) {
-                let to = structure.core.min(from + layers);
-                let core = pass(Stage::Core { from, to }, 1 + loops);
-                let core = Pass { lap: loops as u32, measure: depth.threshold.is_some(), ..core };
-                readouts = self.context.run(core, None).await;
+            let mut signals = Vec::new();
+            for span in spans.iter().cloned() {
+                let (rows, kv) = in_plane(1 + loops);
+                let core = CoreLayers { loop_index: loops as u32, span, rows, kv };
+                signals = self.context.run(core, None).await;
             }
             loops += 1;
             if loops >= depth.least
-                && depth.threshold.is_some_and(|least| movement(&readouts) < least.into())
+                && depth.threshold.is_some_and(|least| movement(&signals) < least.into())
             {
                 break;
             }
         }
         let wanted = wanted.iter().map(|slot| slots.partition_point(|other| other < slot));
-        let coda = match structure.coda {
-            0 => Pass::new(Stage::Coda, wanted.clone().map(|row| rows[row]).collect()),
-            _ => pass(Stage::Coda, 1 + depth.most),
+        let (rows, kv) = match structure.coda {
+            // Without layers the coda is only a norm, which the wanted rows alone need.
+            0 => (wanted.clone().map(|row| rows[row]).collect(), KvView::causal(Vec::new())),
+            _ => in_plane(1 + depth.most),
         };
-        self.context.run(coda, None).await;
+        self.context.run(CodaLayers { rows, kv }, None).await;
         Prediction {
             states: wanted.filter_map(|row| states[row].take()).collect(),
             loops: loops as u32,
         }
     }
+
+    /// The passes of one loop over so many rows. A canvas cannot be cut by rows, so one beyond the
+    /// row budget is cut by layers, and other requests get their turn in between.
+    fn loop_spans(&self, num_rows: usize) -> Vec<LoopSpan> {
+        let (num_layers, measure_change) =
+            (self.task.structure.core, self.rules.depth.threshold.is_some());
+        let layers_per_pass = (num_layers * self.task.chunk / num_rows).max(1);
+        if measure_change || layers_per_pass >= num_layers {
+            return vec![LoopSpan::Whole { measure_change }];
+        }
+        let span = |first| LoopSpan::Layers(first..num_layers.min(first + layers_per_pass));
+        (0..num_layers).step_by(layers_per_pass).map(span).collect()
+    }
 }
 
 /// How far a loop has moved all the rows, as a share of their norm.
-fn movement(readouts: &[Readout]) -> f64 {
-    let square = |length: fn(&Readout) -> f32| {
-        readouts.iter().map(|row| f64::from(length(row)).powi(2)).sum::<f64>()
+fn movement(signals: &[ExitSignals]) -> f64 {
+    let square = |length: fn(&ExitSignals) -> f32| {
+        signals.iter().map(|row| f64::from(length(row)).powi(2)).sum::<f64>()
     };
     (square(|row| row.change.distance) / square(|row| row.change.after)).sqrt()
 }

@@ -4,6 +4,8 @@
 
 use std::ops::Range;
 
+use gyre_models::op::Logits;
+
 use super::canvas::Revealed;
 use super::walk::Walk;
 use crate::{Diffusion, Policy};
@@ -36,9 +38,9 @@ impl Walk<'_> {
         let latents = self.runner.rules.latent.map_or(0, |latent| latent.tokens).min(rest.len());
         let prediction = self.runner.predict(&self.canvas, block, wanted, &rest[..latents]).await;
         let sampler = &self.runner.task.sampler;
-        for (&gap, row) in wanted.iter().zip(prediction.rows()) {
+        for (&gap, state) in wanted.iter().zip(prediction.state_ids()) {
             let queries = self.queries(&[gap], 0);
-            let reading = self.runner.read(vec![row], queries.clone()).await.remove(0);
+            let reading = self.runner.read(Logits::new([state], queries.clone())).await.remove(0);
             let score = sampler.score(&queries[0], reading)?;
             self.canvas.reveal(gap, Revealed { score, loops: prediction.loops, step: self.step });
             if sampler.finish_reason(&self.canvas.output()).is_some() {

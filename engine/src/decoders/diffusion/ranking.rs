@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use gyre_kernels::{Divergence, Query, Reading};
-use gyre_models::{Features, Pass, Row, Stage};
+use gyre_models::Features;
+use gyre_models::op::{Logits, LogitsRow, MaskInput, RankMasks, StateId};
 
 use super::count::{Count, Progress};
 use super::shape::Shape;
@@ -72,20 +73,19 @@ impl Walk<'_> {
 
         let mut queries = self.queries(&lineup[..considered], 0);
         queries.resize(read, Query::default());
-        let mut rows: Vec<_> = prediction.rows().take(read).collect();
-        for (index, (query, row)) in queries.iter_mut().zip(&mut rows).enumerate() {
+        let states: Vec<_> = prediction.state_ids().take(read).collect();
+        let mut rows = Vec::new();
+        for (index, (query, &state)) in queries.iter_mut().zip(&states).enumerate() {
+            let earlier = self.trails[lineup[index]].0.as_ref().filter(|_| index < considered);
+            let compare_with = earlier.map(|state| state.number);
             query.top = query.top.max(2);
-            row.other = self.trails[lineup[index]]
-                .0
-                .as_ref()
-                .filter(|_| index < considered)
-                .map(|state| state.number);
             query.divergence =
-                row.other.map(|_| Divergence { earlier: Some(0), min_p: 0.0, reversed: true });
+                compare_with.map(|_| Divergence { earlier: Some(0), min_p: 0.0, reversed: true });
+            rows.push(LogitsRow { state, request: query.clone(), compare_with });
         }
-        let readings = self.runner.read(rows.clone(), queries.clone()).await;
+        let readings = self.runner.read(Logits { rows }).await;
         let learned = match features {
-            Some(features) => self.learned(features, &lineup[..read], rows, &readings).await,
+            Some(features) => self.learned(features, &lineup[..read], &states, &readings).await,
             None => Vec::new(),
         };
 
@@ -132,7 +132,7 @@ impl Walk<'_> {
         &self,
         kind: Features,
         gaps: &[usize],
-        mut rows: Vec<Row>,
+        states: &[StateId],
         readings: &[Reading],
     ) -> Vec<f64> {
         let (canvas, context) = (&self.canvas, self.runner.context);
@@ -146,18 +146,23 @@ impl Walk<'_> {
             .iter()
             .zip(readings)
             .map(|(&p, reading)| [reading.top[0].1.exp(), reading.entropy, place(p), 1.0]);
-        let (mut features, mut picked): (Vec<_>, Vec<_>) = masked.zip(0..).unzip();
-        if kind == Features::Canvas {
-            let len = canvas.shape.cell(positions[0]).end;
-            let mut all: Vec<_> =
-                (0..len).map(|position| [1.0, 0.0, place(position), 0.0]).collect();
-            positions.iter().zip(features).for_each(|(&position, row)| all[position] = row);
-            (features, picked, rows) = (all, positions, vec![Row::default(); len]);
-        }
-        let readouts = context
-            .run(Pass { features, whole: true, ..Pass::new(Stage::Order, rows) }, None)
-            .await;
-        picked.into_iter().map(|row| readouts[row].priority.into()).collect()
+        let masked = masked.map(MaskInput::Statistics);
+        // The network's input, and which of its rows are the gaps.
+        let (rows, picked): (Vec<_>, Vec<usize>) = match kind {
+            Features::Position => masked.zip(0..).unzip(),
+            Features::Hidden => states.iter().copied().map(MaskInput::Output).zip(0..).unzip(),
+            Features::Canvas => {
+                let revealed = |position| MaskInput::Statistics([1.0, 0.0, place(position), 0.0]);
+                let len = canvas.shape.cell(positions[0]).end;
+                let mut rows: Vec<_> = (0..len).map(revealed).collect();
+                for (&position, row) in positions.iter().zip(masked) {
+                    rows[position] = row;
+                }
+                (rows, positions)
+            }
+        };
+        let priorities = context.run(RankMasks { rows }, None).await;
+        picked.into_iter().map(|row| priorities[row].into()).collect()
     }
 }
 

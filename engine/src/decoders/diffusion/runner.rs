@@ -4,8 +4,8 @@ use std::future::poll_fn;
 use std::ops::{Add, Range};
 use std::task::Poll;
 
-use gyre_kernels::{Query, Reading};
-use gyre_models::{Pass, Row, Stage};
+use gyre_kernels::Reading;
+use gyre_models::op::{Guidance, GuidanceRow, Logits, StateId};
 
 use super::canvas::Canvas;
 use super::length::warn_past_trained_context;
@@ -187,11 +187,9 @@ impl<'a> Runner<'a> {
         self.run(canvas, &view, &slots).await
     }
 
-    /// Answers a query about each of these rows' output vectors.
-    pub(super) async fn read(&self, rows: Vec<Row>, queries: Vec<Query>) -> Vec<Reading> {
-        let readouts =
-            self.context.run(Pass { queries, ..Pass::new(Stage::Head, rows) }, None).await;
-        readouts.into_iter().map(|readout| readout.reading).collect()
+    /// Samples or scores some output vectors.
+    pub(super) async fn read(&self, logits: Logits) -> Vec<Reading> {
+        self.context.run(logits, None).await
     }
 
     async fn run(&mut self, canvas: &Canvas, view: &View, wanted: &[usize]) -> Prediction {
@@ -203,20 +201,17 @@ impl<'a> Runner<'a> {
         }
         self.kept = Some(view.kept);
         if let [own, twin] = &sides[..] {
-            let rows = own.rows().zip(twin.rows()).map(|(own, twin)| Row {
-                weight: self.rules.guidance,
-                other: Some(twin.state),
-                ..own
-            });
-            self.context.run(Pass::new(Stage::Guide, rows.collect()), None).await;
+            let row = |(state, unconditional)| GuidanceRow { state, unconditional };
+            let rows = own.state_ids().zip(twin.state_ids()).map(row).collect();
+            self.context.run(Guidance { scale: self.rules.guidance, rows }, None).await;
         }
         sides.swap_remove(0)
     }
 }
 
 impl Prediction {
-    pub(super) fn rows(&self) -> impl Iterator<Item = Row> {
-        self.states.iter().map(|state| Row { state: state.number, ..Row::default() })
+    pub(super) fn state_ids(&self) -> impl Iterator<Item = StateId> {
+        self.states.iter().map(|state| state.number)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use gyre_kernels::{Adjustment, Draw, Query, Stream};
+use gyre_models::op::Logits;
 
 use super::canvas::{Canvas, Revealed};
 use super::count::{Count, Progress};
@@ -156,7 +157,7 @@ impl<'a> Walk<'a> {
         prediction: &Prediction,
         queries: Vec<Query>,
     ) -> Result<Vec<Score>, String> {
-        let readings = self.runner.read(prediction.rows().collect(), queries.clone()).await;
+        let readings = self.runner.read(Logits::new(prediction.state_ids(), queries.clone())).await;
         queries
             .iter()
             .zip(readings)

@@ -6,11 +6,15 @@
 
 mod calibration;
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 
 use gyre_kernels::{Query, Reading};
-use gyre_models::{Pass, Row, Stage};
+use gyre_models::op::{
+    CodaLayers, CoreLayers, Embed, EmbedRow, KvView, Logits, LoopSpan, LoopStart, RowInput,
+    TokenRow,
+};
 
 pub(super) use self::calibration::Calibrations;
 use super::Brief;
@@ -86,7 +90,7 @@ impl Decoder for Free {
 /// A token that has run the shallow layers only.
 struct Stacked {
     _state: State,
-    row: Row,
+    row: TokenRow,
     /// Its shallow prediction.
     reading: Reading,
     /// The token drawn from that, if it was confident.
@@ -251,47 +255,41 @@ impl Run<'_> {
         Ok(())
     }
 
-    async fn shallow(&mut self, tokens: &[u32]) -> (Vec<State>, Vec<Row>) {
+    async fn shallow(&mut self, tokens: &[u32]) -> (Vec<State>, Vec<TokenRow>) {
         let first = self.plane.keys.len();
         self.plane.extend_to(first + tokens.len(), self.context).await;
-        let row = |(position, &token): (usize, &u32)| {
-            let (state, write) = (self.context.state(), Some(self.plane.keys[position]));
-            let row = Row {
-                state: state.number,
-                token,
-                position: position as u32,
-                write,
-                visible: position as u32 + 1,
-                ..Row::default()
-            };
-            (state, row)
+        let states: Vec<_> = tokens.iter().map(|_| self.context.state()).collect();
+        let row = |(position, state): (usize, &State)| TokenRow {
+            write_slot: Some(self.plane.keys[position]),
+            num_visible: position as u32 + 1,
+            ..TokenRow::without_attention(state.number, position as u32)
         };
-        let (states, rows): (Vec<_>, Vec<_>) = (first..).zip(tokens).map(row).unzip();
-        self.context.run(Pass::new(Stage::Prelude, rows.clone()), None).await;
-        self.layers(Stage::Core { from: 0, to: self.free.shallow.layer }, &rows).await;
+        let rows: Vec<_> = (first..).zip(&states).map(row).collect();
+        let embed = |(&token, &row)| EmbedRow { input: RowInput::Token(token), row };
+        let embed = Embed {
+            rows: tokens.iter().zip(&rows).map(embed).collect(),
+            kv: KvView::causal(Vec::new()),
+            loop_start: LoopStart::Keep,
+        };
+        self.context.run(embed, None).await;
+        self.layers(0..self.free.shallow.layer, &rows).await;
         (states, rows)
     }
 
-    async fn deep(&mut self, rows: &[Row]) {
-        self.layers(
-            Stage::Core { from: self.free.shallow.layer, to: self.free.brief.structure.core },
-            rows,
-        )
-        .await;
+    async fn deep(&mut self, rows: &[TokenRow]) {
+        self.layers(self.free.shallow.layer..self.free.brief.structure.core, rows).await;
     }
 
-    async fn layers(&mut self, stage: Stage, rows: &[Row]) {
+    async fn layers(&mut self, layers: Range<usize>, rows: &[TokenRow]) {
         self.core_passes += rows.len() as u64;
-        self.context
-            .run(Pass { keys: self.plane.keys.clone(), ..Pass::new(stage, rows.into()) }, None)
-            .await;
+        let (span, kv) = (LoopSpan::Layers(layers), KvView::causal(self.plane.keys.clone()));
+        self.context.run(CoreLayers { loop_index: 0, span, rows: rows.into(), kv }, None).await;
     }
 
-    async fn read(&self, rows: &[Row], queries: Vec<Query>) -> Vec<Reading> {
-        self.context.run(Pass::new(Stage::Coda, rows.into()), None).await;
-        let readouts =
-            self.context.run(Pass { queries, ..Pass::new(Stage::Head, rows.into()) }, None).await;
-        readouts.into_iter().map(|readout| readout.reading).collect()
+    async fn read(&self, rows: &[TokenRow], queries: Vec<Query>) -> Vec<Reading> {
+        let coda = CodaLayers { rows: rows.into(), kv: KvView::causal(Vec::new()) };
+        self.context.run(coda, None).await;
+        self.context.run(Logits::new(rows.iter().map(|row| row.state), queries), None).await
     }
 
     fn settle(&self, index: usize, score: Score, loops: u32) {

@@ -3,7 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use gyre_kernels::{Query, Reading, Slot};
-use gyre_models::{LatentMethod, Pass, Row, Stage, Start};
+use gyre_models::LatentMethod;
+use gyre_models::op::{
+    CodaLayers, CoreLayers, Embed, EmbedRow, Feedback, FeedbackRow, KvView, Logits, LoopSpan,
+    LoopStart, RowInput, TokenRow,
+};
 
 use super::Thinking;
 use crate::decoders::plane::Store;
@@ -26,20 +30,18 @@ pub(super) enum Input {
     Thought(u32),
 }
 
+/// An input, with its state and its place in the cache.
+pub(super) type InputRow = (Input, TokenRow);
+
 impl Input {
     /// The row that feeds it to `state`, and sees all of `keys`, the last of which is its own.
-    pub(super) fn row(self, state: &State, position: usize, keys: &[Slot]) -> Row {
-        let row = Row {
-            state: state.number,
-            position: position as u32,
-            write: keys.last().copied(),
-            visible: keys.len() as u32,
-            ..Row::default()
+    pub(super) fn row(self, state: &State, position: usize, keys: &[Slot]) -> InputRow {
+        let row = TokenRow {
+            write_slot: keys.last().copied(),
+            num_visible: keys.len() as u32,
+            ..TokenRow::without_attention(state.number, position as u32)
         };
-        match self {
-            Self::Token(token) | Self::Temporary(token) => Row { token, ..row },
-            Self::Thought(source) => Row { thought: true, other: Some(source), ..row },
-        }
+        (self, row)
     }
 }
 
@@ -136,20 +138,33 @@ impl<'a> Sequence<'a> {
 
     /// Takes rows from their inputs to their outputs. All thoughts are made before any row runs, so
     /// they are of the outputs from before this call.
-    pub(super) async fn run(&mut self, rows: Vec<Row>, keys: Vec<Slot>) {
-        let Thinking { brief, rules, .. } = self.plan;
-        let thoughts = rows.iter().filter(|row| row.thought).copied().collect();
-        let start = Start::Noise(brief.sampler.draws().fork(NOISE), rules.noise);
-        let core = Stage::Core { from: 0, to: brief.structure.core };
-        self.rows += rows.len() as u64;
-        for pass in [
-            Pass { start, ..Pass::new(Stage::Feedback, thoughts) },
-            Pass::new(Stage::Prelude, rows.clone()),
-            Pass { keys, ..Pass::new(core, rows.clone()) },
-            Pass::new(Stage::Coda, rows),
-        ] {
-            self.context.run(pass, self.cohort).await;
+    pub(super) async fn run(&mut self, inputs: Vec<InputRow>, keys: Vec<Slot>) {
+        let (Thinking { brief, rules, .. }, context) = (self.plan, self.context);
+        self.rows += inputs.len() as u64;
+        let (mut thoughts, mut embeddings) = (Vec::new(), Vec::new());
+        for &(input, row) in &inputs {
+            let input = match input {
+                Input::Token(token) | Input::Temporary(token) => RowInput::Token(token),
+                Input::Thought(source) => {
+                    thoughts.push(FeedbackRow { state: row.state, source, position: row.position });
+                    RowInput::Thought
+                }
+            };
+            embeddings.push(EmbedRow { input, row });
         }
+        let rows: Vec<_> = inputs.into_iter().map(|(_, row)| row).collect();
+        // A latent model's backbone is a plain one, so only its core has layers and a cache.
+        let no_cache = || KvView::causal(Vec::new());
+
+        let noise = brief.sampler.draws().fork(NOISE);
+        context
+            .run(Feedback { noise, noise_scale: rules.noise, rows: thoughts }, self.cohort)
+            .await;
+        let embed = Embed { rows: embeddings, kv: no_cache(), loop_start: LoopStart::Keep };
+        context.run(embed, self.cohort).await;
+        let (span, kv) = (LoopSpan::Whole { measure_change: false }, KvView::causal(keys));
+        context.run(CoreLayers { loop_index: 0, span, rows: rows.clone(), kv }, self.cohort).await;
+        context.run(CodaLayers { rows, kv: no_cache() }, self.cohort).await;
     }
 
     /// Runs a new row for each input. Returns the states that hold their outputs.
@@ -200,11 +215,8 @@ impl<'a> Sequence<'a> {
         states: impl IntoIterator<Item = &'s State>,
         queries: Vec<Query>,
     ) -> impl Future<Output = Vec<Reading>> {
-        let row = |state: &State| Row { state: state.number, ..Row::default() };
-        let rows = states.into_iter().take(queries.len()).map(row).collect();
-        let readouts =
-            self.context.run(Pass { queries, ..Pass::new(Stage::Head, rows) }, self.cohort);
-        async { readouts.await.into_iter().map(|readout| readout.reading).collect() }
+        let states = states.into_iter().map(|state| state.number);
+        self.context.run(Logits::new(states, queries), self.cohort)
     }
 
     /// Answers a query from the latest output.

@@ -1,7 +1,8 @@
 //! The exit rules: what one token remembers from loop to loop, and when it leaves.
 
 use gyre_kernels::{Change, Divergence, Query, Reading};
-use gyre_models::{Readout, Signal, Structure};
+use gyre_models::op::ExitSignals;
+use gyre_models::{Signal, Structure};
 
 use super::Rules;
 use crate::Exit;
@@ -52,11 +53,11 @@ impl Watch {
         &mut self,
         rules: &Rules,
         done: usize,
-        readout: &Readout,
+        signals: &ExitSignals,
     ) -> f32 {
         let probability =
-            if done == rules.loops { self.survival } else { self.survival * readout.gate };
-        self.survival *= 1.0 - readout.gate;
+            if done == rules.loops { self.survival } else { self.survival * signals.gate };
+        self.survival *= 1.0 - signals.gate;
         probability
     }
 
@@ -66,16 +67,16 @@ impl Watch {
         rules: &Rules,
         model: &Structure,
         done: usize,
-        readout: &Readout,
+        signals: &ExitSignals,
     ) -> bool {
         let threshold = rules.threshold.unwrap_or(0.0);
-        let Change { distance, before, after } = readout.change;
+        let Change { distance, before, after } = signals.change;
         // An embedding is no earlier version of the state, but a random start is.
         let comparable = done > 1 || model.random_start;
         match rules.exit {
-            Exit::Router => readout.routed_out,
+            Exit::Router => signals.routed_out,
             Exit::Gate => {
-                self.exit_probability(rules, done, readout);
+                self.exit_probability(rules, done, signals);
                 // At 1 the sum may round up to the threshold, and 1 is meant as "never".
                 threshold < 1.0 && 1.0 - self.survival >= threshold
             }

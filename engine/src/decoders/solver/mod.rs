@@ -33,7 +33,6 @@ pub(super) struct Solving {
     /// The tokens of a state's rows as a trajectory begins.
     input: Vec<u32>,
     vocab: usize,
-    layers: usize,
     /// The segments that the model was trained with.
     trained: u32,
     page_bytes: u64,
@@ -58,8 +57,7 @@ impl Solving {
             None => (vocab as u32..).take(others).chain(cells).collect(),
         };
         let (trained, page_bytes) = (desk.info.loops, desk.capacity.page_bytes);
-        let layers = desk.structure.core;
-        Ok(Self { request, rules, model, puzzle, input, vocab, layers, trained, page_bytes })
+        Ok(Self { request, rules, model, puzzle, input, vocab, trained, page_bytes })
     }
 
     async fn solve(&self, context: &Context) -> Outcome {

@@ -1,6 +1,6 @@
 //! One trajectory, and the passes that move it on.
 
-use gyre_models::{Cycle, Errand, Origin, Pass, Readout, Row, Since, Stage};
+use gyre_models::op::{DeltaBaseline, InitialState, SolverCycle, SolverRead, SolverRowOutput};
 
 use super::Solving;
 use super::rules::evenly;
@@ -13,7 +13,7 @@ pub(super) struct Runner {
     /// The latest, and the one that it came from.
     states: [State; 2],
     /// What its next cycle starts from: its latest state, or another particle's.
-    pub(super) from: Origin,
+    pub(super) from: InitialState,
     cycles: u32,
     /// The tokens of its rows.
     input: Vec<u32>,
@@ -29,7 +29,7 @@ impl Runner {
         Self {
             index,
             states: [context.state(), context.state()],
-            from: Origin::Start(task.rules.init_std),
+            from: InitialState::Fresh(task.rules.init_std),
             cycles: 0,
             input: task.input.clone(),
             grid: task.request.tokens.clone(),
@@ -61,18 +61,13 @@ impl Runner {
         Ok(())
     }
 
-    fn pass(&self, stage: Stage, errand: Errand) -> Pass {
-        let state = self.states[0].number;
-        let row = |(position, &token)| Row { state, token, position, ..Row::default() };
-        let rows = (0..).zip(&self.input).map(row).collect();
-        Pass { whole: true, errand: Some(errand), ..Pass::new(stage, rows) }
-    }
-
-    fn cycle(&mut self, task: &Solving) -> Pass {
+    fn cycle(&mut self, task: &Solving) -> SolverCycle {
         let (rules, model) = (&task.rules, &task.model);
         let resets = |every| (self.course.segments + 1).is_multiple_of(every);
-        let cycle = Cycle {
-            from: std::mem::replace(&mut self.from, Origin::State(self.states[0].number)),
+        let cycle = SolverCycle {
+            state: self.states[0].number,
+            tokens: self.input.clone(),
+            from: std::mem::replace(&mut self.from, InitialState::State(self.states[0].number)),
             reset: self.cycles.is_multiple_of(model.info.high_cycles)
                 && model.canvas.is_some_and(|canvas| resets(canvas.reset_every)),
             damping: rules.damping,
@@ -80,7 +75,7 @@ impl Runner {
             stream: task.stream(false).fork(self.index as u64).fork(self.cycles.into()),
         };
         self.cycles += 1;
-        self.pass(Stage::Core { from: 0, to: task.layers }, Errand::Cycle(cycle))
+        cycle
     }
 
     /// Whether the coming readout tells how far it has moved.
@@ -88,25 +83,28 @@ impl Runner {
         self.course.segments > 0 && task.rules.guide.is_none()
     }
 
-    fn read(&self, task: &Solving) -> Pass {
-        let since =
-            if task.rules.select == Select::Residual { Since::States } else { Since::Logits };
-        let since = self.measures(task).then(|| since(self.states[1].number));
-        self.pass(Stage::Head, Errand::Read(since))
+    fn read(&self, task: &Solving) -> SolverRead {
+        let since = if task.rules.select == Select::Residual {
+            DeltaBaseline::States
+        } else {
+            DeltaBaseline::Logits
+        };
+        let baseline = self.measures(task).then(|| since(self.states[1].number));
+        SolverRead { state: self.states[0].number, num_rows: self.input.len(), baseline }
     }
 
-    fn note(&mut self, readouts: &[Readout], task: &Solving) -> Result<(), String> {
+    fn note(&mut self, readouts: &[SolverRowOutput], task: &Solving) -> Result<(), String> {
         let first = readouts.len() - self.grid.len();
         let cells: Vec<_> =
             task.puzzle.places().map(|place| (place, &readouts[first + place])).collect();
-        self.halt = readouts[0].halt;
-        if cells.iter().any(|cell| cell.1.reading.entropy.is_nan())
+        self.halt = readouts[0].halt_logits;
+        if cells.iter().any(|cell| cell.1.prediction.entropy.is_nan())
             || !self.halt.iter().all(|q| q.is_finite())
         {
             return Err("the model's logits are not finite".into());
         }
         if self.measures(task) {
-            let distance = |readout: &Readout| f64::from(readout.change.distance);
+            let distance = |readout: &SolverRowOutput| f64::from(readout.change);
             self.course.deltas.push(match task.rules.select {
                 Select::Residual => {
                     readouts.iter().map(|row| distance(row).powi(2)).sum::<f64>().sqrt()
@@ -122,7 +120,7 @@ impl Runner {
         // On a canvas only masks are filled, and never with the mask.
         let (mask, mut filled) = (task.model.canvas.map(|canvas| canvas.mask), Vec::new());
         for &(place, readout) in &cells {
-            let best = readout.reading.top.iter().find(|top| Some(top.0) != mask);
+            let best = readout.prediction.top.iter().find(|top| Some(top.0) != mask);
             if let Some(&(token, logprob)) = best
                 && mask.is_none_or(|mask| self.input[first + place] == mask)
             {

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use gyre_kernels::{Backend, Cpu, DeviceError};
-use gyre_models::{Executor, Part, Readout, Stage};
+use gyre_models::op::{
+    BatchKey, EmbedRow, Executor, LogitsRow, Op, PassChunk, RowInput, RowOutput,
+};
 
 use super::*;
 
@@ -20,38 +22,48 @@ struct Toy {
     rows: HashMap<u32, (Vec<Option<u32>>, usize)>,
 }
 
+impl Toy {
+    fn predict(&mut self, row: &LogitsRow) -> Result<RowOutput, DeviceError> {
+        let mut logits = Vec::new();
+        for state in [row.state].into_iter().chain(row.compare_with) {
+            let (canvas, position) = &self.rows[&state];
+            logits.extend((self.law)(canvas, position - 1).iter().map(|p| p.ln() as f32));
+            logits.resize(logits.len().next_multiple_of(self.vocab), f32::NEG_INFINITY);
+        }
+        let (mut query, mut rows) = (row.request.clone(), Default::default());
+        if let Some(divergence) = &mut query.divergence {
+            divergence.earlier = Some(1);
+        }
+        self.cpu.upload(&logits, self.vocab, &mut rows);
+        Ok(RowOutput::Sampled(self.cpu.read(&rows, &[query])?.remove(0)))
+    }
+}
+
 impl Executor for Toy {
-    fn cost(&self, _: Stage) -> u64 {
+    fn weights_read(&self, _: BatchKey) -> u64 {
         1
     }
 
-    fn run(&mut self, stage: Stage, batch: &[Part]) -> Result<Vec<Readout>, DeviceError> {
-        let mut readouts = Vec::new();
-        for Part { pass, range } in batch {
-            for index in range.clone() {
-                let (row, mut readout) = (pass.rows[index], Readout::default());
-                if stage == Stage::Prelude {
-                    let shown = pass.rows[1..]
-                        .iter()
-                        .map(|row| Some(row.token).filter(|&t| t != self.mask));
-                    self.rows.insert(row.state, (shown.collect(), row.position as usize));
-                } else if stage == Stage::Head {
-                    let mut logits = Vec::new();
-                    for state in [row.state].into_iter().chain(row.other) {
-                        let (canvas, position) = &self.rows[&state];
-                        logits
-                            .extend((self.law)(canvas, position - 1).iter().map(|p| p.ln() as f32));
-                        logits.resize(logits.len().next_multiple_of(self.vocab), f32::NEG_INFINITY);
-                    }
-                    let (mut query, mut rows) = (pass.queries[index].clone(), Default::default());
-                    query.divergence.iter_mut().for_each(|divergence| divergence.earlier = Some(1));
-                    self.cpu.upload(&logits, self.vocab, &mut rows);
-                    readout.reading = self.cpu.read(&rows, &[query])?.remove(0);
+    fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>, DeviceError> {
+        let mut outputs = Vec::new();
+        for PassChunk { op, rows } in batch {
+            for index in rows.clone() {
+                if let Op::Embed(embed) = op {
+                    let shown = |row: &EmbedRow| match row.input {
+                        RowInput::Token(token) if token != self.mask => Some(token),
+                        _ => None,
+                    };
+                    let (canvas, row) = (embed.rows[1..].iter().map(shown), embed.rows[index].row);
+                    let known = (canvas.collect(), row.position as usize);
+                    self.rows.insert(row.state, known);
                 }
-                readouts.push(readout);
+                outputs.push(match op {
+                    Op::Logits(logits) => self.predict(&logits.rows[index])?,
+                    _ => blank_output(key),
+                });
             }
         }
-        Ok(readouts)
+        Ok(outputs)
     }
 }
 

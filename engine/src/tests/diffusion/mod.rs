@@ -7,7 +7,6 @@ mod large;
 mod laws;
 mod memory;
 mod preset;
-mod rows;
 mod sharing;
 
 use std::fs;

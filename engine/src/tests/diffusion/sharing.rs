@@ -4,7 +4,7 @@
 use std::sync::{Arc, Mutex};
 
 use gyre_kernels::DeviceError;
-use gyre_models::{Executor, Part, Readout, Stage};
+use gyre_models::op::{BatchKey, CoreLayers, Executor, PassChunk, RowOutput, rows_of};
 
 use super::*;
 
@@ -15,15 +15,17 @@ struct Recorder {
 }
 
 impl Executor for Recorder {
-    fn cost(&self, stage: Stage) -> u64 {
-        self.network.cost(stage)
+    fn weights_read(&self, key: BatchKey) -> u64 {
+        self.network.weights_read(key)
     }
 
-    fn run(&mut self, stage: Stage, batch: &[Part]) -> Result<Vec<Readout>, DeviceError> {
-        let rows = batch.iter().flat_map(Part::rows).filter(|_| stage.name() == "core");
-        let noted = rows.map(|row| (row.position as usize, row.write.is_some()));
-        self.rows.lock().unwrap().extend(noted);
-        self.network.run(stage, batch)
+    fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>, DeviceError> {
+        if let BatchKey::Core { .. } = key {
+            let rows = rows_of(batch, |op: &CoreLayers| &op.rows);
+            let noted = rows.map(|(_, row)| (row.position as usize, row.write_slot.is_some()));
+            self.rows.lock().unwrap().extend(noted);
+        }
+        self.network.run(key, batch)
     }
 }
 

@@ -8,7 +8,10 @@ mod readout;
 mod wavefront;
 
 use gyre_kernels::{Query, Reading, Slot};
-use gyre_models::{Pass, Readout, Row, Stage, Start};
+use gyre_models::op::{
+    AverageKv, AverageRow, CoreLayers, Embed, EmbedRow, KvView, LoopSpan, LoopStart, Operation,
+    RowInput, TokenRow,
+};
 
 pub(super) use self::wavefront::{Drafter, Pace};
 use super::exit::Watch;
@@ -49,12 +52,12 @@ struct Flight {
 }
 
 impl Flight {
-    fn row(&self) -> Row {
-        Row {
-            state: self.state.number,
-            token: self.input.token,
-            position: self.position,
-            ..Row::default()
+    /// The token's row in a stage that has one entry for each position, or has no layers.
+    fn row_in(&self, plane: &Plane) -> TokenRow {
+        TokenRow {
+            write_slot: plane.keys.get(self.position as usize).copied(),
+            num_visible: self.position + 1,
+            ..TokenRow::without_attention(self.state.number, self.position)
         }
     }
 }
@@ -108,8 +111,8 @@ impl<'a> Sequence<'a> {
         for lap in 0..self.brief.rules.loops {
             let active = self.active(lap);
             let pass = self.lap(lap, &active).await;
-            let readouts = self.run(pass).await;
-            self.judge(lap + 1, &active, &readouts).await;
+            let signals = self.run(pass).await;
+            self.judge(lap + 1, &active, &signals).await;
         }
         let answers = self.read_out(&fresh).await;
         self.retire().await;
@@ -121,10 +124,9 @@ impl<'a> Sequence<'a> {
         self.prelude.store.pages() + self.core.pages() + self.coda.store.pages()
     }
 
-    fn run(&self, pass: Pass) -> impl Future<Output = Vec<Readout>> + use<> {
-        // A prompt must not hold its cohort up, but joins it with its first token.
-        let in_step = !self.in_prompt || (pass.stage == Stage::Head && pass.rows.len() == 1);
-        self.context.run(pass, self.pace.filter(|_| in_step))
+    /// Queues a pass. A prompt's passes are in no cohort, because they would hold it up.
+    fn run<O: Operation>(&self, op: O) -> impl Future<Output = Vec<O::Output>> + use<O> {
+        self.context.run(op, self.pace.filter(|_| !self.in_prompt))
     }
 
     /// Runs the prelude. Returns the tokens' places in the window.
@@ -132,9 +134,10 @@ impl<'a> Sequence<'a> {
         let Brief { rules, sampler, structure, .. } = self.brief;
         let warm = self.warm.take().filter(|_| !self.in_prompt);
         // Huginn's reference hands on the normalised state at a fixed depth, and else the raw one.
-        let start = match warm {
-            Some(_) => Start::Keep { normalise: rules.exit == Exit::None },
-            None => Start::Noise(sampler.noise(), rules.init_scale),
+        let loop_start = match warm {
+            Some(_) if rules.exit == Exit::None => LoopStart::KeepNormalised,
+            Some(_) => LoopStart::Keep,
+            None => LoopStart::Noise { stream: sampler.noise(), scale: rules.init_scale },
         };
         let (first, mut warm) = (self.window.len(), warm);
         for input in inputs {
@@ -164,21 +167,13 @@ impl<'a> Sequence<'a> {
         if structure.prelude > 0 {
             self.prelude.extend_to(self.len, self.context).await;
         }
-        self.run(Pass { start, ..self.causal(Stage::Prelude, &self.prelude, &fresh) }).await;
-        fresh
-    }
-
-    /// A pass through a stage that has one entry for each position, or has no layers.
-    fn causal(&self, stage: Stage, plane: &Plane, places: &[usize]) -> Pass {
-        let row = |&place: &usize| {
-            let flight = &self.window[place];
-            Row {
-                write: plane.keys.get(flight.position as usize).copied(),
-                visible: flight.position + 1,
-                ..flight.row()
-            }
+        let row = |flight: &Flight| EmbedRow {
+            input: RowInput::Token(flight.input.token),
+            row: flight.row_in(&self.prelude),
         };
-        Pass { keys: plane.keys.clone(), ..Pass::new(stage, places.iter().map(row).collect()) }
+        let rows = self.window[first..].iter().map(row).collect();
+        self.run(Embed { rows, kv: KvView::causal(self.prelude.keys.clone()), loop_start }).await;
+        fresh
     }
 
     /// The tokens that run `lap`: those that want to, and under backfill all that they would miss.
@@ -197,20 +192,28 @@ impl<'a> Sequence<'a> {
     }
 
     /// The pass that takes the `active` tokens through a loop.
-    async fn lap(&mut self, lap: usize, active: &[usize]) -> Pass {
-        let mut pass =
-            Pass::new(Stage::Core { from: 0, to: self.brief.structure.core }, Vec::new());
+    async fn lap(&mut self, lap: usize, active: &[usize]) -> CoreLayers {
+        let mut pass = CoreLayers {
+            loop_index: lap as u32,
+            span: LoopSpan::Whole { measure_change: self.brief.rules.exit.measures() },
+            rows: Vec::new(),
+            kv: KvView::causal(Vec::new()),
+        };
         let Some(&last) = active.last() else { return pass };
-        (pass.lap, pass.measure) = (lap as u32, self.brief.rules.exit.measures());
-        pass.keys.extend(self.core.keys(lap));
+        let slots = &mut pass.kv.slots;
+        slots.extend(self.core.keys(lap));
         let mut active = active.iter().peekable();
         for (place, flight) in self.window[..=last].iter_mut().enumerate() {
             if active.next_if_eq(&&place).is_some() {
-                let write = self.core.open(&mut flight.entries, self.context).await;
-                pass.keys.push(flight.entries[lap]);
-                pass.rows.push(Row { write, visible: pass.keys.len() as u32, ..flight.row() });
+                let write_slot = self.core.open(&mut flight.entries, self.context).await;
+                slots.push(flight.entries[lap]);
+                pass.rows.push(TokenRow {
+                    write_slot,
+                    num_visible: slots.len() as u32,
+                    ..TokenRow::without_attention(flight.state.number, flight.position)
+                });
             } else {
-                pass.keys.extend(self.core.entry(&flight.entries, lap));
+                slots.extend(self.core.entry(&flight.entries, lap));
             }
         }
         self.core_passes += pass.rows.len() as u64;
@@ -243,12 +246,9 @@ impl<'a> Sequence<'a> {
         self.warm = self.brief.rules.warm_start.then_some(flight.state);
     }
 
-    /// Replaces each token's first entry by the mean of all its entries, of which each has as many.
+    /// Replaces each token's first entry by the mean of all its entries.
     async fn average(&self, tokens: Vec<Vec<Slot>>) {
-        let rows = tokens
-            .iter()
-            .map(|entries| Row { write: Some(entries[0]), ..Row::default() })
-            .collect();
-        self.run(Pass { keys: tokens.concat(), ..Pass::new(Stage::Average, rows) }).await;
+        let row = |sources: Vec<Slot>| AverageRow { destination: sources[0], sources };
+        self.run(AverageKv { rows: tokens.into_iter().map(row).collect() }).await;
     }
 }

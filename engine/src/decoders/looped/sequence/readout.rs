@@ -1,7 +1,9 @@
 //! Deciding where tokens exit, and reading their predictions out.
 
 use gyre_kernels::{Query, Reading};
-use gyre_models::{Pass, Readout, Row, Stage};
+use gyre_models::op::{
+    AccumulateOutput, CodaLayers, ExitSignals, KvView, Logits, ProjectKv, ProjectRow, WeightedState,
+};
 
 use super::{Flight, Input, Sequence, Watch};
 use crate::decoders::Brief;
@@ -9,19 +11,19 @@ use crate::{Exit, KvRule};
 
 impl Sequence<'_> {
     /// Decides which tokens exit after `done` loops.
-    pub(super) async fn judge(&mut self, done: usize, active: &[usize], readouts: &[Readout]) {
+    pub(super) async fn judge(&mut self, done: usize, active: &[usize], signals: &[ExitSignals]) {
         let Brief { rules, structure, .. } = self.brief;
         let (mut mixed, mut probed, mut queries, mut left) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for (&place, readout) in active.iter().zip(readouts) {
+        for (&place, signals) in active.iter().zip(signals) {
             let flight = &mut self.window[place];
             let leaves = match (&flight.input, flight.exit) {
                 (_, Some(_)) => false,
                 (Input { recorded: Some(exit), .. }, _) => *exit == done,
-                (Input { query: None, .. }, _) => readout.routed_out,
+                (Input { query: None, .. }, _) => signals.routed_out,
                 _ if rules.exit == Exit::Weighted => {
-                    let weight = flight.watch.exit_probability(rules, done, readout);
-                    mixed.push(Row { weight, ..flight.row() });
+                    let weight = flight.watch.exit_probability(rules, done, signals);
+                    mixed.push(WeightedState { state: flight.state.number, weight });
                     flight.coda = Some(done);
                     false
                 }
@@ -30,7 +32,7 @@ impl Sequence<'_> {
                         probed.push(place);
                         queries.push(probe);
                     }
-                    flight.watch.after_loop(rules, structure, done, readout)
+                    flight.watch.after_loop(rules, structure, done, signals)
                         && done >= rules.min_loops
                 }
             };
@@ -39,7 +41,7 @@ impl Sequence<'_> {
                 left.push(place);
             }
         }
-        self.run(Pass::new(Stage::Mix, mixed)).await;
+        self.run(AccumulateOutput { rows: mixed }).await;
 
         self.through_coda(&probed).await;
         for (&place, reading) in probed.iter().zip(self.head(&probed, queries).await) {
@@ -75,12 +77,11 @@ impl Sequence<'_> {
                 let mut rows = Vec::new();
                 for &place in &stopped {
                     let flight = &mut self.window[place];
-                    rows.push(Row {
-                        write: self.core.open(&mut flight.entries, self.context).await,
-                        ..flight.row()
-                    });
+                    let (state, position) = (flight.state.number, flight.position);
+                    let slot = self.core.open(&mut flight.entries, self.context).await;
+                    rows.extend(slot.map(|write_slot| ProjectRow { state, position, write_slot }));
                 }
-                self.run(Pass { lap: lap as u32, ..Pass::new(Stage::Project, rows) }).await;
+                self.run(ProjectKv { loop_index: lap as u32, rows }).await;
             }
         }
     }
@@ -93,13 +94,15 @@ impl Sequence<'_> {
         for &place in places {
             self.window[place].coda = Some(self.window[place].entries.len());
         }
-        self.run(self.causal(Stage::Coda, &self.coda, places)).await;
+        let rows = places.iter().map(|&place| self.window[place].row_in(&self.coda)).collect();
+        self.run(CodaLayers { rows, kv: KvView::causal(self.coda.keys.clone()) }).await;
     }
 
     pub(super) async fn head(&self, places: &[usize], queries: Vec<Query>) -> Vec<Reading> {
-        let rows = places.iter().map(|&place| self.window[place].row()).collect();
-        let readouts = self.run(Pass { queries, ..Pass::new(Stage::Head, rows) }).await;
-        readouts.into_iter().map(|readout| readout.reading).collect()
+        let states = places.iter().map(|&place| self.window[place].state.number);
+        // A prompt joins its cohort with the prediction of its first token.
+        let in_step = !self.in_prompt || places.len() == 1;
+        self.context.run(Logits::new(states, queries), self.pace.filter(|_| in_step)).await
     }
 
     /// Finishes the coda's cache, and answers the queries that no probe has answered.
