@@ -1,7 +1,7 @@
 //! The memory that a model would need, worked out without loading it.
 
 use gyre_kernels::{Backend, Cpu, Dtype};
-use gyre_models::{LoadError, Loader, ModelInfo, Visibility};
+use gyre_models::{Architecture, LoadError, Loader, ModelInfo, Visibility};
 
 use crate::{Options, setup};
 
@@ -27,9 +27,8 @@ pub(crate) fn estimate(loader: &Loader, options: &Options) -> Result<MemoryEstim
     let desk = setup::desk(loader, options, String::new(), u64::MAX)?;
     let (capacity, structure) = (&desk.capacity, loader.structure());
     // A canvas whose rows all see each other cannot be cut into batches.
-    let runs_whole = structure
-        .denoiser
-        .is_some_and(|denoiser| !matches!(denoiser.visibility, Visibility::Blocks { .. }));
+    let runs_whole = matches!(structure.architecture, Architecture::Diffusion(denoiser)
+        if !matches!(denoiser.visibility, Visibility::Blocks { .. }));
     let batch_rows = capacity.max_num_batched_tokens.min(capacity.max_model_len);
     let rows = if runs_whole { capacity.max_model_len } else { batch_rows };
     Ok(MemoryEstimate {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
 use gyre_models::op::Executor;
-use gyre_models::{Checkpoint, LoadError, Loader};
+use gyre_models::{Architecture, Checkpoint, LoadError, Loader};
 
 use crate::byte_size::ByteSize;
 use crate::decoders::{Desk, has_fast_preset};
@@ -178,7 +178,8 @@ pub(crate) fn desk(
 
     let pages = pages.min(KvLayout::MAX_PAGES as u64);
     let prefix_bytes = options.prefix_cache_size.unwrap_or(u64::MAX);
-    let has_preset = structure.denoiser.is_some_and(|model| has_fast_preset(info.family, &model));
+    let has_preset = matches!(structure.architecture, Architecture::Diffusion(model)
+        if has_fast_preset(info.family, &model));
     let capacity = Capacity {
         dtype,
         quantize: options.quantize,

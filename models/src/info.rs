@@ -88,7 +88,7 @@ impl ModelInfo {
             eos_token_ids,
             default_temperature: network.defaults.temperature,
             diffusion: network.denoiser.map(|denoiser| denoiser.tokens),
-            solver: structure.solver.map(|solver| solver.info),
+            solver: network.recursion.as_ref().map(|recursion| recursion.solver.info),
             puzzle: network.puzzle.clone(),
             latent,
             kv_values_per_token: (prelude + planes * core + coda) as u64 * entry as u64,
@@ -140,12 +140,22 @@ pub struct Structure {
     pub random_start: bool,
     /// Each loop has some weights of its own in the core's layers.
     pub relaxed: bool,
-    /// How it fills in masks, if that is what it does.
-    pub denoiser: Option<Denoiser>,
-    /// How it thinks in vectors, if it does.
-    pub thinker: Option<Thinker>,
-    /// How it refines a grid, if that is what it does.
-    pub solver: Option<Solver>,
+    /// What kind of model it is.
+    pub architecture: Architecture,
+}
+
+/// The kinds of model, each with what its decoder needs to know.
+#[derive(Clone, Copy, Debug)]
+pub enum Architecture {
+    /// Writes from left to right, with or without loops.
+    Causal {
+        /// Present if it also reasons in vectors.
+        latent: Option<Thinker>,
+    },
+    /// Fills in masks.
+    Diffusion(Denoiser),
+    /// Refines a whole grid.
+    Solver(Solver),
 }
 
 impl Structure {
@@ -162,9 +172,13 @@ impl Structure {
             gate_threshold: recurrence.gate_threshold,
             caching: recurrence.caching,
             random_start: recurrence.injection.is_some(),
-            denoiser: network.denoiser,
-            thinker: network.latent.as_ref().map(|latent| latent.thinker),
-            solver: recursion.map(|recursion| recursion.solver),
+            architecture: match (recursion, network.denoiser) {
+                (Some(recursion), _) => Architecture::Solver(recursion.solver),
+                (None, Some(denoiser)) => Architecture::Diffusion(denoiser),
+                (None, None) => Architecture::Causal {
+                    latent: network.latent.as_ref().map(|latent| latent.thinker),
+                },
+            },
             relaxed: network
                 .core
                 .iter()

@@ -37,7 +37,7 @@ pub use checkpoint::{Checkpoint, Loader};
 pub use denoiser::{BannedTokens, Custom, Denoiser, DiffusionInfo, Features, Visibility};
 pub use error::LoadError;
 pub use families::tokenizer_class;
-pub use info::{Caching, ModelInfo, Signal, StageInfo, Structure};
+pub use info::{Architecture, Caching, ModelInfo, Signal, StageInfo, Structure};
 pub use latent::{Description, LatentInfo, LatentMethod, Preset, Thinker};
 pub use puzzle::{Puzzle, PuzzleError, Task, Verdict};
 pub use recursion::{Canvas, Solver, SolverInfo};

@@ -1,5 +1,7 @@
 //! How long a sequence may be, given the model's positions and the size of the KV pool.
 
+use gyre_models::Architecture;
+
 use super::{Desk, diffusion, latent, looped};
 use crate::byte_size::ByteSize;
 use crate::{Capacity, Depth, Refusal};
@@ -50,7 +52,7 @@ impl Desk {
     /// Works out what the pool and the context come to for a request with the default settings.
     pub(super) fn measure_context(&mut self) -> Result<(), Refusal> {
         let Capacity { max_model_len, pages: pool, .. } = self.capacity;
-        if self.structure.solver.is_some() {
+        if self.info.solver.is_some() {
             self.capacity.usable_context = max_model_len;
             return Ok(());
         }
@@ -77,14 +79,16 @@ impl Desk {
     fn default_need(&self) -> Result<DefaultNeed<'_>, Refusal> {
         let structure = &self.structure;
         let layout = structure.kv_layout(self.capacity.dtype);
-        if let Some(model) = &structure.denoiser {
+        if let Architecture::Diffusion(model) = &structure.architecture {
             let separators = self.num_separators();
             let pages = move |positions: usize| {
                 diffusion::default_pages(self, model, positions.saturating_sub(separators))
             };
             return Ok(DefaultNeed { hidden_positions: separators, pages: Box::new(pages) });
         }
-        if let Some((info, model)) = self.info.latent.as_ref().zip(structure.thinker) {
+        if let (Some(info), Architecture::Causal { latent: Some(model) }) =
+            (&self.info.latent, structure.architecture)
+        {
             let rules =
                 latent::Rules::resolve(&Default::default(), info, model, self.info.vocab_size)?;
             let (hidden_positions, slots_per_token) = (rules.added, rules.slots_per_token());

@@ -14,7 +14,7 @@ mod solver;
 use std::sync::Arc;
 
 use gyre_kernels::KvLayout;
-use gyre_models::{ModelInfo, Structure};
+use gyre_models::{Architecture, ModelInfo, Structure};
 
 use self::diffusion::Unmasking;
 pub(crate) use self::diffusion::has_fast_preset;
@@ -71,7 +71,7 @@ impl Desk {
         let solves = desk.usual_search()?.is_some();
         needs("solver", desk.search != Search::default(), solves, "a recursive solver")?;
         needs("depth", desk.defaults != Depth::default(), !solves, "a language model")?;
-        if let Some(model) = &structure.denoiser {
+        if let Architecture::Diffusion(model) = &structure.architecture {
             diffusion::Rules::resolve(&Request::default(), 1, &desk, model)?;
         } else {
             needs("diffusion", desk.diffusion != Diffusion::default(), false, DENOISER)?;
@@ -84,10 +84,12 @@ impl Desk {
     }
 
     pub(crate) fn usual_search(&self) -> Result<Option<Search>, Refusal> {
-        let solver = self.structure.solver.as_ref().zip(self.info.puzzle.as_ref());
-        let resolve =
-            |(model, puzzle)| solver::Rules::resolve(&Search::default(), self, model, puzzle);
-        Ok(solver.map(resolve).transpose()?.map(|rules| rules.describe()))
+        let (Architecture::Solver(model), Some(puzzle)) =
+            (&self.structure.architecture, &self.info.puzzle)
+        else {
+            return Ok(None);
+        };
+        Ok(Some(solver::Rules::resolve(&Search::default(), self, model, puzzle)?.describe()))
     }
 
     pub(crate) fn prepare_solve(&self, request: Solve) -> Result<Arc<dyn Decoder>, Refusal> {
@@ -95,16 +97,20 @@ impl Desk {
     }
 
     pub(crate) fn prepare(&self, request: Request) -> Result<Arc<dyn Decoder>, Refusal> {
-        needs("prompt", true, self.structure.solver.is_none(), "a language model")?;
+        needs("prompt", true, self.info.solver.is_none(), "a language model")?;
         for (field, set) in [
             ("latent", request.latent != Latent::default()),
             ("answer_prompt", !request.answer_prompt.is_empty()),
         ] {
             needs(field, set, self.info.latent.is_some(), "a model that reasons in vectors")?;
         }
-        if let Some(model) = self.structure.denoiser {
-            return Ok(Arc::new(Unmasking::new(request, self, model)?));
-        }
+        let latent = match self.structure.architecture {
+            Architecture::Diffusion(model) => {
+                return Ok(Arc::new(Unmasking::new(request, self, model)?));
+            }
+            Architecture::Causal { latent } => latent,
+            Architecture::Solver(_) => None,
+        };
         for (field, set) in [
             ("diffusion", request.diffusion != Diffusion::default()),
             ("method", request.method != Method::Exact),
@@ -113,7 +119,7 @@ impl Desk {
         ] {
             needs(field, set, false, DENOISER)?;
         }
-        if let Some((info, model)) = self.info.latent.as_ref().zip(self.structure.thinker) {
+        if let Some((info, model)) = self.info.latent.as_ref().zip(latent) {
             return Ok(Arc::new(Thinking::new(request, self, info, model)?));
         }
         let rules =

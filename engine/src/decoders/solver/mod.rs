@@ -14,7 +14,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use gyre_kernels::Stream;
-use gyre_models::{Puzzle, Solver};
+use gyre_models::{Architecture, Puzzle, Solver};
 
 pub(super) use self::rules::Rules;
 use super::Desk;
@@ -43,7 +43,9 @@ type Answers = Vec<(Trajectory, Vec<u32>)>;
 
 impl Solving {
     pub(super) fn new(request: Solve, desk: &Desk) -> Result<Self, Refusal> {
-        let (Some(model), Some(puzzle)) = (desk.structure.solver, desk.info.puzzle.clone()) else {
+        let (Architecture::Solver(model), Some(puzzle)) =
+            (desk.structure.architecture, desk.info.puzzle.clone())
+        else {
             return Err(Refusal::invalid("model", "it is not a recursive solver"));
         };
         puzzle
