@@ -1,7 +1,7 @@
 //! What a device must be able to do.
 
 use crate::{
-    Attention, Change, KvLayout, Mixture, Norm, Product, Query, Ragged, Reading, Rope, Slot,
+    Attention, Change, Dtype, KvLayout, Mixture, Norm, Product, Query, Ragged, Reading, Rope, Slot,
     Stream, Tails, Weights,
 };
 
@@ -14,6 +14,18 @@ pub enum DeviceError {
     /// It has faulted, and is of no more use.
     #[error("{0}")]
     Lost(String),
+}
+
+/// What work costs on a back end, from which the engine takes its defaults.
+#[derive(Clone, Copy, Debug)]
+pub struct BackendEconomics {
+    /// How many rows a batch can have and take about as long as one row, because the time goes
+    /// into reading the weights. Speculation fills a batch up to this.
+    pub free_rows: usize,
+    /// The most rows in a batch, unless the user sets `--max-num-batched-tokens`.
+    pub max_num_batched_tokens: usize,
+    /// Maps a checkpoint's own precision to the one that it runs in, unless the user sets `--dtype`.
+    pub default_dtype: fn(Dtype) -> Dtype,
 }
 
 /// A device: its buffers, and coarse operations that each take a whole ragged batch.
@@ -38,6 +50,9 @@ pub trait Backend: Send + 'static {
 
     /// Rows of logits that should exist at one time. More would cost memory, and gain no speed.
     const LOGIT_ROWS: usize;
+
+    /// What work costs on this kind of device. No device needs to be open, or even present.
+    fn economics() -> BackendEconomics;
 
     /// The device, in words.
     fn describe(&self) -> String;

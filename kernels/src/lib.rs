@@ -18,7 +18,7 @@ mod tensor;
 pub mod twins;
 
 pub use attention::{Attention, Heads, KvLayer, KvLayout, Ragged, Rope, Segment, Slot};
-pub use backend::{Backend, DeviceError};
+pub use backend::{Backend, BackendEconomics, DeviceError};
 pub use cpu::{Cpu, Isa};
 pub use cuda::Cuda;
 pub use layer::{Activation, Change, Norm, Product, Weights};

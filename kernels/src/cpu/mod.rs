@@ -26,8 +26,8 @@ use self::pool::Pool;
 pub use self::simd::Isa;
 use self::simd::{Target, with_simd};
 use crate::{
-    Attention, Backend, Change, DeviceError, KvLayout, Mixture, Norm, Product, Query, Ragged,
-    Reading, Rope, Slot, Stream, Tails, Weights,
+    Attention, Backend, BackendEconomics, Change, DeviceError, KvLayout, Mixture, Norm, Product,
+    Query, Ragged, Reading, Rope, Slot, Stream, Tails, Weights,
 };
 
 /// This machine's processor.
@@ -88,6 +88,14 @@ impl Backend for Cpu {
     type Pending<T> = T;
 
     const LOGIT_ROWS: usize = 96;
+
+    fn economics() -> BackendEconomics {
+        BackendEconomics {
+            free_rows: 12,
+            max_num_batched_tokens: 512,
+            default_dtype: |stored| stored,
+        }
+    }
 
     fn describe(&self) -> String {
         let threads = self.pool.threads();

@@ -19,8 +19,8 @@ use self::queue::{Pending, Queue};
 use self::rows::{NormView, Rows};
 use self::script::{Grid, bucket};
 use crate::{
-    Attention, Backend, Change, Heads, KvLayout, Mixture, Norm, Product, Query, Ragged, Reading,
-    Rope, Slot, Stream, Tails, Weights,
+    Attention, Backend, BackendEconomics, Change, Heads, KvLayout, Mixture, Norm, Product, Query,
+    Ragged, Reading, Rope, Slot, Stream, Tails, Weights,
 };
 
 /// The first GPU that this process can see.
@@ -82,6 +82,15 @@ impl Backend for Cuda {
 
     /// Enough to give each multiprocessor of a large GPU a row to reduce.
     const LOGIT_ROWS: usize = 256;
+
+    /// These are the CPU's values: none has been measured on a GPU.
+    fn economics() -> BackendEconomics {
+        BackendEconomics {
+            free_rows: 12,
+            max_num_batched_tokens: 512,
+            default_dtype: |stored| stored,
+        }
+    }
 
     fn describe(&self) -> String {
         format!("cuda ({})", self.queue.gpu.name)
