@@ -7,23 +7,23 @@ use crate::{Dtype, Norm};
 /// The attention heads of a layer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Heads {
-    /// Query heads, a multiple of `kv`.
+    /// The number of query heads, which is a multiple of the number of KV heads.
     pub query: usize,
-    /// Key and value heads.
+    /// The number of key and value heads.
     pub kv: usize,
     /// Values in one head.
     pub size: usize,
 }
 
-/// One layer's attention, on rows laid out as `[queries | keys | values]`.
+/// The parameters of one layer's attention. The input rows are `[queries | keys | values]`.
 pub struct Attention<'a, Rows> {
     /// Where the layer keeps its keys and values.
     pub layer: KvLayer,
-    /// Applied to each query head before its rotation.
+    /// The norm of each query head, applied before RoPE.
     pub query_norm: Option<Norm<'a, Rows>>,
-    /// Applied to each key head before its rotation.
+    /// The norm of each key head, applied before RoPE.
     pub key_norm: Option<Norm<'a, Rows>>,
-    /// The factor on the scores.
+    /// Multiplies the attention scores before the softmax.
     pub scale: f32,
 }
 
@@ -32,28 +32,30 @@ pub struct Attention<'a, Rows> {
 pub struct Rope {
     /// Radians per position, for each pair of values.
     pub frequencies: Vec<f32>,
-    /// The factor on cosine and sine.
+    /// Multiplies the cosines and sines, as YaRN's attention factor does.
     pub amplitude: f32,
-    /// Pairs are neighbours, rather than half the rotated span apart.
+    /// Whether values `2i` and `2i + 1` rotate together (GPT-J style), rather than `i` and
+    /// `i + frequencies.len()` (NeoX style).
     pub interleaved: bool,
 }
 
-/// The shape of a KV page.
+/// The shape of a KV page, which vLLM calls a block.
 ///
-/// All pages have one size, so that every stage can draw on one pool: a page holds
-/// [`Self::PAGE_SLOTS`] tokens of the deepest stage, and more tokens of a shallower one.
+/// A stage is a run of layers that execute together, such as a looped model's prelude, core or
+/// coda. All pages have one size, so that every stage can draw on one pool: a page holds
+/// [`Self::PAGE_SLOTS`] tokens of the stage with the most layers, and more tokens of the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KvLayout {
     /// The heads of every layer.
     pub heads: Heads,
-    /// Layers in the deepest stage.
+    /// The number of layers in the stage that has the most.
     pub layers: usize,
-    /// The format of the entries.
+    /// The number format of the cached keys and values.
     pub dtype: Dtype,
 }
 
 impl KvLayout {
-    /// Slots in a page of the deepest stage.
+    /// Slots in a page of the stage that has the most layers.
     pub const PAGE_SLOTS: usize = 16;
     /// Pages that a [`Slot`] can address.
     pub const MAX_PAGES: usize = 1 << (u32::BITS - Slot::INDEX_BITS);
@@ -63,7 +65,8 @@ impl KvLayout {
         (Self::PAGE_SLOTS * self.layers / layers.max(1)).min(1 << Slot::INDEX_BITS)
     }
 
-    /// Values that one head's key or value takes: its size, padded to whole vectors.
+    /// The length of a cache entry (one head's key or value): the head size, padded to whole
+    /// vectors.
     pub fn entry_len(&self) -> usize {
         self.heads.size.next_multiple_of(16)
     }
@@ -74,10 +77,10 @@ impl KvLayout {
     }
 }
 
-/// One layer of a stage.
+/// Identifies one layer's part of a KV page.
 #[derive(Clone, Copy, Debug)]
 pub struct KvLayer {
-    /// Counted from the stage's first layer.
+    /// The layer's index, counted from the first layer of its stage.
     pub index: usize,
     /// Layers in the stage.
     pub of: usize,
@@ -97,30 +100,32 @@ impl Slot {
         Self(page << Self::INDEX_BITS | index as u32)
     }
 
-    /// Its page.
+    /// The page that holds this slot.
     pub fn page(self) -> u32 {
         self.0 >> Self::INDEX_BITS
     }
 
-    /// Its place in the page.
+    /// The index of this slot within its page.
     pub fn index(self) -> usize {
         (self.0 % (1 << Self::INDEX_BITS)) as usize
     }
 }
 
-/// The rows of a batch as attention sees them.
+/// Tells attention where each row of a batch writes its key and value, and which keys it reads.
 ///
-/// A position is not a slot: a sequence's keys are any list of slots, so planes, skipped loops and
-/// shared entries need no support from the kernels.
+/// A token's position does not determine its slot. A sequence's keys are any list of slots, so a
+/// cache for each loop, skipped loops and entries shared between loops need no support from the
+/// kernels.
 #[derive(Clone, Debug, Default)]
 pub struct Ragged {
-    /// Each row's position.
+    /// Each row's position in its sequence, for RoPE.
     pub positions: Vec<u32>,
-    /// Where each row's key and value go, if anywhere.
+    /// The slot that each row's key and value are written to, or `None` to write nothing.
     pub writes: Vec<Option<Slot>>,
-    /// How many of its segment's keys each row sees; at least one.
+    /// For each row, how many of its segment's keys it attends to, counted from the first. At least
+    /// one.
     pub limits: Vec<u32>,
-    /// The keys of all segments.
+    /// The slots of all segments' keys, one segment after another.
     pub keys: Vec<Slot>,
     /// Runs of rows that share a list of keys. Together they cover the rows in order.
     pub segments: Vec<Segment>,
@@ -129,9 +134,9 @@ pub struct Ragged {
 /// Some rows of one sequence, and the keys that they may see.
 #[derive(Clone, Debug)]
 pub struct Segment {
-    /// Rows of the batch.
+    /// The segment's rows within the batch.
     pub rows: Range<usize>,
-    /// A range of [`Ragged::keys`].
+    /// The segment's keys, as a range of [`Ragged::keys`].
     pub keys: Range<usize>,
 }
 

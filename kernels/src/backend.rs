@@ -8,10 +8,11 @@ use crate::{
 /// What has gone wrong with a device.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DeviceError {
-    /// It cannot do this, most often for lack of memory. What it holds is unharmed.
+    /// The operation failed, most often for lack of memory. The device and its buffers are
+    /// unharmed.
     #[error("{0}")]
     Failed(String),
-    /// It has faulted, and is of no more use.
+    /// The device has faulted, and cannot be used again.
     #[error("{0}")]
     Lost(String),
 }
@@ -24,7 +25,8 @@ pub struct BackendEconomics {
     pub free_rows: usize,
     /// The most rows in a batch, unless the user sets `--max-num-batched-tokens`.
     pub max_num_batched_tokens: usize,
-    /// Maps a checkpoint's own precision to the one that it runs in, unless the user sets `--dtype`.
+    /// Maps a checkpoint's own precision to the one that it runs in, unless the user sets
+    /// `--dtype`.
     pub default_dtype: fn(Dtype) -> Dtype,
 }
 
@@ -34,8 +36,9 @@ pub struct BackendEconomics {
 /// whatever other rows there are and however many threads run. An operation gives `out` the shape
 /// of its result unless it accumulates. Shapes that do not fit are the caller's bug, and panic.
 ///
-/// A device may put operations off until [`Self::collect`] or [`Self::finish`], which wait for it
-/// and report their errors. So a pass posts all its questions before it collects an answer.
+/// A device may defer operations until [`Self::collect`] or [`Self::finish`], which wait for them
+/// and report their errors. To wait only once, call every `post_` method of a pass before
+/// collecting any of their results.
 pub trait Backend: Send + 'static {
     /// A matrix of f32 activations, which keeps its memory when it is reshaped.
     type Rows: Default + Send;
@@ -43,30 +46,30 @@ pub trait Backend: Send + 'static {
     type Matrix: Send;
     /// The pool of KV pages.
     type Cache: Send;
-    /// A [`Ragged`] batch as the device needs it, built once for all the layers of a pass.
+    /// [`Ragged`] in the form that the device needs, built once for all layers.
     type Plan: Default + Send;
-    /// An answer that is on its way to the host.
+    /// A result that a `post_` method has requested, and that [`Self::collect`] returns.
     type Pending<T>;
 
-    /// Rows of logits that should exist at one time. More would cost memory, and gain no speed.
+    /// The most rows of logits to compute at one time. More would cost memory, and gain no speed.
     const LOGIT_ROWS: usize;
 
     /// What work costs on this kind of device. No device needs to be open, or even present.
     fn economics() -> BackendEconomics;
 
-    /// The device, in words.
+    /// A description of the device, for logs and reports.
     fn describe(&self) -> String;
 
-    /// Moves weights to the device.
+    /// Copies weights to the device, in the layout that its matmul reads.
     fn pack(&mut self, weights: Weights) -> Result<Self::Matrix, DeviceError>;
 
-    /// Sets aside a pool of KV pages.
+    /// Allocates a pool of KV pages.
     fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<Self::Cache, DeviceError>;
 
     /// Copies rows of this width to the device.
     fn upload(&mut self, values: &[f32], width: usize, out: &mut Self::Rows);
 
-    /// Makes `out` all zeros.
+    /// Makes `out` a matrix of zeros, with `len` rows.
     fn zeros(&mut self, len: usize, width: usize, out: &mut Self::Rows);
 
     /// Makes `rows` at least `len` long, keeping what it holds.
@@ -75,11 +78,12 @@ pub trait Backend: Send + 'static {
     /// `out[i] = scale * table[ids[i]]`.
     fn embed(&mut self, table: &Self::Matrix, ids: &[u32], scale: f32, out: &mut Self::Rows);
 
-    /// `out[i]` is `scale` times truncated normal noise from `streams[i]`.
-    fn noise(&mut self, streams: &[(Stream, f32)], width: usize, out: &mut Self::Rows);
+    /// Fills `out[i]` with `scale` times the truncated normal noise of `key`, for
+    /// `(key, scale) = row_keys[i]`.
+    fn noise(&mut self, row_keys: &[(Stream, f32)], width: usize, out: &mut Self::Rows);
 
-    /// `x[i][j] += scale * stream.normal(j, tails)`, for `(stream, scale) = streams[i]`.
-    fn perturb(&mut self, streams: &[(Stream, f32)], tails: Tails, x: &mut Self::Rows);
+    /// `x[i][j] += scale * key.normal(j, tails)`, for `(key, scale) = row_keys[i]`.
+    fn perturb(&mut self, row_keys: &[(Stream, f32)], tails: Tails, x: &mut Self::Rows);
 
     /// Transposes each run of `height` rows, so that `out` is `height` wide.
     fn transpose(&mut self, x: &Self::Rows, height: usize, out: &mut Self::Rows);
@@ -108,7 +112,7 @@ pub trait Backend: Send + 'static {
     /// `out *= exp(log_gain)`, element by element.
     fn amplify(&mut self, log_gain: &Self::Rows, out: &mut Self::Rows);
 
-    /// `out = norm(x)`, or `out += norm(x)`.
+    /// `out = norm(x)`, or with `accumulate`, `out += norm(x)`.
     fn norm(
         &mut self,
         x: &Self::Rows,
@@ -117,7 +121,7 @@ pub trait Backend: Send + 'static {
         out: &mut Self::Rows,
     );
 
-    /// A linear map of each row, with what `product` fuses around it.
+    /// Multiplies each row of `x` by the weights, with a fused norm, activation and residual sum.
     fn matmul(
         &mut self,
         x: &Self::Rows,
@@ -126,7 +130,8 @@ pub trait Backend: Send + 'static {
         out: &mut Self::Rows,
     );
 
-    /// Adds to each row of `out` the weighted terms of its members, in a fixed order.
+    /// Adds to each row of `out` the weighted outputs of the experts that the row is routed to. The
+    /// order of that sum does not depend on the batch.
     fn mix(
         &mut self,
         x: &Self::Rows,
@@ -156,35 +161,38 @@ pub trait Backend: Send + 'static {
         out: &mut Self::Rows,
     );
 
-    /// Makes `to` the mean of `from`, in each of a stage's `layers`. `to` may be among them.
+    /// Writes the mean of the slots `from` to the slot `to`, in each of a stage's `layers`. `to`
+    /// may be one of `from`.
     fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut Self::Cache);
 
-    /// Asks for rows as they are now, one after another.
+    /// Requests a row-major copy of `rows`, as they are at this point of the pass.
     fn post_download(&mut self, rows: &Self::Rows) -> Self::Pending<Vec<f32>>;
 
-    /// Asks how far each row has moved.
+    /// Requests the distance between each row of `before` and the same row of `after`.
     fn post_compare(
         &mut self,
         before: &Self::Rows,
         after: &Self::Rows,
     ) -> Self::Pending<Vec<Change>>;
 
-    /// Asks one query about each of the first rows of `logits`.
-    fn post_read(&mut self, logits: &Self::Rows, queries: &[Query]) -> Self::Pending<Vec<Reading>>;
+    /// Requests sampling and statistics: `requests[i]` applies to row `i` of `logits`. There may be
+    /// more rows than requests.
+    fn post_read(&mut self, logits: &Self::Rows, requests: &[Query])
+    -> Self::Pending<Vec<Reading>>;
 
-    /// Waits for an answer.
+    /// Waits for the result of a `post_` method.
     fn collect<T>(&mut self, pending: Self::Pending<T>) -> Result<T, DeviceError>;
 
     /// Waits until every operation has run.
     fn finish(&mut self) -> Result<(), DeviceError>;
 
-    /// Posts a download and collects it.
+    /// Copies rows to the host, and waits for them.
     fn download(&mut self, rows: &Self::Rows) -> Result<Vec<f32>, DeviceError> {
         let pending = self.post_download(rows);
         self.collect(pending)
     }
 
-    /// Posts a comparison and collects it.
+    /// Calls [`Self::post_compare`], and waits for its result.
     fn compare(
         &mut self,
         before: &Self::Rows,
@@ -194,13 +202,13 @@ pub trait Backend: Send + 'static {
         self.collect(pending)
     }
 
-    /// Posts queries and collects their answers.
+    /// Calls [`Self::post_read`], and waits for its result.
     fn read(
         &mut self,
         logits: &Self::Rows,
-        queries: &[Query],
+        requests: &[Query],
     ) -> Result<Vec<Reading>, DeviceError> {
-        let pending = self.post_read(logits, queries);
+        let pending = self.post_read(logits, requests);
         self.collect(pending)
     }
 }

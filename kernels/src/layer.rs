@@ -5,30 +5,33 @@ use crate::{Dtype, Quantization, View};
 /// The weights of a linear map, each part stored [out, in].
 #[derive(Clone, Copy, Debug)]
 pub struct Weights<'a> {
-    /// Stacked into one matrix, so that projections of one input take one product.
+    /// Matrices that are stacked into one, so that projections of one input (such as Q, K and V)
+    /// take one matmul.
     pub parts: &'a [View<'a>],
-    /// One value for each stacked row.
+    /// The bias, with one value for each row of the stacked matrix.
     pub bias: Option<&'a [f32]>,
     /// The first half of the rows gates the second: the output is `activation(first) * second`.
     pub gated: bool,
-    /// The precision of products with these weights.
+    /// The precision of matmuls with these weights.
     pub dtype: Dtype,
-    /// Round them to integers, which then take the place of `dtype`.
+    /// The integer format to round the weights to. If it is set, `dtype` is not used.
     pub quantization: Option<Quantization>,
-    /// How large each input tends to be, if that is known; otherwise empty. Quantisation gives the
-    /// weights of large inputs more of its precision.
+    /// The typical magnitude of each input channel, or empty if that is unknown. As in AWQ, weights
+    /// are multiplied by these before quantisation and inputs divided by them, so that the weights
+    /// of large inputs keep more precision.
     pub emphasis: &'a [f32],
 }
 
-/// What is fused around a product: `out = activation(W norm(x) + bias + addend)`.
+/// The operations fused into a matmul: `out = activation(W norm(x) + bias + addend)`.
 pub struct Product<'a, Rows> {
-    /// Applied to the input.
+    /// The norm of the input rows.
     pub norm: Option<Norm<'a, Rows>>,
-    /// Added before the activation, with one column for each stacked row of the weights.
+    /// Rows that are added before the activation, with a column for each stacked row of the
+    /// weights.
     pub addend: Option<&'a Rows>,
-    /// Applied to the output, or to its gate.
+    /// The activation of the output or, if the weights are gated, of the gate.
     pub activation: Activation,
-    /// Add to what `out` holds, instead of replacing it.
+    /// Whether to add the result to `out`, instead of replacing it.
     pub accumulate: bool,
 }
 
@@ -38,15 +41,15 @@ impl<Rows> Default for Product<'_, Rows> {
     }
 }
 
-/// RMSNorm, or LayerNorm if `centred`.
+/// The parameters of an RMSNorm or a LayerNorm.
 pub struct Norm<'a, Rows> {
-    /// One row of factors.
+    /// The learned scale, as one row.
     pub gain: Option<&'a Rows>,
-    /// One row of offsets.
+    /// The learned offset, as one row.
     pub bias: Option<&'a Rows>,
-    /// Subtract the mean first.
+    /// True for LayerNorm, and false for RMSNorm.
     pub centred: bool,
-    /// Added to the variance.
+    /// The constant that is added to the variance.
     pub eps: f32,
 }
 
@@ -75,13 +78,13 @@ pub enum Activation {
     GeluTanh,
 }
 
-/// How far a row has moved.
+/// How much a hidden state has changed, as between two loops.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Change {
-    /// The length of the difference.
+    /// The L2 norm of the difference between the old row and the new.
     pub distance: f32,
-    /// The length of the old row.
+    /// The L2 norm of the old row.
     pub before: f32,
-    /// The length of the new row.
+    /// The L2 norm of the new row.
     pub after: f32,
 }

@@ -1,31 +1,33 @@
-//! Questions about a row of logits, which is reduced where it lies.
+//! Sampling and statistics of a row of logits. They are computed on the device, so that only a few
+//! numbers return to the host.
 
 use std::sync::Arc;
 
-/// What to take from one row of logits.
+/// What to compute from one row of logits.
 #[derive(Clone, Debug, Default)]
 pub struct Query {
-    /// Draw a token.
+    /// Sample a token with these parameters.
     pub draw: Option<Draw>,
-    /// Score this token.
+    /// Return the log-probability of this token.
     pub given: Option<u32>,
-    /// List this many of the likeliest tokens.
+    /// Return this many of the likeliest tokens, with their log-probabilities.
     pub top: usize,
-    /// Measure the divergence from an earlier prediction.
+    /// Return the KL divergence between this row and an earlier prediction.
     pub divergence: Option<Divergence>,
-    /// Describe the distribution that this draw, at a temperature above 0, would sample.
+    /// Return statistics of the distribution that these parameters would sample from. Their
+    /// temperature must be above 0.
     pub survey: Option<Draw>,
 }
 
-/// One draw. The steps apply in the order of the fields.
+/// How to sample one token. The steps apply in the order of the fields.
 #[derive(Clone, Debug, Default)]
 pub struct Draw {
     /// Penalties and biases, at most one for each token.
     pub adjustments: Vec<Adjustment>,
-    /// Keeps only the tokens whose bit is set: token `t` has bit `t % 32` of word `t / 32`. Those
-    /// beyond the last word are dropped.
+    /// A bit mask of the tokens that may be sampled: token `t` has bit `t % 32` of word `t / 32`.
+    /// Tokens beyond the last word are not allowed.
     pub allowed: Option<Arc<[u32]>>,
-    /// 0 takes the best token, and the lowest id among equals.
+    /// Divides the logits. At 0 sampling is greedy, and a tie goes to the lowest id.
     pub temperature: f32,
     /// Drops tokens whose probability is below this share of the best one's.
     pub min_p: f32,
@@ -33,56 +35,58 @@ pub struct Draw {
     pub top_k: usize,
     /// Keeps the fewest tokens whose probabilities add up to this.
     pub top_p: f32,
-    /// In [0, 1): the point of the cumulative distribution, in vocabulary order, that is drawn.
+    /// The random number, in [0, 1). The sampled token is the one at this point of the cumulative
+    /// distribution, in vocabulary order.
     pub uniform: f64,
 }
 
 /// A change to one token's logit.
 #[derive(Clone, Copy, Debug)]
 pub struct Adjustment {
-    /// The token.
+    /// The token whose logit changes.
     pub token: u32,
-    /// A positive logit is divided by this, and a negative one multiplied.
+    /// The repetition penalty: it divides a positive logit, and multiplies a negative one.
     pub penalty: f32,
-    /// Added afterwards.
+    /// Added to the logit after the penalty.
     pub bias: f32,
 }
 
-/// KL(earlier || this row).
+/// Requests the divergence `KL(earlier || this row)`.
 #[derive(Clone, Copy, Debug)]
 pub struct Divergence {
     /// The row of the earlier logits; `None` is the uniform distribution.
     pub earlier: Option<usize>,
-    /// In both, a probability below this share of the best is first replaced by the uniform one.
+    /// In both distributions, a probability below this share of the highest is first replaced by 1
+    /// / vocabulary size, and the result is renormalised.
     pub min_p: f32,
-    /// KL(this row || earlier) instead.
+    /// Whether to compute `KL(this row || earlier)` instead.
     pub reversed: bool,
 }
 
 /// The answer to a [`Query`]. Log-probabilities are those of the raw logits.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reading {
-    /// The token drawn, and its log-probability.
+    /// The sampled token, and its log-probability.
     pub drawn: Option<(u32, f32)>,
-    /// The log-probability of the given token.
+    /// The log-probability of the token that the request asked to score.
     pub given: Option<f32>,
     /// The likeliest tokens, best first, and the lowest id first among equals.
     pub top: Vec<(u32, f32)>,
-    /// In nats. Not a number if the row is no distribution.
+    /// The entropy of the raw distribution, in nats. It is NaN if a logit is NaN or +infinity.
     pub entropy: f32,
-    /// In nats, if asked for.
+    /// The KL divergence in nats, if it was requested.
     pub divergence: Option<f32>,
-    /// If asked for.
+    /// The statistics of the sampling distribution, if they were requested.
     pub survey: Option<Survey>,
 }
 
-/// How sure a distribution is.
+/// Measures of a sampling distribution's confidence, after temperature and truncation.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Survey {
-    /// The probability of the token that the query drew, or else of the likeliest.
+    /// The probability of the sampled token or, if none was sampled, of the likeliest.
     pub drawn: f32,
     /// The two highest probabilities.
     pub best: [f32; 2],
-    /// In nats.
+    /// The entropy, in nats.
     pub entropy: f32,
 }

@@ -1,36 +1,38 @@
-//! Arguments of the grouped product.
+//! Arguments of the grouped matmul.
 
 use crate::{Activation, Norm};
 
-/// Pairs of linear maps, of which each row takes its own: experts, or the adapters of its loop.
-/// A member's term is `second(activation(first(norm(x))))`.
+/// A mixture-of-experts layer. Each expert is two linear maps, and computes
+/// `second(activation(first(norm(x))))`. LoRA adapters that differ from loop to loop run as experts
+/// too.
 pub struct Mixture<'a, Rows, Matrix> {
-    /// All of one shape and format.
+    /// Each expert's `[first, second]` matrices. All experts have the same shapes and format.
     pub members: &'a [[&'a Matrix; 2]],
-    /// Which members a row takes, and with what weights.
+    /// Which experts each row goes to, and with what weights.
     pub routing: Routing<'a, Rows>,
-    /// Applied to the input.
+    /// The norm of the input rows.
     pub norm: Option<Norm<'a, Rows>>,
-    /// Applied to the first map's output, or to its gate.
+    /// The activation of the first map's output or, if that map is gated, of its gate.
     pub activation: Activation,
-    /// The first column of the output that the terms are added to.
+    /// The column of the output at which the experts' results start to be added.
     pub column: usize,
 }
 
-/// Which members of a [`Mixture`] each row takes.
+/// How the rows are assigned to the experts of a [`Mixture`].
 pub enum Routing<'a, Rows> {
-    /// Its best, the lowest index first among equals, weighted by the softmax of their scores.
+    /// Each row goes to its highest-scoring experts, weighted by the softmax of their scores. A tie
+    /// goes to the lowest index.
     Best {
-        /// A column for each member.
+        /// The router's logits, with a column for each expert.
         scores: &'a Rows,
-        /// How many.
+        /// The number of experts that each row goes to.
         active: usize,
     },
-    /// One that is known.
+    /// Each row goes to one expert, which the caller has chosen.
     Given {
-        /// An index for each row.
+        /// Each row's expert.
         members: &'a [u32],
-        /// The same for all.
+        /// Multiplies the expert's output, in every row.
         weight: f32,
     },
 }

@@ -1,22 +1,23 @@
 //! Counter-based random numbers: Philox4x32-10, from "Parallel Random Numbers: As Easy as 1, 2, 3".
 //!
-//! A number depends on its address alone, so batching, chunking and preemption cannot shift it.
+//! A number depends only on its key and its index, so batching, chunking and preemption cannot
+//! change it.
 
 use std::f32::consts::{FRAC_1_SQRT_2, LN_2, SQRT_2};
 use std::f64::consts::TAU;
 
-/// What becomes of a normal distribution's tails. Its deviation is 1 either way.
+/// Whether a normal distribution keeps its tails. Its standard deviation is 1 either way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tails {
-    /// They stay.
+    /// The standard normal distribution.
     Whole,
-    /// They are cut at two deviations, and the rest is stretched to make up for them.
+    /// A normal distribution truncated at two standard deviations, then scaled back to deviation 1.
     Cut,
 }
 
 impl Tails {
-    /// The probability that is left, and the factor on its inverse error function.
-    pub(crate) fn law(self) -> [f32; 2] {
+    /// The probability mass that truncation keeps, and the factor on the inverse error function.
+    pub(crate) fn quantile_constants(self) -> [f32; 2] {
         match self {
             Self::Whole => [1.0, SQRT_2],
             Self::Cut => [0.954_499_7, 1.136_847 * SQRT_2],
@@ -24,19 +25,19 @@ impl Tails {
     }
 }
 
-/// An endless table of random numbers.
+/// A key of the counter-based generator, like JAX's: it gives a random number for every index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stream {
     pub(crate) key: [u32; 2],
 }
 
 impl Stream {
-    /// The stream of a seed.
+    /// The key that a seed stands for.
     pub fn new(seed: u64) -> Self {
         Self { key: halves(seed) }
     }
 
-    /// An independent stream, the same for the same `label`.
+    /// Derives an independent key. The same `label` always gives the same key.
     pub fn fork(self, label: u64) -> Self {
         let [low, high] = halves(label);
         let [a, b, ..] = philox([low, high, 0, 1], self.key);
@@ -49,27 +50,28 @@ impl Stream {
         philox([low, high, 0, 0], self.key)
     }
 
-    /// Uniform in [0, 1).
+    /// The uniform number in [0, 1) at `index`.
     pub fn uniform(self, index: u64) -> f64 {
         let [a, b, ..] = self.words(index);
         ((u64::from(a) << 32 | u64::from(b)) >> 11) as f64 / (1u64 << 53) as f64
     }
 
-    /// Normal, with deviation 1.
+    /// The normal number at `index`, with standard deviation 1.
     pub fn normal(self, index: u64, tails: Tails) -> f32 {
-        quantile(self.words(index / 4)[index as usize % 4], tails.law())
+        quantile(self.words(index / 4)[index as usize % 4], tails.quantile_constants())
     }
 
     /// Adds `scale * self.normal(i, tails)` to each `values[i]`, in loops that vectorise.
     #[inline(always)]
     pub(crate) fn perturb(self, scale: f32, tails: Tails, values: &mut [f32]) {
-        let (law, mut words) = (tails.law(), [[0; 4]; 16]);
+        let constants = tails.quantile_constants();
+        let mut words = [[0; 4]; 16];
         for (chunk, values) in values.chunks_mut(64).enumerate() {
             for (index, words) in words.iter_mut().enumerate() {
                 *words = self.words((16 * chunk + index) as u64);
             }
             for (value, &word) in values.iter_mut().zip(words.as_flattened()) {
-                *value += scale * quantile(word, law);
+                *value += scale * quantile(word, constants);
             }
         }
     }
@@ -99,14 +101,15 @@ fn quantile(word: u32, [mass, factor]: [f32; 2]) -> f32 {
         -2.002_142_6e-4, 1.009_505_6e-4, 1.349_343_2e-3, -3.673_428_4e-3, 5.739_507_7e-3,
         -7.622_461e-3, 9.438_870_5e-3, 1.001_674, 2.832_976_8,
     ];
-    // An odd multiple of 2^-24, so symmetric about 0 and never 1 or -1.
+    // The word becomes an odd multiple of 2^-24, which is symmetric about 0 and never 1 or -1.
     let x = (word as i32 >> 7 | 1) as f32 / (1 << 24) as f32 * mass;
     let w = -ln((1.0 - x) * (1.0 + x));
     let (centre, tail) = (polynomial(w - 2.5, CENTRE), polynomial(w.sqrt() - 3.0, TAIL));
     factor * x * if w < 5.0 { centre } else { tail }
 }
 
-/// Of a positive number, with no call into the maths library.
+/// The natural logarithm of a positive number. It calls no maths library, so loops over it
+/// vectorise.
 #[inline(always)]
 fn ln(x: f32) -> f32 {
     let exponent = (x.to_bits() as i32).wrapping_sub(FRAC_1_SQRT_2.to_bits() as i32) >> 23;
@@ -151,7 +154,7 @@ mod tests {
     }
 
     #[test]
-    fn truncated_normals_have_the_moments_of_their_law() {
+    fn truncated_normals_have_the_expected_moments() {
         let draws: Vec<f64> =
             (0..200_000).map(|i| Stream::new(7).truncated_normal(i).into()).collect();
         let moment = |power| draws.iter().map(|z| z.powi(power)).sum::<f64>() / draws.len() as f64;

@@ -111,16 +111,16 @@ impl Element {
 pub struct View<'a> {
     /// The values, from the first one on. They need not be aligned.
     pub bytes: &'a [u8],
-    /// Their format.
+    /// How each value is stored.
     pub element: Element,
     /// Rows and columns.
     pub shape: [usize; 2],
-    /// Values from one row to the next, and from one column to the next.
+    /// The distance, in values, from one row to the next and from one column to the next.
     pub strides: [usize; 2],
 }
 
 impl View<'_> {
-    /// Widens one row into `out`, which is exact.
+    /// Converts one row to f32, which is exact, and writes it to the start of `out`.
     pub fn read_row(&self, row: usize, out: &mut [f32]) {
         match self.element {
             Element::F32 => self.read_as(row, out, f32::from_le_bytes),
@@ -133,8 +133,16 @@ impl View<'_> {
         let values = &self.bytes.as_chunks::<N>().0[row * self.strides[0]..];
         let out = &mut out[..self.shape[1]];
         match self.strides[1] {
-            1 => out.iter_mut().zip(&values[..self.shape[1]]).for_each(|(o, &v)| *o = widen(v)),
-            stride => out.iter_mut().enumerate().for_each(|(i, o)| *o = widen(values[i * stride])),
+            1 => {
+                for (out, &bytes) in out.iter_mut().zip(&values[..self.shape[1]]) {
+                    *out = widen(bytes);
+                }
+            }
+            stride => {
+                for (column, out) in out.iter_mut().enumerate() {
+                    *out = widen(values[column * stride]);
+                }
+            }
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Products large enough for the CPU to cut into slices and bands, and to keep compact.
+//! Matmuls large enough for the CPU back end to cut into slices and bands, and to compress their
+//! weights.
 
 use gyre_kernels::{Backend, Cpu, Dtype, Element, Product, Quantization, Stream, View, Weights};
 use half::bf16;
@@ -7,6 +8,7 @@ const INPUTS: usize = 2100;
 const OUTPUTS: usize = 270;
 
 type Matrix = <Cpu as Backend>::Matrix;
+type Rows = <Cpu as Backend>::Rows;
 
 /// Normal weights. One in `rarity` is instead any finite value below 2, zeros and subnormals too.
 fn weights(rarity: u64) -> Vec<bf16> {
@@ -30,7 +32,8 @@ fn pack(cpu: &mut Cpu, w: &[bf16], dtype: Dtype, quantization: Option<Quantizati
 }
 
 fn multiply(cpu: &mut Cpu, x: &[f32], matrix: &Matrix) -> Vec<f32> {
-    let (mut rows, mut out) = Default::default();
+    let mut rows = Rows::default();
+    let mut out = Rows::default();
     cpu.upload(x, INPUTS, &mut rows);
     cpu.matmul(&rows, matrix, Product::default(), &mut out);
     cpu.download(&out).unwrap()
@@ -39,14 +42,15 @@ fn multiply(cpu: &mut Cpu, x: &[f32], matrix: &Matrix) -> Vec<f32> {
 #[test]
 fn compact_weights_lose_no_bit() {
     let mut cpu = Cpu::new(2, None).unwrap();
-    // At the second rarity there are too many strays for compacting to pay.
+    // At the second rarity, too many weights fall outside the palette for compression to pay.
     for w in [4001, 7].map(weights) {
-        let (matrix, mut out) = (pack(&mut cpu, &w, Dtype::Bf16, None), Default::default());
+        let matrix = pack(&mut cpu, &w, Dtype::Bf16, None);
+        let mut out = Rows::default();
         cpu.embed(&matrix, &Vec::from_iter(0..OUTPUTS as u32), 1.0, &mut out);
         let stored = cpu.download(&out).unwrap();
         assert!(stored.iter().zip(&w).all(|(a, b)| a.to_bits() == b.to_f32().to_bits()));
 
-        // A third of the matrix is too small to be compact.
+        // A third of the matrix is too small to be compressed, so it gives the uncompressed result.
         let x = inputs(13);
         let whole = multiply(&mut cpu, &x, &matrix);
         for (third, w) in w.chunks(w.len() / 3).enumerate() {
@@ -58,8 +62,10 @@ fn compact_weights_lose_no_bit() {
 }
 
 #[test]
-fn sliced_products_match_their_twin_in_any_batch() {
-    let (mut cpu, w, x) = (Cpu::new(1, None).unwrap(), weights(4001), inputs(250));
+fn sliced_matmuls_match_the_reference_in_any_batch() {
+    let mut cpu = Cpu::new(1, None).unwrap();
+    let w = weights(4001);
+    let x = inputs(250);
     for (dtype, quantization, bound) in [
         (Dtype::F32, None, 2e-5),
         (Dtype::Bf16, None, 2e-5),
@@ -79,8 +85,10 @@ fn sliced_products_match_their_twin_in_any_batch() {
 
 #[test]
 fn many_rows_through_small_weights_give_what_each_does_alone() {
-    let (mut cpu, w) = (Cpu::new(2, None).unwrap(), weights(4001));
-    let (x, shape) = (&inputs(20)[..400 * 97], [100, 97]);
+    let mut cpu = Cpu::new(2, None).unwrap();
+    let w = weights(4001);
+    let x = &inputs(20)[..400 * 97];
+    let shape = [100, 97];
     let bytes = bytemuck::cast_slice(&w);
     let parts = &[View { bytes, element: Element::Bf16, shape, strides: [97, 1] }];
     for (dtype, quantization, gated) in [
@@ -92,7 +100,8 @@ fn many_rows_through_small_weights_give_what_each_does_alone() {
         let weights = Weights { parts, bias: None, gated, dtype, quantization, emphasis: &[] };
         let matrix = cpu.pack(weights).unwrap();
         let mut multiply = |x: &[f32]| {
-            let (mut rows, mut out) = Default::default();
+            let mut rows = Rows::default();
+            let mut out = Rows::default();
             cpu.upload(x, 97, &mut rows);
             cpu.matmul(&rows, &matrix, Product::default(), &mut out);
             cpu.download(&out).unwrap()

@@ -27,7 +27,7 @@ def events(log):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_every_kernel_agrees_with_its_twin(emulated, tmp_path, seed):
+def test_every_kernel_agrees_with_its_reference(emulated, tmp_path, seed):
     env = emulated | {"EMULATED_SEED": str(seed), "EMULATED_LOG": str(tmp_path / "log")}
     flags = ["--cases", 8] if seed == 1 else ["--cases", 16, "--no-timings"]
     done = gyre("self-test", "--device", "cuda", *flags, env=env)

@@ -7,7 +7,8 @@ use std::{fmt, thread};
 
 use super::best_seconds;
 
-/// Per second. A rate is 0 where there is no probe for it.
+/// The machine's peak rates: bytes read and operations done per second. A rate is 0 where there is
+/// no probe for it.
 pub(crate) struct Ceilings {
     bytes: f64,
     pub(crate) f32: f64,
@@ -29,7 +30,8 @@ fn rate(threads: usize, work: impl Fn(usize) -> f64 + Sync) -> f64 {
     done / seconds
 }
 
-/// Operations done by 15 independent chains of one instruction, if the processor has it.
+/// Makes a closure that runs 15 independent chains of one instruction, and returns how many
+/// operations they did: 0 if the processor lacks the instruction.
 #[cfg(target_arch = "x86_64")]
 macro_rules! probe {
     ($feature:tt, $instruction:literal, $register:literal, $operations:literal) => {
@@ -38,8 +40,8 @@ macro_rules! probe {
             if !is_x86_feature_detected!($feature) {
                 return 0.0;
             }
-            // SAFETY: the processor has the instruction, and the loop changes only registers that
-            // a call might change.
+            // SAFETY: the processor was just found to have the instruction, and the loop changes
+            // only registers that `clobber_abi` declares.
             unsafe {
                 std::arch::asm!(
                     "vzeroall",
@@ -72,13 +74,16 @@ impl Ceilings {
         #[cfg(target_os = "linux")]
         let _ = map.advise(memmap2::Advice::HugePage);
         map.fill(1);
-        // One byte of each cache line, from several places at once to keep the bus full.
+        // Reads one byte of each cache line, from several places at once to keep the bus full.
         let read = |streams: usize| {
             rate(threads, |index| {
                 let share = map.chunks(map.len().div_ceil(threads)).nth(index).unwrap();
-                let (gap, mut sum) = (share.len() / streams, 0);
+                let gap = share.len() / streams;
+                let mut sum = 0;
                 for i in (0..gap).step_by(64) {
-                    (0..streams).for_each(|stream| sum ^= share[stream * gap + i]);
+                    for stream in 0..streams {
+                        sum ^= share[stream * gap + i];
+                    }
                 }
                 black_box(sum);
                 share.len() as f64

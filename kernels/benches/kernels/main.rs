@@ -19,10 +19,11 @@ fn main() {
     let dtype = arguments.iter().find_map(|argument| argument.parse().ok()).unwrap_or(Dtype::Bf16);
     let quantization = arguments.iter().find_map(|argument| argument.parse().ok());
     let threads = std::thread::available_parallelism().unwrap().get();
-    let (mut cpu, ceilings) = (Cpu::new(threads, isa).unwrap(), Ceilings::measure(threads));
+    let mut cpu = Cpu::new(threads, isa).unwrap();
+    let ceilings = Ceilings::measure(threads);
     println!("{}\n{ceilings}", cpu.describe());
-    products(&mut cpu, &ceilings, dtype, quantization, [3072, 1024]);
-    products(&mut cpu, &ceilings, dtype, quantization, [2048, 5632]);
+    matmuls(&mut cpu, &ceilings, dtype, quantization, [3072, 1024]);
+    matmuls(&mut cpu, &ceilings, dtype, quantization, [2048, 5632]);
     for (sequences, rows, keys) in [(1, 1, 4096), (16, 1, 96), (1, 512, 512), (1, 512, 4096)] {
         attention(&mut cpu, &ceilings, dtype, [sequences, rows, keys]);
     }
@@ -38,13 +39,13 @@ fn best_seconds(mut work: impl FnMut()) -> f64 {
 }
 
 fn random(cpu: &mut Cpu, len: usize, width: usize) -> Rows {
-    let streams: Vec<_> = (0..len).map(|row| (Stream::new(row as u64), 1.0)).collect();
+    let row_keys: Vec<_> = (0..len).map(|row| (Stream::new(row as u64), 1.0)).collect();
     let mut rows = Rows::default();
-    cpu.noise(&streams, width, &mut rows);
+    cpu.noise(&row_keys, width, &mut rows);
     rows
 }
 
-fn products(
+fn matmuls(
     cpu: &mut Cpu,
     ceilings: &Ceilings,
     dtype: Dtype,
@@ -65,11 +66,16 @@ fn products(
     let matrices: Vec<_> =
         (0..(400 << 20) / bytes.len()).map(|_| cpu.pack(weights).unwrap()).collect();
     for rows in [1, 2, 4, 8, 12, 16, 24, 32, 64, 128, 512] {
-        let (x, mut out) = (random(cpu, rows, inputs), Rows::default());
+        let x = random(cpu, rows, inputs);
+        let mut out = Rows::default();
         let seconds = best_seconds(|| {
-            matrices.iter().for_each(|matrix| cpu.matmul(&x, matrix, Product::default(), &mut out));
+            for matrix in &matrices {
+                cpu.matmul(&x, matrix, Product::default(), &mut out);
+            }
         });
         let values = (matrices.len() * outputs * inputs) as f64;
+        // The bytes that a weight takes, and the peak rate of its arithmetic. With bf16
+        // instructions, weights are compressed to 1.5 bytes.
         let (bytes, peak) = match (quantization, dtype) {
             (Some(quantization), _) => ((quantization.bits() as f64 + 0.5) / 8.0, ceilings.int8),
             (None, Dtype::Bf16) if cpu.describe().contains("bf16") => (1.5, ceilings.bf16),
@@ -113,15 +119,21 @@ fn attention(
             scale: 0.088,
         })
     };
-    let (mut plan, mut out) = Default::default();
+    let mut plan = Default::default();
+    let mut out = Rows::default();
     let qkv = random(cpu, sequences * keys, 3072);
     cpu.plan(&batch(keys), None, &mut plan);
-    layers().for_each(|layer| cpu.store_kv(&qkv, &plan, &layer, &mut cache));
+    for layer in layers() {
+        cpu.store_kv(&qkv, &plan, &layer, &mut cache);
+    }
 
-    let (batch, qkv) = (batch(rows), random(cpu, sequences * rows, 3072));
+    let batch = batch(rows);
+    let qkv = random(cpu, sequences * rows, 3072);
     cpu.plan(&batch, None, &mut plan);
     let seconds = best_seconds(|| {
-        layers().for_each(|layer| cpu.attend(&qkv, &plan, &layer, &cache, &mut out))
+        for layer in layers() {
+            cpu.attend(&qkv, &plan, &layer, &cache, &mut out);
+        }
     });
     let bytes = sequences * keys * layout.page_bytes() / KvLayout::PAGE_SLOTS;
     let operations = batch.limits.iter().sum::<u32>() as usize * layout.layers * 4 * 1024;

@@ -6,33 +6,33 @@
 use bytemuck::Pod;
 
 use super::math::{from_bf16, normalise, to_bf16};
-use super::memory::{Region, Rows};
-use super::plan::Plan;
-use super::pool::Disjoint;
+use super::memory::{CpuRows, MappedBuffer};
+use super::plan::CpuAttentionPlan;
+use super::pool::DisjointSlice;
 use super::simd::{LANES, Simd, with_simd};
 use super::{Cpu, with_scratch};
 use crate::{Attention, DeviceError, Dtype, KvLayer, KvLayout, Slot};
 
 /// The pool of KV pages.
-pub struct Cache {
+pub struct CpuKvCache {
     pub(super) layout: KvLayout,
-    pub(super) pages: Region,
+    pub(super) pages: MappedBuffer,
 }
 
-impl Cache {
+impl CpuKvCache {
     pub(super) fn new(layout: KvLayout, pages: usize) -> Result<Self, DeviceError> {
-        Ok(Self { layout, pages: Region::new(pages.saturating_mul(layout.page_bytes()))? })
+        Ok(Self { layout, pages: MappedBuffer::new(pages.saturating_mul(layout.page_bytes()))? })
     }
 }
 
-/// Sixteen cached values.
-pub(super) trait Stored: Pod + Send + Sync {
+/// Sixteen values of a key or a value, in the cache's format: f32, or the bits of bf16.
+pub(super) trait KvVector: Pod + Send + Sync {
     fn narrow(values: &[f32; LANES]) -> Self;
     fn widen(&self) -> [f32; LANES];
     fn load<S: Simd>(&self, s: S) -> S::V;
 }
 
-impl Stored for [f32; LANES] {
+impl KvVector for [f32; LANES] {
     #[inline(always)]
     fn narrow(values: &Self) -> Self {
         *values
@@ -48,7 +48,7 @@ impl Stored for [f32; LANES] {
     }
 }
 
-impl Stored for [u16; LANES] {
+impl KvVector for [u16; LANES] {
     #[inline(always)]
     fn narrow(values: &[f32; LANES]) -> Self {
         values.map(to_bf16)
@@ -64,37 +64,46 @@ impl Stored for [u16; LANES] {
     }
 }
 
-/// Where one head of one layer keeps its keys, or its values. All lengths are in vectors.
+/// Where one head of one layer keeps its keys, or its values, within every page. Lengths and
+/// offsets count vectors of 16 values.
 #[derive(Clone, Copy)]
-pub(super) struct Strip {
-    page: usize,
+pub(super) struct KvStrip {
+    page_len: usize,
     start: usize,
     slots: usize,
     pub(super) entry: usize,
 }
 
-impl Strip {
-    /// The head's keys and its values.
+impl KvStrip {
+    /// The strips of a head: `[keys, values]`.
     pub(super) fn of(layout: &KvLayout, layer: KvLayer, head: usize) -> [Self; 2] {
         assert!(layer.index < layer.of && layer.of <= layout.layers && head < layout.heads.kv);
-        let (slots, entry) = (layout.slots(layer.of), layout.entry_len() / LANES);
-        let page = layout.page_bytes() / layout.dtype.size() / LANES;
+        let slots = layout.slots(layer.of);
+        let entry = layout.entry_len() / LANES;
+        let page_len = layout.page_bytes() / layout.dtype.size() / LANES;
         let first = 2 * (layer.index * layout.heads.kv + head);
-        [first, first + 1].map(|strip| Self { page, start: strip * slots * entry, slots, entry })
+        [first, first + 1].map(|strip| Self {
+            page_len,
+            start: strip * slots * entry,
+            slots,
+            entry,
+        })
     }
 
+    /// Where a slot's entry starts, in vectors from the start of the pool.
     #[inline(always)]
     pub(super) fn offset(self, slot: Slot) -> usize {
-        slot.page() as usize * self.page + self.start + slot.index() * self.entry
+        slot.page() as usize * self.page_len + self.start + slot.index() * self.entry
     }
 }
 
+/// Normalises and rotates each row's keys, and writes its keys and values to its slot.
 pub(super) fn store(
     cpu: &mut Cpu,
-    qkv: &Rows,
-    plan: &Plan,
-    layer: &Attention<Rows>,
-    cache: &mut Cache,
+    qkv: &CpuRows,
+    plan: &CpuAttentionPlan,
+    layer: &Attention<CpuRows>,
+    cache: &mut CpuKvCache,
 ) {
     match cache.layout.dtype {
         Dtype::F32 => store_as::<[f32; LANES]>(cpu, qkv, plan, layer, cache),
@@ -102,17 +111,19 @@ pub(super) fn store(
     }
 }
 
-fn store_as<T: Stored>(
+fn store_as<T: KvVector>(
     cpu: &mut Cpu,
-    qkv: &Rows,
-    plan: &Plan,
-    attention: &Attention<Rows>,
-    cache: &mut Cache,
+    qkv: &CpuRows,
+    plan: &CpuAttentionPlan,
+    attention: &Attention<CpuRows>,
+    cache: &mut CpuKvCache,
 ) {
-    let (target, layout, heads) = (cpu.target, cache.layout, cache.layout.heads);
-    let pages = Disjoint::new(cache.pages.as_mut_slice::<T>());
+    let target = cpu.target;
+    let layout = cache.layout;
+    let heads = layout.heads;
+    let pages = DisjointSlice::new(cache.pages.as_mut_slice::<T>());
     cpu.pool.run(heads.kv, qkv.len() * heads.kv * heads.size * 2, |head| {
-        let [keys, values] = Strip::of(&layout, attention.layer, head);
+        let [keys, values] = KvStrip::of(&layout, attention.layer, head);
         with_scratch(|scratch| {
             let entry = scratch.reshape(1, layout.entry_len());
             entry.fill(0.0);
@@ -128,7 +139,8 @@ fn store_as<T: Stored>(
                         if is_key {
                             plan.rotate(row, entry);
                         }
-                        // SAFETY: the slot lies within this head's strip, and a head has one thread.
+                        // SAFETY: the slot's index was checked above, so its entry lies within this
+                        // KV head's strip, and only this thread writes that head.
                         let out = unsafe { pages.slice(strip.offset(slot), strip.entry) };
                         for (out, values) in out.iter_mut().zip(entry.as_chunks().0) {
                             *out = T::narrow(values);
@@ -140,18 +152,20 @@ fn store_as<T: Stored>(
     });
 }
 
-pub(super) fn average(from: &[Slot], to: Slot, layers: usize, cache: &mut Cache) {
+/// Writes the mean of the slots `from` to the slot `to`.
+pub(super) fn average(from: &[Slot], to: Slot, layers: usize, cache: &mut CpuKvCache) {
     match cache.layout.dtype {
         Dtype::F32 => average_as::<[f32; LANES]>(from, to, layers, cache),
         Dtype::Bf16 => average_as::<[u16; LANES]>(from, to, layers, cache),
     }
 }
 
-fn average_as<T: Stored>(from: &[Slot], to: Slot, layers: usize, cache: &mut Cache) {
-    let (layout, pages) = (cache.layout, cache.pages.as_mut_slice::<T>());
+fn average_as<T: KvVector>(from: &[Slot], to: Slot, layers: usize, cache: &mut CpuKvCache) {
+    let layout = cache.layout;
+    let pages = cache.pages.as_mut_slice::<T>();
     let layers = (0..layers).map(|index| KvLayer { index, of: layers });
     let heads = layers.flat_map(|layer| (0..layout.heads.kv).map(move |head| (layer, head)));
-    for strip in heads.flat_map(|(layer, head)| Strip::of(&layout, layer, head)) {
+    for strip in heads.flat_map(|(layer, head)| KvStrip::of(&layout, layer, head)) {
         for vector in 0..strip.entry {
             let mut sum = [0.0; LANES];
             for &slot in from {

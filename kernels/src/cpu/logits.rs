@@ -3,23 +3,24 @@
 use std::cmp::Ordering;
 
 use super::math::{exp, exponentiate, max};
-use super::memory::Rows;
+use super::memory::CpuRows;
 use super::simd::{LANES, Simd};
 use crate::{Divergence, Draw, Query, Reading, Survey};
 
+/// Computes what `request` asks of one row of logits.
 #[inline(always)]
 pub(super) fn read<S: Simd>(
     s: S,
-    rows: &Rows,
+    rows: &CpuRows,
     row: usize,
-    query: &Query,
-    scratch: &mut Rows,
+    request: &Query,
+    scratch: &mut CpuRows,
 ) -> Reading {
     let logits = rows.row(row);
     let highest = max(s, logits);
     let (mut total, mut moment) = (s.splat(0.0), s.splat(0.0));
     for chunk in logits.chunks(LANES) {
-        // Kept finite, because a weight of 0 times an infinite logit is not a number.
+        // The shifted logit is kept finite, because a weight of 0 times -infinity would be NaN.
         let shifted = s.sub(s.load_or(chunk, f32::NEG_INFINITY), s.splat(highest));
         let shifted = s.max(s.splat(f32::MIN), shifted);
         let weight = exp(s, shifted);
@@ -29,36 +30,40 @@ pub(super) fn read<S: Simd>(
     let logprob = |token: u32| logits[token as usize] - highest - total.ln();
 
     let mut drawn = None;
-    if let Some(draw) = &query.draw {
+    if let Some(draw) = &request.draw {
         drawn = Some(sample(s, logits, draw, scratch.reshape(1, logits.len())));
     }
     let mut survey = None;
-    if let Some(draw) = &query.survey {
+    if let Some(draw) = &request.survey {
         let weights = scratch.reshape(1, logits.len());
-        adjust(logits, draw, weights);
-        weigh(s, draw, weights);
-        survey = Some(describe(weights, drawn));
+        apply_biases_and_mask(logits, draw, weights);
+        to_sampling_weights(s, draw, weights);
+        survey = Some(distribution_stats(weights, drawn));
     }
     Reading {
         survey,
         drawn: drawn.map(|token| (token, logprob(token))),
-        given: query.given.map(logprob),
-        top: best(logits, query.top).into_iter().map(|token| (token, logprob(token))).collect(),
+        given: request.given.map(logprob),
+        top: top_tokens(logits, request.top)
+            .into_iter()
+            .map(|token| (token, logprob(token)))
+            .collect(),
         entropy: total.ln() - moment / total,
-        divergence: query.divergence.map(|divergence| diverge(rows, row, divergence)),
+        divergence: request.divergence.map(|divergence| kl_divergence(rows, row, divergence)),
     }
 }
 
 /// The `count` tokens with the highest values, best first.
 #[inline(always)]
-fn best(values: &[f32], count: usize) -> Vec<u32> {
+fn top_tokens(values: &[f32], count: usize) -> Vec<u32> {
     let mut best: Vec<u32> = Vec::with_capacity(count.min(values.len()));
     if count == 0 {
         return best;
     }
     let mut floor = f32::NEG_INFINITY;
     for (index, chunk) in values.chunks(4 * LANES).enumerate() {
-        // Nearly every chunk fails this test, which vectorises.
+        // Skip a chunk that has no value above the lowest one kept. Nearly every chunk is skipped,
+        // and this test vectorises.
         if best.len() == count && !chunk.iter().fold(false, |any, &value| any | (value > floor)) {
             continue;
         }
@@ -76,8 +81,9 @@ fn best(values: &[f32], count: usize) -> Vec<u32> {
     best
 }
 
+/// Copies the logits to `weights`, with the penalties, the biases and the mask of allowed tokens.
 #[inline(always)]
-fn adjust(logits: &[f32], draw: &Draw, weights: &mut [f32]) {
+fn apply_biases_and_mask(logits: &[f32], draw: &Draw, weights: &mut [f32]) {
     weights.copy_from_slice(logits);
     for adjustment in &draw.adjustments {
         let logit = &mut weights[adjustment.token as usize];
@@ -94,9 +100,10 @@ fn adjust(logits: &[f32], draw: &Draw, weights: &mut [f32]) {
     }
 }
 
-/// From adjusted logits to the weights that a draw samples by, of which the best is 1.
+/// Turns adjusted logits into unnormalised probabilities, of which the highest is 1. Tokens that
+/// min-p, top-k or top-p drop get 0.
 #[inline(always)]
-fn weigh<S: Simd>(s: S, draw: &Draw, weights: &mut [f32]) {
+fn to_sampling_weights<S: Simd>(s: S, draw: &Draw, weights: &mut [f32]) {
     exponentiate(s, weights, draw.temperature.recip());
     if draw.min_p > 0.0 || draw.top_k > 0 || draw.top_p < 1.0 {
         truncate(weights, draw);
@@ -104,31 +111,33 @@ fn weigh<S: Simd>(s: S, draw: &Draw, weights: &mut [f32]) {
 }
 
 #[inline(always)]
-fn describe(weights: &[f32], drawn: Option<u32>) -> Survey {
+fn distribution_stats(weights: &[f32], drawn: Option<u32>) -> Survey {
     let (mut total, mut moment) = (0.0, 0.0);
     for &weight in weights.iter().filter(|&&weight| weight > 0.0) {
         total += f64::from(weight);
         moment += f64::from(weight * weight.ln());
     }
-    let share = |token: u32| (f64::from(weights[token as usize]) / total) as f32;
-    let top = best(weights, 2);
+    let probability = |token: u32| (f64::from(weights[token as usize]) / total) as f32;
+    let top = top_tokens(weights, 2);
     Survey {
-        drawn: share(drawn.unwrap_or(top[0])),
-        best: [share(top[0]), top.get(1).map_or(0.0, |&token| share(token))],
+        drawn: probability(drawn.unwrap_or(top[0])),
+        best: [probability(top[0]), top.get(1).map_or(0.0, |&token| probability(token))],
         entropy: (total.ln() - moment / total) as f32,
     }
 }
 
+/// Samples a token by inverting the cumulative distribution. `weights` is scratch memory.
 #[inline(always)]
 fn sample<S: Simd>(s: S, logits: &[f32], draw: &Draw, weights: &mut [f32]) -> u32 {
-    adjust(logits, draw, weights);
-    let greedy = best(weights, 1)[0];
+    apply_biases_and_mask(logits, draw, weights);
+    let greedy = top_tokens(weights, 1)[0];
     if draw.temperature.recip().is_infinite() {
         return greedy;
     }
-    weigh(s, draw, weights);
+    to_sampling_weights(s, draw, weights);
 
-    // Find the block first, so that most of the sum is taken a vector at a time.
+    // Find the block of 16 tokens that holds the sample first, so that most of the sum is taken a
+    // vector at a time.
     let mut rest = 0.0;
     for block in weights.chunks(LANES) {
         rest += block_mass(s, block);
@@ -170,14 +179,20 @@ fn truncate(weights: &mut [f32], draw: &Draw) {
         kept.truncate(draw.top_k);
     }
     if draw.top_p < 1.0 {
-        // The nucleus holds all of `..sure`, lacks `missing` so far, and ends within `sure..end`.
-        let (mut sure, mut end, mut missing) = (0, kept.len(), f64::from(draw.top_p) * mass(&kept));
-        while end - sure > 1 {
-            let middle = sure.midpoint(end);
-            kept[sure..end].select_nth_unstable_by(middle - sure, best_first);
-            match mass(&kept[sure..middle]) {
-                half if half >= missing => end = middle,
-                half => (sure, missing) = (middle, missing - half),
+        // A binary search for the size of the nucleus. Every token in `..accepted` belongs to it,
+        // those tokens lack `missing` of its mass, and its last token is in `accepted..end`.
+        let mut accepted = 0;
+        let mut end = kept.len();
+        let mut missing = f64::from(draw.top_p) * mass(&kept);
+        while end - accepted > 1 {
+            let middle = accepted.midpoint(end);
+            kept[accepted..end].select_nth_unstable_by(middle - accepted, best_first);
+            let better_half = mass(&kept[accepted..middle]);
+            if better_half >= missing {
+                end = middle;
+            } else {
+                accepted = middle;
+                missing -= better_half;
             }
         }
         kept.truncate(end);
@@ -188,18 +203,24 @@ fn truncate(weights: &mut [f32], draw: &Draw) {
     }
 }
 
-/// In f64: exit thresholds on it go down to 1e-5, which f32 sums over a vocabulary would blur.
-fn diverge(rows: &Rows, row: usize, Divergence { earlier, min_p, reversed }: Divergence) -> f32 {
+/// The KL divergence of a row from an earlier one. It is summed in f64, because exit thresholds go
+/// down to 1e-5, which the error of an f32 sum over a vocabulary would blur.
+fn kl_divergence(
+    rows: &CpuRows,
+    row: usize,
+    Divergence { earlier, min_p, reversed }: Divergence,
+) -> f32 {
     let uniform = 1.0 / rows.width() as f64;
     let distribution = |logits: &[f32]| {
         let highest = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
         let mut weights: Vec<f64> =
             logits.iter().map(|&logit| f64::from(logit - highest).exp()).collect();
         let floor = uniform * weights.iter().sum::<f64>();
-        weights
-            .iter_mut()
-            .filter(|weight| **weight < f64::from(min_p))
-            .for_each(|weight| *weight = floor);
+        for weight in &mut weights {
+            if *weight < f64::from(min_p) {
+                *weight = floor;
+            }
+        }
         let total: f64 = weights.iter().sum();
         weights.into_iter().map(move |weight| weight / total)
     };

@@ -2,7 +2,7 @@
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LOG2_E};
 
-use super::memory::Rows;
+use super::memory::CpuRows;
 use super::simd::{LANES, Simd};
 use crate::{Activation, Norm};
 
@@ -28,7 +28,7 @@ fn polynomial<S: Simd, const N: usize>(s: S, x: S::V, highest_first: [f32; N]) -
     value
 }
 
-/// Exactly 0 at -88 and below.
+/// `e` to the power `x`. The result is exactly 0 for `x` of -88 and below.
 #[inline(always)]
 pub(super) fn exp<S: Simd>(s: S, x: S::V) -> S::V {
     // Adding this rounds to an integer n, and leaves n's biased exponent in the low bits.
@@ -75,7 +75,7 @@ pub(super) fn activate<S: Simd>(s: S, activation: Activation, x: S::V) -> S::V {
     }
 }
 
-/// The largest value that is a number.
+/// The largest of the values, ignoring NaN.
 #[inline(always)]
 pub(super) fn max<S: Simd>(s: S, values: &[f32]) -> f32 {
     let mut best = s.splat(f32::NEG_INFINITY);
@@ -99,7 +99,7 @@ pub(super) fn exponentiate<S: Simd>(s: S, values: &mut [f32], scale: f32) -> f32
 
 /// `out = norm(x)`; without a norm, a copy.
 #[inline(always)]
-pub(super) fn normalise<S: Simd>(s: S, x: &[f32], norm: Option<Norm<Rows>>, out: &mut [f32]) {
+pub(super) fn normalise<S: Simd>(s: S, x: &[f32], norm: Option<Norm<CpuRows>>, out: &mut [f32]) {
     let Some(norm) = norm else { return out.copy_from_slice(x) };
     let mut mean = 0.0;
     if norm.centred {

@@ -1,108 +1,113 @@
-//! Weights, packed so that a product reads them in one forward sweep.
+//! Weights, packed so that a matmul reads them in one forward sweep.
 //!
-//! The outputs are cut into panels of two vectors. A panel holds, for one input after another, the
-//! weights of all its outputs; in bf16 two inputs share a lane, as the dot-product instruction wants.
+//! The outputs are cut into *panels* of 32, which is two SIMD vectors. A panel holds the weights of
+//! all its outputs for one input after another. In bf16 two neighbouring inputs share a lane, as
+//! the dot-product instruction needs.
 
 use std::ops::Range;
 
 use half::f16;
 
 use super::Cpu;
-use super::compact::{Palette, UNIT, Unit};
+use super::compact::{CompactUnit, Palette, UNIT_WEIGHTS};
 use super::math::{from_bf16, to_bf16};
-use super::memory::Region;
-use super::pool::Disjoint;
+use super::memory::MappedBuffer;
+use super::pool::DisjointSlice;
 use super::simd::{LANES, with_simd};
 
-use crate::quantize::GROUP;
+use crate::quantize::QUANT_GROUP;
 use crate::{DeviceError, Dtype, Element, Isa, Quantization, Weights};
 
 /// Outputs in a panel.
 pub(super) const PANEL: usize = 2 * LANES;
-/// A matrix of fewer weights may stay in the processor's cache, and is not worth compacting.
-const LARGE: usize = 1 << 19;
-/// Nor is one in which more than one unit in so many is a stray.
-const RARE: usize = 8;
+/// A matrix of fewer weights than this may stay in the processor's cache, and is not worth
+/// compacting.
+const MIN_WEIGHTS_TO_COMPACT: usize = 1 << 19;
+/// A matrix is not worth compacting if more than one in this many of its units is an outlier.
+const MIN_UNITS_PER_OUTLIER: usize = 8;
 
 /// A packed linear map.
-pub struct Matrix {
-    panels: Region,
-    /// Bytes that a panel has for each [`GROUP`] of inputs.
+pub struct CpuMatrix {
+    panels: MappedBuffer,
+    /// Bytes that a panel has for each [`QUANT_GROUP`] of inputs.
     group_bytes: usize,
-    /// One for each panel if they are compact, and otherwise none.
+    /// Each panel's palette if the panels are compact (see `compact.rs`), and otherwise empty.
     pub(super) palettes: Vec<Palette>,
-    /// In the order of the panels' lanes.
+    /// The bias, in the order of the panels' lanes.
     pub(super) bias: Vec<f32>,
-    /// Factors on the inputs, which undo those on the weights. Empty if there are none.
-    pub(super) discounts: Vec<f32>,
-    pub(super) storage: Storage,
+    /// Factors on the input channels, which undo the activation scales that were multiplied into
+    /// the weights before quantisation. Empty if there were none.
+    pub(super) input_scales: Vec<f32>,
+    pub(super) storage: PanelStorage,
     pub(super) dtype: Dtype,
-    pub(super) shape: Shape,
+    pub(super) shape: PanelShape,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Storage {
+pub(super) enum PanelStorage {
     Float(Element),
     Integer(Quantization),
 }
 
-impl Storage {
+impl PanelStorage {
     fn group_bytes(self) -> usize {
         match self {
-            Self::Float(element) => GROUP * PANEL * element.size(),
+            Self::Float(element) => QUANT_GROUP * PANEL * element.size(),
             Self::Integer(quantization) => quantization.block_bytes(),
         }
     }
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
+pub(super) struct PanelShape {
     pub(super) inputs: usize,
-    /// After gating.
+    /// The width of the output. A gated matrix has twice as many stacked rows.
     pub(super) outputs: usize,
-    /// A panel's first vector gates its second.
+    /// Whether each panel's first vector is the gate of its second.
     pub(super) gated: bool,
 }
 
-impl Shape {
-    /// The inputs, padded with zeros to whole cache lines of bf16.
-    pub(super) fn depth(self) -> usize {
-        self.inputs.next_multiple_of(GROUP)
+impl PanelShape {
+    /// The number of inputs, padded with zeros to whole cache lines of bf16.
+    pub(super) fn padded_inputs(self) -> usize {
+        self.inputs.next_multiple_of(QUANT_GROUP)
     }
 
     pub(super) fn panels(self) -> usize {
         self.outputs.div_ceil(if self.gated { LANES } else { PANEL })
     }
 
-    /// The first stacked row in each vector of a panel, and how many of the lanes are real.
+    /// For each of a panel's two vectors: the stacked row of its first lane, and how many of its
+    /// lanes are outputs rather than padding.
     #[inline(always)]
     pub(super) fn vectors(self, panel: usize) -> [(usize, usize); 2] {
-        let real = |start: usize| self.outputs.saturating_sub(start).min(LANES);
+        let num_valid = |start: usize| self.outputs.saturating_sub(start).min(LANES);
         if self.gated {
             let start = panel * LANES;
-            [(start, real(start)), (self.outputs + start, real(start))]
+            [(start, num_valid(start)), (self.outputs + start, num_valid(start))]
         } else {
-            [panel * PANEL, panel * PANEL + LANES].map(|start| (start, real(start)))
+            [panel * PANEL, panel * PANEL + LANES].map(|start| (start, num_valid(start)))
         }
     }
 
-    /// The real lanes of a panel, with their stacked rows.
+    /// `(lane, stacked row)` for each lane of a panel that is not padding.
     fn lanes(self, panel: usize) -> impl Iterator<Item = (usize, usize)> {
-        self.vectors(panel).into_iter().enumerate().flat_map(|(vector, (start, real))| {
-            (0..real).map(move |lane| (vector * LANES + lane, start + lane))
+        self.vectors(panel).into_iter().enumerate().flat_map(|(vector, (start, num_valid))| {
+            (0..num_valid).map(move |lane| (vector * LANES + lane, start + lane))
         })
     }
 }
 
-impl Matrix {
+impl CpuMatrix {
     pub(super) fn pack(cpu: &mut Cpu, weights: Weights) -> Result<Self, DeviceError> {
         let Weights { parts, bias, gated, dtype, quantization, emphasis } = weights;
         let emphasis = if quantization.is_some() { emphasis } else { &[] };
         let rows: Vec<_> =
             parts.iter().flat_map(|part| (0..part.shape[0]).map(move |row| (part, row))).collect();
         let outputs = if gated { rows.len() / 2 } else { rows.len() };
-        let shape = Shape { inputs: parts[0].shape[1], outputs, gated };
-        // Narrow weights widen exactly, so they stay narrow in f32 too and cost half the bandwidth.
+        let shape = PanelShape { inputs: parts[0].shape[1], outputs, gated };
+        // 16-bit weights convert to f32 exactly, so an f32 matmul keeps them in 16 bits and reads
+        // half the bytes.
         let element = match dtype {
             Dtype::Bf16 => Element::Bf16,
             Dtype::F32 if parts.iter().all(|part| part.element == parts[0].element) => {
@@ -111,32 +116,34 @@ impl Matrix {
             Dtype::F32 => Element::F32,
         };
 
-        let (storage, target) =
-            (quantization.map_or(Storage::Float(element), Storage::Integer), cpu.target);
+        let storage = quantization.map_or(PanelStorage::Float(element), PanelStorage::Integer);
+        let target = cpu.target;
         let group_bytes = storage.group_bytes();
-        let panel_bytes = shape.depth() / GROUP * group_bytes;
-        let mut panels = Region::new(shape.panels() * panel_bytes)?;
+        let panel_bytes = shape.padded_inputs() / QUANT_GROUP * group_bytes;
+        let mut panels = MappedBuffer::new(shape.panels() * panel_bytes)?;
         cpu.pool.chunks(
             panels.as_mut_slice::<u8>(),
             panel_bytes,
             outputs * shape.inputs,
             |panel, out| {
-                let mut values = vec![0.0; shape.depth()];
+                let mut values = vec![0.0; shape.padded_inputs()];
                 for (lane, row) in shape.lanes(panel) {
                     let (part, row) = rows[row];
                     part.read_row(row, &mut values);
                     values[shape.inputs..].fill(0.0);
-                    values.iter_mut().zip(emphasis).for_each(|(value, factor)| *value *= factor);
+                    for (value, factor) in values.iter_mut().zip(emphasis) {
+                        *value *= factor;
+                    }
                     match storage {
-                        Storage::Float(element) => write_lane(element, &values, lane, out),
-                        Storage::Integer(Quantization::Int8) => {
+                        PanelStorage::Float(element) => write_lane(element, &values, lane, out),
+                        PanelStorage::Integer(Quantization::Int8) => {
                             with_simd!(target, |_s| Quantization::Int8.write_lane(
                                 &mut values,
                                 lane,
                                 out
                             ))
                         }
-                        Storage::Integer(Quantization::Int4) => {
+                        PanelStorage::Integer(Quantization::Int4) => {
                             with_simd!(target, |_s| Quantization::Int4.write_lane(
                                 &mut values,
                                 lane,
@@ -151,13 +158,23 @@ impl Matrix {
         let mut lanes = vec![0.0; shape.panels() * PANEL];
         if let Some(bias) = bias {
             for (panel, out) in lanes.chunks_mut(PANEL).enumerate() {
-                shape.lanes(panel).for_each(|(lane, row)| out[lane] = bias[row]);
+                for (lane, row) in shape.lanes(panel) {
+                    out[lane] = bias[row];
+                }
             }
         }
-        let discounts = emphasis.iter().map(|factor| factor.recip()).collect();
+        let input_scales = emphasis.iter().map(|factor| factor.recip()).collect();
         let palettes = Vec::new();
-        let mut matrix =
-            Self { panels, group_bytes, palettes, bias: lanes, discounts, storage, dtype, shape };
+        let mut matrix = Self {
+            panels,
+            group_bytes,
+            palettes,
+            bias: lanes,
+            input_scales,
+            storage,
+            dtype,
+            shape,
+        };
         if dtype == Dtype::Bf16 && quantization.is_none() && cpu.isa == Isa::Avx512Bf16 {
             matrix.compact(cpu)?;
         }
@@ -166,37 +183,44 @@ impl Matrix {
 
     /// Makes bf16 panels compact, if that pays.
     fn compact(&mut self, cpu: &mut Cpu) -> Result<(), DeviceError> {
-        let (count, size) = (self.shape.panels(), self.shape.depth() * PANEL);
-        if count * size < LARGE {
+        let num_panels = self.shape.panels();
+        let panel_weights = self.shape.padded_inputs() * PANEL;
+        if num_panels * panel_weights < MIN_WEIGHTS_TO_COMPACT {
             return Ok(());
         }
-        let mut panels = Region::new(count * size / UNIT * size_of::<Unit>())?;
-        let mut palettes = vec![Palette::default(); count];
-        let units = Disjoint::new(panels.as_mut_slice::<Unit>());
-        cpu.pool.chunks(&mut palettes, 1, count * size, |panel, palette| {
-            // SAFETY: each panel is encoded once, into units of its own.
-            let out = unsafe { units.slice(panel * size / UNIT, size / UNIT) };
+        let mut panels = MappedBuffer::new(
+            num_panels * panel_weights / UNIT_WEIGHTS * size_of::<CompactUnit>(),
+        )?;
+        let mut palettes = vec![Palette::default(); num_panels];
+        let units = DisjointSlice::new(panels.as_mut_slice::<CompactUnit>());
+        cpu.pool.chunks(&mut palettes, 1, num_panels * panel_weights, |panel, palette| {
+            // SAFETY: the pool visits each panel once, and the panels' ranges of units do not
+            // overlap.
+            let out = unsafe {
+                units.slice(panel * panel_weights / UNIT_WEIGHTS, panel_weights / UNIT_WEIGHTS)
+            };
             palette[0] = Palette::encode(bytemuck::cast_slice(self.panel(panel)), out);
         });
-        if palettes.iter().map(|palette| palette.strays.len()).sum::<usize>()
-            <= count * size / UNIT / RARE
-        {
-            self.group_bytes = GROUP * PANEL / UNIT * size_of::<Unit>();
-            (self.panels, self.palettes) = (panels, palettes);
+        let num_outliers: usize = palettes.iter().map(|palette| palette.outliers.len()).sum();
+        if num_outliers <= num_panels * panel_weights / UNIT_WEIGHTS / MIN_UNITS_PER_OUTLIER {
+            self.group_bytes = QUANT_GROUP * PANEL / UNIT_WEIGHTS * size_of::<CompactUnit>();
+            self.panels = panels;
+            self.palettes = palettes;
         }
         Ok(())
     }
 
     #[inline(always)]
     pub(super) fn panel(&self, index: usize) -> &[u8] {
-        self.stored(index, 0..self.shape.depth())
+        self.panel_slice(index, 0..self.shape.padded_inputs())
     }
 
-    /// What a panel holds for whole groups of inputs.
+    /// A panel's bytes for a range of inputs, which must be whole groups.
     #[inline(always)]
-    pub(super) fn stored(&self, panel: usize, inputs: Range<usize>) -> &[u8] {
-        let start = (panel * self.shape.depth() + inputs.start) / GROUP * self.group_bytes;
-        &self.panels.as_slice()[start..][..inputs.len() / GROUP * self.group_bytes]
+    pub(super) fn panel_slice(&self, panel: usize, inputs: Range<usize>) -> &[u8] {
+        let start =
+            (panel * self.shape.padded_inputs() + inputs.start) / QUANT_GROUP * self.group_bytes;
+        &self.panels.as_slice()[start..][..inputs.len() / QUANT_GROUP * self.group_bytes]
     }
 
     /// Unpacks the weights of one output, so that a tied head and its embedding are one copy.
@@ -204,18 +228,18 @@ impl Matrix {
         assert!(row < self.shape.outputs && !self.shape.gated);
         let (panel, lane) = (self.panel(row / PANEL), row % PANEL);
         let element = match self.storage {
-            Storage::Float(element) => element,
-            Storage::Integer(quantization) => {
-                let discounts = self.discounts.iter().chain(std::iter::repeat(&1.0));
-                let values = quantization.read_lane(panel, lane).into_iter().zip(discounts);
-                return out
-                    .iter_mut()
-                    .zip(values)
-                    .for_each(|(out, (value, discount))| *out = scale * value * discount);
+            PanelStorage::Float(element) => element,
+            PanelStorage::Integer(quantization) => {
+                let input_scales = self.input_scales.iter().chain(std::iter::repeat(&1.0));
+                let values = quantization.read_lane(panel, lane).into_iter().zip(input_scales);
+                for (out, (value, input_scale)) in out.iter_mut().zip(values) {
+                    *out = scale * value * input_scale;
+                }
+                return;
             }
         };
-        let (singles, halves): (&[f32], &[u16]) =
-            (bytemuck::cast_slice(panel), bytemuck::cast_slice(panel));
+        let singles: &[f32] = bytemuck::cast_slice(panel);
+        let halves: &[u16] = bytemuck::cast_slice(panel);
         let bf16 = |index| match self.palettes.get(row / PANEL) {
             Some(palette) => palette.weight(bytemuck::cast_slice(panel), index),
             None => halves[index],
@@ -231,10 +255,13 @@ impl Matrix {
     }
 }
 
+/// Writes one output's weights into its lane of a panel.
 fn write_lane(element: Element, values: &[f32], lane: usize, panel: &mut [u8]) {
     fn write<T: bytemuck::Pod>(values: impl Iterator<Item = T>, lane: usize, panel: &mut [u8]) {
         let steps = bytemuck::cast_slice_mut::<u8, T>(panel).as_chunks_mut::<PANEL>().0;
-        steps.iter_mut().zip(values).for_each(|(step, value)| step[lane] = value);
+        for (step, value) in steps.iter_mut().zip(values) {
+            step[lane] = value;
+        }
     }
     match element {
         Element::F32 => write(values.iter().copied(), lane, panel),

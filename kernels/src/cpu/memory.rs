@@ -8,19 +8,20 @@ use crate::DeviceError;
 const HUGE_PAGE: usize = 2 << 20;
 
 /// Zeroed memory for weights and the KV pool, which costs nothing until it is touched.
-pub(super) struct Region {
+pub(super) struct MappedBuffer {
     map: MmapMut,
     start: usize,
     len: usize,
 }
 
-impl Region {
+impl MappedBuffer {
     pub(super) fn new(len: usize) -> Result<Self, DeviceError> {
         let map = MmapMut::map_anon(len.saturating_add(HUGE_PAGE)).map_err(|error| {
             DeviceError::Failed(format!("cannot allocate {len} bytes: {error}"))
         })?;
         let start = map.as_ptr().align_offset(HUGE_PAGE);
-        // Streaming through small pages stalls on the TLB. The tail keeps them, to waste nothing.
+        // Streaming through small pages stalls on the TLB, so ask for huge ones. The last part
+        // keeps small pages, so as to waste no memory.
         #[cfg(target_os = "linux")]
         let _ = map.advise_range(memmap2::Advice::HugePage, start, len / HUGE_PAGE * HUGE_PAGE);
         Ok(Self { map, start, len })
@@ -39,20 +40,21 @@ impl Region {
 #[repr(C, align(64))]
 struct CacheLine([f32; 16]);
 
-// SAFETY: sixteen floats fill the 64 bytes, so there is no padding and any bits are valid.
+// SAFETY: a `CacheLine` is only floats, for which zero bytes are a valid value.
 unsafe impl Zeroable for CacheLine {}
-// SAFETY: as above.
+// SAFETY: sixteen floats fill the 64 bytes of a `CacheLine`, so there is no padding and any bits
+// are valid.
 unsafe impl Pod for CacheLine {}
 
 /// A row-major matrix of activations.
 #[derive(Default)]
-pub struct Rows {
+pub struct CpuRows {
     lines: Vec<CacheLine>,
     len: usize,
     width: usize,
 }
 
-impl Rows {
+impl CpuRows {
     pub(super) fn len(&self) -> usize {
         self.len
     }
@@ -61,7 +63,7 @@ impl Rows {
         self.width
     }
 
-    /// Keeps the values that it held, in their flat order.
+    /// Sets the shape, and returns the values. The old values stay, in their flat order.
     pub(super) fn reshape(&mut self, len: usize, width: usize) -> &mut [f32] {
         let lines = (len * width).div_ceil(16);
         if lines > self.lines.len() {
@@ -71,13 +73,15 @@ impl Rows {
         self.values_mut()
     }
 
-    /// The values of an output, which must already have its shape if it is to be added to.
+    /// The values of an output that is updated in place, and so must already have this shape.
+    pub(super) fn accumulator(&mut self, len: usize, width: usize) -> &mut [f32] {
+        assert!((self.len, self.width) == (len, width), "accumulator of wrong shape");
+        self.values_mut()
+    }
+
+    /// The values of an output that is either added to or overwritten.
     pub(super) fn output(&mut self, len: usize, width: usize, accumulate: bool) -> &mut [f32] {
-        assert!(
-            !accumulate || (self.len, self.width) == (len, width),
-            "accumulator of wrong shape"
-        );
-        self.reshape(len, width)
+        if accumulate { self.accumulator(len, width) } else { self.reshape(len, width) }
     }
 
     #[inline(always)]

@@ -1,18 +1,24 @@
-//! Grouped products: rows are sorted by member, so that each member's weights are read once.
+//! Mixture of experts. Rows are grouped by expert, so that each expert's weights are read once.
 
 use super::Cpu;
-use super::matrix::Matrix;
-use super::memory::Rows;
+use super::matrix::CpuMatrix;
+use super::memory::CpuRows;
 use crate::{Backend, Mixture, Product, Routing};
 
-pub(super) fn mix(cpu: &mut Cpu, x: &Rows, mixture: Mixture<Rows, Matrix>, out: &mut Rows) {
+pub(super) fn mix(
+    cpu: &mut Cpu,
+    x: &CpuRows,
+    mixture: Mixture<CpuRows, CpuMatrix>,
+    out: &mut CpuRows,
+) {
     let Mixture { members, routing, norm, activation, column } = mixture;
+    // For each expert, its rows and their routing weights.
     let mut groups = vec![Vec::new(); members.len()];
     match routing {
         Routing::Given { members, weight } => {
-            (0..)
-                .zip(members)
-                .for_each(|(row, &member)| groups[member as usize].push((row, weight)));
+            for (row, &member) in (0..).zip(members) {
+                groups[member as usize].push((row, weight));
+            }
         }
         Routing::Best { scores, active } => {
             let mut ranking: Vec<_> = (0..members.len()).collect();
@@ -27,8 +33,8 @@ pub(super) fn mix(cpu: &mut Cpu, x: &Rows, mixture: Mixture<Rows, Matrix>, out: 
         }
     }
 
-    let [mut rows, mut hidden] = std::mem::take(&mut cpu.group);
-    // A row's members add up in their own order, whatever else is in the batch.
+    let [mut rows, mut hidden] = std::mem::take(&mut cpu.expert_scratch);
+    // A row's experts are added in the order of their indices, whatever else is in the batch.
     for ([first, second], group) in
         members.iter().zip(&groups).filter(|(_, group)| !group.is_empty())
     {
@@ -37,5 +43,5 @@ pub(super) fn mix(cpu: &mut Cpu, x: &Rows, mixture: Mixture<Rows, Matrix>, out: 
         cpu.matmul(&hidden, second, Product::default(), &mut rows);
         cpu.scatter_add(&rows, group, column, out);
     }
-    cpu.group = [rows, hidden];
+    cpu.expert_scratch = [rows, hidden];
 }

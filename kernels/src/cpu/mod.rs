@@ -18,13 +18,13 @@ mod transpose;
 
 use std::cell::RefCell;
 
-use self::cache::Cache;
-use self::matrix::Matrix;
-use self::memory::Rows;
-use self::plan::Plan;
-use self::pool::Pool;
+use self::cache::CpuKvCache;
+use self::matrix::CpuMatrix;
+use self::memory::CpuRows;
+use self::plan::CpuAttentionPlan;
+use self::pool::ThreadPool;
 pub use self::simd::Isa;
-use self::simd::{Target, with_simd};
+use self::simd::{SimdTarget, with_simd};
 use crate::{
     Attention, Backend, BackendEconomics, Change, DeviceError, KvLayout, Mixture, Norm, Product,
     Query, Ragged, Reading, Rope, Slot, Stream, Tails, Weights,
@@ -33,14 +33,14 @@ use crate::{
 /// This machine's processor.
 pub struct Cpu {
     isa: Isa,
-    target: Target,
-    pool: Pool,
-    /// The packed input of the current product.
-    packed: Rows,
+    target: SimdTarget,
+    pool: ThreadPool,
+    /// The packed input rows of the current matmul.
+    packed: CpuRows,
     /// The work items of the current attention.
-    items: Vec<attention::Item>,
-    /// The rows of the current member of a mixture, and their first product.
-    group: [Rows; 2],
+    items: Vec<attention::AttentionItem>,
+    /// The current expert's input rows, and the result of its first matmul.
+    expert_scratch: [CpuRows; 2],
 }
 
 impl Cpu {
@@ -48,24 +48,32 @@ impl Cpu {
     pub fn new(threads: usize, isa: Option<Isa>) -> Result<Self, DeviceError> {
         let available = Isa::available();
         let isa = isa.unwrap_or(available[0]);
-        let target = Target::detect(isa).ok_or_else(|| {
+        let target = SimdTarget::detect(isa).ok_or_else(|| {
             DeviceError::Failed(format!(
                 "this processor lacks {isa}; the best it has is {}",
                 available[0]
             ))
         })?;
-        let pool = Pool::new(threads).map_err(|error| {
+        let pool = ThreadPool::new(threads).map_err(|error| {
             DeviceError::Failed(format!("cannot start {threads} threads: {error}"))
         })?;
-        let (packed, items, group) = Default::default();
-        Ok(Self { isa, target, pool, packed, items, group })
+        Ok(Self::with_pool(isa, target, pool))
     }
 
-    /// A back end for another model, on the same threads.
+    /// Makes a back end for another model, which shares this one's threads.
     pub fn sibling(&self) -> Self {
-        let (isa, target, pool) = (self.isa, self.target, self.pool.clone());
-        let (packed, items, group) = Default::default();
-        Self { isa, target, pool, packed, items, group }
+        Self::with_pool(self.isa, self.target, self.pool.clone())
+    }
+
+    fn with_pool(isa: Isa, target: SimdTarget, pool: ThreadPool) -> Self {
+        Self {
+            isa,
+            target,
+            pool,
+            packed: CpuRows::default(),
+            items: Vec::new(),
+            expert_scratch: Default::default(),
+        }
     }
 
     /// Calls `work` on each row of an output, in parallel.
@@ -75,16 +83,16 @@ impl Cpu {
 }
 
 /// Lends this thread's scratch memory.
-fn with_scratch<T>(work: impl FnOnce(&mut Rows) -> T) -> T {
-    thread_local!(static SCRATCH: RefCell<Rows> = RefCell::default());
+fn with_scratch<T>(work: impl FnOnce(&mut CpuRows) -> T) -> T {
+    thread_local!(static SCRATCH: RefCell<CpuRows> = RefCell::default());
     SCRATCH.with_borrow_mut(work)
 }
 
 impl Backend for Cpu {
-    type Rows = Rows;
-    type Matrix = Matrix;
-    type Cache = Cache;
-    type Plan = Plan;
+    type Rows = CpuRows;
+    type Matrix = CpuMatrix;
+    type Cache = CpuKvCache;
+    type Plan = CpuAttentionPlan;
     type Pending<T> = T;
 
     const LOGIT_ROWS: usize = 96;
@@ -102,29 +110,30 @@ impl Backend for Cpu {
         format!("cpu ({}, {threads} thread{})", self.isa, if threads == 1 { "" } else { "s" })
     }
 
-    fn pack(&mut self, weights: Weights) -> Result<Matrix, DeviceError> {
-        Matrix::pack(self, weights)
+    fn pack(&mut self, weights: Weights) -> Result<CpuMatrix, DeviceError> {
+        CpuMatrix::pack(self, weights)
     }
 
-    fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<Cache, DeviceError> {
-        Cache::new(layout, pages)
+    fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<CpuKvCache, DeviceError> {
+        CpuKvCache::new(layout, pages)
     }
 
-    fn upload(&mut self, values: &[f32], width: usize, out: &mut Rows) {
+    fn upload(&mut self, values: &[f32], width: usize, out: &mut CpuRows) {
         out.reshape(values.len() / width, width).copy_from_slice(values);
     }
 
-    fn zeros(&mut self, len: usize, width: usize, out: &mut Rows) {
+    fn zeros(&mut self, len: usize, width: usize, out: &mut CpuRows) {
         out.reshape(len, width).fill(0.0);
     }
 
-    fn grow(&mut self, len: usize, width: usize, rows: &mut Rows) {
+    fn grow(&mut self, len: usize, width: usize, rows: &mut CpuRows) {
         rows.reshape(len.max(rows.len()), width);
     }
 
-    fn embed(&mut self, table: &Matrix, ids: &[u32], scale: f32, out: &mut Rows) {
+    fn embed(&mut self, table: &CpuMatrix, ids: &[u32], scale: f32, out: &mut CpuRows) {
         let width = table.shape.inputs;
-        // Each value lies in a cache line of its own.
+        // Each weight of a row lies in a different cache line of its panel, so it counts as more
+        // work.
         self.pool.chunks(
             out.reshape(ids.len(), width),
             width,
@@ -135,77 +144,84 @@ impl Backend for Cpu {
         );
     }
 
-    fn noise(&mut self, streams: &[(Stream, f32)], width: usize, out: &mut Rows) {
-        self.each_row(out.reshape(streams.len(), width), width, |row, out| match streams[row] {
+    fn noise(&mut self, row_keys: &[(Stream, f32)], width: usize, out: &mut CpuRows) {
+        self.each_row(out.reshape(row_keys.len(), width), width, |row, out| match row_keys[row] {
             (_, 0.0) => out.fill(0.0),
-            (stream, scale) => {
-                (0..)
-                    .zip(out)
-                    .for_each(|(index, out)| *out = scale * stream.truncated_normal(index));
+            (key, scale) => {
+                for (index, out) in (0..).zip(out) {
+                    *out = scale * key.truncated_normal(index);
+                }
             }
         });
     }
 
-    fn perturb(&mut self, streams: &[(Stream, f32)], tails: Tails, x: &mut Rows) {
-        let (target, width) = (self.target, x.width());
-        let values = x.output(streams.len(), width, true);
-        self.pool.chunks(values, width, streams.len() * width, |row, values| match streams[row] {
-            (_, 0.0) => {}
-            (stream, scale) => with_simd!(target, |_s| stream.perturb(scale, tails, values)),
+    fn perturb(&mut self, row_keys: &[(Stream, f32)], tails: Tails, x: &mut CpuRows) {
+        let target = self.target;
+        let width = x.width();
+        let values = x.accumulator(row_keys.len(), width);
+        self.pool.chunks(values, width, row_keys.len() * width, |row, values| {
+            match row_keys[row] {
+                (_, 0.0) => {}
+                (key, scale) => with_simd!(target, |_s| key.perturb(scale, tails, values)),
+            }
         });
     }
 
-    fn transpose(&mut self, x: &Rows, height: usize, out: &mut Rows) {
+    fn transpose(&mut self, x: &CpuRows, height: usize, out: &mut CpuRows) {
         transpose::transpose(self, x, height, out);
     }
 
-    fn gather(&mut self, x: &Rows, from: &[u32], out: &mut Rows) {
+    fn gather(&mut self, x: &CpuRows, from: &[u32], out: &mut CpuRows) {
         self.each_row(out.reshape(from.len(), x.width()), x.width(), |row, out| {
             out.copy_from_slice(x.row(from[row] as usize));
         });
     }
 
-    fn scatter(&mut self, x: &Rows, to: &[u32], out: &mut Rows) {
+    fn scatter(&mut self, x: &CpuRows, to: &[u32], out: &mut CpuRows) {
         for (row, &to) in to.iter().enumerate() {
             out.row_mut(to as usize).copy_from_slice(x.row(row));
         }
     }
 
-    fn scatter_add(&mut self, x: &Rows, to: &[(u32, f32)], column: usize, out: &mut Rows) {
+    fn scatter_add(&mut self, x: &CpuRows, to: &[(u32, f32)], column: usize, out: &mut CpuRows) {
         for (row, &(to, weight)) in to.iter().enumerate() {
             let out = &mut out.row_mut(to as usize)[column..][..x.width()];
-            out.iter_mut().zip(x.row(row)).for_each(|(out, x)| *out += weight * x);
+            for (out, x) in out.iter_mut().zip(x.row(row)) {
+                *out += weight * x;
+            }
         }
     }
 
-    fn add(&mut self, x: &Rows, out: &mut Rows) {
-        let out = out.output(x.len(), x.width(), true);
+    fn add(&mut self, x: &CpuRows, out: &mut CpuRows) {
+        let out = out.accumulator(x.len(), x.width());
         self.each_row(out, x.width(), |row, out| math::add(x.row(row), out));
     }
 
-    fn blend(&mut self, x: &Rows, keep: &Rows, state: &mut Rows) {
-        self.each_row(state.output(x.len(), x.width(), true), x.width(), |row, state| {
+    fn blend(&mut self, x: &CpuRows, keep: &CpuRows, state: &mut CpuRows) {
+        self.each_row(state.accumulator(x.len(), x.width()), x.width(), |row, state| {
             for ((state, x), keep) in state.iter_mut().zip(x.row(row)).zip(keep.row(row)) {
                 *state = x + keep * (*state - x);
             }
         });
     }
 
-    fn amplify(&mut self, log_gain: &Rows, out: &mut Rows) {
+    fn amplify(&mut self, log_gain: &CpuRows, out: &mut CpuRows) {
         let width = log_gain.width();
-        self.each_row(out.output(log_gain.len(), width, true), width, |row, out| {
-            out.iter_mut().zip(log_gain.row(row)).for_each(|(out, gain)| *out *= gain.exp());
+        self.each_row(out.accumulator(log_gain.len(), width), width, |row, out| {
+            for (out, gain) in out.iter_mut().zip(log_gain.row(row)) {
+                *out *= gain.exp();
+            }
         });
     }
 
-    fn norm(&mut self, x: &Rows, norm: Norm<Rows>, accumulate: bool, out: &mut Rows) {
+    fn norm(&mut self, x: &CpuRows, norm: Norm<CpuRows>, accumulate: bool, out: &mut CpuRows) {
         let target = self.target;
         self.each_row(out.output(x.len(), x.width(), accumulate), x.width(), |row, out| {
             with_scratch(|scratch| {
                 with_simd!(target, |s| if accumulate {
-                    let normal = scratch.reshape(1, x.width());
-                    math::normalise(s, x.row(row), Some(norm), normal);
-                    math::add(normal, out);
+                    let normalised = scratch.reshape(1, x.width());
+                    math::normalise(s, x.row(row), Some(norm), normalised);
+                    math::add(normalised, out);
                 } else {
                     math::normalise(s, x.row(row), Some(norm), out);
                 });
@@ -213,48 +229,54 @@ impl Backend for Cpu {
         });
     }
 
-    fn matmul(&mut self, x: &Rows, weights: &Matrix, product: Product<Rows>, out: &mut Rows) {
+    fn matmul(
+        &mut self,
+        x: &CpuRows,
+        weights: &CpuMatrix,
+        product: Product<CpuRows>,
+        out: &mut CpuRows,
+    ) {
         matmul::matmul(self, x, weights, product, out);
     }
 
-    fn mix(&mut self, x: &Rows, mixture: Mixture<Rows, Matrix>, out: &mut Rows) {
+    fn mix(&mut self, x: &CpuRows, mixture: Mixture<CpuRows, CpuMatrix>, out: &mut CpuRows) {
         mixture::mix(self, x, mixture, out);
     }
 
-    fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut Plan) {
+    fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut CpuAttentionPlan) {
         out.set(batch, rope);
     }
 
     fn store_kv(
         &mut self,
-        qkv: &Rows,
-        plan: &Plan,
-        attention: &Attention<Rows>,
-        cache: &mut Cache,
+        qkv: &CpuRows,
+        plan: &CpuAttentionPlan,
+        attention: &Attention<CpuRows>,
+        cache: &mut CpuKvCache,
     ) {
         cache::store(self, qkv, plan, attention, cache);
     }
 
     fn attend(
         &mut self,
-        qkv: &Rows,
-        plan: &Plan,
-        attention: &Attention<Rows>,
-        cache: &Cache,
-        out: &mut Rows,
+        qkv: &CpuRows,
+        plan: &CpuAttentionPlan,
+        attention: &Attention<CpuRows>,
+        cache: &CpuKvCache,
+        out: &mut CpuRows,
     ) {
         attention::attend(self, qkv, plan, attention, cache, out);
     }
 
-    fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut Cache) {
+    fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut CpuKvCache) {
         cache::average(from, to, layers, cache);
     }
 
-    fn post_download(&mut self, rows: &Rows) -> Vec<f32> {
+    fn post_download(&mut self, rows: &CpuRows) -> Vec<f32> {
         rows.values().to_vec()
     }
 
-    fn post_compare(&mut self, before: &Rows, after: &Rows) -> Vec<Change> {
+    fn post_compare(&mut self, before: &CpuRows, after: &CpuRows) -> Vec<Change> {
         let change = |row| {
             let mut squares = [0.0; 3];
             for (&old, &new) in before.row(row).iter().zip(after.row(row)) {
@@ -268,11 +290,12 @@ impl Backend for Cpu {
         (0..after.len()).map(change).collect()
     }
 
-    fn post_read(&mut self, rows: &Rows, queries: &[Query]) -> Vec<Reading> {
-        let (target, mut readings) = (self.target, vec![Reading::default(); queries.len()]);
-        self.pool.chunks(&mut readings, 1, queries.len() * rows.width(), |row, reading| {
+    fn post_read(&mut self, rows: &CpuRows, requests: &[Query]) -> Vec<Reading> {
+        let target = self.target;
+        let mut readings = vec![Reading::default(); requests.len()];
+        self.pool.chunks(&mut readings, 1, requests.len() * rows.width(), |row, reading| {
             reading[0] = with_scratch(|scratch| {
-                with_simd!(target, |s| logits::read(s, rows, row, &queries[row], scratch))
+                with_simd!(target, |s| logits::read(s, rows, row, &requests[row], scratch))
             });
         });
         readings

@@ -1,18 +1,18 @@
 //! What attention needs to know of a batch, worked out once for all layers.
 
-use super::memory::Rows;
+use super::memory::CpuRows;
 use crate::{Ragged, Rope};
 
-/// A ragged batch with its rotations.
+/// A batch's attention metadata, with the RoPE cosines and sines of its rows.
 #[derive(Default)]
-pub struct Plan {
+pub struct CpuAttentionPlan {
     pub(super) batch: Ragged,
     /// For each row, the cosines of its angles and then their sines.
-    rotations: Rows,
+    rotations: CpuRows,
     interleaved: bool,
 }
 
-impl Plan {
+impl CpuAttentionPlan {
     pub(super) fn set(&mut self, batch: &Ragged, rope: Option<&Rope>) {
         // Attention's threads write their segments' rows unchecked, so the rows must not overlap.
         let covered = batch.segments.iter().try_fold(0, |next, segment| {
@@ -40,7 +40,7 @@ impl Plan {
         }
     }
 
-    /// Rotates one head of a row to the row's position.
+    /// Applies RoPE to one head of a row.
     #[inline(always)]
     pub(super) fn rotate(&self, row: usize, head: &mut [f32]) {
         let (cos, sin) = self.rotations.row(row).split_at(self.rotations.width() / 2);

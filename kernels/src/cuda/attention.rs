@@ -5,49 +5,58 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::driver::{Buffer, Result};
-use super::kernels::{List, NONE, Ptr};
-use super::queue::Queue;
-use super::rows::{NormView, Rows};
-use super::script::{Grid, bucket};
+use super::driver::{DeviceBuffer, Result};
+use super::kernels::{DevicePtr, ListHandle, NONE};
+use super::queue::LaunchQueue;
+use super::rows::{CudaRows, NormArg};
+use super::script::{LaunchConfig, padded_rows};
 use crate::{Attention, DeviceError, Dtype, Heads, KvLayer, KvLayout, Ragged, Rope, Slot};
 
-// As `device/attention.cu` and `device/rope.cu` have them.
+// These constants must match `device/attention.cu` and `device/rope.cu`.
 const THREADS: usize = 128;
-const HEADS: usize = 4;
-const TILE: usize = 32;
-const CHUNK: usize = 256;
-const PARTS: usize = 8;
-const RUN: usize = 16;
+/// Heads that one block of the RoPE kernels takes.
+const HEADS_PER_BLOCK: usize = 4;
+/// Keys that a block holds in shared memory at a time.
+const TILE_KEYS: usize = 32;
+/// A long history is dealt out to its parts in chunks of this many keys.
+const CHUNK_KEYS: usize = 256;
+/// The most blocks that share one query's keys, as in FlashDecoding's split over the keys.
+const MAX_PARTS: usize = 8;
+/// Keys whose slots are described together.
+const RUN_KEYS: usize = 16;
 const MAX_HEAD_SIZE: usize = 128;
 
 /// The pool of KV pages.
-pub struct Cache {
+pub struct CudaKvCache {
     layout: KvLayout,
-    pages: Buffer,
+    pages: DeviceBuffer,
 }
 
-/// One layer's part of it.
+/// One layer's part of the KV pool, as a kernel argument: `Cache` in `device/cache.cuh`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct CacheView {
-    layer: Ptr,
+pub(super) struct KvCacheArg {
+    layer: DevicePtr,
     page_bytes: u64,
-    /// Slots in a page, values in an entry, and bytes in a value.
-    entries: [u32; 3],
-    /// Query heads, KV heads, and their size.
-    heads: [u32; 3],
+    slots_per_page: u32,
+    entry_len: u32,
+    value_bytes: u32,
+    query_heads: u32,
+    kv_heads: u32,
+    head_size: u32,
 }
 
+/// A batch's rotations, as a kernel argument: `Rope` in `device/rope.cu`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct RopeView {
-    rotations: Ptr,
+pub(super) struct RopeArg {
+    rotations: DevicePtr,
     pairs: u32,
     interleaved: u32,
 }
 
-pub(super) fn check_heads(Heads { size, .. }: Heads) -> Result<()> {
+pub(super) fn check_heads(heads: Heads) -> Result<()> {
+    let size = heads.size;
     if size > MAX_HEAD_SIZE {
         let problem = format!(
             "attention heads have {size} values, and the GPU kernels take {MAX_HEAD_SIZE} at most"
@@ -58,96 +67,117 @@ pub(super) fn check_heads(Heads { size, .. }: Heads) -> Result<()> {
 }
 
 /// The highest page and the highest index among some slots.
-fn reach<'a>(slots: impl Iterator<Item = &'a Slot>) -> [usize; 2] {
+fn highest_slot<'a>(slots: impl Iterator<Item = &'a Slot>) -> [usize; 2] {
     slots.fold([0; 2], |[page, index], slot| {
         [page.max(slot.page() as usize), index.max(slot.index())]
     })
 }
 
-impl Cache {
-    pub(super) fn new(queue: &Queue, layout: KvLayout, pages: usize) -> Result<Self> {
+impl CudaKvCache {
+    pub(super) fn new(queue: &LaunchQueue, layout: KvLayout, pages: usize) -> Result<Self> {
         check_heads(layout.heads)?;
         Ok(Self { layout, pages: queue.gpu.allocate(pages.saturating_mul(layout.page_bytes()))? })
     }
 
-    fn view(&self, layer: KvLayer, [page, index]: [usize; 2]) -> CacheView {
-        let (layout, Heads { query, kv, size }) = (self.layout, self.layout.heads);
-        let entries @ [slots, len, bytes] =
-            [layout.slots(layer.of), layout.entry_len(), layout.dtype.size()];
+    /// The argument for one layer. Panics unless the highest page and slot index are in the pool.
+    fn view(&self, layer: KvLayer, [page, index]: [usize; 2]) -> KvCacheArg {
+        let layout = self.layout;
+        let heads = layout.heads;
+        let slots = layout.slots(layer.of);
         assert!(layer.index < layer.of && layer.of <= layout.layers, "no such layer");
         assert!(page < self.pages.bytes / layout.page_bytes() && index < slots, "no such slot");
-        CacheView {
-            layer: self.pages.at.plus(layer.index * 2 * kv * slots * len * bytes),
+        let layer_bytes = 2 * heads.kv * slots * layout.entry_len() * layout.dtype.size();
+        KvCacheArg {
+            layer: self.pages.ptr.byte_offset(layer.index * layer_bytes),
             page_bytes: layout.page_bytes() as u64,
-            entries: entries.map(|size| size as u32),
-            heads: [query, kv, size].map(|size| size as u32),
+            slots_per_page: slots as u32,
+            entry_len: layout.entry_len() as u32,
+            value_bytes: layout.dtype.size() as u32,
+            query_heads: heads.query as u32,
+            kv_heads: heads.kv as u32,
+            head_size: heads.size as u32,
         }
     }
 
-    pub(super) fn average(&mut self, queue: &mut Queue, from: &[Slot], to: Slot, layers: usize) {
+    pub(super) fn average(
+        &mut self,
+        queue: &mut LaunchQueue,
+        from: &[Slot],
+        to: Slot,
+        layers: usize,
+    ) {
         let slots = from.iter().chain([&to]);
-        let view = self.view(KvLayer { index: 0, of: layers }, reach(slots.clone()));
+        let view = self.view(KvLayer { index: 0, of: layers }, highest_slot(slots.clone()));
         let slots = queue.list(&Vec::from_iter(slots.map(|slot| slot.0)));
-        queue.average_kv(Grid::new([2 * layers * self.layout.heads.kv, 1, 1], 32), slots, view);
+        queue.average_kv(
+            LaunchConfig::new([2 * layers * self.layout.heads.kv, 1, 1], 32),
+            slots,
+            view,
+        );
     }
 }
 
-/// A ragged batch with its rotations.
+/// A batch's attention metadata in the form that the kernels read, with its RoPE rotations.
 #[derive(Default)]
-pub struct Plan {
+pub struct CudaAttentionPlan {
     writes: Vec<u32>,
     limits: Vec<u32>,
-    /// Each segment's rows, and its first run.
+    /// Each segment's rows, and the index of its first run in `runs`.
     segments: Vec<(Range<usize>, usize)>,
-    /// Sixteen keys each: the first slot, and where all are in `loose` unless they are neighbours.
+    /// The key slots, in runs of 16. A run is its first slot, and either `NONE` if its slots are
+    /// consecutive, or where they are listed in `scattered_slots`.
     runs: Vec<[u32; 2]>,
-    loose: Vec<u32>,
-    reach: [usize; 2],
-    /// A pass that only writes need not list them.
+    scattered_slots: Vec<u32>,
+    /// The highest page and the highest slot index that the batch uses, for bounds checks.
+    highest_slot: [usize; 2],
+    /// True if a row's limit exceeds the keys that its segment lists. That is allowed in a pass
+    /// that only stores keys and values, and does not attend.
     lacks_keys: bool,
-    rotations: Rows,
+    rotations: CudaRows,
     interleaved: bool,
-    posted: Cell<Option<Posted>>,
+    lists: Cell<Option<PlanLists>>,
 }
 
-/// A plan in the descriptor, where all the layers of a pass find it.
+/// A plan's lists, once they are in the descriptor. All the layers of a pass share them.
 #[derive(Clone, Copy)]
-struct Posted {
-    /// The queue's epoch, the query heads of a KV head, and the queries in an item.
-    valid: (u64, usize, usize),
-    writes: List,
-    limits: List,
-    runs: List,
-    loose: List,
-    items: List,
-    grid: [usize; 2],
+struct PlanLists {
+    /// What the lists were made for: the queue's epoch, the query heads for each KV head, and the
+    /// queries in a work item. If any of these changes, they are made again.
+    made_for: (u64, usize, usize),
+    writes: ListHandle,
+    limits: ListHandle,
+    runs: ListHandle,
+    scattered_slots: ListHandle,
+    items: ListHandle,
+    blocks: usize,
+    parts: usize,
 }
 
-impl Plan {
-    pub(super) fn set(&mut self, queue: &mut Queue, batch: &Ragged, rope: Option<&Rope>) {
+impl CudaAttentionPlan {
+    pub(super) fn set(&mut self, queue: &mut LaunchQueue, batch: &Ragged, rope: Option<&Rope>) {
         let len = batch.positions.len();
         assert!(batch.writes.len() == len && batch.limits.len() == len);
         self.writes.clear();
         self.writes.extend(batch.writes.iter().map(|slot| slot.map_or(NONE, |slot| slot.0)));
         self.limits.clone_from(&batch.limits);
-        self.reach = reach(batch.keys.iter().chain(batch.writes.iter().flatten()));
+        self.highest_slot = highest_slot(batch.keys.iter().chain(batch.writes.iter().flatten()));
         self.lacks_keys = false;
-        self.posted.take();
+        self.lists.take();
         self.segments.clear();
         self.runs.clear();
-        self.loose.clear();
+        self.scattered_slots.clear();
         for segment in &batch.segments {
             self.segments.push((segment.rows.clone(), self.runs.len()));
             let longest =
                 batch.limits[segment.rows.clone()].iter().max().map_or(0, |&limit| limit as usize);
             let keys = &batch.keys[segment.keys.clone()];
             self.lacks_keys |= longest > keys.len();
-            for run in keys[..longest.min(keys.len())].chunks(RUN) {
+            for run in keys[..longest.min(keys.len())].chunks(RUN_KEYS) {
                 if (run[0].0..).zip(run).all(|(next, slot)| slot.0 == next) {
                     self.runs.push([run[0].0, NONE]);
                 } else {
-                    self.runs.push([run[0].0, self.loose.len() as u32]);
-                    self.loose.extend(run.iter().map(|slot| slot.0));
+                    self.runs.push([run[0].0, self.scattered_slots.len() as u32]);
+                    self.scattered_slots.extend(run.iter().map(|slot| slot.0));
                 }
             }
         }
@@ -156,106 +186,122 @@ impl Plan {
         let rotations = self.rotations.reshape(queue, len, 2 * pairs);
         let Some(Rope { frequencies, amplitude, interleaved }) = rope else { return };
         self.interleaved = *interleaved;
-        let (positions, frequencies) = (queue.list(&batch.positions), queue.list(frequencies));
-        let grid = Grid::new([bucket(len), 1, 1], 32);
+        let positions = queue.list(&batch.positions);
+        let frequencies = queue.list(frequencies);
+        let grid = LaunchConfig::new([padded_rows(len), 1, 1], 32);
         queue.find_rotations(grid, positions, frequencies, *amplitude, rotations);
     }
 
-    fn post(&self, queue: &mut Queue, layout: KvLayout) -> Posted {
-        let (group, size) = (
-            layout.heads.query / layout.heads.kv,
-            if layout.dtype == Dtype::F32 { 16 } else { 64 },
-        );
-        let valid = (queue.epoch, group, size);
-        if let Some(posted) = self.posted.get().filter(|posted| posted.valid == valid) {
-            return posted;
+    /// Puts the plan's lists into the descriptor, unless an earlier layer of this pass has done so.
+    fn lists_in_descriptor(&self, queue: &mut LaunchQueue, layout: KvLayout) -> PlanLists {
+        let group = layout.heads.query / layout.heads.kv;
+        let item_queries = if layout.dtype == Dtype::F32 { 16 } else { 64 };
+        let made_for = (queue.epoch, group, item_queries);
+        if let Some(lists) = self.lists.get().filter(|lists| lists.made_for == made_for) {
+            return lists;
         }
         let mut items = Vec::new();
         for (rows, runs) in &self.segments {
-            for first in (rows.start * group..rows.end * group).step_by(size) {
-                let end = (first + size).min(rows.end * group);
+            for first in (rows.start * group..rows.end * group).step_by(item_queries) {
+                let end = (first + item_queries).min(rows.end * group);
                 let longest = self.limits[first / group..end.div_ceil(group)]
                     .iter()
                     .fold(0, |a, &b| a.max(b));
+                // These are the fields of `Item` in `device/attention.cu`.
                 items.push([first as u32, (end - first) as u32, *runs as u32, longest]);
             }
         }
         let longest = self.limits.iter().max().map_or(0, |&limit| limit as usize);
-        let posted = Posted {
-            valid,
+        let lists = PlanLists {
+            made_for,
             writes: queue.list(&self.writes),
             limits: queue.list(&self.limits),
             runs: queue.list(&self.runs),
-            loose: queue.list(&self.loose),
+            scattered_slots: queue.list(&self.scattered_slots),
             items: queue.list(&items),
-            grid: [bucket(items.len()), longest.div_ceil(CHUNK).next_power_of_two().min(PARTS)],
+            blocks: padded_rows(items.len()),
+            parts: longest.div_ceil(CHUNK_KEYS).next_power_of_two().min(MAX_PARTS),
         };
-        self.posted.set(Some(posted));
-        posted
+        self.lists.set(Some(lists));
+        lists
     }
 
-    /// The address of the rows, and their rotations.
-    fn heads(&self, qkv: &Rows, Heads { query, kv, size }: Heads) -> (Ptr, RopeView) {
-        assert!(self.rotations.width <= size);
-        let (pairs, interleaved) = (self.rotations.width as u32 / 2, self.interleaved.into());
-        let rope = RopeView { rotations: self.rotations.at(), pairs, interleaved };
-        (qkv.of_shape(self.limits.len(), (query + 2 * kv) * size), rope)
+    /// Checks the shape of `qkv`, and returns its address and the RoPE argument.
+    fn qkv_and_rope(&self, qkv: &CudaRows, heads: Heads) -> (DevicePtr, RopeArg) {
+        assert!(self.rotations.width <= heads.size);
+        let pairs = self.rotations.width as u32 / 2;
+        let interleaved = self.interleaved.into();
+        let rope = RopeArg { rotations: self.rotations.ptr(), pairs, interleaved };
+        (qkv.ptr_checking_shape(self.limits.len(), (heads.query + 2 * heads.kv) * heads.size), rope)
     }
 
     pub(super) fn store(
         &self,
-        queue: &mut Queue,
-        qkv: &Rows,
-        attention: &Attention<Rows>,
-        cache: &Cache,
+        queue: &mut LaunchQueue,
+        qkv: &CudaRows,
+        attention: &Attention<CudaRows>,
+        cache: &CudaKvCache,
     ) {
-        let (heads, view) = (cache.layout.heads, cache.view(attention.layer, self.reach));
-        let (writes, norm) =
-            (self.post(queue, cache.layout).writes, NormView::new(attention.key_norm, heads.size));
-        let grid = Grid::new([bucket(qkv.len), (2 * heads.kv).div_ceil(HEADS), 1], THREADS);
-        let (qkv, rope) = self.heads(qkv, heads);
+        let heads = cache.layout.heads;
+        let view = cache.view(attention.layer, self.highest_slot);
+        let writes = self.lists_in_descriptor(queue, cache.layout).writes;
+        let norm = NormArg::new(attention.key_norm, heads.size);
+        let grid = LaunchConfig::new(
+            [padded_rows(qkv.len), (2 * heads.kv).div_ceil(HEADS_PER_BLOCK), 1],
+            THREADS,
+        );
+        let (qkv, rope) = self.qkv_and_rope(qkv, heads);
         queue.store_kv(grid, qkv, writes, norm, rope, view);
     }
 
     pub(super) fn attend(
         &self,
-        queue: &mut Queue,
-        qkv: &Rows,
-        attention: &Attention<Rows>,
-        cache: &Cache,
-        [queries, partials]: &mut [Rows; 2],
-        out: &mut Rows,
+        queue: &mut LaunchQueue,
+        qkv: &CudaRows,
+        attention: &Attention<CudaRows>,
+        cache: &CudaKvCache,
+        [queries, partials]: &mut [CudaRows; 2],
+        out: &mut CudaRows,
     ) {
-        let (layout, view, len) = (cache.layout, cache.view(attention.layer, self.reach), qkv.len);
-        let (heads, entry) = (layout.heads, layout.entry_len());
+        let layout = cache.layout;
+        let view = cache.view(attention.layer, self.highest_slot);
+        let len = qkv.len;
+        let heads = layout.heads;
+        let entry = layout.entry_len();
         assert!(!self.lacks_keys, "a limit is beyond its segment's keys");
-        let Posted { limits, runs, loose, items, grid: [blocks, parts], .. } =
-            self.post(queue, layout);
-        let ((qkv, rope), norm) =
-            (self.heads(qkv, heads), NormView::new(attention.query_norm, heads.size));
+        let PlanLists { limits, runs, scattered_slots, items, blocks, parts, .. } =
+            self.lists_in_descriptor(queue, layout);
+        let (qkv, rope) = self.qkv_and_rope(qkv, heads);
+        let norm = NormArg::new(attention.query_norm, heads.size);
         let queries = queries.reshape(queue, len * heads.query, entry);
-        let grid = Grid::new([bucket(len), heads.query.div_ceil(HEADS), 1], THREADS);
+        let grid = LaunchConfig::new(
+            [padded_rows(len), heads.query.div_ceil(HEADS_PER_BLOCK), 1],
+            THREADS,
+        );
         queue.place_queries(grid, qkv, limits, norm, rope, view, queries);
 
         let out = out.reshape(queue, len, heads.query * heads.size);
         let partials = if parts > 1 {
             partials.reshape(queue, len * heads.query * parts, heads.size + 2)
         } else {
-            Ptr::NULL
+            DevicePtr::NULL
         };
         let attend = match layout.dtype {
-            Dtype::F32 => Queue::attend_f32,
-            Dtype::Bf16 if entry <= 64 => Queue::attend_bf16_64,
-            Dtype::Bf16 => Queue::attend_bf16_128,
+            Dtype::F32 => LaunchQueue::attend_f32,
+            Dtype::Bf16 if entry <= 64 => LaunchQueue::attend_bf16_64,
+            Dtype::Bf16 => LaunchQueue::attend_bf16_128,
         };
-        let shared_bytes = 4 * TILE * (entry * layout.dtype.size() + 16);
-        let grid = Grid { shared_bytes, ..Grid::new([blocks, heads.kv, parts], THREADS) };
+        // Shared memory holds two tiles, each of keys and of values, with 16 bytes of padding for
+        // each entry.
+        let shared_bytes = 4 * TILE_KEYS * (entry * layout.dtype.size() + 16);
+        let grid =
+            LaunchConfig { shared_bytes, ..LaunchConfig::new([blocks, heads.kv, parts], THREADS) };
         attend(
             queue,
             grid,
             items,
             runs,
-            loose,
+            scattered_slots,
             limits,
             queries,
             partials,
@@ -264,7 +310,10 @@ impl Plan {
             view,
         );
         if parts > 1 {
-            let grid = Grid::new([bucket(len), heads.query, 1], heads.size.next_multiple_of(32));
+            let grid = LaunchConfig::new(
+                [padded_rows(len), heads.query, 1],
+                heads.size.next_multiple_of(32),
+            );
             queue.merge_parts(grid, partials, limits, parts, heads.size, out);
         }
     }

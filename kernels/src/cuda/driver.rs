@@ -1,7 +1,8 @@
 //! The driver's objects, each released when it is dropped.
 //!
-//! cudarc finds the library and declares its calls. Its safe layer is not used: its graphs cannot
-//! move to the engine's thread, and its buffers are freed while launches are still to be made.
+//! cudarc finds the library and declares its calls. cudarc's safe layer is not used: its graphs
+//! cannot move to the engine's thread, and it frees a dropped buffer at once, while recorded
+//! launches may still need it.
 
 use std::ffi::{CStr, c_char};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,12 +11,13 @@ use std::{ptr, slice};
 use cudarc::driver::result::DriverError;
 use cudarc::driver::sys::{self, CUdevice_attribute::*, CUresult};
 
-use super::kernels::Ptr;
+use super::kernels::DevicePtr;
 use crate::DeviceError;
 
 pub(super) type Result<T> = std::result::Result<T, DeviceError>;
 
-/// Makes a call of the driver. It is `unsafe`, as the call is.
+/// Calls a function of the driver, and turns its status into a `Result`. It must be used in an
+/// `unsafe` block.
 macro_rules! call {
     ($name:ident($($argument:expr),*)) => {
         $crate::cuda::driver::check(stringify!($name), cudarc::driver::sys::$name($($argument),*))
@@ -23,7 +25,8 @@ macro_rules! call {
 }
 pub(super) use call;
 
-/// A lack of memory passes. After any other error, nothing that is on the device can be trusted.
+/// Turns the status of a driver call into a `Result`. Running out of memory can be recovered from.
+/// After any other error, nothing on the device can be trusted.
 pub(super) fn check(call: &str, result: CUresult) -> Result<()> {
     result.result().map_err(|error: DriverError| {
         let cause = error.error_string().map_or("unknown error".into(), CStr::to_string_lossy);
@@ -36,14 +39,15 @@ pub(super) fn check(call: &str, result: CUresult) -> Result<()> {
 }
 
 pub(super) fn find_driver() -> Result<()> {
-    // SAFETY: a library of that name is NVIDIA's, which is safe to load.
+    // SAFETY: this loads `libcuda`, NVIDIA's driver library, whose initialisers are safe to run.
     if unsafe { sys::is_culib_present() } {
         return Ok(());
     }
     Err(DeviceError::Failed("no NVIDIA driver is installed (libcuda was not found)".into()))
 }
 
-/// One model's hold on the first GPU: a stream, and a pool that keeps the memory that it gets.
+/// One model's handles on the first GPU: a stream, and a memory pool that never returns memory to
+/// the driver.
 pub(super) struct Gpu {
     pub(super) name: String,
     pub(super) multiprocessors: usize,
@@ -52,22 +56,26 @@ pub(super) struct Gpu {
     context: sys::CUcontext,
     pool: sys::CUmemoryPool,
     /// Buffers that were dropped, and that launches not yet made may still use.
-    dropped: Mutex<Vec<Ptr>>,
+    dropped: Mutex<Vec<DevicePtr>>,
 }
 
 // SAFETY: the driver's handles may be used from any thread on which their context is current.
 unsafe impl Send for Gpu {}
-// SAFETY: as above, and the driver does its own locking.
+// SAFETY: the driver's handles may be used from several threads at once, because it does its own
+// locking.
 unsafe impl Sync for Gpu {}
 
 impl Gpu {
     pub(super) fn open() -> Result<Arc<Self>> {
         find_driver()?;
         let refuse = |reason: String| Err(DeviceError::Failed(reason));
-        let (mut version, mut device, mut name) = (0, 0, [0 as c_char; 256]);
-        // SAFETY: each pointer is to a local of the size that is meant.
+        let mut version = 0;
+        let mut device = 0;
+        let mut name = [0 as c_char; 256];
+        // SAFETY: each call writes only to the local that it is given, and the name's length is
+        // passed with it.
         unsafe {
-            // cudarc panics at a call that the driver lacks, and 12.0 has all of ours.
+            // cudarc panics on a function that the driver lacks. CUDA 12.0 has all that gyre calls.
             call!(cuDriverGetVersion(&mut version))?;
             if version < 12_000 {
                 let (major, minor) = (version / 1000, version % 1000 / 10);
@@ -81,10 +89,10 @@ impl Gpu {
         }
         let attribute = |attribute| {
             let mut value = 0;
-            // SAFETY: it writes one integer.
+            // SAFETY: the call writes one integer, to `value`.
             unsafe { call!(cuDeviceGetAttribute(&mut value, attribute, device)) }.map(|()| value)
         };
-        // SAFETY: the last byte is still zero.
+        // SAFETY: `name` ends with a zero, because the driver was not given its last byte.
         let name = unsafe { CStr::from_ptr(name.as_ptr()) }.to_string_lossy();
         let major = attribute(CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)?;
         let minor = attribute(CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)?;
@@ -106,7 +114,9 @@ impl Gpu {
             pool: ptr::null_mut(),
             dropped: Mutex::default(),
         };
-        // SAFETY: each call writes one handle. Zeros are valid properties, and the defaults.
+        // SAFETY: each call writes at most one handle, to a field of `gpu`. All zeros is a valid
+        // `CUmemPoolProps`, and means the defaults. The threshold is the `u64` that the driver
+        // expects.
         unsafe {
             call!(cuDevicePrimaryCtxRetain(&mut gpu.context, device))?;
             gpu.enter()?;
@@ -126,21 +136,22 @@ impl Gpu {
 
     /// Makes the context current. A model is loaded on one thread, and run on another.
     pub(super) fn enter(&self) -> Result<()> {
-        // SAFETY: the context is retained.
+        // SAFETY: `self` retains the context until it is dropped.
         unsafe { call!(cuCtxSetCurrent(self.context)) }
     }
 
     pub(super) fn free_memory(&self) -> Result<u64> {
         let (mut free, mut total) = (0, 0);
         self.enter()?;
-        // SAFETY: it writes two sizes.
+        // SAFETY: the call writes one size to each of the two locals.
         unsafe { call!(cuMemGetInfo_v2(&mut free, &mut total)) }.map(|()| free as u64)
     }
 
-    pub(super) fn allocate(self: &Arc<Self>, bytes: usize) -> Result<Buffer> {
+    pub(super) fn allocate(self: &Arc<Self>, bytes: usize) -> Result<DeviceBuffer> {
         let mut address = 0;
         self.enter()?;
-        // SAFETY: it writes one address.
+        // SAFETY: the call writes one address to the local, and the pool and stream live as long as
+        // `self`.
         unsafe {
             call!(cuMemAllocFromPoolAsync(&mut address, bytes.max(1), self.pool, self.stream))
         }
@@ -150,16 +161,20 @@ impl Gpu {
             )),
             lost => lost,
         })?;
-        Ok(Buffer { gpu: Arc::clone(self), at: Ptr(address), bytes })
+        Ok(DeviceBuffer { gpu: Arc::clone(self), ptr: DevicePtr(address), bytes })
     }
 
-    /// A buffer that holds `values`.
-    pub(super) fn place<T: bytemuck::Pod>(self: &Arc<Self>, values: &[T]) -> Result<Buffer> {
+    /// Allocates a buffer, and copies `values` to it.
+    pub(super) fn allocate_from<T: bytemuck::Pod>(
+        self: &Arc<Self>,
+        values: &[T],
+    ) -> Result<DeviceBuffer> {
         let buffer = self.allocate(size_of_val(values))?;
-        // SAFETY: both sides have that many bytes, and the values outlive the copy.
+        // SAFETY: the buffer and `values` both have `buffer.bytes` bytes, and this function waits
+        // for the copy before it returns.
         unsafe {
             call!(cuMemcpyHtoDAsync_v2(
-                buffer.at.0,
+                buffer.ptr.0,
                 values.as_ptr().cast(),
                 buffer.bytes,
                 self.stream
@@ -168,11 +183,13 @@ impl Gpu {
         self.synchronise().map(|()| buffer)
     }
 
-    /// Returns dropped buffers to the pool. Every launch that uses one must be in the stream.
+    /// Returns dropped buffers to the pool. Every launch that uses one must already be in the
+    /// stream.
     pub(super) fn reclaim(&self) -> Result<()> {
         let mut dropped = self.dropped.lock().unwrap_or_else(PoisonError::into_inner);
-        // SAFETY: each came from the pool, and is freed once, after its last use in the stream.
-        dropped.drain(..).try_for_each(|at| unsafe { call!(cuMemFreeAsync(at.0, self.stream)) })
+        // SAFETY: each dropped buffer came from the pool, and is freed once, after its last use in
+        // the stream.
+        dropped.drain(..).try_for_each(|ptr| unsafe { call!(cuMemFreeAsync(ptr.0, self.stream)) })
     }
 
     pub(super) fn synchronise(&self) -> Result<()> {
@@ -187,7 +204,8 @@ impl Drop for Gpu {
             return;
         }
         let _ = self.enter().and_then(|()| self.reclaim());
-        // SAFETY: whatever uses these handles holds `self`. Their errors have nobody to go to.
+        // SAFETY: everything that uses these handles holds an `Arc` of this `Gpu`, so none is left.
+        // Errors are ignored, because a destructor cannot report them.
         unsafe {
             if !self.stream.is_null() {
                 sys::cuStreamSynchronize(self.stream);
@@ -202,32 +220,33 @@ impl Drop for Gpu {
 }
 
 /// Device memory.
-pub(super) struct Buffer {
+pub(super) struct DeviceBuffer {
     gpu: Arc<Gpu>,
-    pub(super) at: Ptr,
+    pub(super) ptr: DevicePtr,
     pub(super) bytes: usize,
 }
 
-impl Drop for Buffer {
+impl Drop for DeviceBuffer {
     fn drop(&mut self) {
-        self.gpu.dropped.lock().unwrap_or_else(PoisonError::into_inner).push(self.at);
+        self.gpu.dropped.lock().unwrap_or_else(PoisonError::into_inner).push(self.ptr);
     }
 }
 
-/// Host memory that the GPU can copy to and from while the host goes on.
-pub(super) struct Pinned {
+/// Page-locked host memory, which the GPU can copy to and from asynchronously.
+pub(super) struct PinnedBuffer {
     gpu: Arc<Gpu>,
     start: *mut u32,
     len: usize,
 }
 
-// SAFETY: it owns its memory.
-unsafe impl Send for Pinned {}
+// SAFETY: a `PinnedBuffer` is the only owner of its memory, which any thread may use and free.
+unsafe impl Send for PinnedBuffer {}
 
-impl Pinned {
+impl PinnedBuffer {
     pub(super) fn new(gpu: &Arc<Gpu>, len: usize) -> Result<Self> {
         let mut start = ptr::null_mut();
-        // SAFETY: it writes one pointer, to the bytes that are then cleared.
+        // SAFETY: the call stores a pointer to `4 * len` new bytes in `start`, and exactly those
+        // are then zeroed.
         unsafe {
             call!(cuMemHostAlloc(&mut start, 4 * len, 0))?;
             start.cast::<u32>().write_bytes(0, len);
@@ -236,14 +255,15 @@ impl Pinned {
     }
 
     pub(super) fn words(&mut self) -> &mut [u32] {
-        // SAFETY: they are ours and initialised, and `Queue::run` waits for the copies that it starts.
+        // SAFETY: `self` owns these `len` initialised words. No copy is using them, because
+        // `LaunchQueue::run` waits for the copies that it starts.
         unsafe { slice::from_raw_parts_mut(self.start, self.len) }
     }
 }
 
-impl Drop for Pinned {
+impl Drop for PinnedBuffer {
     fn drop(&mut self) {
-        // SAFETY: it came from `cuMemHostAlloc`.
+        // SAFETY: `start` came from `cuMemHostAlloc`, and is freed only here.
         let _ = self.gpu.enter().map(|()| unsafe { sys::cuMemFreeHost(self.start.cast()) });
     }
 }
@@ -260,10 +280,12 @@ unsafe impl Send for Graph {}
 impl Graph {
     /// Records, without running them, the launches that `launch` makes.
     pub(super) fn capture(gpu: &Arc<Gpu>, launch: impl FnOnce() -> Result<()>) -> Result<Self> {
-        // Other models go on working, on their own threads.
+        // The capture is thread-local, so that other models can keep calling the driver on their
+        // own threads.
         let mode = sys::CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL;
         let (mut graph, mut executable) = (ptr::null_mut(), ptr::null_mut());
-        // SAFETY: the capture always ends, and an executable graph does not need its source.
+        // SAFETY: a capture that begins is always ended, even if a launch fails, and the executable
+        // graph does not need the captured one, which is destroyed.
         unsafe {
             call!(cuStreamBeginCapture_v2(gpu.stream, mode))?;
             let captured = launch().and(call!(cuStreamEndCapture(gpu.stream, &mut graph)));
@@ -277,16 +299,18 @@ impl Graph {
     }
 
     /// # Safety
-    /// It must be sound to make the recorded launches now.
+    /// Every buffer that the recorded launches use must still be alive and large enough.
     pub(super) unsafe fn replay(&self) -> Result<()> {
-        // SAFETY: by the caller.
+        // SAFETY: the caller guarantees that the recorded launches are sound, and `self` keeps the
+        // graph and the stream alive.
         unsafe { call!(cuGraphLaunch(self.executable, self.gpu.stream)) }
     }
 }
 
 impl Drop for Graph {
     fn drop(&mut self) {
-        // SAFETY: it is ours, and the driver keeps it until a replay has ended.
+        // SAFETY: `self` owns the executable graph, and the driver defers its destruction until any
+        // replay has ended.
         let _ = self.gpu.enter().map(|()| unsafe { sys::cuGraphExecDestroy(self.executable) });
     }
 }

@@ -1,48 +1,50 @@
-//! Every kernel's signature, as a typed method of [`Queue`]. A test holds them against the PTX.
+//! Every kernel's signature, as a typed method of [`LaunchQueue`] that records a launch. A test
+//! checks the signatures against the PTX.
 
 use bytemuck::{Pod, Zeroable};
 
-use super::attention::{CacheView, RopeView};
-use super::matmul::Output;
-use super::matrix::{MatrixView, Shape};
-use super::queue::Queue;
-use super::rows::NormView;
-use super::script::{Grid, Script};
+use super::attention::{KvCacheArg, RopeArg};
+use super::matmul::Epilogue;
+use super::matrix::{MatrixArg, StripShape};
+use super::queue::LaunchQueue;
+use super::rows::NormArg;
+use super::script::{LaunchConfig, LaunchScript};
 
-/// No row, slot or token.
+/// Stands for an absent row, slot or token, as `NONE` does in the kernels.
 pub(super) const NONE: u32 = u32::MAX;
 
 /// An address on the device.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(transparent)]
-pub(super) struct Ptr(pub(super) u64);
+pub(super) struct DevicePtr(pub(super) u64);
 
-impl Ptr {
+impl DevicePtr {
     pub(super) const NULL: Self = Self(0);
 
-    pub(super) fn plus(self, bytes: usize) -> Self {
+    pub(super) fn byte_offset(self, bytes: usize) -> Self {
         Self(self.0 + bytes as u64)
     }
 }
 
-/// A list in the descriptor, or only its length, by the number of its header.
+/// Names a list in the descriptor (see `queue.rs`) by the index of its header. A list may be only a
+/// length, with no items.
 #[derive(Clone, Copy)]
-pub(super) struct List(pub(super) usize);
+pub(super) struct ListHandle(pub(super) usize);
 
-/// What a kernel can be passed.
-pub(super) trait Argument {
-    /// Its type in PTX, and its bytes.
+/// A type that can be passed to a kernel.
+pub(super) trait KernelArg {
+    /// The parameter's type in PTX, and its size in bytes.
     const PARAMETER: (&str, usize);
 
-    fn push(self, script: &mut Script);
+    fn push(self, script: &mut LaunchScript);
 }
 
 macro_rules! plain_arguments {
     ($($type:ty => $ptx:literal,)*) => {$(
-        impl Argument for $type {
+        impl KernelArg for $type {
             const PARAMETER: (&str, usize) = ($ptx, size_of::<Self>());
 
-            fn push(self, script: &mut Script) {
+            fn push(self, script: &mut LaunchScript) {
                 script.push_bytes(bytemuck::bytes_of(&self));
             }
         }
@@ -52,63 +54,64 @@ macro_rules! plain_arguments {
 plain_arguments! {
     u32 => "u32",
     f32 => "f32",
-    Ptr => "u64",
-    CacheView => "b8",
-    MatrixView => "b8",
-    NormView => "b8",
-    Output => "b8",
-    RopeView => "b8",
-    Shape => "b8",
+    DevicePtr => "u64",
+    KvCacheArg => "b8",
+    MatrixArg => "b8",
+    NormArg => "b8",
+    Epilogue => "b8",
+    RopeArg => "b8",
+    StripShape => "b8",
 }
 
 /// Sizes are 32 bits on the device.
-impl Argument for usize {
+impl KernelArg for usize {
     const PARAMETER: (&str, usize) = u32::PARAMETER;
 
-    fn push(self, script: &mut Script) {
+    fn push(self, script: &mut LaunchScript) {
         u32::try_from(self).expect("a size fits in 32 bits").push(script);
     }
 }
 
-impl Argument for bool {
+impl KernelArg for bool {
     const PARAMETER: (&str, usize) = u32::PARAMETER;
 
-    fn push(self, script: &mut Script) {
+    fn push(self, script: &mut LaunchScript) {
         u32::from(self).push(script);
     }
 }
 
-impl Argument for List {
+impl KernelArg for ListHandle {
     const PARAMETER: (&str, usize) = ("b8", 8);
 
-    fn push(self, script: &mut Script) {
+    fn push(self, script: &mut LaunchScript) {
         script.push_list(self);
     }
 }
 
-pub(super) struct Module {
-    /// Ends with a zero byte.
+pub(super) struct PtxModule {
+    /// The PTX text, which ends with a zero byte.
     pub(super) ptx: &'static str,
+    /// Each kernel's name, and the [`KernelArg::PARAMETER`] of each of its parameters.
     pub(super) kernels: &'static [(&'static str, &'static [(&'static str, usize)])],
 }
 
 macro_rules! modules {
     ($($module:literal { $($($name:ident)|+: $parameters:tt;)* })*) => {
-        /// In the order of [`MODULES`].
+        /// Every kernel, numbered in the order of [`MODULES`].
         #[allow(non_camel_case_types)]
         enum Kernel { $($($($name,)+)*)* }
 
-        pub(super) const MODULES: &[Module] = &[$(Module {
+        pub(super) const MODULES: &[PtxModule] = &[$(PtxModule {
             ptx: concat!(include_str!(concat!("ptx/", $module, ".ptx")), "\0"),
             kernels: &[$($((stringify!($name), modules!(@types $parameters)),)+)*],
         },)*];
 
         #[allow(clippy::too_many_arguments)]
-        impl Queue { $($($(modules!(@method $name $parameters);)+)*)* }
+        impl LaunchQueue { $($($(modules!(@method $name $parameters);)+)*)* }
     };
     (@types ($($argument:ident: $type:ty),*)) => { &[$(<$type>::PARAMETER),*] };
     (@method $name:ident ($($argument:ident: $type:ty),*)) => {
-        pub(super) fn $name(&mut self, grid: Grid, $($argument: $type),*) {
+        pub(super) fn $name(&mut self, grid: LaunchConfig, $($argument: $type),*) {
             if let Some(script) = self.begin(Kernel::$name as usize, grid) {
                 $($argument.push(script);)*
             }
@@ -119,82 +122,100 @@ macro_rules! modules {
 modules! {
     "attention" {
         attend_f32 | attend_bf16_64 | attend_bf16_128: (
-            items: List, runs: List, loose: List, limits: List, queries: Ptr, partials: Ptr,
-            out: Ptr, scale: f32, cache: CacheView
+            items: ListHandle, runs: ListHandle, scattered_slots: ListHandle, limits: ListHandle,
+            queries: DevicePtr, partials: DevicePtr, out: DevicePtr, scale: f32, cache: KvCacheArg
         );
-        merge_parts: (partials: Ptr, limits: List, parts: usize, size: usize, out: Ptr);
+        merge_parts: (
+            partials: DevicePtr, limits: ListHandle, parts: usize, size: usize, out: DevicePtr
+        );
     }
     "average" {
-        average_kv: (slots: List, cache: CacheView);
+        average_kv: (slots: ListHandle, cache: KvCacheArg);
     }
     "blend" {
-        add | amplify: (x: Ptr, rows: List, width: usize, out: Ptr);
-        blend: (x: Ptr, keep: Ptr, rows: List, width: usize, state: Ptr);
+        add | amplify: (x: DevicePtr, rows: ListHandle, width: usize, out: DevicePtr);
+        blend: (x: DevicePtr, keep: DevicePtr, rows: ListHandle, width: usize, state: DevicePtr);
     }
     "compare" {
-        compare: (before: Ptr, after: Ptr, width: usize, changes: List);
+        compare: (before: DevicePtr, after: DevicePtr, width: usize, changes: ListHandle);
     }
     "copy" {
-        zeros | upload: (list: List, width: usize, out: Ptr);
-        download: (x: Ptr, width: usize, words: List);
+        zeros | upload: (list: ListHandle, width: usize, out: DevicePtr);
+        download: (x: DevicePtr, width: usize, words: ListHandle);
     }
     "embed" {
-        embed: (strips: Ptr, bits: usize, discounts: Ptr, ids: List, width: usize, scale: f32, out: Ptr);
+        embed: (
+            strips: DevicePtr, bits: usize, input_scales: DevicePtr, ids: ListHandle, width: usize,
+            scale: f32, out: DevicePtr
+        );
     }
     "gather" {
-        gather | scatter: (x: Ptr, rows: List, width: usize, out: Ptr);
-        scatter_add: (x: Ptr, terms: List, width: usize, out: Ptr, stride: usize);
+        gather | scatter: (x: DevicePtr, rows: ListHandle, width: usize, out: DevicePtr);
+        scatter_add: (x: DevicePtr, terms: ListHandle, width: usize, out: DevicePtr, stride: usize);
     }
     "logits" {
         read_logits: (
-            rows: Ptr, len: usize, queries: List, adjustments: List, masks: List, scratch: Ptr,
-            readings: List, tops: List
+            rows: DevicePtr, len: usize, queries: ListHandle, adjustments: ListHandle,
+            masks: ListHandle, scratch: DevicePtr, readings: ListHandle, tops: ListHandle
         );
     }
     "noise" {
-        noise: (sources: List, width: usize, out: Ptr);
-        perturb: (sources: List, mass: f32, factor: f32, width: usize, x: Ptr);
+        noise: (sources: ListHandle, width: usize, out: DevicePtr);
+        perturb: (sources: ListHandle, mass: f32, factor: f32, width: usize, x: DevicePtr);
     }
     "norm" {
-        normalise: (x: Ptr, rows: List, width: usize, norm: NormView, accumulate: bool, out: Ptr);
+        normalise: (
+            x: DevicePtr, rows: ListHandle, width: usize, norm: NormArg, accumulate: bool,
+            out: DevicePtr
+        );
     }
     "product" {
         narrow_f32 | narrow_bf16 | narrow_int8 | narrow_int4
         | wide_f32 | wide_bf16 | wide_int8 | wide_int4: (
-            octets: Ptr, rows: List, matrix: MatrixView, tiles: Ptr, shape: Shape, to: Output,
-            partials: Ptr
+            octets: DevicePtr, rows: ListHandle, matrix: MatrixArg, tiles: DevicePtr,
+            shape: StripShape, to: Epilogue, partials: DevicePtr
         );
         sum_slices: (
-            partials: Ptr, rows: List, matrix: MatrixView, tiles: Ptr, tile_rows: usize,
-            shape: Shape, to: Output
+            partials: DevicePtr, rows: ListHandle, matrix: MatrixArg, tiles: DevicePtr,
+            tile_rows: usize, shape: StripShape, to: Epilogue
         );
     }
     "rope" {
-        find_rotations: (positions: List, frequencies: List, amplitude: f32, rotations: Ptr);
-        store_kv: (qkv: Ptr, writes: List, norm: NormView, rope: RopeView, cache: CacheView);
+        find_rotations: (
+            positions: ListHandle, frequencies: ListHandle, amplitude: f32, rotations: DevicePtr
+        );
+        store_kv: (
+            qkv: DevicePtr, writes: ListHandle, norm: NormArg, rope: RopeArg, cache: KvCacheArg
+        );
         place_queries: (
-            qkv: Ptr, rows: List, norm: NormView, rope: RopeView, cache: CacheView, queries: Ptr
+            qkv: DevicePtr, rows: ListHandle, norm: NormArg, rope: RopeArg, cache: KvCacheArg,
+            queries: DevicePtr
         );
     }
     "route" {
-        choose: (scores: Ptr, rows: List, members: usize, active: usize, choices: Ptr);
+        choose: (
+            scores: DevicePtr, rows: ListHandle, members: usize, active: usize, choices: DevicePtr
+        );
         sort_choices: (
-            choices: Ptr, rows: List, active: usize, members: List, tile_rows: usize,
-            capacity: usize, tiles: Ptr, sources: Ptr, places: Ptr
+            choices: DevicePtr, rows: ListHandle, active: usize, members: ListHandle,
+            tile_rows: usize, capacity: usize, tiles: DevicePtr, sources: DevicePtr,
+            places: DevicePtr
         );
         combine: (
-            x: Ptr, choices: Ptr, places: Ptr, rows: List, active: usize, width: usize, out: Ptr,
-            stride: usize
+            x: DevicePtr, choices: DevicePtr, places: DevicePtr, rows: ListHandle, active: usize,
+            width: usize, out: DevicePtr, stride: usize
         );
     }
     "stage" {
         stage: (
-            x: Ptr, rows: List, sources: Ptr, gathers: bool, width: usize, norm: NormView,
-            discounts: Ptr, bits: usize, octets: Ptr
+            x: DevicePtr, rows: ListHandle, sources: DevicePtr, gathers: bool, width: usize,
+            norm: NormArg, input_scales: DevicePtr, bits: usize, octets: DevicePtr
         );
     }
     "transpose" {
-        transpose: (x: Ptr, matrices: List, height: usize, width: usize, out: Ptr);
+        transpose: (
+            x: DevicePtr, matrices: ListHandle, height: usize, width: usize, out: DevicePtr
+        );
     }
 }
 
@@ -219,7 +240,7 @@ mod tests {
     fn every_entry_has_a_method_with_its_parameters() {
         let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/cuda/ptx"));
         assert_eq!(folder.unwrap().count(), MODULES.len());
-        for Module { ptx, kernels } in MODULES {
+        for PtxModule { ptx, kernels } in MODULES {
             let entries = ptx.split(".entry ").skip(1).map(|entry| {
                 let (name, list) = entry.split_once(')').unwrap().0.split_once('(').unwrap();
                 (name, list.split(',').map(parameter).collect())

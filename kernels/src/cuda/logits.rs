@@ -1,32 +1,37 @@
-//! Queries about logits, as `device/logits.cu` takes them and answers.
+//! Encodes logits requests for `device/logits.cu`, and decodes its results.
 
 use bytemuck::{Pod, Zeroable};
 
 use super::kernels::NONE;
-use super::queue::{Pending, Queue};
-use super::rows::Rows;
-use super::script::{Grid, bucket};
+use super::queue::{CudaPending, LaunchQueue};
+use super::rows::CudaRows;
+use super::script::{LaunchConfig, padded_rows};
 use crate::{Adjustment, Divergence, Draw, Query, Reading, Survey};
 
+/// `SamplingParams` in `device/sample.cuh`.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-struct DrawView {
+struct RawSamplingParams {
     uniform: f64,
     wanted: u32,
-    /// The first of each, and how many.
-    adjustments: [u32; 2],
-    mask: [u32; 2],
-    sharpness: f32,
+    first_bias: u32,
+    num_biases: u32,
+    first_mask_word: u32,
+    /// `NONE` if every token is allowed.
+    num_mask_words: u32,
+    inverse_temperature: f32,
     min_p: f32,
     top_p: f32,
     top_k: u32,
     padding: u32,
 }
 
+/// `LogitsRequest` in `device/logits.cu`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct QueryView {
-    draws: [DrawView; 2],
+struct RawLogitsRequest {
+    /// The parameters to sample with, then those for the statistics.
+    params: [RawSamplingParams; 2],
     given: u32,
     first_top: u32,
     top: u32,
@@ -36,9 +41,10 @@ struct QueryView {
     min_p: f32,
 }
 
+/// `SamplerOutput` in `device/logits.cu`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct ReadingView {
+struct RawSamplerOutput {
     drawn: u32,
     drawn_logprob: f32,
     given: f32,
@@ -47,99 +53,104 @@ struct ReadingView {
     survey: [f32; 4],
 }
 
-/// The lists that queries point into.
+/// The variable-length parts of a batch's requests, which each request indexes.
 #[derive(Default)]
-struct Lists {
+struct RequestLists {
     adjustments: Vec<[u32; 3]>,
     masks: Vec<u32>,
+    /// How many top log-probabilities the requests ask for, in all.
     tops: u32,
 }
 
-impl Lists {
-    fn draw(&mut self, draw: &Draw, vocab: usize) -> DrawView {
-        let adjustments = [self.adjustments.len(), draw.adjustments.len()].map(|len| len as u32);
+impl RequestLists {
+    fn encode_sampling(&mut self, draw: &Draw, vocab: usize) -> RawSamplingParams {
+        let first_bias = self.adjustments.len() as u32;
         for &Adjustment { token, penalty, bias } in &draw.adjustments {
             assert!((token as usize) < vocab, "no such token");
             self.adjustments.push([token, penalty.to_bits(), bias.to_bits()]);
         }
-        let mask = [
-            self.masks.len() as u32,
-            draw.allowed.as_ref().map_or(NONE, |words| words.len() as u32),
-        ];
+        let first_mask_word = self.masks.len() as u32;
         self.masks.extend(draw.allowed.as_deref().unwrap_or_default());
         let &Draw { uniform, min_p, top_p, .. } = draw;
-        let (sharpness, top_k) = (draw.temperature.recip().abs(), draw.top_k.min(vocab) as u32);
-        DrawView {
+        RawSamplingParams {
             uniform,
             wanted: 1,
-            adjustments,
-            mask,
-            sharpness,
+            first_bias,
+            num_biases: draw.adjustments.len() as u32,
+            first_mask_word,
+            num_mask_words: draw.allowed.as_ref().map_or(NONE, |words| words.len() as u32),
+            inverse_temperature: draw.temperature.recip().abs(),
             min_p,
             top_p,
-            top_k,
+            top_k: draw.top_k.min(vocab) as u32,
             padding: 0,
         }
     }
 
-    fn query(&mut self, query: &Query, logits: &Rows) -> QueryView {
-        let (first_top, top) = (self.tops, query.top.min(logits.width) as u32);
+    fn encode_request(&mut self, request: &Query, logits: &CudaRows) -> RawLogitsRequest {
+        let first_top = self.tops;
+        let top = request.top.min(logits.width) as u32;
         self.tops += top;
-        let (divergence, earlier, min_p) = match query.divergence {
+        let (divergence, earlier, min_p) = match request.divergence {
             Some(Divergence { earlier, min_p, reversed }) => {
                 (1 + u32::from(reversed), earlier, min_p)
             }
             None => (0, None, 0.0),
         };
         assert!(earlier.is_none_or(|row| row < logits.len), "no such row");
-        assert!(query.given.is_none_or(|token| (token as usize) < logits.width), "no such token");
-        let draws = [&query.draw, &query.survey].map(|draw| {
-            draw.as_ref().map(|draw| self.draw(draw, logits.width)).unwrap_or_default()
+        assert!(request.given.is_none_or(|token| (token as usize) < logits.width), "no such token");
+        let params = [&request.draw, &request.survey].map(|draw| {
+            draw.as_ref().map(|draw| self.encode_sampling(draw, logits.width)).unwrap_or_default()
         });
-        let (given, earlier) =
-            (query.given.unwrap_or(NONE), earlier.map_or(NONE, |row| row as u32));
-        QueryView { draws, given, first_top, top, divergence, earlier, min_p }
+        let given = request.given.unwrap_or(NONE);
+        let earlier = earlier.map_or(NONE, |row| row as u32);
+        RawLogitsRequest { params, given, first_top, top, divergence, earlier, min_p }
     }
 }
 
 pub(super) fn read(
-    queue: &mut Queue,
-    logits: &Rows,
-    queries: &[Query],
-    scratch: &mut Rows,
-) -> Pending<Vec<Reading>> {
-    assert!(queries.len() <= logits.len);
-    let (mut lists, vocab) = (Lists::default(), logits.width);
-    let views: Vec<_> = queries.iter().map(|query| lists.query(query, logits)).collect();
-    let (list, adjustments, masks) =
-        (queue.list(&views), queue.list(&lists.adjustments), queue.list(&lists.masks));
-    let (readings, reading_words) = queue.answer::<ReadingView>(views.len());
-    let (tops, top_words) = queue.answer::<[u32; 2]>(lists.tops as usize);
-    let scratch = scratch.reshape(queue, views.len(), vocab);
-    // Each thread has 16 bins of 8 bytes.
+    queue: &mut LaunchQueue,
+    logits: &CudaRows,
+    requests: &[Query],
+    scratch: &mut CudaRows,
+) -> CudaPending<Vec<Reading>> {
+    assert!(requests.len() <= logits.len);
+    let mut lists = RequestLists::default();
+    let vocab = logits.width;
+    let encoded: Vec<_> =
+        requests.iter().map(|request| lists.encode_request(request, logits)).collect();
+    let list = queue.list(&encoded);
+    let adjustments = queue.list(&lists.adjustments);
+    let masks = queue.list(&lists.masks);
+    let (readings, reading_words) = queue.result_list::<RawSamplerOutput>(encoded.len());
+    let (tops, top_words) = queue.result_list::<[u32; 2]>(lists.tops as usize);
+    let scratch = scratch.reshape(queue, encoded.len(), vocab);
+    // For top-k and top-p, each thread needs 16 histogram bins of 8 bytes in shared memory.
     let threads = (vocab / 16).next_power_of_two().clamp(32, 512);
-    let grid =
-        Grid { shared_bytes: 128 * threads, ..Grid::new([bucket(views.len()), 1, 1], threads) };
-    queue.read_logits(grid, logits.at(), vocab, list, adjustments, masks, scratch, readings, tops);
+    let grid = LaunchConfig {
+        shared_bytes: 128 * threads,
+        ..LaunchConfig::new([padded_rows(encoded.len()), 1, 1], threads)
+    };
+    queue.read_logits(grid, logits.ptr(), vocab, list, adjustments, masks, scratch, readings, tops);
 
     queue.pending(move |words| {
         let tops = words[top_words].as_chunks::<2>().0;
-        let open = |(query, answer): (&QueryView, &ReadingView)| {
-            let [drawn, first, second, entropy] = answer.survey;
-            let top = tops[query.first_top as usize..][..query.top as usize].iter();
+        let decode = |(request, raw): (&RawLogitsRequest, &RawSamplerOutput)| {
+            let [drawn, first, second, entropy] = raw.survey;
+            let top = tops[request.first_top as usize..][..request.top as usize].iter();
             Reading {
-                drawn: (answer.drawn != NONE).then_some((answer.drawn, answer.drawn_logprob)),
-                given: (query.given != NONE).then_some(answer.given),
+                drawn: (raw.drawn != NONE).then_some((raw.drawn, raw.drawn_logprob)),
+                given: (request.given != NONE).then_some(raw.given),
                 top: top.map(|&[token, logprob]| (token, f32::from_bits(logprob))).collect(),
-                entropy: answer.entropy,
-                divergence: (query.divergence != 0).then_some(answer.divergence),
-                survey: (query.draws[1].wanted != 0).then_some(Survey {
+                entropy: raw.entropy,
+                divergence: (request.divergence != 0).then_some(raw.divergence),
+                survey: (request.params[1].wanted != 0).then_some(Survey {
                     drawn,
                     best: [first, second],
                     entropy,
                 }),
             }
         };
-        views.iter().zip(bytemuck::cast_slice(&words[reading_words])).map(open).collect()
+        encoded.iter().zip(bytemuck::cast_slice(&words[reading_words])).map(decode).collect()
     })
 }

@@ -1,116 +1,149 @@
-//! Products, plain and grouped: which kernel, and how it is spread over the GPU.
+//! Launches matmuls, plain and grouped: chooses the kernel, and how the work is spread over the
+//! GPU. `device/matrix.cuh` explains strips, groups and octets.
 
 use bytemuck::{Pod, Zeroable};
 
-use super::kernels::Ptr;
-use super::matrix::{Format, Matrix, MatrixView};
-use super::queue::Queue;
-use super::rows::{NormView, Rows};
-use super::script::{Grid, bucket};
-use crate::quantize::GROUP;
+use super::kernels::DevicePtr;
+use super::matrix::{CudaMatrix, MatrixArg, StripFormat};
+use super::queue::LaunchQueue;
+use super::rows::{CudaRows, NormArg};
+use super::script::{LaunchConfig, padded_rows};
+use crate::quantize::QUANT_GROUP;
 use crate::{Activation, Dtype, Mixture, Norm, Product, Quantization, Routing};
 
 const THREADS: usize = 128;
 const OCTET: usize = 8;
 
-/// What a block computes, as `device/product.cu` has it.
+/// The part of the output that one thread block computes. The sizes must match `device/product.cu`.
 #[derive(Clone, Copy, PartialEq)]
-struct Tile {
+struct BlockTile {
     rows: usize,
     strips: usize,
-    /// Of the pipeline. f32 has half as many, because they are twice as large.
+    /// The stages of the copy pipeline. f32 has half as many, because each is twice as large.
     stages: usize,
 }
 
-const NARROW: Tile = Tile { rows: 16, strips: 4, stages: 8 };
-const WIDE: Tile = Tile { rows: 64, strips: 8, stages: 4 };
+const NARROW: BlockTile = BlockTile { rows: 16, strips: 4, stages: 8 };
+const WIDE: BlockTile = BlockTile { rows: 64, strips: 8, stages: 4 };
 
-impl Tile {
+impl BlockTile {
     fn for_rows(rows: usize) -> Self {
         if rows <= 2 * NARROW.rows { NARROW } else { WIDE }
     }
 }
 
-/// How the rows of a product fall into tiles.
+/// How the rows of a matmul are divided into tiles. A grouped matmul first sorts them by expert.
 #[derive(Clone, Copy)]
 struct Tiling {
     rows: usize,
-    tile: Tile,
-    /// Null, unless the product is grouped: each tile's weights, and each place's row.
-    tiles: Ptr,
-    sources: Ptr,
-    /// The input is in the order of the rows, rather than of the places.
+    tile: BlockTile,
+    /// In a grouped matmul, each tile's weights and number of rows. Otherwise null.
+    tiles: DevicePtr,
+    /// In a grouped matmul, the batch row at each sorted position. Otherwise null.
+    sources: DevicePtr,
+    /// Whether the input is still in the batch's order, and must be gathered through `sources`.
     gathers: bool,
 }
 
+/// Where a matmul writes, and what it applies first: `Output` in `device/product.cu`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct Output {
-    out: Ptr,
-    addend: Ptr,
+pub(super) struct Epilogue {
+    out: DevicePtr,
+    addend: DevicePtr,
     activation: u32,
     accumulate: u32,
 }
 
-impl Output {
-    fn new(out: Ptr, activation: Activation) -> Self {
-        Self { out, addend: Ptr::NULL, activation: activation as u32, accumulate: 0 }
+impl Epilogue {
+    fn new(out: DevicePtr, activation: Activation) -> Self {
+        Self { out, addend: DevicePtr::NULL, activation: activation as u32, accumulate: 0 }
     }
 }
 
-/// What products work in.
+/// Device memory that matmuls reuse.
 #[derive(Default)]
-pub(super) struct Products {
-    octets: Rows,
-    partials: Rows,
-    /// Choices, tiles, sources, places, and the results of the two products.
-    mixture: [Rows; 6],
+pub(super) struct MatmulScratch {
+    /// The input rows, packed for the kernel.
+    octets: CudaRows,
+    /// Each slice's sums, when slices have their own blocks.
+    partials: CudaRows,
+    mixture: MoeScratch,
 }
 
-impl Products {
+/// Device memory that grouped matmuls reuse.
+#[derive(Default)]
+struct MoeScratch {
+    /// Each row's chosen experts, with their weights.
+    choices: CudaRows,
+    /// [`Tiling::tiles`] of the first matmul, then of the second.
+    tiles: CudaRows,
+    /// [`Tiling::sources`].
+    sources: CudaRows,
+    /// The sorted position of each choice.
+    places: CudaRows,
+    /// The output of the first matmul.
+    hidden: CudaRows,
+    /// The output of the second matmul.
+    results: CudaRows,
+}
+
+impl MatmulScratch {
     pub(super) fn matmul(
         &mut self,
-        queue: &mut Queue,
-        x: &Rows,
-        matrix: &Matrix,
-        product: Product<Rows>,
-        out: &mut Rows,
+        queue: &mut LaunchQueue,
+        x: &CudaRows,
+        matrix: &CudaMatrix,
+        product: Product<CudaRows>,
+        out: &mut CudaRows,
     ) {
-        let (Product { norm, addend, activation, accumulate }, rows) = (product, x.len);
+        let Product { norm, addend, activation, accumulate } = product;
+        let rows = x.len;
         let stacked = matrix.outputs() << matrix.shape.gated;
-        let to = Output {
-            addend: addend.map_or(Ptr::NULL, |addend| addend.of_shape(rows, stacked)),
+        let epilogue = Epilogue {
+            addend: addend
+                .map_or(DevicePtr::NULL, |addend| addend.ptr_checking_shape(rows, stacked)),
             accumulate: accumulate.into(),
-            ..Output::new(out.output(queue, [rows, matrix.outputs()], accumulate), activation)
+            ..Epilogue::new(out.output(queue, [rows, matrix.outputs()], accumulate), activation)
         };
-        let (tile, tiles, sources) = (Tile::for_rows(bucket(rows)), Ptr::NULL, Ptr::NULL);
-        let tiling = Tiling { rows, tile, tiles, sources, gathers: false };
-        self.multiply(queue, x.of_shape(rows, matrix.inputs), norm, matrix, tiling, to);
+        let tile = BlockTile::for_rows(padded_rows(rows));
+        let tiling =
+            Tiling { rows, tile, tiles: DevicePtr::NULL, sources: DevicePtr::NULL, gathers: false };
+        self.multiply(
+            queue,
+            x.ptr_checking_shape(rows, matrix.inputs),
+            norm,
+            matrix,
+            tiling,
+            epilogue,
+        );
     }
 
     /// Routes and groups the rows on the device, so that the host need not wait for the scores.
     pub(super) fn mix(
         &mut self,
-        queue: &mut Queue,
-        x: &Rows,
-        mixture: Mixture<Rows, Matrix>,
-        out: &mut Rows,
+        queue: &mut LaunchQueue,
+        x: &CudaRows,
+        mixture: Mixture<CudaRows, CudaMatrix>,
+        out: &mut CudaRows,
     ) {
         let Mixture { members, routing, norm, activation, column } = mixture;
-        let ([first, second], len) = (members[0], x.len);
-        let kind =
-            |matrix: &Matrix| (matrix.format, matrix.inputs, matrix.shape, matrix.discounts().0);
-        assert!(members.iter().all(|member| member.map(kind) == members[0].map(kind)));
+        let [first, second] = members[0];
+        let len = x.len;
+        let signature = |matrix: &CudaMatrix| {
+            (matrix.format, matrix.inputs, matrix.shape, matrix.input_scales().0)
+        };
+        assert!(members.iter().all(|member| member.map(signature) == members[0].map(signature)));
         assert!(second.inputs == first.outputs() && column + second.outputs() <= out.width);
-        let [choices, tiles, sources, places, hidden, results] = &mut self.mixture;
+        let MoeScratch { choices, tiles, sources, places, hidden, results } = &mut self.mixture;
 
         let rows = queue.count(len);
         let (choices, active) = match routing {
             Routing::Best { scores, active } => {
                 assert!((1..=members.len()).contains(&active));
-                let (scores, choices) =
-                    (scores.of_shape(len, members.len()), choices.reshape(queue, len, 2 * active));
-                let grid = Grid::new([bucket(len).div_ceil(32), 1, 1], 32);
+                let scores = scores.ptr_checking_shape(len, members.len());
+                let choices = choices.reshape(queue, len, 2 * active);
+                let grid = LaunchConfig::new([padded_rows(len).div_ceil(32), 1, 1], 32);
                 queue.choose(grid, scores, rows, members.len(), active, choices);
                 (choices, active)
             }
@@ -121,51 +154,58 @@ impl Products {
                 );
                 let words: Vec<_> =
                     chosen.iter().flat_map(|&index| [index, weight.to_bits()]).collect();
-                let (words, choices) = (queue.list(&words), choices.reshape(queue, len, 2));
-                queue.upload(Grid::rows(len, 2), words, 2, choices);
+                let words = queue.list(&words);
+                let choices = choices.reshape(queue, len, 2);
+                queue.upload(LaunchConfig::rows(len, 2), words, 2, choices);
                 (choices, 1)
             }
         };
 
-        // However the choices fall, each member leaves at most one tile short of full.
-        let most = bucket(len) * active;
-        let tile = Tile::for_rows(most / members.len());
-        let capacity = members.len().min(most) + most / tile.rows;
-        let (size, tile_bytes) = (capacity * tile.rows, size_of::<MatrixView>() + 8);
-        let tiles = tiles.reshape(queue, 2 * capacity, tile_bytes / 4);
-        let (sources, places) =
-            (sources.reshape(queue, size, 1), places.reshape(queue, len, active));
+        // However the rows are routed, each expert has at most one tile that is not full, which
+        // bounds the number of tiles.
+        let max_choices = padded_rows(len) * active;
+        let tile = BlockTile::for_rows(max_choices / members.len());
+        let max_tiles = members.len().min(max_choices) + max_choices / tile.rows;
+        let sorted_rows = max_tiles * tile.rows;
+        // The size of `Tile` in `device/matrix.cuh`: a matrix, a number of rows and padding.
+        let tile_bytes = size_of::<MatrixArg>() + 8;
+        let tiles = tiles.reshape(queue, 2 * max_tiles, tile_bytes / 4);
+        let sources = sources.reshape(queue, sorted_rows, 1);
+        let places = places.reshape(queue, len, active);
         let views =
-            queue.list(&Vec::from_iter(members.iter().map(|member| member.map(Matrix::view))));
+            queue.list(&Vec::from_iter(members.iter().map(|member| member.map(CudaMatrix::view))));
         let threads = members.len().next_multiple_of(32).min(256);
-        let grid = Grid { shared_bytes: 4 * members.len(), ..Grid::new([1; 3], threads) };
+        let grid =
+            LaunchConfig { shared_bytes: 4 * members.len(), ..LaunchConfig::new([1; 3], threads) };
         queue.sort_choices(
-            grid, choices, rows, active, views, tile.rows, capacity, tiles, sources, places,
+            grid, choices, rows, active, views, tile.rows, max_tiles, tiles, sources, places,
         );
 
-        let hidden = hidden.reshape(queue, size, first.outputs());
-        let (width, results) = (second.outputs(), results.reshape(queue, size, second.outputs()));
-        let tiling = Tiling { rows: size, tile, tiles, sources, gathers: true };
+        let hidden = hidden.reshape(queue, sorted_rows, first.outputs());
+        let width = second.outputs();
+        let results = results.reshape(queue, sorted_rows, width);
+        let tiling = Tiling { rows: sorted_rows, tile, tiles, sources, gathers: true };
         self.multiply(
             queue,
-            x.of_shape(len, first.inputs),
+            x.ptr_checking_shape(len, first.inputs),
             norm,
             first,
             tiling,
-            Output::new(hidden, activation),
+            Epilogue::new(hidden, activation),
         );
-        let tiling = Tiling { tiles: tiles.plus(capacity * tile_bytes), gathers: false, ..tiling };
+        let tiling =
+            Tiling { tiles: tiles.byte_offset(max_tiles * tile_bytes), gathers: false, ..tiling };
         self.multiply(
             queue,
             hidden,
             None,
             second,
             tiling,
-            Output::new(results, Activation::Identity),
+            Epilogue::new(results, Activation::Identity),
         );
-        let target = out.of_shape(len, out.width).plus(4 * column);
+        let target = out.ptr_checking_shape(len, out.width).byte_offset(4 * column);
         queue.combine(
-            Grid::rows(len, width),
+            LaunchConfig::rows(len, width),
             results,
             choices,
             places,
@@ -179,22 +219,25 @@ impl Products {
 
     fn multiply(
         &mut self,
-        queue: &mut Queue,
-        x: Ptr,
-        norm: Option<Norm<Rows>>,
-        matrix: &Matrix,
+        queue: &mut LaunchQueue,
+        x: DevicePtr,
+        norm: Option<Norm<CudaRows>>,
+        matrix: &CudaMatrix,
         tiling: Tiling,
-        to: Output,
+        epilogue: Epilogue,
     ) {
         let Tiling { rows: len, tile, tiles, sources, gathers } = tiling;
-        let (&Matrix { format, inputs, shape, .. }, view) = (matrix, matrix.view());
-        let (rows, group_bytes) = (queue.count(len), GROUP * format.input_bytes());
+        let &CudaMatrix { format, inputs, shape, .. } = matrix;
+        let view = matrix.view();
+        let rows = queue.count(len);
+        let group_bytes = QUANT_GROUP * format.input_bytes();
         let octets = self.octets.reshape(
             queue,
             len.next_multiple_of(OCTET),
             shape.groups as usize * group_bytes / 4,
         );
-        let (grid, norm) = (Grid::rows(len, inputs), NormView::new(norm, inputs));
+        let grid = LaunchConfig::rows(len, inputs);
+        let norm = NormArg::new(norm, inputs);
         queue.stage(
             grid,
             x,
@@ -203,35 +246,49 @@ impl Products {
             gathers,
             inputs,
             norm,
-            matrix.discounts(),
+            matrix.input_scales(),
             format.bits(),
             octets,
         );
 
-        // A grouped product has a tile for every block, so it is not rounded up.
-        let covered = if tiles.0 == 0 { bucket(len) } else { len };
+        // In a grouped matmul every block reads its own entry of `tiles`, so the grid must not be
+        // rounded up.
+        let covered = if tiles.0 == 0 { padded_rows(len) } else { len };
         let strips = shape.strips as usize;
-        let [down, across] = [covered.div_ceil(tile.rows), strips.div_ceil(tile.strips)];
-        let slices = if down * across < 2 * queue.gpu.multiprocessors { shape.slices() } else { 1 };
+        let [row_tiles, column_tiles] = [covered.div_ceil(tile.rows), strips.div_ceil(tile.strips)];
+        // If the tiles alone cannot fill the GPU, each slice of the inputs gets its own block
+        // (split-K).
+        let slices = if row_tiles * column_tiles < 2 * queue.gpu.multiprocessors {
+            shape.slices()
+        } else {
+            1
+        };
         let partials = if slices > 1 {
             self.partials.reshape(queue, len * slices, 16 * strips)
         } else {
-            Ptr::NULL
+            DevicePtr::NULL
         };
         let stages = tile.stages * 2 / format.input_bytes();
         let shared_bytes = stages * (tile.strips * format.block_bytes() + tile.rows * group_bytes);
         let [narrow, wide] = match format {
-            Format::Float(Dtype::F32) => [Queue::narrow_f32, Queue::wide_f32],
-            Format::Float(Dtype::Bf16) => [Queue::narrow_bf16, Queue::wide_bf16],
-            Format::Integer(Quantization::Int8) => [Queue::narrow_int8, Queue::wide_int8],
-            Format::Integer(Quantization::Int4) => [Queue::narrow_int4, Queue::wide_int4],
+            StripFormat::Float(Dtype::F32) => [LaunchQueue::narrow_f32, LaunchQueue::wide_f32],
+            StripFormat::Float(Dtype::Bf16) => [LaunchQueue::narrow_bf16, LaunchQueue::wide_bf16],
+            StripFormat::Integer(Quantization::Int8) => {
+                [LaunchQueue::narrow_int8, LaunchQueue::wide_int8]
+            }
+            StripFormat::Integer(Quantization::Int4) => {
+                [LaunchQueue::narrow_int4, LaunchQueue::wide_int4]
+            }
         };
-        let product = if tile == NARROW { narrow } else { wide };
-        let grid = Grid { shared_bytes, ..Grid::new([down, across, slices], THREADS) };
-        product(queue, grid, octets, rows, view, tiles, shape, to, partials);
+        let launch = if tile == NARROW { narrow } else { wide };
+        let grid = LaunchConfig {
+            shared_bytes,
+            ..LaunchConfig::new([row_tiles, column_tiles, slices], THREADS)
+        };
+        launch(queue, grid, octets, rows, view, tiles, shape, epilogue, partials);
         if slices > 1 {
-            let grid = Grid::new([covered, (8 * strips).div_ceil(THREADS), 1], THREADS);
-            queue.sum_slices(grid, partials, rows, view, tiles, tile.rows, shape, to);
+            let grid = LaunchConfig::new([covered, (8 * strips).div_ceil(THREADS), 1], THREADS);
+            queue.sum_slices(grid, partials, rows, view, tiles, tile.rows, shape, epilogue);
         }
     }
 }

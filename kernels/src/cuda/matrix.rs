@@ -7,51 +7,54 @@ use std::thread;
 use bytemuck::{Pod, Zeroable};
 use half::bf16;
 
-use super::driver::{Buffer, Gpu, Result};
-use super::kernels::Ptr;
-use crate::quantize::{GROUP, rotate};
+use super::driver::{DeviceBuffer, Gpu, Result};
+use super::kernels::DevicePtr;
+use crate::quantize::{QUANT_GROUP, hadamard};
 use crate::{Dtype, Quantization, Weights};
 
 /// Outputs in a strip.
 pub(super) const STRIP: usize = 16;
 
 /// A packed linear map.
-pub struct Matrix {
-    strips: Buffer,
-    bias: Option<Buffer>,
-    /// Factors on the inputs, which undo those on the weights.
-    discounts: Option<Buffer>,
-    pub(super) format: Format,
+pub struct CudaMatrix {
+    strips: DeviceBuffer,
+    bias: Option<DeviceBuffer>,
+    /// Factors on the input channels, which undo the activation scales that were multiplied into
+    /// the weights before quantisation.
+    input_scales: Option<DeviceBuffer>,
+    pub(super) format: StripFormat,
     pub(super) inputs: usize,
-    pub(super) shape: Shape,
+    pub(super) shape: StripShape,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Format {
+pub(super) enum StripFormat {
     Float(Dtype),
     Integer(Quantization),
 }
 
+/// `Shape` in `device/product.cu`.
 #[derive(Clone, Copy, PartialEq, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct Shape {
+pub(super) struct StripShape {
     pub(super) groups: u32,
     /// Groups in a slice.
     pub(super) slice: u32,
     pub(super) strips: u32,
-    /// After gating.
+    /// The width of the output. A gated matrix has twice as many stacked rows.
     pub(super) outputs: u32,
     pub(super) gated: u32,
 }
 
+/// A matrix as a kernel argument: `Matrix` in `device/matrix.cuh`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct MatrixView {
-    pub(super) strips: Ptr,
-    bias: Ptr,
+pub(super) struct MatrixArg {
+    pub(super) strips: DevicePtr,
+    bias: DevicePtr,
 }
 
-impl Format {
+impl StripFormat {
     pub(super) fn bits(self) -> usize {
         match self {
             Self::Float(dtype) => 8 * dtype.size(),
@@ -59,18 +62,19 @@ impl Format {
         }
     }
 
-    /// Bytes in one value of a product's input.
+    /// Bytes in one value of a matmul's packed input.
     pub(super) fn input_bytes(self) -> usize {
         self.bits().max(16) / 8
     }
 
+    /// Bytes that a strip has for one group of inputs, with the scales if it is quantised.
     pub(super) fn block_bytes(self) -> usize {
-        STRIP * (GROUP * self.bits() / 8 + if self.bits() < 16 { 2 } else { 0 })
+        STRIP * (QUANT_GROUP * self.bits() / 8 + if self.bits() < 16 { 2 } else { 0 })
     }
 
     /// Writes one output's group into a block.
-    fn write(self, group: &[f32; GROUP], output: usize, block: &mut [u8]) {
-        let width = GROUP * self.bits() / 8;
+    fn write(self, group: &[f32; QUANT_GROUP], output: usize, block: &mut [u8]) {
+        let width = QUANT_GROUP * self.bits() / 8;
         match self {
             Self::Float(Dtype::F32) => {
                 for (chunk, values) in group.chunks(4).enumerate() {
@@ -83,23 +87,25 @@ impl Format {
                 block[output * width..][..width].copy_from_slice(bytemuck::cast_slice(&values));
             }
             Self::Integer(quantization) => {
-                let ((scale, codes), bits) = (quantization.round(group), self.bits());
+                let (scale, codes) = quantization.quantize_group(group);
+                let bits = self.bits();
                 for (input, code) in codes.into_iter().enumerate() {
                     block[output * width + input * bits / 8] |= code << (input * bits % 8);
                 }
-                let at = STRIP * width + 2 * (output % 8 * 2 + output / 8);
-                block[at..at + 2].copy_from_slice(&scale.to_le_bytes());
+                // The scales follow the codes. Outputs g and g + 8 share a 32-bit word.
+                let scale_start = STRIP * width + 2 * (output % 8 * 2 + output / 8);
+                block[scale_start..][..2].copy_from_slice(&scale.to_le_bytes());
             }
         }
     }
 }
 
-impl Shape {
+impl StripShape {
     pub(super) fn slices(self) -> usize {
         self.groups.div_ceil(self.slice) as usize
     }
 
-    /// The stacked row that is an output of a strip.
+    /// The row of the stacked weights that goes to one output of a strip, or `None` for padding.
     fn row(self, strip: usize, output: usize) -> Option<usize> {
         let (half, index) = match self.gated {
             0 => (0, STRIP * strip + output),
@@ -109,20 +115,22 @@ impl Shape {
     }
 }
 
-impl Matrix {
+impl CudaMatrix {
     pub(super) fn pack(gpu: &Arc<Gpu>, weights: Weights) -> Result<Self> {
         let Weights { parts, bias, gated, dtype, quantization, emphasis } = weights;
         let emphasis = if quantization.is_some() { emphasis } else { &[] };
-        let format = quantization.map_or(Format::Float(dtype), Format::Integer);
+        let format = quantization.map_or(StripFormat::Float(dtype), StripFormat::Integer);
         let rows: Vec<_> =
             parts.iter().flat_map(|part| (0..part.shape[0]).map(move |row| (part, row))).collect();
         let inputs = parts[0].shape[1];
         assert!(bias.is_none_or(|bias| bias.len() == rows.len()));
         assert!(emphasis.is_empty() || emphasis.len() == inputs);
-        let (groups, strips) = (inputs.div_ceil(GROUP), 2 * rows.len().div_ceil(2 * STRIP));
-        let shape = Shape {
+        let groups = inputs.div_ceil(QUANT_GROUP);
+        let strips = 2 * rows.len().div_ceil(2 * STRIP);
+        let shape = StripShape {
             groups: groups as u32,
-            // Long enough for the pipeline to fill, and few enough that their sums are cheap.
+            // A slice has at least 8 groups, so that the pipeline fills, and there are at most 16
+            // slices, so that adding their sums is cheap.
             slice: groups.div_ceil(16).max(8) as u32,
             strips: strips as u32,
             outputs: (rows.len() >> u32::from(gated)) as u32,
@@ -131,7 +139,7 @@ impl Matrix {
 
         let strip_bytes = groups * format.block_bytes();
         let write = |first: usize, bytes: &mut [u8]| {
-            let mut values = vec![0.0; groups * GROUP];
+            let mut values = vec![0.0; groups * QUANT_GROUP];
             for (strip, blocks) in (first..).zip(bytes.chunks_mut(strip_bytes)) {
                 for output in 0..STRIP {
                     let Some((part, row)) = shape.row(strip, output).map(|row| rows[row]) else {
@@ -139,9 +147,11 @@ impl Matrix {
                     };
                     part.read_row(row, &mut values);
                     values[inputs..].fill(0.0);
-                    values.iter_mut().zip(emphasis).for_each(|(value, factor)| *value *= factor);
+                    for (value, factor) in values.iter_mut().zip(emphasis) {
+                        *value *= factor;
+                    }
                     if quantization.is_some() {
-                        rotate(&mut values);
+                        hadamard(&mut values);
                     }
                     let blocks = blocks.chunks_mut(format.block_bytes());
                     for (group, block) in values.as_chunks().0.iter().zip(blocks) {
@@ -151,34 +161,39 @@ impl Matrix {
             }
         };
         let mut bytes = vec![0u8; strips * strip_bytes];
-        let share =
+        let strips_per_thread =
             strips.div_ceil(thread::available_parallelism().map_or(1, NonZero::get)).max(16);
         thread::scope(|scope| {
-            for (first, bytes) in (0..).step_by(share).zip(bytes.chunks_mut(share * strip_bytes)) {
+            for (first, bytes) in (0..)
+                .step_by(strips_per_thread)
+                .zip(bytes.chunks_mut(strips_per_thread * strip_bytes))
+            {
                 scope.spawn(move || write(first, bytes));
             }
         });
 
-        let discounts: Vec<_> = emphasis.iter().map(|factor| factor.recip()).collect();
+        let input_scales: Vec<_> = emphasis.iter().map(|factor| factor.recip()).collect();
         Ok(Self {
-            strips: gpu.place(&bytes)?,
-            bias: bias.map(|bias| gpu.place(bias)).transpose()?,
-            discounts: (!discounts.is_empty()).then(|| gpu.place(&discounts)).transpose()?,
+            strips: gpu.allocate_from(&bytes)?,
+            bias: bias.map(|bias| gpu.allocate_from(bias)).transpose()?,
+            input_scales: (!input_scales.is_empty())
+                .then(|| gpu.allocate_from(&input_scales))
+                .transpose()?,
             format,
             inputs,
             shape,
         })
     }
 
-    pub(super) fn view(&self) -> MatrixView {
-        MatrixView {
-            strips: self.strips.at,
-            bias: self.bias.as_ref().map_or(Ptr::NULL, |bias| bias.at),
+    pub(super) fn view(&self) -> MatrixArg {
+        MatrixArg {
+            strips: self.strips.ptr,
+            bias: self.bias.as_ref().map_or(DevicePtr::NULL, |bias| bias.ptr),
         }
     }
 
-    pub(super) fn discounts(&self) -> Ptr {
-        self.discounts.as_ref().map_or(Ptr::NULL, |discounts| discounts.at)
+    pub(super) fn input_scales(&self) -> DevicePtr {
+        self.input_scales.as_ref().map_or(DevicePtr::NULL, |input_scales| input_scales.ptr)
     }
 
     pub(super) fn outputs(&self) -> usize {

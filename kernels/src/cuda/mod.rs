@@ -10,14 +10,14 @@ mod queue;
 mod rows;
 mod script;
 
-use self::attention::{Cache, Plan};
+use self::attention::{CudaAttentionPlan, CudaKvCache};
 use self::driver::{Gpu, Result};
-use self::kernels::List;
-use self::matmul::Products;
-use self::matrix::Matrix;
-use self::queue::{Pending, Queue};
-use self::rows::{NormView, Rows};
-use self::script::{Grid, bucket};
+use self::kernels::ListHandle;
+use self::matmul::MatmulScratch;
+use self::matrix::CudaMatrix;
+use self::queue::{CudaPending, LaunchQueue};
+use self::rows::{CudaRows, NormArg};
+use self::script::{LaunchConfig, padded_rows};
 use crate::{
     Attention, Backend, BackendEconomics, Change, Heads, KvLayout, Mixture, Norm, Product, Query,
     Ragged, Reading, Rope, Slot, Stream, Tails, Weights,
@@ -25,60 +25,60 @@ use crate::{
 
 /// The first GPU that this process can see.
 pub struct Cuda {
-    queue: Queue,
-    products: Products,
-    /// What attention and the reading of logits work in.
-    scratch: [Rows; 2],
+    queue: LaunchQueue,
+    matmul_scratch: MatmulScratch,
+    /// Device memory that attention and sampling reuse.
+    scratch: [CudaRows; 2],
 }
 
 impl Cuda {
     /// Opens the GPU and loads the kernels, or says why it cannot.
     pub fn new() -> Result<Self> {
-        let (products, scratch) = Default::default();
-        Ok(Self { queue: Queue::new(Gpu::open()?)?, products, scratch })
+        let queue = LaunchQueue::new(Gpu::open()?)?;
+        Ok(Self { queue, matmul_scratch: MatmulScratch::default(), scratch: Default::default() })
     }
 
-    /// Whether this machine has NVIDIA's driver at all.
+    /// Fails unless this machine has NVIDIA's driver.
     pub fn find_driver() -> Result<()> {
         driver::find_driver()
     }
 
-    /// Whether the kernels can attend with such heads.
+    /// Fails unless the attention kernels support heads of this size.
     pub fn supports(heads: Heads) -> Result<()> {
         attention::check_heads(heads)
     }
 
-    /// Bytes of the GPU that nobody has taken.
+    /// Bytes of GPU memory that no process has allocated.
     pub fn free_memory(&self) -> Result<u64> {
         self.queue.gpu.free_memory()
     }
 
-    /// Takes memory from the GPU for good. Weights, caches and activations are then cut from it,
-    /// and only what does not fit takes more.
+    /// Moves `bytes` of GPU memory into this model's pool, which keeps them. Weights, caches and
+    /// activations are then allocated from the pool, which grows only if they do not fit.
     pub fn reserve(&mut self, bytes: u64) -> Result<()> {
         self.queue.finish()?;
         drop(self.queue.gpu.allocate(bytes as usize)?);
         self.queue.gpu.reclaim().and_then(|()| self.queue.gpu.synchronise())
     }
 
-    /// The grid and the count of a launch that takes each row of `x`.
-    fn over(&mut self, x: &Rows) -> (Grid, List) {
-        (Grid::rows(x.len, x.width), self.queue.count(x.len))
+    /// The launch configuration and the row count for a kernel that gives each row of `x` a block.
+    fn block_per_row(&mut self, x: &CudaRows) -> (LaunchConfig, ListHandle) {
+        (LaunchConfig::rows(x.len, x.width), self.queue.count(x.len))
     }
 
-    fn sources(&mut self, streams: &[(Stream, f32)]) -> List {
-        let source =
-            |&(Stream { key: [low, high] }, scale): &(Stream, f32)| [low, high, scale.to_bits()];
-        self.queue.list(&Vec::from_iter(streams.iter().map(source)))
+    /// Puts each row's random key and scale into the descriptor, as `Source` in `device/noise.cu`.
+    fn sources(&mut self, row_keys: &[(Stream, f32)]) -> ListHandle {
+        let source = |&(key, scale): &(Stream, f32)| [key.key[0], key.key[1], scale.to_bits()];
+        self.queue.list(&Vec::from_iter(row_keys.iter().map(source)))
     }
 }
 
 impl Backend for Cuda {
-    type Rows = Rows;
-    type Matrix = Matrix;
-    type Cache = Cache;
-    type Plan = Plan;
-    type Pending<T> = Pending<T>;
+    type Rows = CudaRows;
+    type Matrix = CudaMatrix;
+    type Cache = CudaKvCache;
+    type Plan = CudaAttentionPlan;
+    type Pending<T> = CudaPending<T>;
 
     /// Enough to give each multiprocessor of a large GPU a row to reduce.
     const LOGIT_ROWS: usize = 256;
@@ -96,39 +96,45 @@ impl Backend for Cuda {
         format!("cuda ({})", self.queue.gpu.name)
     }
 
-    fn pack(&mut self, weights: Weights) -> Result<Matrix> {
-        Matrix::pack(&self.queue.gpu, weights)
+    fn pack(&mut self, weights: Weights) -> Result<CudaMatrix> {
+        CudaMatrix::pack(&self.queue.gpu, weights)
     }
 
-    fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<Cache> {
-        Cache::new(&self.queue, layout, pages)
+    fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<CudaKvCache> {
+        CudaKvCache::new(&self.queue, layout, pages)
     }
 
-    fn upload(&mut self, values: &[f32], width: usize, out: &mut Rows) {
-        let (queue, len) = (&mut self.queue, values.len() / width);
-        let (values, out) = (queue.list(values), out.reshape(queue, len, width));
-        queue.upload(Grid::rows(len, width), values, width, out);
+    fn upload(&mut self, values: &[f32], width: usize, out: &mut CudaRows) {
+        let queue = &mut self.queue;
+        let len = values.len() / width;
+        let values = queue.list(values);
+        let out = out.reshape(queue, len, width);
+        queue.upload(LaunchConfig::rows(len, width), values, width, out);
     }
 
-    fn zeros(&mut self, len: usize, width: usize, out: &mut Rows) {
-        let (rows, out) = (self.queue.count(len), out.reshape(&mut self.queue, len, width));
-        self.queue.zeros(Grid::rows(len, width), rows, width, out);
+    fn zeros(&mut self, len: usize, width: usize, out: &mut CudaRows) {
+        let rows = self.queue.count(len);
+        let out = out.reshape(&mut self.queue, len, width);
+        self.queue.zeros(LaunchConfig::rows(len, width), rows, width, out);
     }
 
-    fn grow(&mut self, len: usize, width: usize, rows: &mut Rows) {
+    fn grow(&mut self, len: usize, width: usize, rows: &mut CudaRows) {
         rows.grow(&mut self.queue, len, width);
     }
 
-    fn embed(&mut self, table: &Matrix, ids: &[u32], scale: f32, out: &mut Rows) {
+    fn embed(&mut self, table: &CudaMatrix, ids: &[u32], scale: f32, out: &mut CudaRows) {
         assert!(table.shape.gated == 0 && ids.iter().all(|&id| id < table.shape.outputs));
-        let (queue, len, width) = (&mut self.queue, ids.len(), table.inputs);
-        let (ids, out) = (queue.list(ids), out.reshape(queue, len, width));
-        let (strips, bits) = (table.view().strips, table.format.bits());
+        let queue = &mut self.queue;
+        let (len, width) = (ids.len(), table.inputs);
+        let ids = queue.list(ids);
+        let out = out.reshape(queue, len, width);
+        let strips = table.view().strips;
+        let bits = table.format.bits();
         queue.embed(
-            Grid::rows(len, width),
+            LaunchConfig::rows(len, width),
             strips,
             bits,
-            table.discounts(),
+            table.input_scales(),
             ids,
             width,
             scale,
@@ -136,134 +142,162 @@ impl Backend for Cuda {
         );
     }
 
-    fn noise(&mut self, streams: &[(Stream, f32)], width: usize, out: &mut Rows) {
-        let (sources, out) =
-            (self.sources(streams), out.reshape(&mut self.queue, streams.len(), width));
-        self.queue.noise(Grid::rows(streams.len(), 4 * width), sources, width, out);
+    fn noise(&mut self, row_keys: &[(Stream, f32)], width: usize, out: &mut CudaRows) {
+        let sources = self.sources(row_keys);
+        let out = out.reshape(&mut self.queue, row_keys.len(), width);
+        self.queue.noise(LaunchConfig::rows(row_keys.len(), 4 * width), sources, width, out);
     }
 
-    fn perturb(&mut self, streams: &[(Stream, f32)], tails: Tails, x: &mut Rows) {
-        let (sources, [mass, factor]) = (self.sources(streams), tails.law());
-        let (grid, at) = (Grid::rows(x.len, x.width), x.of_shape(streams.len(), x.width));
-        self.queue.perturb(grid, sources, mass, factor, x.width, at);
+    fn perturb(&mut self, row_keys: &[(Stream, f32)], tails: Tails, x: &mut CudaRows) {
+        let sources = self.sources(row_keys);
+        let [mass, factor] = tails.quantile_constants();
+        let grid = LaunchConfig::rows(x.len, x.width);
+        let ptr = x.ptr_checking_shape(row_keys.len(), x.width);
+        self.queue.perturb(grid, sources, mass, factor, x.width, ptr);
     }
 
-    fn transpose(&mut self, x: &Rows, height: usize, out: &mut Rows) {
+    fn transpose(&mut self, x: &CudaRows, height: usize, out: &mut CudaRows) {
         assert!(x.len.is_multiple_of(height), "rows that make no whole matrices");
-        let (queue, len) = (&mut self.queue, x.len / height);
-        let (matrices, out) = (queue.count(len), out.reshape(queue, len * x.width, height));
-        let grid = Grid::new([bucket(len), height.div_ceil(32), x.width.div_ceil(32)], 128);
-        queue.transpose(grid, x.at(), matrices, height, x.width, out);
+        let queue = &mut self.queue;
+        let len = x.len / height;
+        let matrices = queue.count(len);
+        let out = out.reshape(queue, len * x.width, height);
+        let grid =
+            LaunchConfig::new([padded_rows(len), height.div_ceil(32), x.width.div_ceil(32)], 128);
+        queue.transpose(grid, x.ptr(), matrices, height, x.width, out);
     }
 
-    fn gather(&mut self, x: &Rows, from: &[u32], out: &mut Rows) {
-        let (queue, grid) = (&mut self.queue, Grid::rows(from.len(), x.width));
-        let (rows, out) = (queue.list(from), out.reshape(queue, from.len(), x.width));
-        queue.gather(grid, x.with_rows(from.iter().copied()), rows, x.width, out);
+    fn gather(&mut self, x: &CudaRows, from: &[u32], out: &mut CudaRows) {
+        let queue = &mut self.queue;
+        let grid = LaunchConfig::rows(from.len(), x.width);
+        let rows = queue.list(from);
+        let out = out.reshape(queue, from.len(), x.width);
+        queue.gather(grid, x.ptr_checking_rows(from.iter().copied()), rows, x.width, out);
     }
 
-    fn scatter(&mut self, x: &Rows, to: &[u32], out: &mut Rows) {
+    fn scatter(&mut self, x: &CudaRows, to: &[u32], out: &mut CudaRows) {
         assert!(to.is_empty() || to.len() <= x.len && x.width == out.width);
-        let (rows, out) = (self.queue.list(to), out.with_rows(to.iter().copied()));
-        self.queue.scatter(Grid::rows(to.len(), x.width), x.at(), rows, x.width, out);
+        let rows = self.queue.list(to);
+        let out = out.ptr_checking_rows(to.iter().copied());
+        self.queue.scatter(LaunchConfig::rows(to.len(), x.width), x.ptr(), rows, x.width, out);
     }
 
-    fn scatter_add(&mut self, x: &Rows, to: &[(u32, f32)], column: usize, out: &mut Rows) {
+    fn scatter_add(&mut self, x: &CudaRows, to: &[(u32, f32)], column: usize, out: &mut CudaRows) {
         assert!(to.is_empty() || to.len() <= x.len && column + x.width <= out.width);
         let mut terms: Vec<_> =
             (0..).zip(to).map(|(from, &(to, weight))| [from, to, weight.to_bits()]).collect();
         terms.sort_by_key(|&[_, to, _]| to);
-        let (terms, at) =
-            (self.queue.list(&terms), out.with_rows(to.iter().map(|to| to.0)).plus(4 * column));
+        let terms = self.queue.list(&terms);
+        let ptr = out.ptr_checking_rows(to.iter().map(|to| to.0)).byte_offset(4 * column);
         self.queue.scatter_add(
-            Grid::rows(to.len(), x.width),
-            x.at(),
+            LaunchConfig::rows(to.len(), x.width),
+            x.ptr(),
             terms,
             x.width,
-            at,
+            ptr,
             out.width,
         );
     }
 
-    fn add(&mut self, x: &Rows, out: &mut Rows) {
-        let (grid, rows) = self.over(x);
-        self.queue.add(grid, x.at(), rows, x.width, out.of_shape(x.len, x.width));
+    fn add(&mut self, x: &CudaRows, out: &mut CudaRows) {
+        let (grid, rows) = self.block_per_row(x);
+        self.queue.add(grid, x.ptr(), rows, x.width, out.ptr_checking_shape(x.len, x.width));
     }
 
-    fn blend(&mut self, x: &Rows, keep: &Rows, state: &mut Rows) {
-        let ((grid, rows), [keep, state]) =
-            (self.over(x), [keep, state].map(|rows| rows.of_shape(x.len, x.width)));
-        self.queue.blend(grid, x.at(), keep, rows, x.width, state);
+    fn blend(&mut self, x: &CudaRows, keep: &CudaRows, state: &mut CudaRows) {
+        let (grid, rows) = self.block_per_row(x);
+        let keep = keep.ptr_checking_shape(x.len, x.width);
+        let state = state.ptr_checking_shape(x.len, x.width);
+        self.queue.blend(grid, x.ptr(), keep, rows, x.width, state);
     }
 
-    fn amplify(&mut self, log_gain: &Rows, out: &mut Rows) {
-        let (grid, rows) = self.over(out);
-        self.queue.amplify(grid, log_gain.of_shape(out.len, out.width), rows, out.width, out.at());
+    fn amplify(&mut self, log_gain: &CudaRows, out: &mut CudaRows) {
+        let (grid, rows) = self.block_per_row(out);
+        self.queue.amplify(
+            grid,
+            log_gain.ptr_checking_shape(out.len, out.width),
+            rows,
+            out.width,
+            out.ptr(),
+        );
     }
 
-    fn norm(&mut self, x: &Rows, norm: Norm<Rows>, accumulate: bool, out: &mut Rows) {
-        let ((grid, rows), norm) = (self.over(x), NormView::new(Some(norm), x.width));
+    fn norm(&mut self, x: &CudaRows, norm: Norm<CudaRows>, accumulate: bool, out: &mut CudaRows) {
+        let (grid, rows) = self.block_per_row(x);
+        let norm = NormArg::new(Some(norm), x.width);
         let out = out.output(&mut self.queue, [x.len, x.width], accumulate);
-        self.queue.normalise(grid, x.at(), rows, x.width, norm, accumulate, out);
+        self.queue.normalise(grid, x.ptr(), rows, x.width, norm, accumulate, out);
     }
 
-    fn matmul(&mut self, x: &Rows, weights: &Matrix, product: Product<Rows>, out: &mut Rows) {
-        self.products.matmul(&mut self.queue, x, weights, product, out);
+    fn matmul(
+        &mut self,
+        x: &CudaRows,
+        weights: &CudaMatrix,
+        product: Product<CudaRows>,
+        out: &mut CudaRows,
+    ) {
+        self.matmul_scratch.matmul(&mut self.queue, x, weights, product, out);
     }
 
-    fn mix(&mut self, x: &Rows, mixture: Mixture<Rows, Matrix>, out: &mut Rows) {
-        self.products.mix(&mut self.queue, x, mixture, out);
+    fn mix(&mut self, x: &CudaRows, mixture: Mixture<CudaRows, CudaMatrix>, out: &mut CudaRows) {
+        self.matmul_scratch.mix(&mut self.queue, x, mixture, out);
     }
 
-    fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut Plan) {
+    fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut CudaAttentionPlan) {
         out.set(&mut self.queue, batch, rope);
     }
 
     fn store_kv(
         &mut self,
-        qkv: &Rows,
-        plan: &Plan,
-        attention: &Attention<Rows>,
-        cache: &mut Cache,
+        qkv: &CudaRows,
+        plan: &CudaAttentionPlan,
+        attention: &Attention<CudaRows>,
+        cache: &mut CudaKvCache,
     ) {
         plan.store(&mut self.queue, qkv, attention, cache);
     }
 
     fn attend(
         &mut self,
-        qkv: &Rows,
-        plan: &Plan,
-        attention: &Attention<Rows>,
-        cache: &Cache,
-        out: &mut Rows,
+        qkv: &CudaRows,
+        plan: &CudaAttentionPlan,
+        attention: &Attention<CudaRows>,
+        cache: &CudaKvCache,
+        out: &mut CudaRows,
     ) {
         plan.attend(&mut self.queue, qkv, attention, cache, &mut self.scratch, out);
     }
 
-    fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut Cache) {
+    fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut CudaKvCache) {
         cache.average(&mut self.queue, from, to, layers);
     }
 
-    fn post_download(&mut self, rows: &Rows) -> Pending<Vec<f32>> {
-        let (list, range) = self.queue.answer::<f32>(rows.len * rows.width);
-        self.queue.download(Grid::rows(rows.len, rows.width), rows.at(), rows.width.max(1), list);
+    fn post_download(&mut self, rows: &CudaRows) -> CudaPending<Vec<f32>> {
+        let (list, range) = self.queue.result_list::<f32>(rows.len * rows.width);
+        self.queue.download(
+            LaunchConfig::rows(rows.len, rows.width),
+            rows.ptr(),
+            rows.width.max(1),
+            list,
+        );
         self.queue.pending(|words| bytemuck::cast_slice(&words[range]).to_vec())
     }
 
-    fn post_compare(&mut self, before: &Rows, after: &Rows) -> Pending<Vec<Change>> {
-        let (&Rows { len, width, .. }, queue) = (after, &mut self.queue);
+    fn post_compare(&mut self, before: &CudaRows, after: &CudaRows) -> CudaPending<Vec<Change>> {
+        let &CudaRows { len, width, .. } = after;
+        let queue = &mut self.queue;
         assert!(len <= before.len && width == before.width);
-        let (changes, range) = queue.answer::<[f32; 3]>(len);
-        queue.compare(Grid::rows(len, width), before.at(), after.at(), width, changes);
+        let (changes, range) = queue.result_list::<[f32; 3]>(len);
+        queue.compare(LaunchConfig::rows(len, width), before.ptr(), after.ptr(), width, changes);
         let change = |&[distance, before, after]: &[f32; 3]| Change { distance, before, after };
         queue.pending(move |words| bytemuck::cast_slice(&words[range]).iter().map(change).collect())
     }
 
-    fn post_read(&mut self, logits: &Rows, queries: &[Query]) -> Pending<Vec<Reading>> {
-        logits::read(&mut self.queue, logits, queries, &mut self.scratch[0])
+    fn post_read(&mut self, logits: &CudaRows, requests: &[Query]) -> CudaPending<Vec<Reading>> {
+        logits::read(&mut self.queue, logits, requests, &mut self.scratch[0])
     }
 
-    fn collect<T>(&mut self, pending: Pending<T>) -> Result<T> {
+    fn collect<T>(&mut self, pending: CudaPending<T>) -> Result<T> {
         self.queue.collect(pending)
     }
 

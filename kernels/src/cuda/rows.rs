@@ -2,77 +2,95 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::driver::{Buffer, call};
-use super::kernels::Ptr;
-use super::queue::Queue;
+use super::driver::{DeviceBuffer, call};
+use super::kernels::DevicePtr;
+use super::queue::LaunchQueue;
 use crate::Norm;
 
 /// A row-major matrix of activations, or scratch memory of as many words.
 #[derive(Default)]
-pub struct Rows {
-    /// After a failed pass it may be too small, until the next one reshapes or grows it.
-    buffer: Option<Buffer>,
+pub struct CudaRows {
+    /// The device memory. After a failed pass it may be too small for the shape, until the next
+    /// pass reshapes or grows it.
+    buffer: Option<DeviceBuffer>,
     pub(super) len: usize,
     pub(super) width: usize,
 }
 
-impl Rows {
-    pub(super) fn at(&self) -> Ptr {
-        self.buffer.as_ref().map_or(Ptr::NULL, |buffer| buffer.at)
+impl CudaRows {
+    pub(super) fn ptr(&self) -> DevicePtr {
+        self.buffer.as_ref().map_or(DevicePtr::NULL, |buffer| buffer.ptr)
     }
 
-    /// Its address, given that it has this shape.
+    /// The device address. Panics unless the matrix has this shape.
     #[track_caller]
-    pub(super) fn of_shape(&self, len: usize, width: usize) -> Ptr {
+    pub(super) fn ptr_checking_shape(&self, len: usize, width: usize) -> DevicePtr {
         assert_eq!((self.len, self.width), (len, width), "rows of the wrong shape");
-        self.at()
+        self.ptr()
     }
 
-    /// Its address, given that it has these rows.
+    /// The device address. Panics unless the matrix has all these rows.
     #[track_caller]
-    pub(super) fn with_rows(&self, rows: impl IntoIterator<Item = u32>) -> Ptr {
+    pub(super) fn ptr_checking_rows(&self, rows: impl IntoIterator<Item = u32>) -> DevicePtr {
         assert!(rows.into_iter().all(|row| (row as usize) < self.len), "no such row");
-        self.at()
+        self.ptr()
     }
 
     fn capacity(&self) -> usize {
         self.buffer.as_ref().map_or(0, |buffer| buffer.bytes)
     }
 
-    /// The bytes to ask for, if these are not enough. Doubling soon makes the address stay, and
-    /// with it the graphs.
+    /// The bytes to allocate, if the buffer is too small for this shape. The size at least doubles,
+    /// so that the address soon stops changing and captured graphs stay usable.
     fn outgrown_by(&self, len: usize, width: usize) -> Option<usize> {
         (4 * len * width > self.capacity()).then(|| (4 * len * width).max(2 * self.capacity()))
     }
 
-    /// Gives it a shape, and no particular values.
-    pub(super) fn reshape(&mut self, queue: &mut Queue, len: usize, width: usize) -> Ptr {
+    /// Sets the shape, and returns the address. The values are then unspecified.
+    pub(super) fn reshape(
+        &mut self,
+        queue: &mut LaunchQueue,
+        len: usize,
+        width: usize,
+    ) -> DevicePtr {
         if let Some(bytes) = self.outgrown_by(len, width) {
-            self.buffer = queue.attempt(|queue| queue.gpu.allocate(bytes));
+            self.buffer = queue.try_or_defer_error(|queue| queue.gpu.allocate(bytes));
         }
         (self.len, self.width) = (len, width);
-        self.at()
+        self.ptr()
     }
 
-    /// An output, which must already have its shape if it is to be added to.
-    pub(super) fn output(&mut self, queue: &mut Queue, shape: [usize; 2], accumulate: bool) -> Ptr {
+    /// The address of an operation's output. With `accumulate` it must already have this shape.
+    pub(super) fn output(
+        &mut self,
+        queue: &mut LaunchQueue,
+        shape: [usize; 2],
+        accumulate: bool,
+    ) -> DevicePtr {
         let [len, width] = shape;
-        if accumulate { self.of_shape(len, width) } else { self.reshape(queue, len, width) }
+        if accumulate {
+            self.ptr_checking_shape(len, width)
+        } else {
+            self.reshape(queue, len, width)
+        }
     }
 
-    /// Other requests' states are in here, so a failure leaves them where they were.
-    pub(super) fn grow(&mut self, queue: &mut Queue, len: usize, width: usize) {
+    /// Grows to at least `len` rows, and keeps the values. They include other requests' states, so
+    /// if the allocation fails the old buffer stays.
+    pub(super) fn grow(&mut self, queue: &mut LaunchQueue, len: usize, width: usize) {
         let kept = self.capacity().min(4 * self.len * self.width);
         let len = len.max(self.len.min(kept / (4 * width)));
         if let Some(bytes) = self.outgrown_by(len, width) {
-            let moved = queue.attempt(|queue| {
+            let moved = queue.try_or_defer_error(|queue| {
                 queue.finish()?;
-                let (larger, stream) = (queue.gpu.allocate(bytes)?, queue.gpu.stream);
-                // SAFETY: both ranges are within their buffers, and the old one outlives the copy.
+                let larger = queue.gpu.allocate(bytes)?;
+                let stream = queue.gpu.stream;
+                // SAFETY: `larger` has `bytes` bytes and both buffers have at least `kept`. The old
+                // buffer is freed in stream order, after the copy.
                 unsafe {
-                    call!(cuMemsetD8Async(larger.at.0, 0, bytes, stream))?;
+                    call!(cuMemsetD8Async(larger.ptr.0, 0, bytes, stream))?;
                     if let Some(old) = &self.buffer {
-                        call!(cuMemcpyDtoDAsync_v2(larger.at.0, old.at.0, kept, stream))?;
+                        call!(cuMemcpyDtoDAsync_v2(larger.ptr.0, old.ptr.0, kept, stream))?;
                     }
                 }
                 Ok(larger)
@@ -85,20 +103,22 @@ impl Rows {
     }
 }
 
+/// A norm as a kernel argument: `Norm` in `device/reduce.cuh`.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct NormView {
-    gain: Ptr,
-    bias: Ptr,
+pub(super) struct NormArg {
+    gain: DevicePtr,
+    bias: DevicePtr,
+    /// 0 for no norm, 1 for RMSNorm, 2 for LayerNorm.
     kind: u32,
     eps: f32,
 }
 
-impl NormView {
-    pub(super) fn new(norm: Option<Norm<Rows>>, width: usize) -> Self {
+impl NormArg {
+    pub(super) fn new(norm: Option<Norm<CudaRows>>, width: usize) -> Self {
         let Some(Norm { gain, bias, centred, eps }) = norm else { return Self::default() };
-        let [gain, bias] =
-            [gain, bias].map(|row| row.map_or(Ptr::NULL, |row| row.of_shape(1, width)));
+        let [gain, bias] = [gain, bias]
+            .map(|row| row.map_or(DevicePtr::NULL, |row| row.ptr_checking_shape(1, width)));
         Self { gain, bias, kind: 1 + u32::from(centred), eps }
     }
 }

@@ -1,8 +1,8 @@
-//! Paged attention.
+//! Checks of paged attention.
 
 use std::ops::Range;
 
-use super::trial::invariant;
+use super::case::check_batch_invariance;
 use super::*;
 use crate::{Attention, Dtype, Heads, KvLayer, KvLayout, Norm, Ragged, Rope, Segment, Slot};
 
@@ -17,70 +17,82 @@ fn rotate(mut head: Vec<f64>, rope: &Rope, position: usize) -> Vec<f64> {
     head
 }
 
-/// Prompts and canvases.
-pub(super) fn prompts<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
-    let (dtype, sizes) = (trial.dtype(), trial.in_turn(&[[8, 16], [96, 96], [24, 64], [112, 128]]));
-    let [kv, group, len] = [3, 6, 80].map(|most| trial.size(1..most));
-    let (heads, [causal]) =
-        (Heads { query: kv * group, kv, size: trial.pick(&sizes) }, trial.flags());
+/// Every row attends: causally, as in a prompt, or to all rows, as in a diffusion canvas.
+pub(super) fn check_prefill<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+    let dtype = case.dtype();
+    let sizes = case.cycle_through(&[[8, 16], [96, 96], [24, 64], [112, 128]]);
+    let [kv, group, len] = [3, 6, 80].map(|most| case.size(1..most));
+    let heads = Heads { query: kv * group, kv, size: case.pick(&sizes) };
+    let [causal] = case.flags();
     let limits: Vec<_> = (0..len).map(|row| if causal { row + 1 } else { len }).collect();
-    attends(backend, trial, dtype, heads, len, &limits)
+    check_attention(backend, case, dtype, heads, len, &limits)
 }
 
 /// A few rows, each of which sees its own share of many keys.
-pub(super) fn histories<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
-    let (dtype, len) = (trial.dtype(), trial.in_turn(&[257, 2100, 500, 1000]) + trial.size(0..50));
-    let heads = Heads { query: trial.size(1..4), kv: 1, size: trial.pick(&[8, 24]) };
-    let limits = [trial.size(1..257), len, 256, trial.size(257..len + 1)];
-    attends(backend, trial, dtype, heads, len, &limits)
+pub(super) fn check_long_history<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+    let dtype = case.dtype();
+    let len = case.cycle_through(&[257, 2100, 500, 1000]) + case.size(0..50);
+    let heads = Heads { query: case.size(1..4), kv: 1, size: case.pick(&[8, 24]) };
+    let limits = [case.size(1..257), len, 256, case.size(257..len + 1)];
+    check_attention(backend, case, dtype, heads, len, &limits)
 }
 
-/// Caches `len` rows, of which the last attend: together, and then each alone.
-fn attends<B: Backend>(
+/// Caches `len` rows. The last `limits.len()` of them then attend: in one segment, in a segment
+/// each, and the first of them alone.
+fn check_attention<B: Backend>(
     backend: &mut B,
-    trial: &mut Trial,
+    case: &mut TestCase,
     dtype: Dtype,
     heads: Heads,
     len: usize,
     limits: &[usize],
-) -> Outcome {
-    let (Heads { query, kv, size }, layers, [interleaved, partial, normed]) =
-        (heads, trial.size(1..4), trial.flags());
-    let (layout, width, first) =
-        (KvLayout { heads, layers: 3, dtype }, (query + 2 * kv) * size, len - limits.len());
+) -> CheckResult {
+    let Heads { query: num_heads, kv: num_kv_heads, size: head_size } = heads;
+    let layers = case.size(1..4);
+    let [interleaved, partial, normed] = case.flags();
+    let layout = KvLayout { heads, layers: 3, dtype };
+    let width = (num_heads + 2 * num_kv_heads) * head_size;
+    // The first row that attends.
+    let first = len - limits.len();
     let frequencies =
-        (0..size / if partial { 4 } else { 2 }).map(|i| 0.7f32.powi(i as i32)).collect();
+        (0..head_size / if partial { 4 } else { 2 }).map(|i| 0.7f32.powi(i as i32)).collect();
     let rope = Rope { frequencies, amplitude: 1.1, interleaved };
-    let (qkv, gain, scale) =
-        (trial.values(len * width), trial.values(size), (size as f32).powf(-0.5));
+    let qkv = case.values(len * width);
+    let gain = case.values(head_size);
+    let scale = (head_size as f32).powf(-0.5);
 
-    let head = |row: usize, index: usize| widen(&qkv[row * width + index * size..][..size]);
-    let placed = |row, index| {
+    let head =
+        |row: usize, index: usize| widen(&qkv[row * width + index * head_size..][..head_size]);
+    let rotated_head = |row, index| {
         let head = head(row, index);
-        rotate(if normed { norm(&head, &gain, false, 1e-6) } else { head }, &rope, row)
+        rotate(if normed { rms_norm(&head, &gain, 1e-6) } else { head }, &rope, row)
     };
-    let cached = |entry: &dyn Fn(usize, usize) -> Vec<f64>, first: usize| {
-        Vec::from_iter(
-            (0..kv)
-                .map(|h| Vec::from_iter((0..len).map(|row| round(dtype, &entry(row, first + h))))),
-        )
+    // The cache entries, by KV head and then by row.
+    let cached = |entry: &dyn Fn(usize, usize) -> Vec<f64>, first_head: usize| {
+        let entries = |index| Vec::from_iter((0..len).map(|row| round(dtype, &entry(row, index))));
+        Vec::from_iter((first_head..first_head + num_kv_heads).map(entries))
     };
-    let (keys, values, mut want) = (cached(&placed, query), cached(&head, query + kv), Vec::new());
-    for (row, index) in (first..len).flat_map(|row| (0..query).map(move |index| (row, index))) {
-        let (own, shared) = (placed(row, index), index / (query / kv));
-        let scores =
-            keys[shared][..limits[row - first]].iter().map(|key| dot(&own, key) * f64::from(scale));
-        let weights = softmax(&Vec::from_iter(scores));
-        want.extend(
-            (0..size)
-                .map(|d| weights.iter().zip(&values[shared]).map(|(w, v)| w * v[d]).sum::<f64>()),
-        );
+    let keys = cached(&rotated_head, num_heads);
+    let values = cached(&head, num_heads + num_kv_heads);
+    let mut want = Vec::new();
+    for (row, &limit) in (first..len).zip(limits) {
+        for index in 0..num_heads {
+            let query = rotated_head(row, index);
+            let kv_head = index / (num_heads / num_kv_heads);
+            let scores =
+                keys[kv_head][..limit].iter().map(|key| dot(&query, key) * f64::from(scale));
+            let weights = softmax(&Vec::from_iter(scores));
+            for d in 0..head_size {
+                want.push(weights.iter().zip(&values[kv_head]).map(|(w, v)| w * v[d]).sum::<f64>());
+            }
+        }
     }
 
-    // Pages in reverse, so that a slot says nothing of a position.
-    let (slots, pages) = (layout.slots(layers), len / 16 + 1);
+    // Pages are used in reverse order, so that a kernel cannot work out a slot from a position.
+    let slots = layout.slots(layers);
+    let pages = len / 16 + 1;
     let slot = |i: usize| Slot::new((pages - 1 - i / slots) as u32, i % slots);
-    let gain = upload(backend, &gain, size);
+    let gain = upload(backend, &gain, head_size);
     let norm = normed.then_some(Norm { gain: Some(&gain), bias: None, centred: false, eps: 1e-6 });
     let attention = Attention {
         layer: KvLayer { index: layers - 1, of: layers },
@@ -88,13 +100,16 @@ fn attends<B: Backend>(
         key_norm: norm,
         scale,
     };
-    let (mut cache, mut plan, mut out) =
-        (backend.cache(layout, pages)?, B::Plan::default(), B::Rows::default());
-    let mut run = |rows: Range<usize>, chunk: usize, stores: bool| {
+    let mut cache = backend.cache(layout, pages)?;
+    let mut plan = B::Plan::default();
+    let mut out = B::Rows::default();
+    let mut run = |rows: Range<usize>, segment_rows: usize, stores: bool| {
         let mut batch = Ragged::default();
-        for start in (0..rows.len()).step_by(chunk) {
+        for start in (0..rows.len()).step_by(segment_rows) {
             let keys = batch.keys.len()..batch.keys.len() + len;
-            batch.segments.push(Segment { rows: start..rows.len().min(start + chunk), keys });
+            batch
+                .segments
+                .push(Segment { rows: start..rows.len().min(start + segment_rows), keys });
             batch.keys.extend((0..len).map(slot));
         }
         batch.positions.extend(rows.clone().map(|row| row as u32));
@@ -115,14 +130,15 @@ fn attends<B: Backend>(
         run(0..first, first, true)?;
     }
     let got = run(first..len, len, true)?;
-    // A rotated key may round to the neighbouring bf16.
-    trial.close(&got, &want, if dtype == Dtype::Bf16 { 1e-2 } else { 1e-5 })?;
-    invariant(&got, &run(first..len, 1, false)?)?;
-    invariant(&got[..query * size], &run(first..first + 1, 1, false)?)
+    // The bound for bf16 is wide, because a key rotated in f32 and one rotated in f64 may round to
+    // neighbouring values.
+    case.check_close(&got, &want, if dtype == Dtype::Bf16 { 1e-2 } else { 1e-5 })?;
+    check_batch_invariance(&got, &run(first..len, 1, false)?)?;
+    check_batch_invariance(&got[..num_heads * head_size], &run(first..first + 1, 1, false)?)
 }
 
-/// A mean entry replaces one of its sources.
-pub(super) fn means<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
+/// Averages two slots into one of them, and attends to the result.
+pub(super) fn check_average_kv<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
     let slots = [Slot::new(0, 3), Slot::new(1, 0), Slot::new(1, 1)];
     let batch = Ragged {
         positions: vec![0; 3],
@@ -140,14 +156,17 @@ pub(super) fn means<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
     });
     for dtype in [Dtype::F32, Dtype::Bf16] {
         let layout = KvLayout { heads: Heads { query: 1, kv: 1, size: 1 }, layers: 2, dtype };
-        let (mut cache, mut plan, mut out) =
-            (backend.cache(layout, 2)?, B::Plan::default(), B::Rows::default());
+        let mut cache = backend.cache(layout, 2)?;
+        let mut plan = B::Plan::default();
+        let mut out = B::Rows::default();
         backend.plan(&batch, None, &mut plan);
-        layers.iter().for_each(|layer| backend.store_kv(&qkv, &plan, layer, &mut cache));
+        for layer in &layers {
+            backend.store_kv(&qkv, &plan, layer, &mut cache);
+        }
         backend.average_kv(&slots[..2], slots[0], 2, &mut cache);
         for layer in &layers {
             backend.attend(&qkv, &plan, layer, &cache, &mut out);
-            trial.close(&backend.download(&out)?, &[5.0 * softmax(&[2.0, 0.0])[0]; 3], 1e-6)?;
+            case.check_close(&backend.download(&out)?, &[5.0 * softmax(&[2.0, 0.0])[0]; 3], 1e-6)?;
         }
     }
     Ok(())

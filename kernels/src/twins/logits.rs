@@ -1,25 +1,29 @@
-//! Reading logits.
+//! Checks of sampling, and of the statistics of logits.
 
-use super::trial::require;
+use super::case::require;
 use super::*;
 use crate::{Adjustment, Divergence, Draw, Query, Reading};
 
-/// Asks each query of its own copy of the row.
-fn read<B: Backend>(backend: &mut B, logits: &[f32], queries: &[Query]) -> Outcome<Vec<Reading>> {
-    let rows = upload(backend, &logits.repeat(queries.len()), logits.len());
-    Ok(backend.read(&rows, queries)?)
+/// Runs each request on its own copy of one row of logits.
+fn read<B: Backend>(
+    backend: &mut B,
+    logits: &[f32],
+    requests: &[Query],
+) -> CheckResult<Vec<Reading>> {
+    let rows = upload(backend, &logits.repeat(requests.len()), logits.len());
+    Ok(backend.read(&rows, requests)?)
 }
 
-fn token(reading: &Reading) -> f32 {
+fn sampled_token(reading: &Reading) -> f32 {
     reading.drawn.map_or(f32::NAN, |(token, _)| token as f32)
 }
 
-/// Whole numbers, for ties.
+/// Rounds values to whole numbers, so that some tie. Adding 0 turns -0 into 0.
 fn tied(values: &[f32]) -> Vec<f32> {
     values.iter().map(|value| (value * 3.0).round() + 0.0).collect()
 }
 
-/// The distribution that a draw samples.
+/// The distribution that these parameters sample from.
 fn distribution(logits: &[f32], draw: &Draw) -> Vec<f64> {
     let mut logits = widen(logits);
     for Adjustment { token, penalty, bias } in &draw.adjustments {
@@ -27,8 +31,11 @@ fn distribution(logits: &[f32], draw: &Draw) -> Vec<f64> {
         *logit = *logit * f64::from(*penalty).powf(-logit.signum()) + f64::from(*bias);
     }
     if let Some(words) = &draw.allowed {
-        let set = |token: usize| words.get(token / 32).is_some_and(|w| w & 1 << (token % 32) != 0);
-        (0..logits.len()).filter(|&token| !set(token)).for_each(|t| logits[t] = f64::NEG_INFINITY);
+        let is_allowed =
+            |token: usize| words.get(token / 32).is_some_and(|w| w & 1 << (token % 32) != 0);
+        for token in (0..logits.len()).filter(|&token| !is_allowed(token)) {
+            logits[token] = f64::NEG_INFINITY;
+        }
     }
     let p =
         softmax(&Vec::from_iter(logits.iter().map(|logit| logit / f64::from(draw.temperature))));
@@ -39,16 +46,20 @@ fn distribution(logits: &[f32], draw: &Draw) -> Vec<f64> {
     let mass = |tokens: &[usize]| tokens.iter().map(|&token| p[token]).sum::<f64>();
     let enough = f64::from(draw.top_p) * mass(&kept);
     kept.truncate((1..kept.len()).find(|&n| mass(&kept[..n]) >= enough).unwrap_or(usize::MAX));
-    let (total, mut shares) = (mass(&kept), vec![0.0; p.len()]);
-    kept.into_iter().for_each(|token| shares[token] = p[token] / total);
+    let total = mass(&kept);
+    let mut shares = vec![0.0; p.len()];
+    for token in kept {
+        shares[token] = p[token] / total;
+    }
     shares
 }
 
-pub(super) fn statistics<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
-    let (min_p, len) =
-        (trial.in_turn(&[0.0, 0.1]), trial.in_turn(&[2, 2, 600, 5000]) + trial.size(0..400));
-    let (logits, top, [reversed, uniform]) =
-        (tied(&trial.values(2 * len)), trial.size(0..25), trial.flags());
+pub(super) fn check_statistics<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+    let min_p = case.cycle_through(&[0.0, 0.1]);
+    let len = case.cycle_through(&[2, 2, 600, 5000]) + case.size(0..400);
+    let logits = tied(&case.values(2 * len));
+    let top = case.size(0..25);
+    let [reversed, uniform] = case.flags();
     let [p, earlier] = [&logits[..len], &logits[len..]].map(|logits| softmax(&widen(logits)));
     let earlier = if uniform { vec![1.0 / len as f64; len] } else { earlier };
     let flatten = |p: &[f64]| {
@@ -61,33 +72,34 @@ pub(super) fn statistics<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outc
         .into_iter()
         .zip(flatten(&p))
         .map(|(e, p)| if reversed { p } else { -e } * (p / e).ln());
-    let (order, divergence) =
-        (ranked(&p), Some(Divergence { earlier: (!uniform).then_some(1), min_p, reversed }));
-    let query =
+    let order = ranked(&p);
+    let divergence = Some(Divergence { earlier: (!uniform).then_some(1), min_p, reversed });
+    let request =
         Query { draw: Some(Draw::default()), given: Some(1), top, divergence, survey: None };
     let rows = upload(backend, &logits, len);
-    let got = backend.read(&rows, &[query])?.remove(0);
+    let got = backend.read(&rows, &[request])?.remove(0);
 
     let best = &order[..top.min(len)];
     let (tokens, logprobs): (Vec<_>, Vec<_>) =
         got.top.iter().map(|&(token, logprob)| (token as f32, logprob)).unzip();
-    trial.equal(&tokens, &Vec::from_iter(best.iter().map(|&token| token as f32)))?;
-    trial.equal(&[token(&got)], &[order[0] as f32])?;
-    trial.close(&logprobs, &Vec::from_iter(best.iter().map(|&token| p[token].ln())), 1e-6)?;
+    case.check_equal(&tokens, &Vec::from_iter(best.iter().map(|&token| token as f32)))?;
+    case.check_equal(&[sampled_token(&got)], &[order[0] as f32])?;
+    case.check_close(&logprobs, &Vec::from_iter(best.iter().map(|&token| p[token].ln())), 1e-6)?;
     let want = [p[order[0]].ln(), p[1].ln(), p.iter().map(|p| -p * p.ln()).sum(), terms.sum()];
     let got = [got.drawn.map(|drawn| drawn.1), got.given, Some(got.entropy), got.divergence];
-    trial.close(&got.map(|value| value.unwrap_or(f32::NAN)), &want, 1e-6)
+    case.check_close(&got.map(|value| value.unwrap_or(f32::NAN)), &want, 1e-6)
 }
 
-/// Draws invert the truncated distribution.
-pub(super) fn draws<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
-    let [top_k, top_p] = [(); 2].map(|()| trial.in_turn(&[true, false]));
-    let (len, [ties, masked, min_p]) =
-        (trial.in_turn(&[2, 1100]) + trial.size(0..120), trial.flags());
-    let logits = if ties { tied(&trial.values(len)) } else { trial.values(len) };
-    // Fewer words than the row needs, or more. Token 1 is always allowed.
-    let words = (0..trial.size(len / 64 + 1..len / 32 + 4))
-        .map(|_| trial.size(0..1 << 32) as u32 | 2)
+/// Checks that sampling inverts the cumulative distribution that is left after truncation.
+pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+    let top_k = case.cycle_through(&[true, false]);
+    let top_p = case.cycle_through(&[true, false]);
+    let len = case.cycle_through(&[2, 1100]) + case.size(0..120);
+    let [ties, masked, min_p] = case.flags();
+    let logits = if ties { tied(&case.values(len)) } else { case.values(len) };
+    // The mask may have fewer words than the row needs, or more. Token 1 is always allowed.
+    let words = (0..case.size(len / 64 + 1..len / 32 + 4))
+        .map(|_| case.size(0..1 << 32) as u32 | 2)
         .collect();
     let draw = Draw {
         adjustments: vec![
@@ -95,16 +107,18 @@ pub(super) fn draws<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
             Adjustment { token: 1, penalty: 0.5, bias: -0.5 },
         ],
         allowed: masked.then_some(words),
-        temperature: trial.real(0.3..2.0),
-        min_p: if min_p { trial.real(0.0..0.5) } else { 0.0 },
-        top_k: if top_k { trial.size(1..40) } else { 0 },
-        top_p: if top_p { trial.real(-0.1..1.0).max(0.0) } else { 1.0 },
+        temperature: case.real(0.3..2.0),
+        min_p: if min_p { case.real(0.0..0.5) } else { 0.0 },
+        top_k: if top_k { case.size(1..40) } else { 0 },
+        top_p: if top_p { case.real(-0.1..1.0).max(0.0) } else { 1.0 },
         uniform: 0.0,
     };
     let p = distribution(&logits, &draw);
-    let (order, entropy) = (ranked(&p), p.iter().filter(|&&p| p > 0.0).map(|p| -p * p.ln()).sum());
+    let order = ranked(&p);
+    let entropy = p.iter().filter(|&&p| p > 0.0).map(|p| -p * p.ln()).sum();
 
-    // Both ends of some tokens' intervals, the least likely among them; then the greedy draw.
+    // Sample near both ends of some tokens' intervals of the cumulative distribution, starting with
+    // the least likely token. The last request is greedy.
     let likely = &order[..order.partition_point(|&token| p[token] > 1e-3).max(1)];
     let tokens: Vec<_> = likely
         .iter()
@@ -116,36 +130,37 @@ pub(super) fn draws<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
         uniform: p[..token].iter().sum::<f64>() + within * p[token],
         ..draw.clone()
     };
-    let draws = tokens
+    let params = tokens
         .iter()
         .zip([0.01, 0.99].into_iter().cycle())
         .map(point)
         .chain([Draw { temperature: 0.0, ..draw.clone() }]);
-    let mut queries: Vec<_> =
-        draws.map(|draw| Query { draw: Some(draw), ..Query::default() }).collect();
-    queries[0].survey = Some(draw.clone());
-    let readings = read(backend, &logits, &queries)?;
+    let mut requests: Vec<_> =
+        params.map(|draw| Query { draw: Some(draw), ..Query::default() }).collect();
+    requests[0].survey = Some(draw.clone());
+    let readings = read(backend, &logits, &requests)?;
     let want: Vec<_> = tokens.iter().chain(&order[..1]).map(|&token| token as f32).collect();
-    trial.equal(&Vec::from_iter(readings.iter().map(token)), &want)?;
+    case.check_equal(&Vec::from_iter(readings.iter().map(sampled_token)), &want)?;
     let got = readings[0].survey.unwrap_or_default();
-    trial.close(
+    case.check_close(
         &[got.drawn, got.best[0], got.best[1], got.entropy],
         &[p[tokens[0]], p[order[0]], p[order[1]], entropy],
         1e-5,
     )
 }
 
-/// Broken logits are reported, and banned tokens never drawn.
-pub(super) fn broken<B: Backend>(backend: &mut B, trial: &mut Trial) -> Outcome {
+/// Checks that a NaN or +infinity among the logits shows as a NaN entropy, and that a banned token
+/// is never sampled.
+pub(super) fn check_non_finite<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
     let ban = Adjustment { token: 0, penalty: 1e-38, bias: f32::NEG_INFINITY };
     let draw = Draw { adjustments: vec![ban], temperature: 1.0, top_p: 0.5, ..Draw::default() };
-    let query = [Query { draw: Some(draw), top: 2, ..Query::default() }];
-    let reading = read(backend, &[9.0, f32::NEG_INFINITY, 1.0], &query)?.remove(0);
-    trial.equal(&[token(&reading)], &[2.0])?;
+    let request = [Query { draw: Some(draw), top: 2, ..Query::default() }];
+    let reading = read(backend, &[9.0, f32::NEG_INFINITY, 1.0], &request)?.remove(0);
+    case.check_equal(&[sampled_token(&reading)], &[2.0])?;
     require(reading.entropy.is_finite(), "an impossible token spoils the entropy")?;
     [f32::NAN, f32::INFINITY].into_iter().try_for_each(|broken| {
         require(
-            read(backend, &[0.0, broken, 1.0], &query)?[0].entropy.is_nan(),
+            read(backend, &[0.0, broken, 1.0], &request)?[0].entropy.is_nan(),
             "a broken logit is not reported",
         )
     })

@@ -1,50 +1,59 @@
-//! Every operation against its plain twin: the same formula in f64, written for clarity alone.
+//! Checks every operation against its reference: the same formula in f64, written for clarity
+//! alone.
 //!
-//! A twin is written once for all back ends. The tests run it, and so does `gyre self-test`.
+//! Each check is written once for all back ends. The tests run them, and so does `gyre self-test`.
 
 mod attention;
+mod case;
 mod dense;
 mod logits;
 mod quantized;
 mod rows;
 mod timings;
-mod trial;
 
+use self::case::{CheckResult, TestCase};
 pub use self::timings::Timing;
-use self::trial::{Outcome, Trial};
 use crate::{Backend, Cpu, Cuda, DeviceError};
 
-type Twin<B> = fn(&mut B, &mut Trial) -> Outcome;
+/// Runs one case of an operation on a back end, and compares the result with the reference.
+type CheckFn<B> = fn(&mut B, &mut TestCase) -> CheckResult;
 
-/// Each with whether it has only one case.
-fn twins<B: Backend>() -> [(&'static str, Twin<B>, bool); 16] {
+/// Whether a check has many seeded cases, or always runs the same one.
+#[derive(Clone, Copy, PartialEq)]
+enum Cases {
+    Seeded,
+    Fixed,
+}
+
+/// Every check, with its name in the report.
+fn checks<B: Backend>() -> [(&'static str, CheckFn<B>, Cases); 16] {
     [
-        ("moving rows", rows::moves, false),
-        ("blending rows", rows::blends, false),
-        ("transposes", rows::transposes, false),
-        ("noise", rows::noise, false),
-        ("norms", dense::norms, false),
-        ("embeddings", dense::embeddings, false),
-        ("activations", dense::activations, true),
-        ("products", dense::products, false),
-        ("integer products", quantized::products, false),
-        ("grouped products", dense::mixtures, false),
-        ("attention", attention::prompts, false),
-        ("long attention", attention::histories, false),
-        ("mean entries", attention::means, true),
-        ("statistics", logits::statistics, false),
-        ("draws", logits::draws, false),
-        ("broken logits", logits::broken, true),
+        ("moving rows", rows::check_gather_and_scatter, Cases::Seeded),
+        ("blending rows", rows::check_elementwise, Cases::Seeded),
+        ("transposes", rows::check_transpose, Cases::Seeded),
+        ("noise", rows::check_noise, Cases::Seeded),
+        ("norms", dense::check_norm, Cases::Seeded),
+        ("embeddings", dense::check_embed, Cases::Seeded),
+        ("activations", dense::check_activations, Cases::Fixed),
+        ("products", dense::check_matmul, Cases::Seeded),
+        ("integer products", quantized::check_matmul, Cases::Seeded),
+        ("grouped products", dense::check_moe, Cases::Seeded),
+        ("attention", attention::check_prefill, Cases::Seeded),
+        ("long attention", attention::check_long_history, Cases::Seeded),
+        ("mean entries", attention::check_average_kv, Cases::Fixed),
+        ("statistics", logits::check_statistics, Cases::Seeded),
+        ("draws", logits::check_sampling, Cases::Seeded),
+        ("broken logits", logits::check_non_finite, Cases::Fixed),
     ]
 }
 
-/// How one operation fared.
+/// The result of checking one operation.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Verdict {
-    /// The operation.
+    /// The operation's name.
     pub name: &'static str,
-    /// The cases that it passed.
+    /// How many cases passed.
     pub cases: u64,
     /// The largest error against the formula in f64, as a share of its bound.
     pub error: f64,
@@ -63,7 +72,7 @@ pub enum Subject {
 }
 
 impl Subject {
-    /// The device, in words.
+    /// A description of the device, for the report.
     pub fn describe(&self) -> String {
         match self {
             Self::Cpu(cpu) => cpu.describe(),
@@ -71,41 +80,53 @@ impl Subject {
         }
     }
 
-    /// Runs the first cases of each twin, here and on `cpu`. The first two are small, and eight reach
-    /// every kernel. If `exactly`, the two back ends must agree to the bit.
-    pub fn compare(&mut self, cpu: &mut Cpu, cases: u64, exactly: bool) -> Vec<Verdict> {
+    /// Runs the first `cases` cases of each check, on this back end and on `cpu`. The first two
+    /// cases are small, and eight reach every kernel. With `bit_exact`, the two back ends must
+    /// agree to the bit.
+    pub fn compare(&mut self, cpu: &mut Cpu, cases: u64, bit_exact: bool) -> Vec<Verdict> {
         match self {
-            Self::Cpu(subject) => compare(subject, cpu, cases, exactly),
-            Self::Cuda(subject) => compare(&mut **subject, cpu, cases, exactly),
+            Self::Cpu(backend) => compare(backend, cpu, cases, bit_exact),
+            Self::Cuda(backend) => compare(&mut **backend, cpu, cases, bit_exact),
         }
     }
 
     /// Times the main operations, at sizes that suit the device's speed.
     pub fn time(&mut self) -> Result<Vec<Timing>, DeviceError> {
         match self {
-            Self::Cpu(subject) => timings::time(subject),
-            Self::Cuda(subject) => timings::time(&mut **subject),
+            Self::Cpu(backend) => timings::time(backend),
+            Self::Cuda(backend) => timings::time(&mut **backend),
         }
     }
 }
 
-fn compare<B: Backend>(subject: &mut B, cpu: &mut Cpu, cases: u64, exactly: bool) -> Vec<Verdict> {
-    let pairs = twins::<B>().into_iter().zip(twins::<Cpu>());
-    let verdicts = pairs.map(|((name, twin, single), (_, twin_on_cpu, _))| {
-        let mut verdict = Verdict { name, cases: 0, error: 0.0, difference: 0.0, failure: None };
-        let outcome = (0..if single { 1 } else { cases }).try_for_each(|case| {
-            let (mut own, mut other) = (Trial::new(case), Trial::new(case));
-            twin(subject, &mut own)?;
-            twin_on_cpu(cpu, &mut other).map_err(|problem| format!("on the CPU, {}", problem.0))?;
-            verdict.difference = verdict.difference.max(own.difference(&other, exactly)?);
-            (verdict.error, verdict.cases) = (verdict.error.max(own.error), case + 1);
-            Outcome::Ok(())
+fn compare<B: Backend>(
+    backend: &mut B,
+    cpu: &mut Cpu,
+    cases: u64,
+    bit_exact: bool,
+) -> Vec<Verdict> {
+    let mut reports = Vec::new();
+    for ((name, check, kind), (_, check_on_cpu, _)) in
+        checks::<B>().into_iter().zip(checks::<Cpu>())
+    {
+        let mut report = Verdict { name, cases: 0, error: 0.0, difference: 0.0, failure: None };
+        let num_cases = if kind == Cases::Fixed { 1 } else { cases };
+        let outcome = (0..num_cases).try_for_each(|seed| {
+            let mut own = TestCase::new(seed);
+            let mut on_cpu = TestCase::new(seed);
+            check(backend, &mut own)?;
+            check_on_cpu(cpu, &mut on_cpu)
+                .map_err(|problem| format!("on the CPU, {}", problem.0))?;
+            report.difference = report.difference.max(own.difference(&on_cpu, bit_exact)?);
+            report.error = report.error.max(own.error);
+            report.cases += 1;
+            CheckResult::Ok(())
         });
-        verdict.failure =
-            outcome.err().map(|problem| format!("case {}: {}", verdict.cases, problem.0));
-        verdict
-    });
-    verdicts.collect()
+        report.failure =
+            outcome.err().map(|problem| format!("case {}: {}", report.cases, problem.0));
+        reports.push(report);
+    }
+    reports
 }
 
 fn upload<B: Backend>(backend: &mut B, values: &[f32], width: usize) -> B::Rows {
@@ -118,6 +139,7 @@ fn widen(values: &[f32]) -> Vec<f64> {
     values.iter().map(|&value| value.into()).collect()
 }
 
+/// Rounds values as an operand of this precision is rounded.
 fn round(dtype: crate::Dtype, values: &[f64]) -> Vec<f64> {
     let narrow = |&value: &f64| half::bf16::from_f32(value as f32).to_f64();
     if dtype == crate::Dtype::Bf16 { values.iter().map(narrow).collect() } else { values.into() }
@@ -127,13 +149,14 @@ fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
-fn norm(x: &[f64], gain: &[f32], centred: bool, eps: f64) -> Vec<f64> {
-    let mean = if centred { x.iter().sum::<f64>() / x.len() as f64 } else { 0.0 };
-    let variance = x.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / x.len() as f64;
-    x.iter()
-        .zip(gain)
-        .map(|(x, &gain)| (x - mean) / (variance + eps).sqrt() * f64::from(gain))
-        .collect()
+fn rms_norm(x: &[f64], gain: &[f32], eps: f64) -> Vec<f64> {
+    let mean_square = x.iter().map(|x| x.powi(2)).sum::<f64>() / x.len() as f64;
+    x.iter().zip(gain).map(|(x, &gain)| x / (mean_square + eps).sqrt() * f64::from(gain)).collect()
+}
+
+fn layer_norm(x: &[f64], gain: &[f32], eps: f64) -> Vec<f64> {
+    let mean = x.iter().sum::<f64>() / x.len() as f64;
+    rms_norm(&Vec::from_iter(x.iter().map(|x| x - mean)), gain, eps)
 }
 
 fn softmax(logits: &[f64]) -> Vec<f64> {
@@ -142,7 +165,7 @@ fn softmax(logits: &[f64]) -> Vec<f64> {
     logits.iter().map(|logit| (logit - highest).exp() / total).collect()
 }
 
-/// Indices, best first, and the lowest first among equals.
+/// The indices of `values`, from the largest value down. A tie goes to the lowest index.
 fn ranked(values: &[f64]) -> Vec<usize> {
     let mut indices: Vec<_> = (0..values.len()).collect();
     indices.sort_by(|&a, &b| values[b].total_cmp(&values[a]));

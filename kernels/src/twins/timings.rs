@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::dense::{plain, view};
+use super::dense::{plain_weights, view};
 use super::upload;
 use crate::{
     Attention, Backend, DeviceError, Draw, Dtype, Heads, KvLayer, KvLayout, Norm, Product,
@@ -11,9 +11,10 @@ use crate::{
 
 type Result<T> = std::result::Result<T, DeviceError>;
 
-/// The most calls between two waits for the device. A slow one is timed alone.
-const CALLS: u32 = 32;
-const SLOW: Duration = Duration::from_millis(2);
+/// The most calls between two waits for the device.
+const MAX_CALLS: u32 = 32;
+/// Calls are repeated until they fill this time. A call that takes longer is timed alone.
+const ROUND_TIME: Duration = Duration::from_millis(2);
 
 /// One operation at one size.
 #[derive(Clone, Debug)]
@@ -21,21 +22,23 @@ const SLOW: Duration = Duration::from_millis(2);
 pub struct Timing {
     /// The operation and its shape.
     pub name: String,
-    /// For one call, with the same operands as the last.
+    /// The time of one call, when it repeats the previous call's operands.
     pub elapsed: Duration,
-    /// Bytes of weights, cache or rows that it reads.
+    /// Bytes of weights, cache or rows that one call reads.
     pub bytes: usize,
-    /// Multiplications and additions, where they are what counts.
+    /// The multiplications and additions in one call, or `None` if arithmetic is not what limits
+    /// it.
     pub operations: Option<usize>,
 }
 
-/// Quadruples the width until the device is kept busy, or the sizes are a large model's.
+/// Times the operations at one hidden size. Starting from 64, that size is quadrupled until a
+/// matmul keeps the device busy, or it reaches a large model's 4096.
 pub(super) fn time<B: Backend>(backend: &mut B) -> Result<Vec<Timing>> {
     let mut width = 64;
     loop {
         let mut bench = Bench { backend, width, timings: Vec::new() };
-        bench.products()?;
-        if width == 4096 || bench.timings.iter().any(|timing| timing.elapsed > SLOW) {
+        bench.matmuls()?;
+        if width == 4096 || bench.timings.iter().any(|timing| timing.elapsed > ROUND_TIME) {
             bench.attention()?;
             bench.reductions()?;
             return Ok(bench.timings);
@@ -64,29 +67,36 @@ impl<B: Backend> Bench<'_, B> {
     ) -> Result<()> {
         let mut round = |calls: u32| {
             let began = Instant::now();
-            (0..calls).for_each(|_| call(self.backend));
+            for _ in 0..calls {
+                call(self.backend);
+            }
             self.backend.finish().map(|()| began.elapsed() / calls)
         };
         round(1)?;
         let mut elapsed = round(1)?;
-        let calls = (SLOW.div_duration_f32(elapsed) as u32).min(CALLS);
+        let calls = (ROUND_TIME.div_duration_f32(elapsed) as u32).min(MAX_CALLS);
         // On a GPU the second round is captured as a graph, and the rest replay it.
-        for _ in (0..4).filter(|_| calls > 0) {
-            elapsed = elapsed.min(round(calls)?);
+        if calls > 0 {
+            for _ in 0..4 {
+                elapsed = elapsed.min(round(calls)?);
+            }
         }
         self.timings.push(Timing { name, elapsed, bytes, operations });
         Ok(())
     }
 
-    fn products(&mut self) -> Result<()> {
-        let (width, weights) = (self.width, values(self.width * self.width));
-        let (parts, mut out) = ([view(&weights, width)], B::Rows::default());
+    fn matmuls(&mut self) -> Result<()> {
+        let width = self.width;
+        let weights = values(width * width);
+        let parts = [view(&weights, width)];
+        let mut out = B::Rows::default();
         let integers =
             [Quantization::Int8, Quantization::Int4].map(|integers| (Dtype::Bf16, Some(integers)));
         for (dtype, quantization) in
             [(Dtype::F32, None), (Dtype::Bf16, None)].into_iter().chain(integers)
         {
-            let matrix = self.backend.pack(Weights { quantization, ..plain(&parts, dtype) })?;
+            let matrix =
+                self.backend.pack(Weights { quantization, ..plain_weights(&parts, dtype) })?;
             let (format, bits) = quantization
                 .map_or((dtype.to_string(), 8 * dtype.size()), |q| (q.to_string(), q.bits()));
             for rows in [1, 16, 256] {
@@ -106,7 +116,8 @@ impl<B: Backend> Bench<'_, B> {
     }
 
     fn attention(&mut self) -> Result<()> {
-        let (keys, size) = (self.width, self.width.min(128));
+        let keys = self.width;
+        let size = self.width.min(128);
         let heads = Heads { query: self.width / size, kv: (self.width / size).div_ceil(4), size };
         let width = (heads.query + 2 * heads.kv) * size;
         let layer = Attention {
@@ -116,11 +127,12 @@ impl<B: Backend> Bench<'_, B> {
             scale: 0.1,
         };
         let slots: Vec<_> = (0..keys).map(|key| Slot::new(key as u32 / 16, key % 16)).collect();
-        let (mut plan, mut out) = Default::default();
+        let mut plan = B::Plan::default();
+        let mut out = B::Rows::default();
         for dtype in [Dtype::F32, Dtype::Bf16] {
             let layout = KvLayout { heads, layers: 1, dtype };
             let mut cache = self.backend.cache(layout, keys / 16)?;
-            // The first fills the cache.
+            // Prefill comes first, because it fills the cache that the single row then reads.
             for rows in [keys, 1] {
                 let batch = Ragged {
                     positions: vec![0; rows],
@@ -149,8 +161,11 @@ impl<B: Backend> Bench<'_, B> {
     }
 
     fn reductions(&mut self) -> Result<()> {
-        let (rows, width, vocab) = (16, self.width, 32 * self.width);
-        let (x, mut out) = (upload(self.backend, &values(rows * width), width), B::Rows::default());
+        let rows = 16;
+        let width = self.width;
+        let vocab = 32 * width;
+        let x = upload(self.backend, &values(rows * width), width);
+        let mut out = B::Rows::default();
         let norm = Norm { gain: None, bias: None, centred: false, eps: 1e-6 };
         self.measure(format!("norm, {rows} x {width}"), 4 * rows * width, None, |backend| {
             backend.norm(&x, norm, false, &mut out);
@@ -158,13 +173,13 @@ impl<B: Backend> Bench<'_, B> {
         let logits = upload(self.backend, &values(rows * vocab), vocab);
         for (name, temperature) in [("greedy", 0.0), ("top-p", 1.0)] {
             let draw = Some(Draw { temperature, top_p: 0.9, uniform: 0.5, ..Draw::default() });
-            let queries = vec![Query { draw, ..Query::default() }; rows];
+            let requests = vec![Query { draw, ..Query::default() }; rows];
             self.measure(
                 format!("{name} draw, {rows} x {vocab}"),
                 4 * rows * vocab,
                 None,
                 |backend| {
-                    drop(backend.post_read(&logits, &queries));
+                    drop(backend.post_read(&logits, &requests));
                 },
             )?;
         }

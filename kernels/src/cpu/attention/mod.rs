@@ -1,61 +1,66 @@
 //! Paged attention.
 //!
-//! A work item is a few queries of one sequence that share a KV head: neighbouring rows, grouped
-//! heads, or both. It scores all their keys, takes an exact softmax, and sums the values in order.
-//! A query's arithmetic does not depend on the others, which only share its loads.
+//! A work item is a few queries of one sequence that share a KV head: neighbouring rows, the query
+//! heads of one group, or both. It scores all their keys, takes an exact softmax, and sums the
+//! values in order. The queries of an item share their loads of keys and values, but no arithmetic,
+//! so a query's result does not depend on the others.
 
 mod tile;
 
 use std::ops::Range;
 
-use self::tile::{BLOCK, Phase, Table, Vector};
+use self::tile::{F32Vector, KV_BLOCK, Phase, ScoreTable};
 
-use super::cache::{Cache, Stored, Strip};
+use super::cache::{CpuKvCache, KvStrip, KvVector};
 use super::math::{exponentiate, normalise};
-use super::memory::Rows;
-use super::plan::Plan;
-use super::pool::Disjoint;
+use super::memory::CpuRows;
+use super::plan::CpuAttentionPlan;
+use super::pool::DisjointSlice;
 use super::simd::{LANES, Simd, prefetch, with_simd};
 use super::{Cpu, with_scratch};
 use crate::{Attention, Dtype, KvLayout, Slot};
 
-/// Queries in a work item.
-const QUERIES: usize = 32;
-/// From so many queries on, it pays to widen a block of entries once for all of them.
-const MANY: usize = 8;
+/// The most queries in a work item.
+const ITEM_QUERIES: usize = 32;
+/// With at least this many queries, it pays to convert a block of cache entries to f32 once for all
+/// of them.
+const MIN_QUERIES_TO_WIDEN: usize = 8;
 
-/// Some of a segment's queries, numbered by row and then by head within the group.
-pub(super) struct Item {
+/// One thread's unit of work: some of a segment's queries. Query `row * group + i` is the `i`th of
+/// a row's query heads that share a KV head.
+pub(super) struct AttentionItem {
     segment: usize,
     queries: Range<usize>,
 }
 
 pub(super) fn attend(
     cpu: &mut Cpu,
-    qkv: &Rows,
-    plan: &Plan,
-    attention: &Attention<Rows>,
-    cache: &Cache,
-    out: &mut Rows,
+    qkv: &CpuRows,
+    plan: &CpuAttentionPlan,
+    attention: &Attention<CpuRows>,
+    cache: &CpuKvCache,
+    out: &mut CpuRows,
 ) {
-    let (layout, heads) = (cache.layout, cache.layout.heads);
+    let layout = cache.layout;
+    let heads = layout.heads;
     let group = heads.query / heads.kv;
     cpu.items.clear();
     for (segment, span) in plan.batch.segments.iter().enumerate() {
         let (start, end) = (span.rows.start * group, span.rows.end * group);
-        let item = |first| Item { segment, queries: first..end.min(first + QUERIES) };
-        cpu.items.extend((start..end).step_by(QUERIES).map(item));
+        let item = |first| AttentionItem { segment, queries: first..end.min(first + ITEM_QUERIES) };
+        cpu.items.extend((start..end).step_by(ITEM_QUERIES).map(item));
     }
 
-    let out = Disjoint::new(out.reshape(qkv.len(), heads.query * heads.size));
-    let job = Job { qkv, plan, attention, layout, out };
-    let (target, items) = (cpu.target, &cpu.items);
+    let out = DisjointSlice::new(out.reshape(qkv.len(), heads.query * heads.size));
+    let job = AttentionJob { qkv, plan, attention, layout, out };
+    let target = cpu.target;
+    let items = &cpu.items;
     let keys: usize = plan.batch.limits.iter().map(|&limit| limit as usize).sum();
     cpu.pool.run(heads.kv * items.len(), keys * heads.query * heads.size, |index| {
         let (head, item) = (index / items.len(), &items[index % items.len()]);
         with_scratch(|scratch| match layout.dtype {
             Dtype::F32 => {
-                with_simd!(target, |s| job.run::<_, Vector>(
+                with_simd!(target, |s| job.run::<_, F32Vector>(
                     s,
                     cache.pages.as_slice(),
                     item,
@@ -76,66 +81,89 @@ pub(super) fn attend(
     });
 }
 
-struct Job<'a> {
-    qkv: &'a Rows,
-    plan: &'a Plan,
-    attention: &'a Attention<'a, Rows>,
+/// The arguments of one call of [`attend`], which all threads share.
+struct AttentionJob<'a> {
+    qkv: &'a CpuRows,
+    plan: &'a CpuAttentionPlan,
+    attention: &'a Attention<'a, CpuRows>,
     layout: KvLayout,
-    out: Disjoint<'a, f32>,
+    out: DisjointSlice<'a, f32>,
 }
 
-impl Job<'_> {
+impl AttentionJob<'_> {
+    /// Computes the queries of `item` that belong to the KV head `head`.
     #[inline(always)]
-    fn run<S: Simd, T: Stored>(
+    fn run<S: Simd, T: KvVector>(
         &self,
         s: S,
         pages: &[T],
-        item: &Item,
+        item: &AttentionItem,
         head: usize,
-        scratch: &mut Rows,
+        scratch: &mut CpuRows,
     ) {
-        let (batch, heads) = (&self.plan.batch, self.layout.heads);
-        let (group, count, entry) =
-            (heads.query / heads.kv, item.queries.len(), self.layout.entry_len());
-        let place = |query: usize| (query / group, (head * group + query % group) * heads.size);
+        let batch = &self.plan.batch;
+        let heads = self.layout.heads;
+        let group = heads.query / heads.kv;
+        let count = item.queries.len();
+        let entry = self.layout.entry_len();
+        // A query's row, and its first column in both `qkv` and the output.
+        let locate = |query: usize| (query / group, (head * group + query % group) * heads.size);
         let limit = |query: usize| batch.limits[query / group] as usize;
         let longest = item.queries.clone().map(limit).max().unwrap_or(0);
         let slots = &batch.keys[batch.segments[item.segment].keys.clone()][..longest];
-        let [keys, values] = Strip::of(&self.layout, self.attention.layer, head)
-            .map(|strip| Entries { pages, strip, slots });
+        let [keys, values] = KvStrip::of(&self.layout, self.attention.layer, head)
+            .map(|strip| HeadEntries { pages, strip, slots });
 
         let stride = longest.next_multiple_of(LANES);
-        let scratch = scratch.reshape(1, (BLOCK + count) * entry + count * stride);
-        let (wide, rest) = scratch.split_at_mut(BLOCK * entry);
-        let (wide, (vectors, scores)) = (wide.as_chunks_mut().0, rest.split_at_mut(count * entry));
-        (0..BLOCK).for_each(|index| keys.prefetch(index));
+        // Scratch holds a block of entries in f32, a vector for each query, and each query's
+        // scores. The vectors are first the queries, and later the weighted sums of the values.
+        let scratch = scratch.reshape(1, (KV_BLOCK + count) * entry + count * stride);
+        let (widened_block, rest) = scratch.split_at_mut(KV_BLOCK * entry);
+        let widened_block = widened_block.as_chunks_mut().0;
+        let (vectors, scores) = rest.split_at_mut(count * entry);
+        (0..KV_BLOCK).for_each(|index| keys.prefetch(index));
         vectors.fill(0.0);
         for (query, out) in item.queries.clone().zip(vectors.chunks_exact_mut(entry)) {
-            let (row, column) = place(query);
+            let (row, column) = locate(query);
             let source = &self.qkv.row(row)[column..][..heads.size];
             normalise(s, source, self.attention.query_norm, &mut out[..heads.size]);
             self.plan.rotate(row, out);
         }
 
-        keys.sweep(s, Phase::Score, vectors, Table { values: scores, stride }, wide, Some(values));
+        keys.sweep(
+            s,
+            Phase::Score,
+            vectors,
+            ScoreTable { values: scores, stride },
+            widened_block,
+            Some(values),
+        );
 
-        let mut totals = [0.0; QUERIES];
+        let mut totals = [0.0; ITEM_QUERIES];
         for ((query, scores), total) in
             item.queries.clone().zip(scores.chunks_exact_mut(stride)).zip(&mut totals)
         {
-            let (seen, hidden) = scores.split_at_mut(limit(query));
-            *total = exponentiate(s, seen, self.attention.scale);
-            hidden.fill(0.0);
+            let (visible, masked) = scores.split_at_mut(limit(query));
+            *total = exponentiate(s, visible, self.attention.scale);
+            masked.fill(0.0);
         }
 
         vectors.fill(0.0);
-        values.sweep(s, Phase::Weigh, vectors, Table { values: scores, stride }, wide, None);
+        values.sweep(
+            s,
+            Phase::SumValues,
+            vectors,
+            ScoreTable { values: scores, stride },
+            widened_block,
+            None,
+        );
 
         for ((query, sums), total) in
             item.queries.clone().zip(vectors.chunks_exact(entry)).zip(totals)
         {
-            let (row, column) = place(query);
-            // SAFETY: each head of each row belongs to one work item.
+            let (row, column) = locate(query);
+            // SAFETY: each query head of each row belongs to exactly one work item, so no other
+            // thread takes this part of the output.
             let out =
                 unsafe { self.out.slice(row * heads.query * heads.size + column, heads.size) };
             for (out, sum) in out.iter_mut().zip(sums) {
@@ -147,14 +175,15 @@ impl Job<'_> {
 
 /// One head's keys, or its values, in the order that a sequence sees them.
 #[derive(Clone, Copy)]
-struct Entries<'a, T> {
+struct HeadEntries<'a, T> {
     pages: &'a [T],
-    strip: Strip,
+    strip: KvStrip,
     slots: &'a [Slot],
 }
 
-impl<T: Stored> Entries<'_, T> {
-    /// Pages are scattered, so the hardware cannot guess which entries come next.
+impl<T: KvVector> HeadEntries<'_, T> {
+    /// Prefetches the entry at `index`, if there is one. Pages are scattered, so the hardware
+    /// cannot guess which entries come next.
     #[inline(always)]
     fn prefetch(self, index: usize) {
         if let Some(&slot) = self.slots.get(index) {
@@ -165,42 +194,43 @@ impl<T: Stored> Entries<'_, T> {
         }
     }
 
-    /// Runs one phase over all the entries, a block at a time. Meanwhile it fetches the next block,
-    /// and in the end the first of what `follows`.
+    /// Runs one phase over all the entries, a block at a time, while it prefetches the next block.
+    /// During the last block it prefetches the first block of `next_entries`.
     #[inline(always)]
     fn sweep<S: Simd>(
         self,
         s: S,
         phase: Phase,
         vectors: &mut [f32],
-        scores: Table,
-        wide: &mut [Vector],
-        follows: Option<Self>,
+        scores: ScoreTable,
+        widened_block: &mut [F32Vector],
+        next_entries: Option<Self>,
     ) {
         let (vectors, len) = (vectors.as_chunks_mut().0, self.strip.entry);
-        for (start, slots) in (0..).step_by(BLOCK).zip(self.slots.chunks(BLOCK)) {
-            let scores = Table { values: &mut scores.values[start..], stride: scores.stride };
-            let (next, shift) = match follows {
-                Some(follows) if start + BLOCK >= self.slots.len() => (follows, 0),
-                _ => (self, start + BLOCK),
+        for (start, slots) in (0..).step_by(KV_BLOCK).zip(self.slots.chunks(KV_BLOCK)) {
+            let scores = ScoreTable { values: &mut scores.values[start..], stride: scores.stride };
+            let (next, shift) = match next_entries {
+                Some(next_entries) if start + KV_BLOCK >= self.slots.len() => (next_entries, 0),
+                _ => (self, start + KV_BLOCK),
             };
-            let mut entries: [&[T]; BLOCK] = [&[]; BLOCK];
+            let mut entries: [&[T]; KV_BLOCK] = [&[]; KV_BLOCK];
             for (entry, &slot) in entries.iter_mut().zip(slots) {
                 *entry = &self.pages[self.strip.offset(slot)..][..len];
             }
             let entries = &entries[..slots.len()];
-            if vectors.len() < MANY * len {
+            if vectors.len() < MIN_QUERIES_TO_WIDEN * len {
                 phase.run(s, entries, vectors, scores, |index| next.prefetch(shift + index));
                 continue;
             }
-            let mut widened: [&[Vector]; BLOCK] = [&[]; BLOCK];
-            for (index, (entry, wide)) in entries.iter().zip(wide.chunks_exact_mut(len)).enumerate()
+            let mut widened: [&[F32Vector]; KV_BLOCK] = [&[]; KV_BLOCK];
+            for (index, (entry, widened_block)) in
+                entries.iter().zip(widened_block.chunks_exact_mut(len)).enumerate()
             {
                 next.prefetch(shift + index);
-                for (wide, vector) in wide.iter_mut().zip(*entry) {
-                    *wide = s.to_array(vector.load(s));
+                for (widened_block, vector) in widened_block.iter_mut().zip(*entry) {
+                    *widened_block = s.to_array(vector.load(s));
                 }
-                widened[index] = wide;
+                widened[index] = widened_block;
             }
             phase.run(s, &widened[..slots.len()], vectors, scores, |_| ());
         }

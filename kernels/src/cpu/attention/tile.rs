@@ -2,60 +2,69 @@
 //!
 //! Queries go in groups that fit the registers. A query's arithmetic is the same in any group.
 
-use crate::cpu::cache::Stored;
+use crate::cpu::cache::KvVector;
 use crate::cpu::simd::{LANES, Simd};
 
-/// Entries that stay in the first-level cache while the queries take turns.
-pub(super) const BLOCK: usize = 32;
+/// The number of cache entries in a block, which stays in the L1 cache while every query uses it.
+pub(super) const KV_BLOCK: usize = 32;
 
-pub(super) type Vector = [f32; LANES];
+pub(super) type F32Vector = [f32; LANES];
 
-/// Each query's row of something, `stride` apart.
-pub(super) struct Table<'a> {
+/// The attention scores of some queries. Query `q`'s scores start at `values[q * stride]`.
+pub(super) struct ScoreTable<'a> {
     pub(super) values: &'a mut [f32],
     pub(super) stride: usize,
 }
 
-/// The two halves of attention. `fetch(i)` is called about when entry `i` is first used.
+/// The two halves of attention, before and after the softmax.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Phase {
-    /// `scores[q][i] = vectors[q] . entries[i]`, rounded up to four entries.
+    /// `scores[q][i] = dot(vectors[q], entries[i])`. Scores are written four at a time, so up to
+    /// three past the last entry are overwritten too.
     Score,
     /// `vectors[q] += scores[q][i] * entries[i]`, in order.
-    Weigh,
+    SumValues,
 }
 
 impl Phase {
+    /// Runs this phase on one block of entries. It calls `prefetch_entry(i)` at about the time when
+    /// entry `i` is first used, which spreads the caller's prefetches over the work.
     #[inline(always)]
-    pub(super) fn run<S: Simd, T: Stored>(
+    pub(super) fn run<S: Simd, T: KvVector>(
         self,
         s: S,
         entries: &[&[T]],
-        vectors: &mut [Vector],
-        scores: Table,
-        fetch: impl Fn(usize) + Copy,
+        vectors: &mut [F32Vector],
+        scores: ScoreTable,
+        prefetch_entry: impl Fn(usize) + Copy,
     ) {
-        let (len, stride) = (entries[0].len(), scores.stride);
-        let (count, mut first) = (vectors.len() / len, 0);
+        let len = entries[0].len();
+        let stride = scores.stride;
+        let count = vectors.len() / len;
+        let mut first = 0;
         macro_rules! group {
             ($queries:literal) => {{
                 let (vectors, scores) =
                     (&mut vectors[first * len..], &mut scores.values[first * stride..]);
-                let scores = Table { values: scores, stride };
-                let fetch = |i| {
+                let scores = ScoreTable { values: scores, stride };
+                let prefetch_entry = |i| {
                     if first == 0 {
-                        fetch(i)
+                        prefetch_entry(i)
                     }
                 };
                 match self {
-                    Self::Score => score::<S, T, $queries>(s, entries, vectors, scores, fetch),
-                    Self::Weigh => weigh::<S, T, $queries>(s, entries, vectors, scores, fetch),
+                    Self::Score => {
+                        score::<S, T, $queries>(s, entries, vectors, scores, prefetch_entry)
+                    }
+                    Self::SumValues => {
+                        sum_values::<S, T, $queries>(s, entries, vectors, scores, prefetch_entry)
+                    }
                 }
                 $queries
             }};
         }
         while first < count {
-            first += match if S::WIDE { count - first } else { 1 } {
+            first += match if S::MANY_REGISTERS { count - first } else { 1 } {
                 1 => group!(1),
                 2 | 3 => group!(2),
                 _ => group!(4),
@@ -65,18 +74,18 @@ impl Phase {
 }
 
 #[inline(always)]
-fn score<S: Simd, T: Stored, const Q: usize>(
+fn score<S: Simd, T: KvVector, const Q: usize>(
     s: S,
     keys: &[&[T]],
-    queries: &[Vector],
-    scores: Table,
-    fetch: impl Fn(usize),
+    queries: &[F32Vector],
+    scores: ScoreTable,
+    prefetch_entry: impl Fn(usize),
 ) {
     let len = keys[0].len();
-    let queries: [&[Vector]; Q] = std::array::from_fn(|q| &queries[q * len..][..len]);
+    let queries: [&[F32Vector]; Q] = std::array::from_fn(|q| &queries[q * len..][..len]);
     for (index, four) in keys.chunks(4).enumerate() {
-        (4 * index..4 * index + 4).for_each(&fetch);
-        // Past the end, the last key stands in; nobody reads those scores.
+        (4 * index..4 * index + 4).for_each(&prefetch_entry);
+        // A last group of under four keys repeats its last key. The extra scores are never read.
         let key = |k: usize| &four[k.min(four.len() - 1)][..len];
         let (keys, mut sums) = ([key(0), key(1), key(2), key(3)], [[s.splat(0.0); 4]; Q]);
         for vector in 0..len {
@@ -94,39 +103,42 @@ fn score<S: Simd, T: Stored, const Q: usize>(
 }
 
 #[inline(always)]
-fn weigh<S: Simd, T: Stored, const Q: usize>(
+fn sum_values<S: Simd, T: KvVector, const Q: usize>(
     s: S,
     values: &[&[T]],
-    sums: &mut [Vector],
-    weights: Table,
-    fetch: impl Fn(usize),
+    sums: &mut [F32Vector],
+    weights: ScoreTable,
+    prefetch_entry: impl Fn(usize),
 ) {
     let weights: [&[f32]; Q] =
         std::array::from_fn(|q| &weights.values[q * weights.stride..][..values.len()]);
-    let (len, mut first) = (values[0].len(), 0);
+    let len = values[0].len();
+    let mut first = 0;
     while first < len {
-        let fetch = |i| {
+        let prefetch_entry = |i| {
             if first == 0 {
-                fetch(i)
+                prefetch_entry(i)
             }
         };
         first += match len - first {
-            1 => weigh_vectors::<S, T, Q, 1>(s, values, weights, first, sums, fetch),
-            2 | 3 => weigh_vectors::<S, T, Q, 2>(s, values, weights, first, sums, fetch),
-            _ => weigh_vectors::<S, T, Q, 4>(s, values, weights, first, sums, fetch),
+            1 => sum_value_vectors::<S, T, Q, 1>(s, values, weights, first, sums, prefetch_entry),
+            2 | 3 => {
+                sum_value_vectors::<S, T, Q, 2>(s, values, weights, first, sums, prefetch_entry)
+            }
+            _ => sum_value_vectors::<S, T, Q, 4>(s, values, weights, first, sums, prefetch_entry),
         };
     }
 }
 
-/// [`weigh`] for `N` vectors of the head, from the `first`. Returns `N`.
+/// Does [`sum_values`] for `N` of the head's vectors, starting at `first`. Returns `N`.
 #[inline(always)]
-fn weigh_vectors<S: Simd, T: Stored, const Q: usize, const N: usize>(
+fn sum_value_vectors<S: Simd, T: KvVector, const Q: usize, const N: usize>(
     s: S,
     values: &[&[T]],
     weights: [&[f32]; Q],
     first: usize,
-    out: &mut [Vector],
-    fetch: impl Fn(usize),
+    out: &mut [F32Vector],
+    prefetch_entry: impl Fn(usize),
 ) -> usize {
     let (len, mut sums) = (values[0].len(), [[s.splat(0.0); N]; Q]);
     for (q, sums) in sums.iter_mut().enumerate() {
@@ -135,7 +147,7 @@ fn weigh_vectors<S: Simd, T: Stored, const Q: usize, const N: usize>(
         }
     }
     for (index, value) in values.iter().enumerate() {
-        fetch(index);
+        prefetch_entry(index);
         for (n, value) in value[first..first + N].iter().enumerate() {
             let value = value.load(s);
             for (sums, weights) in sums.iter_mut().zip(weights) {

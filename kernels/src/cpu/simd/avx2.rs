@@ -52,7 +52,7 @@ macro_rules! binary {
 impl Simd for Avx2 {
     type V = V;
 
-    const WIDE: bool = false;
+    const MANY_REGISTERS: bool = false;
     const BYTE_BIAS: i32 = 128;
     const HALVED_SUMS: bool = true;
 
@@ -122,7 +122,8 @@ impl Simd for Avx2 {
             cast(if NIBBLES {
                 _mm256_add_epi16(sum, _mm256_maddubs_epi16(weights, x))
             } else {
-                // A pair of unsigned bytes would saturate 16 bits, and a pair of magnitudes cannot.
+                // `maddubs` adds two products in 16 bits, which unsigned 8-bit weights could
+                // saturate. So the weights become signed, and their signs move to `x`.
                 let weights = _mm256_xor_si256(weights, _mm256_set1_epi8(i8::MIN));
                 let pairs =
                     _mm256_maddubs_epi16(_mm256_abs_epi8(weights), _mm256_sign_epi8(x, weights));

@@ -37,7 +37,7 @@ type V = __m512;
 impl Simd for Avx512 {
     type V = V;
 
-    const WIDE: bool = true;
+    const MANY_REGISTERS: bool = true;
 
     #[inline(always)]
     fn enter<T>(self, kernel: impl FnOnce() -> T) -> T {
@@ -67,7 +67,8 @@ impl Simd for Avx512 {
             let products = if NIBBLES {
                 _mm512_madd_epi16(_mm512_maddubs_epi16(weights, x), _mm512_set1_epi16(1))
             } else {
-                // A pair of full bytes would saturate 16 bits, so even and odd ones go apart.
+                // `maddubs` adds two products in 16 bits, which 8-bit weights could saturate. So
+                // the even and the odd bytes are widened and multiplied separately.
                 let even = _mm512_and_si512(weights, _mm512_set1_epi16(0xff));
                 let even =
                     _mm512_madd_epi16(even, _mm512_srai_epi16::<8>(_mm512_slli_epi16::<8>(x)));
@@ -120,23 +121,29 @@ impl Simd for Avx512 {
 }
 
 impl Avx512 {
-    /// The bytes of `table` that `indices` name, within each sixteen.
+    /// Replaces each byte of `indices` by that byte of `table`, within each 16-byte quarter.
     #[inline(always)]
     pub(in crate::cpu) fn look_up(self, table: V, indices: V) -> V {
         // SAFETY: `self` proves that the processor has AVX-512.
         cast(unsafe { _mm512_shuffle_epi8(cast(table), cast(indices)) })
     }
 
-    /// 16-bit values from their bytes. Of each sixteen, eight go to one result and eight to the other.
+    /// Joins low and high bytes into 16-bit values. Of each 16-byte quarter, the first eight go to
+    /// the first result and the rest to the second.
     #[inline(always)]
-    pub(in crate::cpu) fn zip_bytes(self, lows: V, highs: V) -> [V; 2] {
-        let (lows, highs) = (cast(lows), cast(highs));
+    pub(in crate::cpu) fn zip_bytes(self, low_bytes: V, high_bytes: V) -> [V; 2] {
+        let (low_bytes, high_bytes) = (cast(low_bytes), cast(high_bytes));
         // SAFETY: `self` proves that the processor has AVX-512.
-        cast(unsafe { [_mm512_unpacklo_epi8(lows, highs), _mm512_unpackhi_epi8(lows, highs)] })
+        cast(unsafe {
+            [
+                _mm512_unpacklo_epi8(low_bytes, high_bytes),
+                _mm512_unpackhi_epi8(low_bytes, high_bytes),
+            ]
+        })
     }
 }
 
-/// Declares the proof that the processor has an extension of AVX-512.
+/// Declares a type whose values prove that the processor has an extension of AVX-512.
 macro_rules! extension {
     ($name:ident, $feature:tt) => {
         #[derive(Clone, Copy)]
@@ -168,7 +175,7 @@ impl Avx512Vnni {
     /// [`Simd::dot_bytes`] in one instruction.
     #[inline(always)]
     pub(in crate::cpu) fn dot_bytes(self, weights: V, x: V, sum: V) -> V {
-        // SAFETY: `self` proves that the instruction exists.
+        // SAFETY: `self` proves that the processor has AVX-512 VNNI.
         cast(unsafe { _mm512_dpbusd_epi32(cast(sum), cast(weights), cast(x)) })
     }
 }
@@ -177,7 +184,8 @@ impl Avx512Bf16 {
     /// `sum` plus, in each lane, the products of the two bf16 values in `a` and in `b`.
     #[inline(always)]
     pub(in crate::cpu) fn dot(self, a: V, b: V, sum: V) -> V {
-        // SAFETY: `self` proves that the instruction exists, and any 64 bytes are a valid operand.
+        // SAFETY: `self` proves that the processor has AVX-512 BF16, and any 64 bytes are a valid
+        // `__m512bh`.
         unsafe { _mm512_dpbf16_ps(sum, transmute::<V, __m512bh>(a), transmute::<V, __m512bh>(b)) }
     }
 }

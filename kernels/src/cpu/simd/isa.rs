@@ -37,9 +37,9 @@ const NAMES: [(Isa, &str); 6] = [
 ];
 
 impl Isa {
-    /// Those that this processor has, the fastest first.
+    /// The instruction sets that this processor has, the fastest first.
     pub fn available() -> Vec<Self> {
-        NAMES.iter().map(|&(isa, _)| isa).filter(|&isa| Target::detect(isa).is_some()).collect()
+        NAMES.iter().map(|&(isa, _)| isa).filter(|&isa| SimdTarget::detect(isa).is_some()).collect()
     }
 }
 
@@ -62,7 +62,7 @@ impl FromStr for Isa {
 
 /// An instruction set, with the proof that the processor has it.
 #[derive(Clone, Copy)]
-pub(in crate::cpu) enum Target {
+pub(in crate::cpu) enum SimdTarget {
     Portable(Portable),
     #[cfg(target_arch = "x86_64")]
     Avx2(Avx2),
@@ -72,7 +72,7 @@ pub(in crate::cpu) enum Target {
     Neon(Neon),
 }
 
-impl Target {
+impl SimdTarget {
     pub(in crate::cpu) fn detect(isa: Isa) -> Option<Self> {
         match isa {
             Isa::Portable => Some(Self::Portable(Portable)),
@@ -101,27 +101,27 @@ impl Target {
 /// the one for `target`.
 macro_rules! with_simd {
     ($target:expr, |$s:ident| $kernel:expr) => {{
-        use $crate::cpu::simd::{Simd, Target};
+        use $crate::cpu::simd::{Simd, SimdTarget};
         match $target {
-            Target::Portable($s) => Simd::enter(
+            SimdTarget::Portable($s) => Simd::enter(
                 $s,
                 #[inline(always)]
                 || $kernel,
             ),
             #[cfg(target_arch = "x86_64")]
-            Target::Avx2($s) => Simd::enter(
+            SimdTarget::Avx2($s) => Simd::enter(
                 $s,
                 #[inline(always)]
                 || $kernel,
             ),
             #[cfg(target_arch = "x86_64")]
-            Target::Avx512($s, ..) => Simd::enter(
+            SimdTarget::Avx512($s, ..) => Simd::enter(
                 $s,
                 #[inline(always)]
                 || $kernel,
             ),
             #[cfg(target_arch = "aarch64")]
-            Target::Neon($s) => Simd::enter(
+            SimdTarget::Neon($s) => Simd::enter(
                 $s,
                 #[inline(always)]
                 || $kernel,

@@ -16,18 +16,19 @@ mod portable;
 #[cfg(target_arch = "x86_64")]
 pub(super) use avx512::{Avx512, Avx512Bf16, Avx512Vnni};
 pub use isa::Isa;
-pub(super) use isa::{Target, with_simd};
+pub(super) use isa::{SimdTarget, with_simd};
 
 pub(super) const LANES: usize = 16;
 
 pub(super) trait Simd: Copy + Send + Sync {
     type V: Copy;
 
-    /// Whether there are registers for 32 vectors; otherwise tiles are sized for eight.
-    const WIDE: bool;
-    /// What [`Self::dot_bytes`] takes off each weight of eight bits.
+    /// Whether the registers hold 32 vectors. If not, tiles are sized for eight.
+    const MANY_REGISTERS: bool;
+    /// The constant that [`Self::dot_bytes`] subtracts from each 8-bit weight before it multiplies.
     const BYTE_BIAS: i32 = 0;
-    /// Whether it keeps a lane's sum of nibble products as two of 16 bits, which hold a group's.
+    /// Whether [`Self::dot_bytes`] keeps each lane's sum of 4-bit products as two 16-bit sums.
+    /// Those are wide enough for one quantisation group, and [`Self::join_halves`] adds them.
     const HALVED_SUMS: bool = false;
 
     /// Runs `kernel`, which must be `#[inline(always)]`, with this instruction set enabled.
@@ -50,7 +51,7 @@ pub(super) trait Simd: Copy + Send + Sync {
     fn dot_bytes<const NIBBLES: bool>(self, weights: Self::V, x: Self::V, sum: Self::V) -> Self::V;
     fn to_float(self, integers: Self::V) -> Self::V;
 
-    /// Adds up the two halves of each lane, where there are [`Self::HALVED_SUMS`].
+    /// With [`Self::HALVED_SUMS`], adds each lane's two 16-bit sums into one of 32 bits.
     #[inline(always)]
     fn join_halves(self, sums: Self::V) -> Self::V {
         sums
@@ -62,12 +63,12 @@ pub(super) trait Simd: Copy + Send + Sync {
     fn div(self, a: Self::V, b: Self::V) -> Self::V;
     /// `a * b + c`.
     fn fma(self, a: Self::V, b: Self::V, c: Self::V) -> Self::V;
-    /// `b` if either is not a number.
+    /// The larger value in each lane, or `b` if either is NaN.
     fn max(self, a: Self::V, b: Self::V) -> Self::V;
-    /// `b` if either is not a number.
+    /// The smaller value in each lane, or `b` if either is NaN.
     fn min(self, a: Self::V, b: Self::V) -> Self::V;
 
-    /// The sums of four vectors, each added up by the same tree.
+    /// The sum of the lanes of each of four vectors. All four are added in the same order.
     fn sum4(self, vectors: [Self::V; 4]) -> [f32; 4];
 
     #[inline(always)]
@@ -116,11 +117,12 @@ pub(super) fn prefetch(address: *const u8) {
     let _ = address;
 }
 
-/// Likewise for a line that is about to be written, which other cores must give up.
+/// Starts loading a cache line that is about to be written, and takes it from the other cores'
+/// caches.
 #[inline(always)]
 pub(super) fn prefetch_to_write(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch never faults, and processors that lack this one pass over it.
+    // SAFETY: a prefetch never faults, and processors that lack `prefetchw` treat it as a no-op.
     unsafe {
         std::arch::asm!("prefetchw [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }

@@ -59,7 +59,7 @@ macro_rules! binary {
     )*};
 }
 
-// Stable Rust has no intrinsics for these two instructions.
+// Stable Rust has no intrinsics for `sdot` and `fcvtl`, so these two functions use assembly.
 #[inline]
 #[target_feature(enable = "neon,dotprod")]
 fn signed_dot(a: float32x4_t, b: float32x4_t, mut sum: float32x4_t) -> float32x4_t {
@@ -84,7 +84,7 @@ fn widen_f16(bits: uint16x4_t) -> float32x4_t {
 impl Simd for Neon {
     type V = V;
 
-    const WIDE: bool = false;
+    const MANY_REGISTERS: bool = false;
     const BYTE_BIAS: i32 = 128;
 
     #[inline(always)]
@@ -166,7 +166,8 @@ impl Simd for Neon {
 
     #[inline(always)]
     fn dot_bytes<const NIBBLES: bool>(self, weights: V, x: V, sum: V) -> V {
-        // The instruction takes signed bytes, which nibbles are already.
+        // `sdot` takes signed bytes. Nibbles fit as they are, and flipping the top bit of an 8-bit
+        // weight subtracts `BYTE_BIAS`.
         let flip = if NIBBLES { 0 } else { 0x80 };
         quarters!(|i| signed_dot(cast(veorq_u8(cast(weights[i]), vdupq_n_u8(flip))), x[i], sum[i]))
     }

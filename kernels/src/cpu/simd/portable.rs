@@ -27,7 +27,7 @@ macro_rules! lanewise {
 impl Simd for Portable {
     type V = V;
 
-    const WIDE: bool = false;
+    const MANY_REGISTERS: bool = false;
 
     #[inline]
     fn enter<T>(self, kernel: impl FnOnce() -> T) -> T {
@@ -105,7 +105,8 @@ impl Simd for Portable {
         min(a, b) = if a < b { a } else { b };
     }
 
-    /// Not fused: without the instruction, `mul_add` is a slow library call.
+    /// Multiplies and adds in two steps: without an FMA instruction, `mul_add` is a slow library
+    /// call.
     #[inline(always)]
     fn fma(self, a: V, b: V, c: V) -> V {
         self.add(self.mul(a, b), c)

@@ -2,64 +2,70 @@
 
 use bytemuck::cast;
 
-use super::{Ahead, Format, Line, Vector};
-use crate::cpu::compact::{Palette, UNIT, Unit};
+use super::{Line, Prefetcher, Vector, WeightFormat};
+use crate::cpu::compact::{CompactUnit, Palette, UNIT_WEIGHTS};
 use crate::cpu::matrix::PANEL;
 use crate::cpu::simd::{Avx512, Avx512Bf16, LANES, Simd, prefetch};
 
-/// Reads the units of one panel after another, in order.
+/// A cursor over the units of one compact panel, which it unpacks in order.
 #[derive(Clone, Copy)]
-pub(in crate::cpu) struct Compact<'a> {
+pub(in crate::cpu) struct CompactBf16<'a> {
     dot: Avx512Bf16,
     palettes: &'a [Palette],
     palette: &'a Palette,
-    highs: Vector<Avx512Bf16>,
-    /// The next stray, by its place in the list.
-    stray: usize,
-    /// Units up to that one.
-    until: u32,
+    high_bytes: Vector<Avx512Bf16>,
+    /// The index, in the palette's list, of the next outlier unit.
+    outlier: usize,
+    /// How many ordinary units come before the next outlier.
+    units_to_outlier: u32,
 }
 
-impl<'a> Compact<'a> {
+impl<'a> CompactBf16<'a> {
     pub(in crate::cpu) fn new(dot: Avx512Bf16, palettes: &'a [Palette]) -> Self {
-        let highs = bytemuck::Zeroable::zeroed();
-        Self { dot, palettes, palette: &palettes[0], highs, stray: 0, until: 0 }.at(0, 0)
+        let high_bytes = bytemuck::Zeroable::zeroed();
+        Self { dot, palettes, palette: &palettes[0], high_bytes, outlier: 0, units_to_outlier: 0 }
+            .seek(0, 0)
     }
 
-    /// Looks ahead from the unit that comes `next`. The strays lie outside the stream of weights.
+    /// Counts the units from unit `next` to the next outlier, and prefetches that outlier's high
+    /// bytes, which are stored apart from the panel.
     #[inline(always)]
-    fn expect(&mut self, next: u32) {
-        self.until = self.palette.strays.get(self.stray).map_or(u32::MAX, |unit| unit - next);
-        let highs = self.palette.stray_highs.as_ptr().wrapping_add(self.stray).cast::<u8>();
+    fn seek_outlier(&mut self, next: u32) {
+        self.units_to_outlier =
+            self.palette.outliers.get(self.outlier).map_or(u32::MAX, |unit| unit - next);
+        let high_bytes =
+            self.palette.outlier_high_bytes.as_ptr().wrapping_add(self.outlier).cast::<u8>();
         for offset in [0, 64, 127] {
-            prefetch(highs.wrapping_add(offset));
+            prefetch(high_bytes.wrapping_add(offset));
         }
     }
 
-    /// The four lines of the next unit.
+    /// Unpacks the next unit into its four cache lines of bf16.
     #[inline(always)]
-    fn unpack(&mut self, unit: &Unit) -> [[Vector<Self>; 2]; 2] {
+    fn unpack(&mut self, unit: &CompactUnit) -> [[Vector<Self>; 2]; 2] {
         let s = self.dot.0;
-        let highs: [Vector<Self>; 2] = if self.until == 0 {
+        let high_bytes: [Vector<Self>; 2] = if self.units_to_outlier == 0 {
             std::hint::cold_path();
-            let (index, highs) =
-                (self.palette.strays[self.stray], &self.palette.stray_highs[self.stray]);
-            self.stray += 1;
-            self.expect(index + 1);
-            cast(*highs)
+            let (index, high_bytes) = (
+                self.palette.outliers[self.outlier],
+                &self.palette.outlier_high_bytes[self.outlier],
+            );
+            self.outlier += 1;
+            self.seek_outlier(index + 1);
+            cast(*high_bytes)
         } else {
-            self.until -= 1;
+            self.units_to_outlier -= 1;
             let indices = s.split_nibbles(cast(unit[0]));
-            [s.look_up(self.highs, indices[0]), s.look_up(self.highs, indices[1])]
+            [s.look_up(self.high_bytes, indices[0]), s.look_up(self.high_bytes, indices[1])]
         };
-        [s.zip_bytes(cast(unit[1]), highs[0]), s.zip_bytes(cast(unit[2]), highs[1])]
+        [s.zip_bytes(cast(unit[1]), high_bytes[0]), s.zip_bytes(cast(unit[2]), high_bytes[1])]
     }
 }
 
-impl Format for Compact<'_> {
+impl WeightFormat for CompactBf16<'_> {
     type Simd = Avx512;
-    type Block = [Unit; LANES / 2];
-    const INPUTS: usize = <Avx512Bf16 as Format>::INPUTS;
+    type Block = [CompactUnit; LANES / 2];
+    const INPUTS: usize = <Avx512Bf16 as WeightFormat>::INPUTS;
     const ROWS: usize = Avx512Bf16::ROWS;
 
     #[inline(always)]
@@ -73,12 +79,12 @@ impl Format for Compact<'_> {
     }
 
     #[inline(always)]
-    fn at(mut self, panel: usize, input: usize) -> Self {
-        let first = (input * PANEL / UNIT) as u32;
+    fn seek(mut self, panel: usize, input: usize) -> Self {
+        let first = (input * PANEL / UNIT_WEIGHTS) as u32;
         self.palette = &self.palettes[panel];
-        self.highs = cast([self.palette.highs; 4]);
-        self.stray = self.palette.strays.partition_point(|&unit| unit < first);
-        self.expect(first);
+        self.high_bytes = cast([self.palette.high_bytes; 4]);
+        self.outlier = self.palette.outliers.partition_point(|&unit| unit < first);
+        self.seek_outlier(first);
         self
     }
 
@@ -93,11 +99,11 @@ impl Format for Compact<'_> {
         lines: &[Line; ROWS],
         block: &Self::Block,
         first: usize,
-        ahead: &mut Ahead,
+        prefetcher: &mut Prefetcher,
         sums: &mut [[Vector<Self>; VECTORS]; ROWS],
     ) {
         for (index, unit) in block.iter().enumerate() {
-            ahead.fetch(3);
+            prefetcher.fetch(3);
             let weights = self.unpack(unit);
             for lane in 0..2 {
                 for (line, sums) in lines.iter().zip(&mut *sums) {

@@ -4,26 +4,27 @@ use std::hint::black_box;
 
 use bytemuck::Pod;
 
-use super::{Ahead, Format, Line, MAX_ROWS, Vector};
+use super::{Line, MAX_ROWS, Prefetcher, Vector, WeightFormat};
 #[cfg(target_arch = "x86_64")]
 use crate::cpu::simd::{Avx512, Avx512Bf16};
 use crate::cpu::simd::{LANES, Simd};
 
-/// A format in which each lane of a line is broadcast and multiplied on its own.
-pub(in crate::cpu) trait Float: Copy + Sync {
+/// A weight format whose matmul broadcasts each lane of an input line, and multiplies it by a
+/// vector of weights.
+pub(in crate::cpu) trait FloatFormat: Copy + Sync {
     type Simd: Simd;
-    /// The part of a panel that meets two neighbouring lanes of a line.
+    /// The weights of a panel that two neighbouring lanes of an input line are multiplied by.
     type Step: Pod;
     const INPUTS: usize = LANES;
 
     fn simd(self) -> Self::Simd;
 
-    /// One vector of the panel, for the first or the second of the two lanes.
+    /// Loads one of the panel's two vectors of weights, for the first or the second lane of a step.
     fn weights(self, step: &Self::Step, lane: usize, vector: usize) -> Vector<Self>;
 
     #[inline(always)]
     fn enter<T>(self, kernel: impl FnOnce() -> T) -> T {
-        Float::simd(self).enter(kernel)
+        FloatFormat::simd(self).enter(kernel)
     }
 
     #[inline(always)]
@@ -33,29 +34,29 @@ pub(in crate::cpu) trait Float: Copy + Sync {
 
     #[inline(always)]
     fn fma(self, x: Vector<Self>, weights: Vector<Self>, sum: Vector<Self>) -> Vector<Self> {
-        Float::simd(self).fma(x, weights, sum)
+        FloatFormat::simd(self).fma(x, weights, sum)
     }
 }
 
-impl<F: Float> Format for F {
+impl<F: FloatFormat> WeightFormat for F {
     type Simd = F::Simd;
     type Block = [F::Step; LANES / 2];
     const INPUTS: usize = F::INPUTS;
-    const ROWS: usize = if F::Simd::WIDE { MAX_ROWS } else { 6 };
+    const ROWS: usize = if F::Simd::MANY_REGISTERS { MAX_ROWS } else { 6 };
 
     #[inline(always)]
     fn simd(self) -> F::Simd {
-        Float::simd(self)
+        FloatFormat::simd(self)
     }
 
     #[inline(always)]
     fn enter<T>(self, kernel: impl FnOnce() -> T) -> T {
-        Float::enter(self, kernel)
+        FloatFormat::enter(self, kernel)
     }
 
     #[inline(always)]
     fn pack(self, values: &[f32], line: &mut Line) {
-        Float::pack(self, values, line);
+        FloatFormat::pack(self, values, line);
     }
 
     #[inline(always)]
@@ -64,15 +65,17 @@ impl<F: Float> Format for F {
         lines: &[Line; ROWS],
         block: &Self::Block,
         first: usize,
-        ahead: &mut Ahead,
+        prefetcher: &mut Prefetcher,
         sums: &mut [[Vector<F>; VECTORS]; ROWS],
     ) {
-        let s = Float::simd(*self);
-        // Where registers are few, the second lane loads its weights again. If the compiler saw that
-        // they are the same, it would keep them, and move sums to the stack.
-        let blocks = [block, if F::Simd::WIDE || ROWS < 5 { block } else { black_box(block) }];
+        let s = FloatFormat::simd(*self);
+        // With few registers, the second lane of a step must load its weights again. `black_box`
+        // hides that they come from the same memory, or the compiler would keep them in registers
+        // and spill sums to the stack.
+        let blocks =
+            [block, if F::Simd::MANY_REGISTERS || ROWS < 5 { block } else { black_box(block) }];
         for index in 0..LANES / 2 {
-            ahead.fetch(size_of::<F::Step>() / size_of::<Line>());
+            prefetcher.fetch(size_of::<F::Step>() / size_of::<Line>());
             for (lane, block) in blocks.into_iter().enumerate() {
                 let mut weights = [s.splat(0.0); VECTORS];
                 for (vector, weights) in weights.iter_mut().enumerate() {
@@ -94,7 +97,7 @@ macro_rules! widened {
         #[derive(Clone, Copy)]
         pub(in crate::cpu) struct $name<S>(pub(in crate::cpu) S);
 
-        impl<S: Simd> Float for $name<S> {
+        impl<S: Simd> FloatFormat for $name<S> {
             type Simd = S;
             type Step = $step;
 
@@ -116,9 +119,9 @@ widened!(F32, [[Line; 2]; 2], |s, step, lane, vector| s.load(&step[lane][vector]
 widened!(F16, [[[u16; LANES]; 2]; 2], |s, step, lane, vector| s.load_f16(&step[lane][vector]));
 widened!(Bf16, [Line; 2], |s, step, lane, vector| s.split_bf16(s.load(&step[vector]))[lane]);
 
-/// Each lane holds two bf16 inputs.
+/// With the bf16 dot-product instruction, each lane holds two inputs.
 #[cfg(target_arch = "x86_64")]
-impl Float for Avx512Bf16 {
+impl FloatFormat for Avx512Bf16 {
     type Simd = Avx512;
     type Step = [[Line; 2]; 2];
     const INPUTS: usize = 2 * LANES;

@@ -1,17 +1,18 @@
 //! Quantised weights. Inputs are quantised to 8 bits in the same groups, and a group's products
 //! add up exactly, in integers, before its two scales apply.
 
-use super::{Ahead, Format, Line, Vector};
+use super::{Line, Prefetcher, Vector, WeightFormat};
 #[cfg(target_arch = "x86_64")]
 use crate::cpu::simd::{Avx512, Avx512Vnni};
 use crate::cpu::simd::{LANES, Simd};
-use crate::quantize::{GROUP, nearest};
+use crate::quantize::{QUANT_GROUP, round_to_i8};
 
-/// Lanes of a line that hold a group's inputs. Its scale and its offset follow them.
-const WORDS: usize = GROUP / 4;
+/// The lanes of a packed input line that hold a group's 8-bit codes. The next lane holds the
+/// group's scale, and the one after it the zero-point correction.
+const CODE_LANES: usize = QUANT_GROUP / 4;
 
-/// A way to multiply bytes.
-pub(in crate::cpu) trait Bytes: Copy + Sync {
+/// An instruction set's dot product of bytes.
+pub(in crate::cpu) trait ByteDot: Copy + Sync {
     type Simd: Simd;
 
     fn simd(self) -> Self::Simd;
@@ -22,9 +23,9 @@ pub(in crate::cpu) trait Bytes: Copy + Sync {
     fn dot<const NIBBLES: bool>(self, weights: V<Self>, x: V<Self>, sum: V<Self>) -> V<Self>;
 }
 
-type V<B> = <<B as Bytes>::Simd as Simd>::V;
+type V<B> = <<B as ByteDot>::Simd as Simd>::V;
 
-impl<S: Simd> Bytes for S {
+impl<S: Simd> ByteDot for S {
     type Simd = S;
 
     #[inline(always)]
@@ -44,7 +45,7 @@ impl<S: Simd> Bytes for S {
 }
 
 #[cfg(target_arch = "x86_64")]
-impl Bytes for Avx512Vnni {
+impl ByteDot for Avx512Vnni {
     type Simd = Avx512;
 
     #[inline(always)]
@@ -63,31 +64,32 @@ impl Bytes for Avx512Vnni {
     }
 }
 
-/// Weights in blocks of `LINES` lines: the scales, then the codes.
+/// Quantised weights, in blocks of `LINES` cache lines: one of scales, then the codes.
 #[derive(Clone, Copy)]
-pub(in crate::cpu) struct Integer<B, const LINES: usize>(B);
+pub(in crate::cpu) struct IntegerFormat<B, const LINES: usize>(B);
 
-pub(in crate::cpu) type Int8<B> = Integer<B, { 1 + 2 * WORDS }>;
-pub(in crate::cpu) type Int4<B> = Integer<B, { 1 + WORDS }>;
+pub(in crate::cpu) type Int8<B> = IntegerFormat<B, { 1 + 2 * CODE_LANES }>;
+pub(in crate::cpu) type Int4<B> = IntegerFormat<B, { 1 + CODE_LANES }>;
 
-impl<B, const LINES: usize> Integer<B, LINES> {
-    const NIBBLES: bool = LINES == 1 + WORDS;
+impl<B, const LINES: usize> IntegerFormat<B, LINES> {
+    const NIBBLES: bool = LINES == 1 + CODE_LANES;
 
     pub(in crate::cpu) fn new(bytes: B) -> Self {
         Self(bytes)
     }
 }
 
-impl<B: Bytes, const LINES: usize> Format for Integer<B, LINES>
+impl<B: ByteDot, const LINES: usize> WeightFormat for IntegerFormat<B, LINES>
 where
     [Line; LINES]: bytemuck::Pod,
 {
     type Simd = B::Simd;
     type Block = [Line; LINES];
-    const INPUTS: usize = GROUP;
-    // Each output takes two registers: the group's integer sum, and the total. Where they are few,
-    // the totals may as well wait on the stack.
-    const ROWS: usize = if B::Simd::WIDE || Self::NIBBLES { 6 } else { 4 };
+    const INPUTS: usize = QUANT_GROUP;
+    // Each output takes two registers: the group's integer sum, and the f32 total. With few
+    // registers the totals spill to the stack, which costs little because each is used once for a
+    // group.
+    const ROWS: usize = if B::Simd::MANY_REGISTERS || Self::NIBBLES { 6 } else { 4 };
 
     #[inline(always)]
     fn simd(self) -> B::Simd {
@@ -101,23 +103,27 @@ where
 
     #[inline(always)]
     fn pack(self, values: &[f32], line: &mut Line) {
-        let values = &values[..GROUP];
-        // Magnitudes order as their bits do, and integer maxima vectorise.
+        let values = &values[..QUANT_GROUP];
+        // The bits of non-negative floats sort as the floats do, and a maximum of integers
+        // vectorises.
         let largest = f32::from_bits(
             values.iter().fold(0, |largest, value| largest.max(value.abs().to_bits())),
         );
-        let mut codes = [0; GROUP];
+        let mut codes = [0; QUANT_GROUP];
         for (code, value) in codes.iter_mut().zip(values) {
-            *code = nearest(value * (127.0 / largest.max(1e-30)));
+            *code = round_to_i8(value * (127.0 / largest.max(1e-30)));
         }
-        line[..WORDS].copy_from_slice(&bytemuck::cast::<_, [f32; WORDS]>(codes));
-        line[WORDS] = largest / 127.0;
-        // Weights are stored unsigned. Each sum starts from what takes their zero point out again.
-        let zero = if Self::NIBBLES { 8 } else { 128 - B::Simd::BYTE_BIAS };
-        let offset = -zero * codes.iter().map(|&code| i32::from(code)).sum::<i32>();
-        // The half that starts from it ends within 8 * 127 * GROUP of zero, which 16 bits hold.
+        line[..CODE_LANES].copy_from_slice(&bytemuck::cast::<_, [f32; CODE_LANES]>(codes));
+        line[CODE_LANES] = largest / 127.0;
+        // Weight codes are unsigned, so each sum starts from a correction that cancels their zero
+        // point.
+        let zero_point = if Self::NIBBLES { 8 } else { 128 - B::Simd::BYTE_BIAS };
+        let correction = -zero_point * codes.iter().map(|&code| i32::from(code)).sum::<i32>();
+        // With 16-bit sums the correction goes into the low one, which ends within
+        // `8 * 127 * QUANT_GROUP` of zero and so fits.
         let halved = Self::NIBBLES && B::Simd::HALVED_SUMS;
-        line[WORDS + 1] = bytemuck::cast(if halved { offset & 0xffff } else { offset });
+        line[CODE_LANES + 1] =
+            bytemuck::cast(if halved { correction & 0xffff } else { correction });
     }
 
     #[inline(always)]
@@ -126,16 +132,16 @@ where
         lines: &[Line; ROWS],
         block: &[Line; LINES],
         first: usize,
-        ahead: &mut Ahead,
+        prefetcher: &mut Prefetcher,
         totals: &mut [[Vector<Self>; VECTORS]; ROWS],
     ) {
         let s = self.0.simd();
         let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
         for (sums, line) in sums.iter_mut().zip(lines) {
-            *sums = [s.splat(line[WORDS + 1]); VECTORS];
+            *sums = [s.splat(line[CODE_LANES + 1]); VECTORS];
         }
         for (step, codes) in block[1..].as_chunks::<2>().0.iter().enumerate() {
-            ahead.fetch(2);
+            prefetcher.fetch(2);
             for half in 0..if Self::NIBBLES { 2 } else { 1 } {
                 let mut weights = [s.splat(0.0); VECTORS];
                 for (weights, codes) in weights.iter_mut().zip(&codes[first..]) {
@@ -146,7 +152,7 @@ where
                     };
                 }
                 for (line, sums) in lines.iter().zip(&mut sums) {
-                    let x = s.splat(line[step + half * WORDS / 2]);
+                    let x = s.splat(line[step + half * CODE_LANES / 2]);
                     for (sum, &weights) in sums.iter_mut().zip(&weights) {
                         *sum = if Self::NIBBLES {
                             self.0.dot::<true>(weights, x, *sum)
@@ -157,13 +163,13 @@ where
                 }
             }
         }
-        ahead.fetch(1);
+        prefetcher.fetch(1);
         let scales: &[[u16; LANES]; 2] = bytemuck::cast_ref(&block[0]);
         for ((totals, sums), line) in totals.iter_mut().zip(sums).zip(lines) {
             for ((total, sum), scales) in totals.iter_mut().zip(sums).zip(&scales[first..]) {
                 *total = s.fma(
                     s.to_float(if Self::NIBBLES { s.join_halves(sum) } else { sum }),
-                    s.mul(s.load_bf16(scales), s.splat(line[WORDS])),
+                    s.mul(s.load_bf16(scales), s.splat(line[CODE_LANES])),
                     *total,
                 );
             }

@@ -1,47 +1,50 @@
 // Paged attention with an online softmax.
 //
-// A block takes some queries of one sequence that share a KV head: neighbouring rows, grouped
-// heads, or both. So that one row with a long history still fills a GPU, keys are dealt in chunks
-// to up to eight *parts*, each with a block, and `merge_parts` joins them. Chunks and tiles begin
-// at fixed keys, and a tile beyond a query's limit leaves its sums as they were, so no query's
-// arithmetic depends on the others.
+// A block takes some queries of one sequence that share a KV head: neighbouring rows, the query
+// heads of one group, or both. So that one row with a long history still fills a GPU, its keys are
+// dealt in chunks to up to eight *parts*, each with its own block, and `merge_parts` joins their
+// results. Chunks and tiles begin at fixed key indices, and a tile beyond a query's limit leaves
+// that query's sums as they were, so no query's arithmetic depends on the others.
 #include "cache.cuh"
 #include "reduce.cuh"
 
 constexpr u32 THREADS = 128, TILE = 32, CHUNK = 256, PARTS = 8;
 
-// Queries are numbered by row, and then by head within the group.
+// The queries of one block. Query `row * group + i` is the `i`th of a row's query heads that share
+// a KV head.
 struct Item {
     u32 first, count;
     u32 runs;     // Where the sequence's runs begin.
     u32 longest;  // The most keys that one of the queries sees.
 };
 
-// The slots of 16 keys. Most lie side by side in a page, which keeps the descriptor small.
+// The slots of 16 keys. They are usually consecutive, and then only the first is stored, which
+// keeps the descriptor small.
 struct Run {
     u32 first;
-    u32 listed;  // Where they are in the list of loose slots if they do not, or else `NONE`.
+    u32 listed;  // `NONE` if the slots are consecutive, or else where `scattered_slots` lists them.
 };
 
 struct Batch {
     List<Item> items;
     List<Run> runs;
-    List<u32> loose, limits;
+    List<u32> scattered_slots, key_limits;
     const float* queries;
-    float* partials;  // If there are several parts: their sums, each followed by its maximum and
-                      // total.
+    // With several parts, each part's sums, followed by its highest score and its softmax total.
+    float* partials;
     float* out;
     float scale;
 };
 
-// What a block knows. The grid is items, by KV heads, by parts.
+// The state of one block. The grid is items, by KV heads, by parts.
 struct Work {
     Batch batch;
     Cache cache;
     Item item;
     u8* ring;  // Two tiles, each of keys and then values.
 
-    // Sixteen bytes more than an entry, so that neighbouring keys start in different banks.
+    // Bytes between keys in shared memory: 16 more than an entry, so that neighbouring keys start
+    // in different banks.
     DEVICE u32 stride() const { return cache.entry_bytes() + 16; }
     DEVICE u8* keys(u32 tile) const { return ring + tile % 2 * 2 * TILE * stride(); }
     DEVICE u8* values(u32 tile) const { return keys(tile) + TILE * stride(); }
@@ -50,10 +53,11 @@ struct Work {
         return (tile / (CHUNK / TILE) * PARTS + blockIdx.z) * CHUNK + tile % (CHUNK / TILE) * TILE;
     }
 
-    // A query beyond the item's stands in for its last one.
+    // The batch-wide number of the item's `query`th query. An index past the end gives the last
+    // query.
     DEVICE u32 number(u32 query) const { return item.first + min(query, item.count - 1); }
     DEVICE u32 group() const { return cache.query_heads / cache.kv_heads; }
-    DEVICE u32 limit(u32 query) const { return batch.limits[number(query) / group()]; }
+    DEVICE u32 limit(u32 query) const { return batch.key_limits[number(query) / group()]; }
     DEVICE u32 head(u32 query) const {
         return number(query) / group() * cache.query_heads + blockIdx.y * group() +
                number(query) % group();
@@ -61,10 +65,12 @@ struct Work {
 
     DEVICE u32 slot_of(u32 key) const {
         Run run = batch.runs[item.runs + key / 16];
-        return run.listed == NONE ? run.first + key % 16 : batch.loose[run.listed + key % 16];
+        return run.listed == NONE ? run.first + key % 16
+                                  : batch.scattered_slots[run.listed + key % 16];
     }
 
-    // Keys beyond the last stand in for it, so that a tile never holds what was not written.
+    // Starts to copy a tile to shared memory. Places past the last key get a copy of it, so that a
+    // tile never holds memory that was not written.
     DEVICE void fetch(u32 tile) const {
         for (u32 key = threadIdx.x / 8; key < TILE && first_key(tile) < item.longest;
              key += THREADS / 8) {
@@ -79,7 +85,8 @@ struct Work {
         commit_copies();
     }
 
-    // Whether there is such a tile. If so it has arrived, and the next is on its way.
+    // Waits for a tile to arrive, and starts to copy the next. Returns false if there is no such
+    // tile.
     DEVICE bool arrive(u32 tile) const {
         if (first_key(tile) >= item.longest) return false;
         if (tile == 0) fetch(0);
@@ -101,14 +108,16 @@ struct Work {
     }
 };
 
-// Two values as the sum of two pairs of bf16. Queries and weights thus keep 16 bits through the
-// tensor cores, and only the cache is rounded, as on the CPU.
+// Splits two floats into a bf16 pair and a second pair that holds the rounding error. Queries and
+// softmax weights thus keep 16 bits of precision through the tensor cores, and only the cache is
+// rounded, as on the CPU.
 DEVICE void split(float a, float b, u32& coarse, u32& fine) {
     coarse = pack_bf16(a, b);
     fine = pack_bf16(a - low_bf16(coarse), b - high_bf16(coarse));
 }
 
-// A warp takes 16 queries, of which each lane has two. Entries have at most 16 * `STEPS` values.
+// Attention over a bf16 cache, on the tensor cores. A warp takes 16 queries, of which each lane has
+// two. Entries have at most 16 * `STEPS` values.
 template <u32 STEPS>
 DEVICE void attend_tensor(Batch batch, Cache cache) {
     DYNAMIC_SHARED(ring);
@@ -118,7 +127,7 @@ DEVICE void attend_tensor(Batch batch, Cache cache) {
     u32 lane = Warp::member(), q = lane % 4, first = threadIdx.x / WARP * 16,
         steps = cache.entry_len / 16;
     u32 own[2] = {first + lane / 4, first + lane / 4 + 8},
-        limits[2] = {work.limit(own[0]), work.limit(own[1])};
+        key_limits[2] = {work.limit(own[0]), work.limit(own[1])};
     bool busy = first < work.item.count;
 
     uint4 coarse[STEPS] = {}, fine[STEPS] = {};
@@ -159,7 +168,7 @@ DEVICE void attend_tensor(Batch batch, Cache cache) {
             UNROLL
             for (u32 i = 0; i < TILE / 4; i++) {
                 float& score = scores[i / 2][2 * r + i % 2];
-                bool seen = work.first_key(tile) + i / 2 * 8 + 2 * q + i % 2 < limits[r];
+                bool seen = work.first_key(tile) + i / 2 * 8 + 2 * q + i % 2 < key_limits[r];
                 score = seen ? score * batch.scale : MINUS_INFINITY;
                 highest[r] = fmaxf(highest[r], score);
             }
@@ -207,7 +216,8 @@ DEVICE void attend_tensor(Batch batch, Cache cache) {
     }
 }
 
-// Eight threads take a query: each scores every eighth key, and sums every eighth four values.
+// Attention over an f32 cache. Eight threads take a query: each scores every eighth key, and sums
+// every eighth `float4` of the values.
 DEVICE void attend_plain(Batch batch, Cache cache) {
     constexpr u32 TEAM = 8, FOURS = 128 / 4 / TEAM, PADDED = TILE + TEAM;
     DYNAMIC_SHARED(ring);
@@ -267,23 +277,24 @@ DEVICE void attend_plain(Batch batch, Cache cache) {
         work.emit(head, (i / 4 * TEAM + member) * 4 + i % 4, sums[i / 4][i % 4], highest, total);
 }
 
-#define ATTEND(name, body)                                                                   \
-    KERNEL(THREADS)                                                                          \
-    void name(List<Item> items, List<Run> runs, List<u32> loose, List<u32> limits,           \
-              const float* queries, float* partials, float* out, float scale, Cache cache) { \
-        body({items, runs, loose, limits, queries, partials, out, scale}, cache);            \
+#define ATTEND(name, body)                                                                       \
+    KERNEL(THREADS)                                                                              \
+    void name(List<Item> items, List<Run> runs, List<u32> scattered_slots, List<u32> key_limits, \
+              const float* queries, float* partials, float* out, float scale, Cache cache) {     \
+        body({items, runs, scattered_slots, key_limits, queries, partials, out, scale}, cache);  \
     }
 
 ATTEND(attend_f32, attend_plain)
 ATTEND(attend_bf16_64, attend_tensor<4>)
 ATTEND(attend_bf16_128, attend_tensor<8>)
 
-// The grid is rows by heads. With one part to merge, this is the division that `emit` does.
+// Joins the parts' partial softmaxes. The grid is rows by heads. For a row that used one part, this
+// gives the same bits as the division in `emit`.
 KERNEL(THREADS)
-void merge_parts(const float* partials, List<u32> limits, u32 parts, u32 size, float* out) {
-    if (blockIdx.x >= limits.len() || threadIdx.x >= size) return;
+void merge_parts(const float* partials, List<u32> key_limits, u32 parts, u32 size, float* out) {
+    if (blockIdx.x >= key_limits.len() || threadIdx.x >= size) return;
     u32 head = blockIdx.x * gridDim.y + blockIdx.y,
-        used = min(parts, div_ceil(limits[blockIdx.x], CHUNK));
+        used = min(parts, div_ceil(key_limits[blockIdx.x], CHUNK));
     float highest = -LARGEST, sum = 0.0f, total = 0.0f;
     for (u32 part = 0; part < used; part++)
         highest = fmaxf(highest, row_of(partials, head * parts + part, size + 2)[size]);

@@ -1,7 +1,8 @@
 // The mean of some slots' keys and values.
 #include "cache.cuh"
 
-// The last of `slots` gets the mean of the others. A block takes a strip, of any layer.
+// Writes the mean of the other `slots` to the last one. A block takes one head's keys, or its
+// values, in one layer.
 KERNEL(WARP)
 void average_kv(List<u32> slots, Cache cache) {
     u32 sources = slots.len() - 1;

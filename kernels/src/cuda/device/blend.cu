@@ -7,7 +7,7 @@ void add(const float* x, Count rows, u32 width, float* out) {
     SPREAD(i, width) row_of(out, blockIdx.x, width)[i] += row_of(x, blockIdx.x, width)[i];
 }
 
-// The gate of a memory that loops share.
+// state = keep * state + (1 - keep) * x, which is the gated update of a memory that loops share.
 KERNEL(256)
 void blend(const float* x, const float* keep, Count rows, u32 width, float* state) {
     if (blockIdx.x >= rows.len()) return;

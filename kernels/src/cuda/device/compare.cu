@@ -1,14 +1,14 @@
 // How far a loop has moved each row, which is the score of several exit rules.
 #include "reduce.cuh"
 
-struct Change {
+struct RowChange {
     float distance, before, after;
 };
 
 DEVICE float length(double squares) { return (float)sqrt(Block::reduce<Sum>(squares)); }
 
 KERNEL(256)
-void compare(const float* before, const float* after, u32 width, List<Change> changes) {
+void compare(const float* before, const float* after, u32 width, List<RowChange> changes) {
     if (blockIdx.x >= changes.len()) return;
     double moved = 0.0, was = 0.0, is = 0.0;
     SPREAD(i, width) {
@@ -17,6 +17,6 @@ void compare(const float* before, const float* after, u32 width, List<Change> ch
         was += a * a;
         is += b * b;
     }
-    Change change = {length(moved), length(was), length(is)};
+    RowChange change = {length(moved), length(was), length(is)};
     if (threadIdx.x == 0) changes[blockIdx.x] = change;
 }

@@ -1,4 +1,4 @@
-// Rows into and out of the descriptor, a block to a row. They copy words, whatever those mean.
+// Copies rows into and out of the descriptor, as raw 32-bit words. A block takes a row.
 #include "prelude.cuh"
 
 KERNEL(256)

@@ -1,4 +1,5 @@
-// Rows of a packed matrix, so that an embedding and a tied head are one copy. A block takes a row.
+// Embedding lookup in a packed matrix, so that an embedding and a tied head are one copy. A block
+// takes a row.
 #include "matrix.cuh"
 
 DEVICE float weight(const u8* block, Format format, u32 output, u32 input) {
@@ -12,7 +13,7 @@ DEVICE float weight(const u8* block, Format format, u32 output, u32 input) {
 }
 
 KERNEL(256)
-void embed(const u8* strips, Format format, const float* discounts, List<u32> ids, u32 width,
+void embed(const u8* strips, Format format, const float* input_scales, List<u32> ids, u32 width,
            float scale, float* out) {
     if (blockIdx.x >= ids.len()) return;
     u32 id = ids[blockIdx.x], groups = div_ceil(width, GROUP);
@@ -28,7 +29,7 @@ void embed(const u8* strips, Format format, const float* discounts, List<u32> id
             if (first + i >= width) continue;
             float value = scale * v[i];
             row_of(out, blockIdx.x, width)[first + i] =
-                discounts ? value * discounts[first + i] : value;
+                input_scales ? value * input_scales[first + i] : value;
         }
     }
 }

@@ -1,4 +1,5 @@
-// Refilling a batch from the states, and putting it back. A block takes a row.
+// Gathers and scatters rows, as between the requests' hidden states and a batch. A block takes a
+// row.
 #include "prelude.cuh"
 
 KERNEL(256)

@@ -2,7 +2,8 @@
 // tests never execute; tests/cuda/compile.py checks where each operand ends up.
 #pragma once
 
-// Told that one block to a multiprocessor will do, ptxas does not spill to make room for more.
+// The launch bounds tell ptxas that one block for each multiprocessor is enough, so that it does
+// not spill registers to make room for more.
 #define KERNEL(threads) extern "C" __global__ __launch_bounds__(threads, 1)
 #define DEVICE __device__ __forceinline__
 #define OUTLINED static __device__ __noinline__
@@ -41,7 +42,7 @@ DEVICE uint4 load_matrices(const void* row) {
     return m;
 }
 
-// Likewise, but rows 2q and 2q + 1 of column g.
+// As `load_matrices`, but every lane gets rows 2q and 2q + 1 of column g.
 DEVICE uint4 load_transposed(const void* row) {
     uint4 m;
     asm volatile("ldmatrix.sync.aligned.m8n8.x4.trans.shared.b16 {%0, %1, %2, %3}, [%4];"
@@ -62,7 +63,7 @@ DEVICE void copy_async(void* to, const void* from) {
 // Closes a group of this thread's copies.
 DEVICE void commit_copies() { asm volatile("cp.async.commit_group;" ::: "memory"); }
 
-// Waits until at most `PENDING` of its groups are under way.
+// Waits until at most `PENDING` of this thread's groups of copies are unfinished.
 template <int PENDING>
 DEVICE void await_copies() {
     asm volatile("cp.async.wait_group %0;" : : "n"(PENDING) : "memory");

@@ -1,21 +1,21 @@
-// Reducing a row of logits where it lies: likelihoods, statistics and a draw. A block takes a row.
+// Log-probabilities, statistics and sampling from a row of logits. A block takes a row.
 #include "sample.cuh"
 
 enum Direction : u32 { NO_DIVERGENCE, FORWARD, REVERSED };
 
-struct Query {
-    Draw draws[2];  // The draw, and the survey.
-    u32 given;      // Or `NONE`.
+struct LogitsRequest {
+    SamplingParams params[2];  // For sampling, then for the statistics.
+    u32 given;                 // The token to score, or `NONE`.
     u32 first_top, top;
     Direction divergence;
     u32 earlier;  // `NONE` is the uniform distribution.
     float min_p;
 };
 
-struct Reading {
+struct SamplerOutput {
     u32 drawn;
-    float drawn_logprob, given, entropy, divergence;
-    float survey_drawn, survey_best[2], survey_entropy;
+    float sampled_logprob, given, entropy, divergence;
+    float sampled_prob, top_probs[2], stats_entropy;
 };
 
 struct Scored {
@@ -23,9 +23,9 @@ struct Scored {
     float logprob;
 };
 
-// A row's probabilities, with those below `min_p` of the best first replaced by the uniform one.
-// In f64, because exit thresholds on a divergence go down to 1e-5.
-struct Flattened {
+// A row's softmax, in which a probability below `min_p` times the highest is first replaced by 1 /
+// len. It is in f64, because exit thresholds on a divergence go down to 1e-5.
+struct FlooredSoftmax {
     const float* logits;
     float highest;
     double min_p, floor, total;
@@ -41,8 +41,8 @@ struct Flattened {
         return Block::reduce<Sum>(sum);
     }
 
-    DEVICE static Flattened of(const float* logits, u32 len, float min_p) {
-        Flattened row = {logits, logits[index_of(best_of(logits, len))], 0.0, 0.0, 0.0};
+    DEVICE static FlooredSoftmax of(const float* logits, u32 len, float min_p) {
+        FlooredSoftmax row = {logits, logits[index_of(best_of(logits, len))], 0.0, 0.0, 0.0};
         row.total = row.mass(len);
         row.min_p = min_p, row.floor = row.total / len;
         if (min_p > 0.0f) row.total = row.mass(len);
@@ -50,21 +50,23 @@ struct Flattened {
     }
 };
 
-DEVICE float diverge(const float* rows, u32 len, const Query& query) {
-    Flattened now = Flattened::of(row_of(rows, blockIdx.x, len), len, query.min_p), earlier = {};
-    if (query.earlier != NONE)
-        earlier = Flattened::of(row_of(rows, query.earlier, len), len, query.min_p);
+DEVICE float kl_divergence(const float* rows, u32 len, const LogitsRequest& request) {
+    FlooredSoftmax now = FlooredSoftmax::of(row_of(rows, blockIdx.x, len), len, request.min_p),
+                   earlier = {};
+    if (request.earlier != NONE)
+        earlier = FlooredSoftmax::of(row_of(rows, request.earlier, len), len, request.min_p);
     double sum = 0.0;
     SPREAD(token, len) {
         double a = earlier.logits ? earlier.weight(token) / earlier.total : 1.0 / len;
         double b = now.weight(token) / now.total;
-        double p = query.divergence == REVERSED ? b : a, q = query.divergence == REVERSED ? a : b;
+        double p = request.divergence == REVERSED ? b : a,
+               q = request.divergence == REVERSED ? a : b;
         if (p > 0.0) sum += p * log(p / q);
     }
     return fmaxf((float)Block::reduce<Sum>(sum), 0.0f);
 }
 
-DEVICE void survey(const float* weights, u32 len, Reading& reading) {
+DEVICE void distribution_stats(const float* weights, u32 len, SamplerOutput& output) {
     double total = 0.0, moment = 0.0;
     SPREAD(token, len) {
         float weight = weights[token];
@@ -72,17 +74,18 @@ DEVICE void survey(const float* weights, u32 len, Reading& reading) {
     }
     total = Block::reduce<Sum>(total), moment = Block::reduce<Sum>(moment);
     u64 first = best_of(weights, len), second = best_of(weights, len, first);
-    reading.survey_best[0] = weights[index_of(first)] / total;
-    reading.survey_best[1] = second ? weights[index_of(second)] / total : 0.0;
-    reading.survey_drawn = weights[reading.drawn == NONE ? index_of(first) : reading.drawn] / total;
-    reading.survey_entropy = log(total) - moment / total;
+    output.top_probs[0] = weights[index_of(first)] / total;
+    output.top_probs[1] = second ? weights[index_of(second)] / total : 0.0;
+    output.sampled_prob = weights[output.drawn == NONE ? index_of(first) : output.drawn] / total;
+    output.stats_entropy = log(total) - moment / total;
 }
 
 KERNEL(THREADS)
-void read_logits(const float* rows, u32 len, List<Query> queries, List<Adjustment> adjustments,
-                 List<u32> masks, float* scratch, List<Reading> readings, List<Scored> tops) {
-    if (blockIdx.x >= queries.len()) return;
-    const Query& query = queries[blockIdx.x];
+void read_logits(const float* rows, u32 len, List<LogitsRequest> requests,
+                 List<LogitBias> logit_biases, List<u32> masks, float* scratch,
+                 List<SamplerOutput> outputs, List<Scored> tops) {
+    if (blockIdx.x >= requests.len()) return;
+    const LogitsRequest& request = requests[blockIdx.x];
     const float* logits = row_of(rows, blockIdx.x, len);
     float* weights = row_of(scratch, blockIdx.x, len);
 
@@ -92,7 +95,7 @@ void read_logits(const float* rows, u32 len, List<Query> queries, List<Adjustmen
     float highest = logits[likeliest], total = 0.0f, moment = 0.0f;
     _Pragma("unroll 4")
     SPREAD(token, len) {
-        // Kept finite, because a weight of 0 times an infinite logit is not a number.
+        // The shifted logit is kept finite, because a weight of 0 times -infinity would be NaN.
         float shifted = logits[token] - highest;
         shifted = shifted < -LARGEST ? -LARGEST : shifted;
         float weight = expf(shifted);
@@ -104,9 +107,10 @@ void read_logits(const float* rows, u32 len, List<Query> queries, List<Adjustmen
         return token == NONE ? 0.0f : logits[token] - highest - log_total;
     };
 
-    for (u32 place = 0; place < query.top; place++) {
+    for (u32 place = 0; place < request.top; place++) {
         if (place > 0) {
-            // Only the last winner's thread needs a new candidate, and all help it to find one.
+            // Only the thread that held the last winner needs a new candidate, and the whole block
+            // searches that thread's tokens for it.
             u32 winner = index_of(best) % blockDim.x, first = winner + threadIdx.x * blockDim.x;
             u64 next =
                 Block::reduce<Max>(best_below(logits, len, first, blockDim.x * blockDim.x, best));
@@ -114,24 +118,25 @@ void read_logits(const float* rows, u32 len, List<Query> queries, List<Adjustmen
             best = Block::reduce<Max>(own);
         }
         if (threadIdx.x == 0)
-            tops[query.first_top + place] = {index_of(best), logprob(index_of(best))};
+            tops[request.first_top + place] = {index_of(best), logprob(index_of(best))};
     }
 
-    Reading reading = {NONE};
+    SamplerOutput output = {NONE};
     _Pragma("unroll 1")
-    for (u32 surveying = 0; surveying < 2; surveying++) {
-        const Draw& draw = query.draws[surveying];
-        if (!draw.wanted) continue;
-        bool greedy = !surveying && draw.sharpness > LARGEST,
-             plain = !draw.adjustments && draw.words == NONE;
-        u32 token =
-            greedy && plain ? likeliest : adjust(logits, len, draw, adjustments, masks, weights);
-        if (!greedy) weigh(weights, len, token, draw);
-        if (surveying) survey(weights, len, reading);
-        else reading.drawn = greedy ? token : invert(weights, len, draw.uniform, token);
+    for (u32 for_stats = 0; for_stats < 2; for_stats++) {
+        const SamplingParams& sampling = request.params[for_stats];
+        if (!sampling.wanted) continue;
+        bool greedy = !for_stats && sampling.inverse_temperature > LARGEST,
+             plain = !sampling.logit_biases && sampling.words == NONE;
+        u32 token = greedy && plain ? likeliest
+                                    : apply_biases_and_mask(logits, len, sampling, logit_biases,
+                                                            masks, weights);
+        if (!greedy) to_sampling_weights(weights, len, token, sampling);
+        if (for_stats) distribution_stats(weights, len, output);
+        else output.drawn = greedy ? token : invert(weights, len, sampling.uniform, token);
     }
-    if (query.divergence != NO_DIVERGENCE) reading.divergence = diverge(rows, len, query);
-    reading.drawn_logprob = logprob(reading.drawn), reading.given = logprob(query.given);
-    reading.entropy = log_total - moment / total;
-    if (threadIdx.x == 0) readings[blockIdx.x] = reading;
+    if (request.divergence != NO_DIVERGENCE) output.divergence = kl_divergence(rows, len, request);
+    output.sampled_logprob = logprob(output.drawn), output.given = logprob(request.given);
+    output.entropy = log_total - moment / total;
+    if (threadIdx.x == 0) outputs[blockIdx.x] = output;
 }

@@ -1,4 +1,4 @@
-// How the operands of a product lie in memory; matrix.rs packs the weights.
+// How the operands of a matmul lie in memory. matrix.rs packs the weights, and stage.cu the inputs.
 //
 // Inputs are cut into *groups* of 32. Weights are cut into *strips* of 16 outputs, and rows of
 // activations into *octets*. A strip or an octet holds one *block* for each group, end to end, and
@@ -18,7 +18,7 @@
 
 constexpr u32 GROUP = 32, STRIP = 16, OCTET = 8;
 
-// By their bits.
+// A weight format, whose value is the number of bits in a weight.
 enum Format : u32 { INT4 = 4, INT8 = 8, BF16 = 16, F32 = 32 };
 
 DEVICE constexpr u32 value_bytes(Format format) { return STRIP * GROUP * format / 8; }
@@ -32,13 +32,14 @@ struct Matrix {
     const float* bias;  // In the order of the stacked rows, or null.
 };
 
-// Some rows of a product. In a grouped one, each tile has weights of its own.
+// The rows of a matmul that one block takes. In a grouped matmul, each tile has its own weights.
 struct Tile {
     Matrix matrix;
     u32 rows, unused;
 };
 
-// Code `index` of a word. Below the exponent of 2^23, the low bits of a float count whole numbers.
+// The signed value of the `index`th code in a word. Putting a code into the mantissa of 2^23 gives
+// the float 2^23 + code, with no conversion instruction.
 DEVICE float code(u32 word, u32 index, u32 bits) {
     float offset = __uint_as_float(0x4b000000u | (word >> index * bits & (1u << bits) - 1));
     return offset - (8388608.0f + (1u << bits - 1));

@@ -1,4 +1,4 @@
-// Random numbers by their address, as random.rs defines them. A block takes a row.
+// Counter-based random numbers, the same as random.rs gives. A block takes a row.
 #include "prelude.cuh"
 
 struct Source {
@@ -41,7 +41,8 @@ void noise(List<Source> sources, u32 width, float* out) {
             source.scale == 0.0f ? 0.0f : source.scale * truncated_normal(source, i);
 }
 
-// Adds the normal quantiles of the words. `mass` is the share of the distribution that is kept.
+// Adds normal noise, made by inverting the cumulative distribution. `mass` is the share of the
+// distribution that truncation keeps.
 KERNEL(256)
 void perturb(List<Source> sources, float mass, float factor, u32 width, float* x) {
     if (blockIdx.x >= sources.len() || sources[blockIdx.x].scale == 0.0f) return;

@@ -20,8 +20,9 @@ constexpr u32 WARP = 32;
 constexpr u32 ALL_LANES = ~0u;
 constexpr float LARGEST = 3.402823466e38f;
 
-// Whatever changes from pass to pass is in the descriptor, because a graph freezes its arguments.
-// For the same reason grids are rounded up, and the blocks that are left over do nothing.
+// The header of a list in the descriptor (see queue.rs). A CUDA graph freezes its arguments, so
+// whatever changes from pass to pass is read from the descriptor. For the same reason grids are
+// rounded up, and the extra blocks return at once.
 struct Header {
     u32 len;
     u32 offset;  // Bytes from here to the items.
@@ -38,7 +39,7 @@ struct List {
 
 typedef List<u8> Count;
 
-// A block's threads take turns at the numbers below `len`.
+// Loops over the indices below `len`, which are dealt round-robin to the threads of the block.
 #define SPREAD(index, len) for (u32 index = threadIdx.x; index < (len); index += blockDim.x)
 
 template <class T>
@@ -50,7 +51,8 @@ DEVICE u32 div_ceil(u32 a, u32 b) { return (a + b - 1) / b; }
 DEVICE float low_bf16(u32 pair) { return __uint_as_float(pair << 16); }
 DEVICE float high_bf16(u32 pair) { return __uint_as_float(pair & 0xffff0000u); }
 
-// Orders values from worst to best, and the lower index last among equals. It is never 0.
+// A sort key that is larger for a larger value and, among equal values, for the lower index. It is
+// never 0, so 0 can mean "none".
 DEVICE u64 rank(float value, u32 index) {
     u32 bits = __float_as_uint(fmaxf(value, MINUS_INFINITY) + 0.0f);
     return (u64)(bits >> 31 ? ~bits : bits | 1u << 31) << 32 | ~index;

@@ -1,9 +1,10 @@
 // Matrix products, plain or grouped, with bias, gated activation and residual sum.
 //
-// Weights are the tensor cores' left operand, so that a few rows fill a tile of eight. The inputs
-// of a matrix are cut into *slices* by its shape alone, and an output is the sum of its slices'
-// sums in order. With many rows a block takes all the slices; with few, each slice gets a block and
-// `sum_slices` adds them. The bits are the same either way.
+// Weights are the tensor cores' left operand, so that a batch of few rows wastes little of the
+// right operand's eight columns. The inputs of a matrix are cut into *slices* by its shape alone,
+// and an output is the sum of its slices' sums in order. With many rows one block takes all the
+// slices. With few, each slice gets a block (split-K) and `sum_slices` adds them. The bits are the
+// same either way.
 #include "matrix.cuh"
 
 constexpr u32 WARPS = 4, THREADS = WARPS * WARP;
@@ -35,8 +36,8 @@ DEVICE float activate(Activation activation, float x) {
     return (activation == SIGMOID ? 1.0f : x) / (1.0f + expf(-logit));
 }
 
-// Finishes outputs g and g + 8 of a strip, where `pair` is 8 * strip + g. Inlined for each of a
-// thread's sums, it would be most of the code.
+// Applies the epilogue to outputs g and g + 8 of a strip, and writes them. `pair` is 8 * strip + g.
+// This is not inlined, because a copy for each of a thread's sums would be most of the code.
 OUTLINED void emit(float* out, const float* addend, const float* bias, Activation activation,
                    u32 accumulate, u32 outputs, u32 gated, u32 pair, float first, float second) {
     auto linear = [&](float sum, u32 stacked) {
@@ -66,8 +67,8 @@ DEVICE Tile tile_at(u32 index, u32 size, Count rows, Matrix matrix, const Tile* 
     return {matrix, min(size, rows.len() - min(rows.len(), index * size))};
 }
 
-// Inputs 8q to 8q + 7 of an output, in bf16, which holds every code exactly. The tensor cores do
-// not mind in which order they get a group, as long as both operands have the same.
+// Loads eight neighbouring weights of one output as bf16, which holds every integer code exactly.
+// The tensor cores may get a group's inputs in any order, as long as both operands use the same.
 template <Format FORMAT>
 DEVICE uint4 eight_weights(const u8* block, u32 index) {
     if constexpr (FORMAT == BF16) {
@@ -122,7 +123,8 @@ DEVICE void multiply(float (&sums)[STRIPS][OCTETS][4], const u8* weights, const 
     }
 }
 
-// The same sums in the same lanes, in full f32, which tensor cores do not have.
+// As `multiply`, with the same sums in the same lanes, but in full f32, which tensor cores do not
+// have.
 template <u32 STRIPS, u32 OCTETS>
 DEVICE void multiply_f32(float (&sums)[STRIPS][OCTETS][4], const float4* weights, const float4* x,
                          u32 rows) {
@@ -231,7 +233,7 @@ DEVICE void product(const u8* octets, Count rows, Matrix matrix, const Tile* til
         product<__VA_ARGS__>(octets, rows, matrix, tiles, shape, to, partials);            \
     }
 
-// matmul.rs has the same sizes.
+// The tile sizes and numbers of stages must match `NARROW` and `WIDE` in matmul.rs.
 PRODUCT(narrow_f32, F32, 1, 2, 4)
 PRODUCT(narrow_bf16, BF16, 1, 2, 8)
 PRODUCT(narrow_int8, INT8, 1, 2, 8)
@@ -241,7 +243,8 @@ PRODUCT(wide_bf16, BF16, 2, 8, 4)
 PRODUCT(wide_int8, INT8, 2, 8, 4)
 PRODUCT(wide_int4, INT4, 2, 8, 4)
 
-// The grid is rows by runs of pairs of outputs.
+// Adds up the slices' partial sums, and applies the epilogue. A thread takes one pair of outputs of
+// one row.
 KERNEL(THREADS)
 void sum_slices(const float2* partials, Count rows, Matrix matrix, const Tile* tiles, u32 tile_rows,
                 Shape shape, Output to) {

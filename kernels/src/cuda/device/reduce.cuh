@@ -17,7 +17,7 @@ struct Max {
     }
 };
 
-// Runs of `LANES` lanes of a warp.
+// A team of `LANES` neighbouring lanes of a warp.
 template <u32 LANES>
 struct Lanes {
     DEVICE static u32 member() { return threadIdx.x % LANES; }
@@ -61,7 +61,7 @@ struct Norm {
     float eps;
 };
 
-// A vector, read through its norm.
+// A vector whose norm is applied as each element is read.
 struct Normalised {
     const float* x;
     Norm norm;

@@ -1,9 +1,9 @@
-// Heads on their way to attention: normalised, rotated to their positions, and written to the
+// Prepares heads for attention: normalises them, applies RoPE, and writes keys and values to the
 // cache.
 #include "cache.cuh"
 #include "reduce.cuh"
 
-constexpr u32 HEADS = 4;  // In a block, a warp to each.
+constexpr u32 HEADS = 4;  // The heads that a block takes, with a warp for each.
 
 // The cosine and sine of each pair of each row, once for all layers. A block takes a row.
 KERNEL(WARP)
@@ -26,7 +26,7 @@ struct Rope {
     u32 interleaved;
 };
 
-// Values 2 * pair and 2 * pair + 1 of an entry.
+// Values 2 * pair and 2 * pair + 1 of a head after RoPE, or zeros in its padding.
 DEVICE float2 rotated(const Normalised& head, u32 size, Rope rope, u32 pair) {
     auto value = [&](u32 i) {
         if (i >= 2 * rope.pairs) return i < size ? head[i] : 0.0f;
@@ -45,21 +45,23 @@ DEVICE Normalised head_of(const float* qkv, Cache cache, u32 head, Norm norm) {
     return normalised<Warp>(row_of(qkv, blockIdx.x, width) + head * size, size, norm);
 }
 
-// The grid is rows by runs of strips.
+// Writes keys and values to their slots. A warp takes one KV head's key, or its value, in one row.
 KERNEL(HEADS* WARP)
-void store_kv(const float* qkv, List<u32> writes, Norm norm, Rope rope, Cache cache) {
+void store_kv(const float* qkv, List<u32> slot_mapping, Norm norm, Rope rope, Cache cache) {
     u32 strip = blockIdx.y * HEADS + threadIdx.x / WARP;
-    if (blockIdx.x >= writes.len() || strip >= 2 * cache.kv_heads || writes[blockIdx.x] == NONE)
+    if (blockIdx.x >= slot_mapping.len() || strip >= 2 * cache.kv_heads ||
+        slot_mapping[blockIdx.x] == NONE)
         return;
     if (strip % 2) norm = {}, rope = {};
     Normalised head =
         head_of(qkv, cache, cache.query_heads + strip % 2 * cache.kv_heads + strip / 2, norm);
-    u8* entry = cache.entry(strip, writes[blockIdx.x]);
+    u8* entry = cache.entry(strip, slot_mapping[blockIdx.x]);
     for (u32 pair = Warp::member(); pair < cache.entry_len / 2; pair += WARP)
         cache.store(entry, pair, rotated(head, cache.head_size, rope, pair));
 }
 
-// The grid is rows by runs of heads. Queries are padded as entries are, and stay in f32.
+// Normalises and rotates the queries, a warp for each head of each row. They are padded as cache
+// entries are, and stay in f32.
 KERNEL(HEADS* WARP)
 void place_queries(const float* qkv, Count rows, Norm norm, Rope rope, Cache cache,
                    float2* queries) {

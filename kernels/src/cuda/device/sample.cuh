@@ -1,27 +1,28 @@
-// Drawing from a row of logits. A whole block calls each function, and gets the same result.
-// Between barriers a thread touches only the weights that `SPREAD` gives it.
+// Sampling from a row of logits. All threads of a block call each function, and get the same
+// result. Between barriers a thread touches only the weights that `SPREAD` gives it.
 #pragma once
 
 #include "reduce.cuh"
 
 constexpr u32 THREADS = 512, BINS = 16;
 
-struct Adjustment {
+struct LogitBias {
     u32 token;
     float penalty, bias;
 };
 
-struct Draw {
+struct SamplingParams {
     double uniform;
     u32 wanted;
-    u32 first_adjustment, adjustments;
-    u32 first_word, words;  // Of the mask of allowed tokens; `NONE` words if all are.
-    float sharpness;        // One over the temperature.
+    u32 first_bias, logit_biases;
+    u32 first_word, words;  // The mask of allowed tokens. `words` is `NONE` if all are.
+    float inverse_temperature;
     float min_p, top_p;
     u32 top_k;
 };
 
-// The best of the ranks below `bound` of the values at `first`, `first + step` and so on; or 0.
+// The highest `rank` below `bound` among the values at `first`, `first + step` and so on, or 0 if
+// there is none.
 DEVICE u64 best_below(const float* values, u32 len, u32 first, u32 step, u64 bound) {
     u64 best = 0;
     _Pragma("unroll 4")
@@ -37,18 +38,18 @@ DEVICE u64 best_of(const float* values, u32 len, u64 bound = ~0ull) {
 }
 
 // Copies the logits to `weights` with their penalties, biases and mask, and returns the best token.
-DEVICE u32 adjust(const float* logits, u32 len, const Draw& draw, List<Adjustment> adjustments,
-                  List<u32> masks, float* weights) {
-    const u32* mask = masks.items() + draw.first_word;
+DEVICE u32 apply_biases_and_mask(const float* logits, u32 len, const SamplingParams& sampling,
+                                 List<LogitBias> logit_biases, List<u32> masks, float* weights) {
+    const u32* mask = masks.items() + sampling.first_word;
     auto allowed = [&](u32 token) {
-        return draw.words == NONE ||
-               (token / 32 < draw.words && mask[token / 32] >> token % 32 & 1);
+        return sampling.words == NONE ||
+               (token / 32 < sampling.words && mask[token / 32] >> token % 32 & 1);
     };
     __syncthreads();
     SPREAD(token, len) weights[token] = allowed(token) ? logits[token] : MINUS_INFINITY;
     __syncthreads();
-    SPREAD(index, draw.adjustments) {
-        Adjustment change = adjustments[draw.first_adjustment + index];
+    SPREAD(index, sampling.logit_biases) {
+        LogitBias change = logit_biases[sampling.first_bias + index];
         float logit = logits[change.token];
         logit = logit > 0.0f ? logit / change.penalty : logit * change.penalty;
         if (allowed(change.token))
@@ -58,9 +59,9 @@ DEVICE u32 adjust(const float* logits, u32 len, const Draw& draw, List<Adjustmen
     return index_of(best_of(weights, len));
 }
 
-// Zeroes all but the `count` best weights or, if that is 0, the fewest that have `share` of the
-// mass. It finds the last rank to keep a hexadecimal digit at a time, which is linear in the
-// vocabulary. Masses are whole numbers, so their sums are exact.
+// Top-k or top-p. Zeroes all but the `count` best weights or, if `count` is 0, all but the fewest
+// that have `share` of the mass. A radix selection finds the last weight to keep, a hexadecimal
+// digit at a time, which is linear in the vocabulary. Masses are integers, so their sums are exact.
 DEVICE void keep_best(float* weights, u32 len, u32 count, float share) {
     DYNAMIC_SHARED(shared);
     SHARED(u64, totals, BINS);
@@ -78,7 +79,7 @@ DEVICE void keep_best(float* weights, u32 len, u32 count, float share) {
         }
         __syncthreads();
         if (threadIdx.x < BINS) {
-            // Each starts in a bank of its own. The block's size is a power of two.
+            // Each thread starts in a different bank. The block's size is a power of two.
             u64 total = 0;
             for (u32 i = 0; i < blockDim.x; i++)
                 total += bins[threadIdx.x * blockDim.x + (threadIdx.x + i & blockDim.x - 1)];
@@ -94,30 +95,31 @@ DEVICE void keep_best(float* weights, u32 len, u32 count, float share) {
         u32 digit = BINS - 1;
         while (totals[digit] < missing) missing -= totals[digit--];
         floor |= (u64)digit << shift;
-        // Even the least that this bin could hold cannot be spared.
+        // Stop early if even the smallest weight that this bin could hold is needed.
         if (totals[digit] - missing < mass(__uint_as_float(floor >> 32))) break;
     }
     SPREAD(token, len)
         if (key(weights[token], token) < floor) weights[token] = 0.0f;
 }
 
-// From adjusted logits to the weights that a draw samples by, of which the best is 1.
-DEVICE void weigh(float* weights, u32 len, u32 best, const Draw& draw) {
+// Turns adjusted logits into unnormalised probabilities, of which the highest is 1. Tokens that
+// min-p, top-k or top-p drop get 0.
+DEVICE void to_sampling_weights(float* weights, u32 len, u32 best, const SamplingParams& sampling) {
     float highest = weights[best];
     __syncthreads();
     SPREAD(token, len) {
-        float weight = expf((weights[token] - highest) * draw.sharpness);
-        weights[token] = weight >= draw.min_p ? weight : 0.0f;
+        float weight = expf((weights[token] - highest) * sampling.inverse_temperature);
+        weights[token] = weight >= sampling.min_p ? weight : 0.0f;
     }
     _Pragma("unroll 1")
     for (u32 nucleus = 0; nucleus < 2; nucleus++)
-        if (nucleus ? draw.top_p < 1.0f : draw.top_k > 0)
-            keep_best(weights, len, nucleus ? 0 : draw.top_k, draw.top_p);
+        if (nucleus ? sampling.top_p < 1.0f : sampling.top_k > 0)
+            keep_best(weights, len, nucleus ? 0 : sampling.top_k, sampling.top_p);
     __syncthreads();
 }
 
-// The token at a point of the cumulative distribution. Each thread sums a run of tokens, and then
-// the first walks the runs, and the one that holds the point.
+// The token at the point `uniform` of the cumulative distribution. Each thread sums a run of
+// tokens. Thread 0 then finds the run that holds the point, and the token within it.
 DEVICE u32 invert(const float* weights, u32 len, double uniform, u32 fallback) {
     SHARED(double, masses, THREADS);
     SHARED(u32, drawn, 1);

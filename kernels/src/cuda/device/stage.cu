@@ -1,13 +1,14 @@
-// The input of a product: gathered, normalised, rounded and laid out in octets. A block takes a
-// row.
+// Packs the input of a matmul: gathers, normalises and rounds it, and lays it out in octets (see
+// matrix.cuh). A block takes a row.
 #include "matrix.cuh"
 #include "reduce.cuh"
 
-// In a grouped product `sources` has the row of `x` for each place, or `NONE` for an empty one.
-// Unless `gathers`, `x` is in the order of the places already. Empty places become zeros.
+// In a grouped matmul, `sources` has the batch row for each sorted position, or `NONE` for an empty
+// one, which becomes zeros. With `gathers`, `x` is read through `sources`. Without it, `x` is
+// already sorted.
 KERNEL(256)
 void stage(const float* x, Count rows, const u32* sources, u32 gathers, u32 width, Norm norm,
-           const float* discounts, Format format, u8* octets) {
+           const float* input_scales, Format format, u8* octets) {
     u32 row = blockIdx.x, groups = div_ceil(width, GROUP);
     if (row / OCTET * OCTET >= rows.len()) return;
     u32 source = sources ? sources[row] : row < rows.len() ? row : NONE;
@@ -21,7 +22,7 @@ void stage(const float* x, Count rows, const u32* sources, u32 gathers, u32 widt
         UNROLL
         for (u32 i = 0; i < 4; i++) {
             v[i] = first + i < len ? normal[first + i] : 0.0f;
-            if (discounts && first + i < len) v[i] *= discounts[first + i];
+            if (input_scales && first + i < len) v[i] *= input_scales[first + i];
         }
         if (format < BF16 && len) rotate_group(v);
         if (first / GROUP >= groups) continue;

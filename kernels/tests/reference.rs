@@ -1,4 +1,5 @@
-//! The twins on every instruction set that this processor has. tests/cuda runs them on a GPU.
+//! Checks the kernels against their references, on every instruction set that this processor has.
+//! tests/cuda does the same on an emulated GPU.
 
 use std::f64::consts::TAU;
 
@@ -13,17 +14,17 @@ fn cpus(threads: usize) -> impl Iterator<Item = Cpu> {
 }
 
 #[test]
-fn operations_match_their_twins_and_ignore_the_threads() {
-    // The instruction set is named only under qemu, which is slow.
+fn operations_match_their_references_at_any_thread_count() {
+    // `GYRE_TEST_ISA` is set only under qemu, which is slow, so fewer cases run there.
     let cases = if std::env::var("GYRE_TEST_ISA").is_ok() { 16 } else { 48 };
-    for (cpu, mut alone) in cpus(3).zip(cpus(1)) {
-        for verdict in Subject::Cpu(cpu).compare(&mut alone, cases, true) {
-            assert_eq!(verdict.failure, None, "{} on {}", verdict.name, alone.describe());
+    for (cpu, mut single_threaded) in cpus(3).zip(cpus(1)) {
+        for report in Subject::Cpu(cpu).compare(&mut single_threaded, cases, true) {
+            assert_eq!(report.failure, None, "{} on {}", report.name, single_threaded.describe());
         }
     }
 }
 
-/// The normal distribution, by its Taylor series.
+/// The cumulative normal distribution, by its Taylor series.
 fn cumulative(z: f64) -> f64 {
     let terms = std::iter::successors(Some((z, 3.0)), |(t, n)| Some((t * z * z / n, n + 2.0)));
     0.5 + (-z * z / 2.0).exp() / TAU.sqrt() * terms.take(150).map(|t| t.0).sum::<f64>()
@@ -38,9 +39,9 @@ fn quantile(probability: f64) -> f64 {
 }
 
 #[test]
-fn noise_follows_its_law() {
+fn noise_has_the_expected_distribution() {
     const DRAWS: usize = 400_000;
-    // A normal cut at two deviations keeps this much of its deviation.
+    // `shrinkage` is the standard deviation of a standard normal that is truncated at `cut`.
     for (tails, cut, shrinkage) in [(Tails::Whole, 6.0, 1.0), (Tails::Cut, 2.0, 0.879_625_66)] {
         for mut cpu in cpus(1) {
             let mut rows = Default::default();
@@ -59,7 +60,7 @@ fn noise_follows_its_law() {
             for share in [0.0005, 0.01, 0.2, 0.5, 0.7, 0.95, 0.9995] {
                 let want = quantile(cumulative(-cut) + share * (1.0 - 2.0 * cumulative(-cut)));
                 let got = draws[(share * DRAWS as f64) as usize] * shrinkage;
-                // Four standard errors of a quantile.
+                // The bound is four standard errors of the sample quantile.
                 let density = (-want * want / 2.0).exp() / TAU.sqrt();
                 let bound = 4.0 * (share * (1.0 - share) / DRAWS as f64).sqrt() / density;
                 assert!((got - want).abs() < bound, "quantile {share} is {got}, not {want}");
