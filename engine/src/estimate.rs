@@ -51,7 +51,7 @@ fn activation_bytes(info: &ModelInfo, rows: usize) -> u64 {
     let layer_parameters: u64 =
         layer_parameters.map(|core| core.parameters / core.layers.max(1) as u64).sum();
     let row_values = layer_parameters / width.max(1) + STATE_VECTORS * width;
-    let logits = (Cpu::LOGIT_ROWS * info.vocab_size) as u64;
+    let logits = (Cpu::MAX_LOGIT_ROWS * info.vocab_size) as u64;
     let values = row_values.saturating_mul(rows as u64).saturating_add(logits);
     values.saturating_mul(Dtype::F32.size() as u64)
 }

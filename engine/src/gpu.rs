@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use gyre_kernels::twins::Subject;
+use gyre_kernels::reference::TestedBackend;
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Dtype, Heads, KvLayout};
 use gyre_models::Loader;
 
@@ -37,7 +37,7 @@ impl Claim {
             None => parameters * dtype.size() as u64,
         };
         let rows = options.max_num_batched_tokens.unwrap_or(MAX_NUM_BATCHED_TOKENS).min(1 << 16);
-        let values = 64 * rows as u64 * width + 4 * rows.min(Cuda::LOGIT_ROWS) as u64 * vocab;
+        let values = 64 * rows as u64 * width + 4 * rows.min(Cuda::MAX_LOGIT_ROWS) as u64 * vocab;
         // A canvas keeps three vectors for each position, in buffers that grow by doubling.
         let states =
             if info.diffusion.is_some() { 6 * width * KvLayout::PAGE_SLOTS as u64 } else { 0 };
@@ -94,7 +94,7 @@ impl Claim {
     /// A back end that holds the model's memory, and the pages of its pool.
     pub(crate) fn take(&self, later: &[&Self], checked: bool) -> Result<(Cuda, u64), DeviceError> {
         let mut cuda = Cuda::new()?;
-        Cuda::supports(self.heads)?;
+        Cuda::check_heads(self.heads)?;
         if checked {
             static VERDICT: OnceLock<Result<(), DeviceError>> = OnceLock::new();
             VERDICT.get_or_init(check).clone()?;
@@ -107,7 +107,8 @@ impl Claim {
 
 /// The smallest cases of each twin.
 fn check() -> Result<(), DeviceError> {
-    let verdicts = Subject::Cuda(Cuda::new()?.into()).compare(&mut Cpu::new(1, None)?, 2, false);
+    let verdicts =
+        TestedBackend::Cuda(Cuda::new()?.into()).compare(&mut Cpu::new(1, None)?, 2, false);
     match verdicts.into_iter().find_map(|verdict| Some((verdict.name, verdict.failure?))) {
         Some((name, failure)) => Err(DeviceError::Failed(format!(
             "the GPU failed its check of {name} ({failure}); `gyre self-test --device cuda` tells more"
@@ -122,7 +123,7 @@ mod tests {
 
     #[test]
     fn spare_memory_goes_equally_to_those_that_can_use_it() {
-        let heads = Heads { query: 1, kv: 1, size: 1 };
+        let heads = Heads { num_heads: 1, num_kv_heads: 1, head_size: 1 };
         let claim = |pages| Claim { heads, fixed: 100, page: 10, pages };
         let [large, small, sized] = [[2, 1000], [2, 10], [20, 20]].map(claim);
         // Of 1600 bytes, 1500 can be used.

@@ -68,8 +68,8 @@ impl Machine {
 
     fn cpu(&mut self, threads: usize, isa: Option<Isa>) -> Result<Cpu, LoadError> {
         Ok(match &self.cpu {
-            Some(cpu) => cpu.sibling(),
-            None => self.cpu.insert(Cpu::new(threads, isa)?).sibling(),
+            Some(cpu) => cpu.with_shared_threads(),
+            None => self.cpu.insert(Cpu::new(threads, isa)?).with_shared_threads(),
         })
     }
 }

@@ -2,27 +2,27 @@
 
 use std::ops::Range;
 
-use crate::{Dtype, Norm};
+use crate::{Dtype, NormParams};
 
 /// The attention heads of a layer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Heads {
     /// The number of query heads, which is a multiple of the number of KV heads.
-    pub query: usize,
+    pub num_heads: usize,
     /// The number of key and value heads.
-    pub kv: usize,
+    pub num_kv_heads: usize,
     /// Values in one head.
-    pub size: usize,
+    pub head_size: usize,
 }
 
 /// The parameters of one layer's attention. The input rows are `[queries | keys | values]`.
-pub struct Attention<'a, Rows> {
+pub struct AttentionParams<'a, Rows> {
     /// Where the layer keeps its keys and values.
     pub layer: KvLayer,
     /// The norm of each query head, applied before RoPE.
-    pub query_norm: Option<Norm<'a, Rows>>,
+    pub query_norm: Option<NormParams<'a, Rows>>,
     /// The norm of each key head, applied before RoPE.
-    pub key_norm: Option<Norm<'a, Rows>>,
+    pub key_norm: Option<NormParams<'a, Rows>>,
     /// Multiplies the attention scores before the softmax.
     pub scale: f32,
 }
@@ -57,23 +57,28 @@ pub struct KvLayout {
 impl KvLayout {
     /// Slots in a page of the stage that has the most layers.
     pub const PAGE_SLOTS: usize = 16;
-    /// Pages that a [`Slot`] can address.
-    pub const MAX_PAGES: usize = 1 << (u32::BITS - Slot::INDEX_BITS);
+    /// Pages that a [`KvSlot`] can address.
+    pub const MAX_PAGES: usize = 1 << (u32::BITS - KvSlot::INDEX_BITS);
 
     /// Slots in a page of a stage with this many layers.
-    pub fn slots(&self, layers: usize) -> usize {
-        (Self::PAGE_SLOTS * self.layers / layers.max(1)).min(1 << Slot::INDEX_BITS)
+    pub fn slots_per_page(&self, layers: usize) -> usize {
+        (Self::PAGE_SLOTS * self.layers / layers.max(1)).min(1 << KvSlot::INDEX_BITS)
     }
 
     /// The length of a cache entry (one head's key or value): the head size, padded to whole
     /// vectors.
     pub fn entry_len(&self) -> usize {
-        self.heads.size.next_multiple_of(16)
+        self.heads.head_size.next_multiple_of(16)
     }
 
     /// Bytes in a page.
     pub fn page_bytes(&self) -> usize {
-        Self::PAGE_SLOTS * self.layers * self.heads.kv * 2 * self.entry_len() * self.dtype.size()
+        Self::PAGE_SLOTS
+            * self.layers
+            * self.heads.num_kv_heads
+            * 2
+            * self.entry_len()
+            * self.dtype.size()
     }
 }
 
@@ -83,16 +88,16 @@ pub struct KvLayer {
     /// The layer's index, counted from the first layer of its stage.
     pub index: usize,
     /// Layers in the stage.
-    pub of: usize,
+    pub num_layers: usize,
 }
 
 /// Room for one token's keys and values in every layer of a stage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Slot(pub(crate) u32);
+pub struct KvSlot(pub(crate) u32);
 
-impl Slot {
-    /// The low bits hold the index in the page, here and in `cuda/device/cache.cuh`. They are enough
-    /// for a stage of one layer to fill the pages of a model with 64.
+impl KvSlot {
+    /// The low bits hold the index in the page, here and in `cuda/device/cache.cuh`. They are
+    /// enough for a stage of one layer to fill the pages of a model with 64.
     const INDEX_BITS: u32 = 10;
 
     /// The slot at `index` in `page`.
@@ -117,36 +122,36 @@ impl Slot {
 /// cache for each loop, skipped loops and entries shared between loops need no support from the
 /// kernels.
 #[derive(Clone, Debug, Default)]
-pub struct Ragged {
+pub struct AttentionMetadata {
     /// Each row's position in its sequence, for RoPE.
     pub positions: Vec<u32>,
     /// The slot that each row's key and value are written to, or `None` to write nothing.
-    pub writes: Vec<Option<Slot>>,
+    pub slot_mapping: Vec<Option<KvSlot>>,
     /// For each row, how many of its segment's keys it attends to, counted from the first. At least
     /// one.
-    pub limits: Vec<u32>,
+    pub key_limits: Vec<u32>,
     /// The slots of all segments' keys, one segment after another.
-    pub keys: Vec<Slot>,
+    pub key_slots: Vec<KvSlot>,
     /// Runs of rows that share a list of keys. Together they cover the rows in order.
-    pub segments: Vec<Segment>,
+    pub segments: Vec<AttentionSegment>,
 }
 
 /// Some rows of one sequence, and the keys that they may see.
 #[derive(Clone, Debug)]
-pub struct Segment {
+pub struct AttentionSegment {
     /// The segment's rows within the batch.
     pub rows: Range<usize>,
-    /// The segment's keys, as a range of [`Ragged::keys`].
+    /// The segment's keys, as a range of [`AttentionMetadata::key_slots`].
     pub keys: Range<usize>,
 }
 
-impl Ragged {
+impl AttentionMetadata {
     /// Empties the batch, keeping its allocations.
     pub fn clear(&mut self) {
         self.positions.clear();
-        self.writes.clear();
-        self.limits.clear();
-        self.keys.clear();
+        self.slot_mapping.clear();
+        self.key_limits.clear();
+        self.key_slots.clear();
         self.segments.clear();
     }
 }

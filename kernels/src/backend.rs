@@ -1,8 +1,8 @@
 //! What a device must be able to do.
 
 use crate::{
-    Attention, Change, Dtype, KvLayout, Mixture, Norm, Product, Query, Ragged, Reading, Rope, Slot,
-    Stream, Tails, Weights,
+    AttentionMetadata, AttentionParams, Dtype, KvLayout, KvSlot, LinearWeights, LogitsRequest,
+    MatmulFusion, MoeParams, NormParams, NormalTails, RngKey, Rope, RowChange, SamplerOutput,
 };
 
 /// What has gone wrong with a device.
@@ -36,8 +36,8 @@ pub struct BackendEconomics {
 /// whatever other rows there are and however many threads run. An operation gives `out` the shape
 /// of its result unless it accumulates. Shapes that do not fit are the caller's bug, and panic.
 ///
-/// A device may defer operations until [`Self::collect`] or [`Self::finish`], which wait for them
-/// and report their errors. To wait only once, call every `post_` method of a pass before
+/// A device may defer operations until [`Self::collect`] or [`Self::synchronize`], which wait for
+/// them and report their errors. To wait only once, call every `post_` method of a pass before
 /// collecting any of their results.
 pub trait Backend: Send + 'static {
     /// A matrix of f32 activations, which keeps its memory when it is reshaped.
@@ -45,14 +45,14 @@ pub trait Backend: Send + 'static {
     /// Weights, laid out for [`Self::matmul`].
     type Matrix: Send;
     /// The pool of KV pages.
-    type Cache: Send;
-    /// [`Ragged`] in the form that the device needs, built once for all layers.
-    type Plan: Default + Send;
+    type KvCache: Send;
+    /// [`AttentionMetadata`] in the form that the device needs, built once for all layers.
+    type AttentionPlan: Default + Send;
     /// A result that a `post_` method has requested, and that [`Self::collect`] returns.
     type Pending<T>;
 
     /// The most rows of logits to compute at one time. More would cost memory, and gain no speed.
-    const LOGIT_ROWS: usize;
+    const MAX_LOGIT_ROWS: usize;
 
     /// What work costs on this kind of device. No device needs to be open, or even present.
     fn economics() -> BackendEconomics;
@@ -61,10 +61,14 @@ pub trait Backend: Send + 'static {
     fn describe(&self) -> String;
 
     /// Copies weights to the device, in the layout that its matmul reads.
-    fn pack(&mut self, weights: Weights) -> Result<Self::Matrix, DeviceError>;
+    fn pack_weights(&mut self, weights: LinearWeights) -> Result<Self::Matrix, DeviceError>;
 
     /// Allocates a pool of KV pages.
-    fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<Self::Cache, DeviceError>;
+    fn allocate_kv_cache(
+        &mut self,
+        layout: KvLayout,
+        pages: usize,
+    ) -> Result<Self::KvCache, DeviceError>;
 
     /// Copies rows of this width to the device.
     fn upload(&mut self, values: &[f32], width: usize, out: &mut Self::Rows);
@@ -80,10 +84,10 @@ pub trait Backend: Send + 'static {
 
     /// Fills `out[i]` with `scale` times the truncated normal noise of `key`, for
     /// `(key, scale) = row_keys[i]`.
-    fn noise(&mut self, row_keys: &[(Stream, f32)], width: usize, out: &mut Self::Rows);
+    fn fill_noise(&mut self, row_keys: &[(RngKey, f32)], width: usize, out: &mut Self::Rows);
 
     /// `x[i][j] += scale * key.normal(j, tails)`, for `(key, scale) = row_keys[i]`.
-    fn perturb(&mut self, row_keys: &[(Stream, f32)], tails: Tails, x: &mut Self::Rows);
+    fn add_noise(&mut self, row_keys: &[(RngKey, f32)], tails: NormalTails, x: &mut Self::Rows);
 
     /// Transposes each run of `height` rows, so that `out` is `height` wide.
     fn transpose(&mut self, x: &Self::Rows, height: usize, out: &mut Self::Rows);
@@ -110,13 +114,13 @@ pub trait Backend: Send + 'static {
     fn blend(&mut self, x: &Self::Rows, keep: &Self::Rows, state: &mut Self::Rows);
 
     /// `out *= exp(log_gain)`, element by element.
-    fn amplify(&mut self, log_gain: &Self::Rows, out: &mut Self::Rows);
+    fn mul_exp(&mut self, log_gain: &Self::Rows, out: &mut Self::Rows);
 
     /// `out = norm(x)`, or with `accumulate`, `out += norm(x)`.
     fn norm(
         &mut self,
         x: &Self::Rows,
-        norm: Norm<Self::Rows>,
+        norm: NormParams<Self::Rows>,
         accumulate: bool,
         out: &mut Self::Rows,
     );
@@ -126,65 +130,73 @@ pub trait Backend: Send + 'static {
         &mut self,
         x: &Self::Rows,
         weights: &Self::Matrix,
-        product: Product<Self::Rows>,
+        fusion: MatmulFusion<Self::Rows>,
         out: &mut Self::Rows,
     );
 
     /// Adds to each row of `out` the weighted outputs of the experts that the row is routed to. The
     /// order of that sum does not depend on the batch.
-    fn mix(
+    fn moe(
         &mut self,
         x: &Self::Rows,
-        mixture: Mixture<Self::Rows, Self::Matrix>,
+        moe: MoeParams<Self::Rows, Self::Matrix>,
         out: &mut Self::Rows,
     );
 
     /// Prepares a batch for [`Self::store_kv`] and [`Self::attend`].
-    fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut Self::Plan);
+    fn plan_attention(
+        &mut self,
+        batch: &AttentionMetadata,
+        rope: Option<&Rope>,
+        out: &mut Self::AttentionPlan,
+    );
 
     /// Normalises and rotates the rows' keys, and writes keys and values to their slots.
     fn store_kv(
         &mut self,
         qkv: &Self::Rows,
-        plan: &Self::Plan,
-        attention: &Attention<Self::Rows>,
-        cache: &mut Self::Cache,
+        plan: &Self::AttentionPlan,
+        attention: &AttentionParams<Self::Rows>,
+        cache: &mut Self::KvCache,
     );
 
     /// Normalises and rotates the rows' queries, and attends to the cache.
     fn attend(
         &mut self,
         qkv: &Self::Rows,
-        plan: &Self::Plan,
-        attention: &Attention<Self::Rows>,
-        cache: &Self::Cache,
+        plan: &Self::AttentionPlan,
+        attention: &AttentionParams<Self::Rows>,
+        cache: &Self::KvCache,
         out: &mut Self::Rows,
     );
 
     /// Writes the mean of the slots `from` to the slot `to`, in each of a stage's `layers`. `to`
     /// may be one of `from`.
-    fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut Self::Cache);
+    fn average_kv(&mut self, from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut Self::KvCache);
 
     /// Requests a row-major copy of `rows`, as they are at this point of the pass.
     fn post_download(&mut self, rows: &Self::Rows) -> Self::Pending<Vec<f32>>;
 
     /// Requests the distance between each row of `before` and the same row of `after`.
-    fn post_compare(
+    fn post_compare_rows(
         &mut self,
         before: &Self::Rows,
         after: &Self::Rows,
-    ) -> Self::Pending<Vec<Change>>;
+    ) -> Self::Pending<Vec<RowChange>>;
 
     /// Requests sampling and statistics: `requests[i]` applies to row `i` of `logits`. There may be
     /// more rows than requests.
-    fn post_read(&mut self, logits: &Self::Rows, requests: &[Query])
-    -> Self::Pending<Vec<Reading>>;
+    fn post_read_logits(
+        &mut self,
+        logits: &Self::Rows,
+        requests: &[LogitsRequest],
+    ) -> Self::Pending<Vec<SamplerOutput>>;
 
     /// Waits for the result of a `post_` method.
     fn collect<T>(&mut self, pending: Self::Pending<T>) -> Result<T, DeviceError>;
 
     /// Waits until every operation has run.
-    fn finish(&mut self) -> Result<(), DeviceError>;
+    fn synchronize(&mut self) -> Result<(), DeviceError>;
 
     /// Copies rows to the host, and waits for them.
     fn download(&mut self, rows: &Self::Rows) -> Result<Vec<f32>, DeviceError> {
@@ -192,23 +204,23 @@ pub trait Backend: Send + 'static {
         self.collect(pending)
     }
 
-    /// Calls [`Self::post_compare`], and waits for its result.
-    fn compare(
+    /// Calls [`Self::post_compare_rows`], and waits for its result.
+    fn compare_rows(
         &mut self,
         before: &Self::Rows,
         after: &Self::Rows,
-    ) -> Result<Vec<Change>, DeviceError> {
-        let pending = self.post_compare(before, after);
+    ) -> Result<Vec<RowChange>, DeviceError> {
+        let pending = self.post_compare_rows(before, after);
         self.collect(pending)
     }
 
-    /// Calls [`Self::post_read`], and waits for its result.
-    fn read(
+    /// Calls [`Self::post_read_logits`], and waits for its result.
+    fn read_logits(
         &mut self,
         logits: &Self::Rows,
-        requests: &[Query],
-    ) -> Result<Vec<Reading>, DeviceError> {
-        let pending = self.post_read(logits, requests);
+        requests: &[LogitsRequest],
+    ) -> Result<Vec<SamplerOutput>, DeviceError> {
+        let pending = self.post_read_logits(logits, requests);
         self.collect(pending)
     }
 }

@@ -1,13 +1,13 @@
 //! Arguments of the dense operations.
 
-use crate::{Dtype, Quantization, View};
+use crate::{Dtype, MatrixView, Quantization};
 
 /// The weights of a linear map, each part stored [out, in].
 #[derive(Clone, Copy, Debug)]
-pub struct Weights<'a> {
+pub struct LinearWeights<'a> {
     /// Matrices that are stacked into one, so that projections of one input (such as Q, K and V)
     /// take one matmul.
-    pub parts: &'a [View<'a>],
+    pub parts: &'a [MatrixView<'a>],
     /// The bias, with one value for each row of the stacked matrix.
     pub bias: Option<&'a [f32]>,
     /// The first half of the rows gates the second: the output is `activation(first) * second`.
@@ -19,13 +19,13 @@ pub struct Weights<'a> {
     /// The typical magnitude of each input channel, or empty if that is unknown. As in AWQ, weights
     /// are multiplied by these before quantisation and inputs divided by them, so that the weights
     /// of large inputs keep more precision.
-    pub emphasis: &'a [f32],
+    pub activation_scales: &'a [f32],
 }
 
 /// The operations fused into a matmul: `out = activation(W norm(x) + bias + addend)`.
-pub struct Product<'a, Rows> {
+pub struct MatmulFusion<'a, Rows> {
     /// The norm of the input rows.
-    pub norm: Option<Norm<'a, Rows>>,
+    pub norm: Option<NormParams<'a, Rows>>,
     /// Rows that are added before the activation, with a column for each stacked row of the
     /// weights.
     pub addend: Option<&'a Rows>,
@@ -35,31 +35,31 @@ pub struct Product<'a, Rows> {
     pub accumulate: bool,
 }
 
-impl<Rows> Default for Product<'_, Rows> {
+impl<Rows> Default for MatmulFusion<'_, Rows> {
     fn default() -> Self {
         Self { norm: None, addend: None, activation: Activation::Identity, accumulate: false }
     }
 }
 
 /// The parameters of an RMSNorm or a LayerNorm.
-pub struct Norm<'a, Rows> {
+pub struct NormParams<'a, Rows> {
     /// The learned scale, as one row.
     pub gain: Option<&'a Rows>,
     /// The learned offset, as one row.
     pub bias: Option<&'a Rows>,
     /// True for LayerNorm, and false for RMSNorm.
-    pub centred: bool,
+    pub subtract_mean: bool,
     /// The constant that is added to the variance.
     pub eps: f32,
 }
 
-impl<Rows> Clone for Norm<'_, Rows> {
+impl<Rows> Clone for NormParams<'_, Rows> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<Rows> Copy for Norm<'_, Rows> {}
+impl<Rows> Copy for NormParams<'_, Rows> {}
 
 /// An element-wise function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,11 +80,11 @@ pub enum Activation {
 
 /// How much a hidden state has changed, as between two loops.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Change {
+pub struct RowChange {
     /// The L2 norm of the difference between the old row and the new.
     pub distance: f32,
     /// The L2 norm of the old row.
-    pub before: f32,
+    pub norm_before: f32,
     /// The L2 norm of the new row.
-    pub after: f32,
+    pub norm_after: f32,
 }

@@ -11,18 +11,22 @@ mod cpu;
 mod cuda;
 mod layer;
 mod logits;
-mod mixture;
+mod moe;
 mod quantize;
 mod random;
+pub mod reference;
 mod tensor;
-pub mod twins;
 
-pub use attention::{Attention, Heads, KvLayer, KvLayout, Ragged, Rope, Segment, Slot};
+pub use attention::{
+    AttentionMetadata, AttentionParams, AttentionSegment, Heads, KvLayer, KvLayout, KvSlot, Rope,
+};
 pub use backend::{Backend, BackendEconomics, DeviceError};
 pub use cpu::{Cpu, Isa};
 pub use cuda::Cuda;
-pub use layer::{Activation, Change, Norm, Product, Weights};
-pub use logits::{Adjustment, Divergence, Draw, Query, Reading, Survey};
-pub use mixture::{Mixture, Routing};
-pub use random::{Stream, Tails};
-pub use tensor::{Dtype, Element, Quantization, View};
+pub use layer::{Activation, LinearWeights, MatmulFusion, NormParams, RowChange};
+pub use logits::{
+    DistributionStats, KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingParams,
+};
+pub use moe::{MoeParams, Routing};
+pub use random::{NormalTails, RngKey};
+pub use tensor::{Dtype, ElementType, MatrixView, Quantization};

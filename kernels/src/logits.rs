@@ -5,28 +5,28 @@ use std::sync::Arc;
 
 /// What to compute from one row of logits.
 #[derive(Clone, Debug, Default)]
-pub struct Query {
+pub struct LogitsRequest {
     /// Sample a token with these parameters.
-    pub draw: Option<Draw>,
+    pub sampling: Option<SamplingParams>,
     /// Return the log-probability of this token.
-    pub given: Option<u32>,
+    pub score_token: Option<u32>,
     /// Return this many of the likeliest tokens, with their log-probabilities.
-    pub top: usize,
+    pub top_logprobs: usize,
     /// Return the KL divergence between this row and an earlier prediction.
-    pub divergence: Option<Divergence>,
+    pub divergence: Option<KlRequest>,
     /// Return statistics of the distribution that these parameters would sample from. Their
     /// temperature must be above 0.
-    pub survey: Option<Draw>,
+    pub stats: Option<SamplingParams>,
 }
 
 /// How to sample one token. The steps apply in the order of the fields.
 #[derive(Clone, Debug, Default)]
-pub struct Draw {
+pub struct SamplingParams {
     /// Penalties and biases, at most one for each token.
-    pub adjustments: Vec<Adjustment>,
+    pub logit_biases: Vec<LogitBias>,
     /// A bit mask of the tokens that may be sampled: token `t` has bit `t % 32` of word `t / 32`.
     /// Tokens beyond the last word are not allowed.
-    pub allowed: Option<Arc<[u32]>>,
+    pub allowed_tokens: Option<Arc<[u32]>>,
     /// Divides the logits. At 0 sampling is greedy, and a tie goes to the lowest id.
     pub temperature: f32,
     /// Drops tokens whose probability is below this share of the best one's.
@@ -42,7 +42,7 @@ pub struct Draw {
 
 /// A change to one token's logit.
 #[derive(Clone, Copy, Debug)]
-pub struct Adjustment {
+pub struct LogitBias {
     /// The token whose logit changes.
     pub token: u32,
     /// The repetition penalty: it divides a positive logit, and multiplies a negative one.
@@ -53,9 +53,9 @@ pub struct Adjustment {
 
 /// Requests the divergence `KL(earlier || this row)`.
 #[derive(Clone, Copy, Debug)]
-pub struct Divergence {
+pub struct KlRequest {
     /// The row of the earlier logits; `None` is the uniform distribution.
-    pub earlier: Option<usize>,
+    pub earlier_row: Option<usize>,
     /// In both distributions, a probability below this share of the highest is first replaced by 1
     /// / vocabulary size, and the result is renormalised.
     pub min_p: f32,
@@ -63,30 +63,30 @@ pub struct Divergence {
     pub reversed: bool,
 }
 
-/// The answer to a [`Query`]. Log-probabilities are those of the raw logits.
+/// The answer to a [`LogitsRequest`]. Log-probabilities are those of the raw logits.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Reading {
+pub struct SamplerOutput {
     /// The sampled token, and its log-probability.
-    pub drawn: Option<(u32, f32)>,
+    pub sampled: Option<(u32, f32)>,
     /// The log-probability of the token that the request asked to score.
-    pub given: Option<f32>,
+    pub token_logprob: Option<f32>,
     /// The likeliest tokens, best first, and the lowest id first among equals.
-    pub top: Vec<(u32, f32)>,
+    pub top_logprobs: Vec<(u32, f32)>,
     /// The entropy of the raw distribution, in nats. It is NaN if a logit is NaN or +infinity.
     pub entropy: f32,
     /// The KL divergence in nats, if it was requested.
     pub divergence: Option<f32>,
     /// The statistics of the sampling distribution, if they were requested.
-    pub survey: Option<Survey>,
+    pub stats: Option<DistributionStats>,
 }
 
 /// Measures of a sampling distribution's confidence, after temperature and truncation.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Survey {
+pub struct DistributionStats {
     /// The probability of the sampled token or, if none was sampled, of the likeliest.
-    pub drawn: f32,
+    pub sampled_prob: f32,
     /// The two highest probabilities.
-    pub best: [f32; 2],
+    pub top_probs: [f32; 2],
     /// The entropy, in nats.
     pub entropy: f32,
 }

@@ -8,30 +8,30 @@ use std::f64::consts::TAU;
 
 /// Whether a normal distribution keeps its tails. Its standard deviation is 1 either way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tails {
+pub enum NormalTails {
     /// The standard normal distribution.
-    Whole,
+    Full,
     /// A normal distribution truncated at two standard deviations, then scaled back to deviation 1.
-    Cut,
+    Truncated,
 }
 
-impl Tails {
+impl NormalTails {
     /// The probability mass that truncation keeps, and the factor on the inverse error function.
     pub(crate) fn quantile_constants(self) -> [f32; 2] {
         match self {
-            Self::Whole => [1.0, SQRT_2],
-            Self::Cut => [0.954_499_7, 1.136_847 * SQRT_2],
+            Self::Full => [1.0, SQRT_2],
+            Self::Truncated => [0.954_499_7, 1.136_847 * SQRT_2],
         }
     }
 }
 
 /// A key of the counter-based generator, like JAX's: it gives a random number for every index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stream {
+pub struct RngKey {
     pub(crate) key: [u32; 2],
 }
 
-impl Stream {
+impl RngKey {
     /// The key that a seed stands for.
     pub fn new(seed: u64) -> Self {
         Self { key: halves(seed) }
@@ -57,13 +57,13 @@ impl Stream {
     }
 
     /// The normal number at `index`, with standard deviation 1.
-    pub fn normal(self, index: u64, tails: Tails) -> f32 {
+    pub fn normal(self, index: u64, tails: NormalTails) -> f32 {
         quantile(self.words(index / 4)[index as usize % 4], tails.quantile_constants())
     }
 
     /// Adds `scale * self.normal(i, tails)` to each `values[i]`, in loops that vectorise.
     #[inline(always)]
-    pub(crate) fn perturb(self, scale: f32, tails: Tails, values: &mut [f32]) {
+    pub(crate) fn perturb(self, scale: f32, tails: NormalTails, values: &mut [f32]) {
         let constants = tails.quantile_constants();
         let mut words = [[0; 4]; 16];
         for (chunk, values) in values.chunks_mut(64).enumerate() {
@@ -156,7 +156,7 @@ mod tests {
     #[test]
     fn truncated_normals_have_the_expected_moments() {
         let draws: Vec<f64> =
-            (0..200_000).map(|i| Stream::new(7).truncated_normal(i).into()).collect();
+            (0..200_000).map(|i| RngKey::new(7).truncated_normal(i).into()).collect();
         let moment = |power| draws.iter().map(|z| z.powi(power)).sum::<f64>() / draws.len() as f64;
         assert!(draws.iter().all(|z| z.abs() <= 3.0));
         assert!(moment(1).abs() < 0.01);

@@ -87,7 +87,7 @@ impl FromStr for Quantization {
 
 /// How a checkpoint stores one value, little-endian.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Element {
+pub enum ElementType {
     /// IEEE single precision.
     F32,
     /// IEEE half precision.
@@ -96,7 +96,7 @@ pub enum Element {
     Bf16,
 }
 
-impl Element {
+impl ElementType {
     /// Bytes in one value.
     pub fn size(self) -> usize {
         match self {
@@ -108,24 +108,26 @@ impl Element {
 
 /// A matrix in host memory. Strides let it be a slice or a transpose of what is stored.
 #[derive(Clone, Copy, Debug)]
-pub struct View<'a> {
+pub struct MatrixView<'a> {
     /// The values, from the first one on. They need not be aligned.
     pub bytes: &'a [u8],
     /// How each value is stored.
-    pub element: Element,
+    pub element: ElementType,
     /// Rows and columns.
     pub shape: [usize; 2],
     /// The distance, in values, from one row to the next and from one column to the next.
     pub strides: [usize; 2],
 }
 
-impl View<'_> {
+impl MatrixView<'_> {
     /// Converts one row to f32, which is exact, and writes it to the start of `out`.
     pub fn read_row(&self, row: usize, out: &mut [f32]) {
         match self.element {
-            Element::F32 => self.read_as(row, out, f32::from_le_bytes),
-            Element::F16 => self.read_as(row, out, |bytes| f16::from_le_bytes(bytes).to_f32()),
-            Element::Bf16 => self.read_as(row, out, |bytes| bf16::from_le_bytes(bytes).to_f32()),
+            ElementType::F32 => self.read_as(row, out, f32::from_le_bytes),
+            ElementType::F16 => self.read_as(row, out, |bytes| f16::from_le_bytes(bytes).to_f32()),
+            ElementType::Bf16 => {
+                self.read_as(row, out, |bytes| bf16::from_le_bytes(bytes).to_f32())
+            }
         }
     }
 

@@ -1,7 +1,9 @@
 //! Matmuls large enough for the CPU back end to cut into slices and bands, and to compress their
 //! weights.
 
-use gyre_kernels::{Backend, Cpu, Dtype, Element, Product, Quantization, Stream, View, Weights};
+use gyre_kernels::{
+    Backend, Cpu, Dtype, ElementType, LinearWeights, MatmulFusion, MatrixView, Quantization, RngKey,
+};
 use half::bf16;
 
 const INPUTS: usize = 2100;
@@ -14,28 +16,35 @@ type Rows = <Cpu as Backend>::Rows;
 fn weights(rarity: u64) -> Vec<bf16> {
     let weight = |index: u64| match index % rarity {
         0 => bf16::from_bits((index / rarity * 40_503) as u16 & 0xbfff),
-        _ => bf16::from_f32(0.02 * Stream::new(1).truncated_normal(index)),
+        _ => bf16::from_f32(0.02 * RngKey::new(1).truncated_normal(index)),
     };
     (0..(INPUTS * OUTPUTS) as u64).map(weight).collect()
 }
 
 fn inputs(rows: usize) -> Vec<f32> {
-    let value = |index| bf16::from_f32(Stream::new(2).truncated_normal(index)).to_f32();
+    let value = |index| bf16::from_f32(RngKey::new(2).truncated_normal(index)).to_f32();
     (0..(rows * INPUTS) as u64).map(value).collect()
 }
 
 fn pack(cpu: &mut Cpu, w: &[bf16], dtype: Dtype, quantization: Option<Quantization>) -> Matrix {
     let (bytes, shape) = (bytemuck::cast_slice(w), [w.len() / INPUTS, INPUTS]);
-    let parts = &[View { bytes, element: Element::Bf16, shape, strides: [INPUTS, 1] }];
-    cpu.pack(Weights { parts, bias: None, gated: false, dtype, quantization, emphasis: &[] })
-        .unwrap()
+    let parts = &[MatrixView { bytes, element: ElementType::Bf16, shape, strides: [INPUTS, 1] }];
+    cpu.pack_weights(LinearWeights {
+        parts,
+        bias: None,
+        gated: false,
+        dtype,
+        quantization,
+        activation_scales: &[],
+    })
+    .unwrap()
 }
 
 fn multiply(cpu: &mut Cpu, x: &[f32], matrix: &Matrix) -> Vec<f32> {
     let mut rows = Rows::default();
     let mut out = Rows::default();
     cpu.upload(x, INPUTS, &mut rows);
-    cpu.matmul(&rows, matrix, Product::default(), &mut out);
+    cpu.matmul(&rows, matrix, MatmulFusion::default(), &mut out);
     cpu.download(&out).unwrap()
 }
 
@@ -90,20 +99,21 @@ fn many_rows_through_small_weights_give_what_each_does_alone() {
     let x = &inputs(20)[..400 * 97];
     let shape = [100, 97];
     let bytes = bytemuck::cast_slice(&w);
-    let parts = &[View { bytes, element: Element::Bf16, shape, strides: [97, 1] }];
+    let parts = &[MatrixView { bytes, element: ElementType::Bf16, shape, strides: [97, 1] }];
     for (dtype, quantization, gated) in [
         (Dtype::F32, None, true),
         (Dtype::Bf16, None, true),
         (Dtype::Bf16, None, false),
         (Dtype::Bf16, Some(Quantization::Int4), false),
     ] {
-        let weights = Weights { parts, bias: None, gated, dtype, quantization, emphasis: &[] };
-        let matrix = cpu.pack(weights).unwrap();
+        let weights =
+            LinearWeights { parts, bias: None, gated, dtype, quantization, activation_scales: &[] };
+        let matrix = cpu.pack_weights(weights).unwrap();
         let mut multiply = |x: &[f32]| {
             let mut rows = Rows::default();
             let mut out = Rows::default();
             cpu.upload(x, 97, &mut rows);
-            cpu.matmul(&rows, &matrix, Product::default(), &mut out);
+            cpu.matmul(&rows, &matrix, MatmulFusion::default(), &mut out);
             cpu.download(&out).unwrap()
         };
         assert_eq!(multiply(x), x.chunks(97).flat_map(multiply).collect::<Vec<_>>());

@@ -3,8 +3,8 @@
 
 use std::f64::consts::TAU;
 
-use gyre_kernels::twins::Subject;
-use gyre_kernels::{Backend, Cpu, Isa, Stream, Tails};
+use gyre_kernels::reference::TestedBackend;
+use gyre_kernels::{Backend, Cpu, Isa, NormalTails, RngKey};
 
 fn cpus(threads: usize) -> impl Iterator<Item = Cpu> {
     if let Ok(expected) = std::env::var("GYRE_TEST_ISA") {
@@ -18,7 +18,7 @@ fn operations_match_their_references_at_any_thread_count() {
     // `GYRE_TEST_ISA` is set only under qemu, which is slow, so fewer cases run there.
     let cases = if std::env::var("GYRE_TEST_ISA").is_ok() { 16 } else { 48 };
     for (cpu, mut single_threaded) in cpus(3).zip(cpus(1)) {
-        for report in Subject::Cpu(cpu).compare(&mut single_threaded, cases, true) {
+        for report in TestedBackend::Cpu(cpu).compare(&mut single_threaded, cases, true) {
             assert_eq!(report.failure, None, "{} on {}", report.name, single_threaded.describe());
         }
     }
@@ -42,11 +42,13 @@ fn quantile(probability: f64) -> f64 {
 fn noise_has_the_expected_distribution() {
     const DRAWS: usize = 400_000;
     // `shrinkage` is the standard deviation of a standard normal that is truncated at `cut`.
-    for (tails, cut, shrinkage) in [(Tails::Whole, 6.0, 1.0), (Tails::Cut, 2.0, 0.879_625_66)] {
+    for (tails, cut, shrinkage) in
+        [(NormalTails::Full, 6.0, 1.0), (NormalTails::Truncated, 2.0, 0.879_625_66)]
+    {
         for mut cpu in cpus(1) {
             let mut rows = Default::default();
             cpu.zeros(1, DRAWS, &mut rows);
-            cpu.perturb(&[(Stream::new(3), 1.0)], tails, &mut rows);
+            cpu.add_noise(&[(RngKey::new(3), 1.0)], tails, &mut rows);
             let mut draws = Vec::from_iter(cpu.download(&rows).unwrap().into_iter().map(f64::from));
             let mean = |value: &dyn Fn(usize) -> f64| {
                 (1..DRAWS).map(value).sum::<f64>() / (DRAWS - 1) as f64

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use gyre_kernels::{Backend, Dtype, Element, Quantization};
+use gyre_kernels::{Backend, Dtype, ElementType, Quantization};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -35,7 +35,7 @@ pub struct Checkpoint {
     manifest: Manifest,
     tensors: Tensors,
     /// The format of the embedding, which stands for that of any tensor that is not on disk yet.
-    stored_as: Element,
+    stored_as: ElementType,
     /// What the family has had to infer.
     notes: Vec<String>,
     /// What is left of `gyre.json`'s `depth` once the family has taken its keys.
@@ -100,7 +100,7 @@ impl Checkpoint {
             sources.entry(network.embedding).element("the embedding")?
         };
         // f16 has three more bits than bf16, so only f32 holds it exactly.
-        let dtype = if stored_as == Element::Bf16 { Dtype::Bf16 } else { Dtype::F32 };
+        let dtype = if stored_as == ElementType::Bf16 { Dtype::Bf16 } else { Dtype::F32 };
         let solver_dtype = network.recursion.as_ref().and_then(|recursion| recursion.dtype);
         let dtype = network.defaults.dtype.or(solver_dtype).unwrap_or(dtype);
         let eos = end_tokens(&config, &generation, &network)?;
@@ -194,11 +194,11 @@ impl Loader {
     }
 
     /// The format in which a slice's values reach the device.
-    fn element(&self, slice: &Slice) -> Element {
+    fn element(&self, slice: &Slice) -> ElementType {
         let Checkpoint { manifest, tensors, stored_as, .. } = &self.0;
         let name = &slice.tensor;
         if manifest.derived.contains_key(name) || manifest.patches.contains_key(name) {
-            return Element::F32;
+            return ElementType::F32;
         }
         tensors.find(name).and_then(|(_, entry)| entry.element.clone().ok()).unwrap_or(*stored_as)
     }
@@ -234,17 +234,17 @@ impl Loader {
         if let Some(recursion) = network.recursion.take() {
             return Ok(Box::new(solver::Model::new(backend, network, recursion, weights, dtype)));
         }
-        let cache = backend.cache(layout, pages)?;
+        let cache = backend.allocate_kv_cache(layout, pages)?;
         Ok(Box::new(Model::new(backend, network, weights, cache)))
     }
 }
 
 /// The format in which `config.json` says that the weights were saved.
-fn declared_element(config: &Config) -> Result<Option<Element>> {
+fn declared_element(config: &Config) -> Result<Option<ElementType>> {
     Ok(match config.optional::<String>("dtype|torch_dtype")?.as_deref() {
-        Some("bfloat16") => Some(Element::Bf16),
-        Some("float16") => Some(Element::F16),
-        Some("float32") => Some(Element::F32),
+        Some("bfloat16") => Some(ElementType::Bf16),
+        Some("float16") => Some(ElementType::F16),
+        Some("float32") => Some(ElementType::F32),
         _ => None,
     })
 }

@@ -1,6 +1,6 @@
 //! How a family's authors run it, where its published files do not say.
 
-use gyre_kernels::{Dtype, Element};
+use gyre_kernels::{Dtype, ElementType};
 
 use crate::families::HubTokenizer;
 
@@ -12,7 +12,7 @@ pub(crate) struct FamilyDefaults {
     /// The precision to compute in, whatever the weights are stored in.
     pub(crate) dtype: Option<Dtype>,
     /// The format of its published weights, for when neither they nor the config are there to say.
-    pub(crate) stored_as: Element,
+    pub(crate) stored_as: ElementType,
     /// The tokenizer to fetch, if the checkpoint comes without one.
     pub(crate) tokenizer: Option<&'static HubTokenizer>,
     /// The text of tokens that end a sequence, besides those that the config files list.
@@ -24,7 +24,7 @@ impl FamilyDefaults {
     pub(crate) const NONE: Self = Self {
         temperature: None,
         dtype: None,
-        stored_as: Element::F32,
+        stored_as: ElementType::F32,
         tokenizer: None,
         end_tokens: &[],
     };

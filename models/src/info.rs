@@ -75,7 +75,7 @@ impl ModelInfo {
             (Caching::Gated { .. } | Caching::Recursive, _) => 1,
             _ => loops as usize,
         };
-        let entry = 2 * shape.heads.kv * structure.kv_layout(dtype).entry_len();
+        let entry = 2 * shape.heads.num_kv_heads * structure.kv_layout(dtype).entry_len();
         Self {
             family,
             parameters: stages.iter().map(|stage| stage.parameters).fold(0, u64::saturating_add),

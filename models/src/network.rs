@@ -208,7 +208,7 @@ pub(crate) struct Attention {
 
 impl Attention {
     pub(crate) fn new(heads: Heads, input: Linear, output: Linear) -> Self {
-        let scale = (heads.size as f32).sqrt().recip();
+        let scale = (heads.head_size as f32).sqrt().recip();
         Self { input, kv_gate: None, query_norm: None, key_norm: None, scale, output }
     }
 }

@@ -70,7 +70,7 @@ fn build(config: &Config, kind: Features, hidden: usize, manifest: &mut Manifest
         features,
         input: manifest.linear("order", &[("in_proj", width)], features.unwrap_or(hidden), style),
         activation,
-        heads: Heads { query: 1, kv: 1, size: width },
+        heads: Heads { num_heads: 1, num_kv_heads: 1, head_size: width },
         blocks: Vec::new(),
         head: manifest.linear("order", &[("head", 1)], width, style),
     };
@@ -84,7 +84,7 @@ fn build(config: &Config, kind: Features, hidden: usize, manifest: &mut Manifest
             config.error("n_heads", format_args!("is {heads}, which does not divide {width}"))
         );
     }
-    order.heads = Heads { query: heads, kv: heads, size: width / heads };
+    order.heads = Heads { num_heads: heads, num_kv_heads: heads, head_size: width / heads };
     order.activation = Activation::Identity;
     for layer in 0..config.count("n_layers", 1)? {
         let prefix = format!("order.encoder.layers.{layer}");

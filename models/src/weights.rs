@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use gyre_kernels::{Backend, Dtype, Element, Quantization, View};
+use gyre_kernels::{Backend, Dtype, ElementType, MatrixView, Quantization};
 
 use crate::embedded::File;
 use crate::error::{LoadError, Result};
@@ -179,13 +179,13 @@ impl<'a> Sources<'a> {
             let id = MatrixId(index);
             let (dtype, quantization) = precision(id, recipe, network, dtype, quantization);
             weights.places.push(weights.matrices.len());
-            weights.matrices.push(backend.pack(gyre_kernels::Weights {
+            weights.matrices.push(backend.pack_weights(gyre_kernels::LinearWeights {
                 parts: &parts,
                 bias: (!recipe.bias.is_empty()).then_some(&bias),
                 gated: recipe.gated,
                 dtype,
                 quantization,
-                emphasis: if id == head { &emphasis } else { &[] },
+                activation_scales: if id == head { &emphasis } else { &[] },
             })?);
             progress((outputs * parts[0].shape[1]) as u64);
         }
@@ -196,7 +196,7 @@ impl<'a> Sources<'a> {
             backend.upload(&values(view(slice, &open)), slice.shape[1], &mut vector);
             weights.vectors.push(vector);
         }
-        backend.finish()?;
+        backend.synchronize()?;
         Ok(weights)
     }
 
@@ -276,7 +276,7 @@ impl<'a> Sources<'a> {
         self.open(backend, derived.inputs.iter(), &mut open)?;
         let inputs = derived.inputs.iter().map(|input| values(view(input, &open))).collect();
         let bytes = (derived.formula)(inputs).into_iter().flat_map(f32::to_le_bytes).collect();
-        Ok(Tensor { element: Element::F32, bytes })
+        Ok(Tensor { element: ElementType::F32, bytes })
     }
 }
 
@@ -304,13 +304,13 @@ fn equal(name: &str, a: &Entry, b: &Entry) -> Result<bool> {
     Ok(a == b || a.read(name)? == b.read(name)?)
 }
 
-fn view<'t>(slice: &Slice, open: &'t BTreeMap<&str, Tensor>) -> View<'t> {
+fn view<'t>(slice: &Slice, open: &'t BTreeMap<&str, Tensor>) -> MatrixView<'t> {
     let Tensor { element, bytes } = &open[slice.tensor.as_str()];
     let bytes = &bytes[slice.offset * element.size()..];
-    View { bytes, element: *element, shape: slice.shape, strides: slice.strides }
+    MatrixView { bytes, element: *element, shape: slice.shape, strides: slice.strides }
 }
 
-fn values(view: View) -> Vec<f32> {
+fn values(view: MatrixView) -> Vec<f32> {
     let mut values = vec![0.0; view.shape[0] * view.shape[1]];
     values.chunks_mut(view.shape[1]).enumerate().for_each(|(row, out)| view.read_row(row, out));
     values

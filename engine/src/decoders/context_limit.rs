@@ -59,7 +59,7 @@ impl Desk {
         let need = self.default_need()?;
         let fits = |positions| (need.pages)(positions) <= pool;
         // A page has the most slots in a stage of one layer.
-        let most_per_page = self.structure.kv_layout(self.capacity.dtype).slots(1);
+        let most_per_page = self.structure.kv_layout(self.capacity.dtype).slots_per_page(1);
         let positions = largest(0, pool * most_per_page, fits);
         let kv_tokens = positions.saturating_sub(need.hidden_positions);
         let usable_context = max_model_len.min(positions).saturating_sub(need.hidden_positions);
@@ -92,7 +92,7 @@ impl Desk {
             let rules =
                 latent::Rules::resolve(&Default::default(), info, model, self.info.vocab_size)?;
             let (hidden_positions, slots_per_token) = (rules.added, rules.slots_per_token());
-            let slots_per_page = layout.slots(layout.layers);
+            let slots_per_page = layout.slots_per_page(layout.layers);
             let pages =
                 move |positions: usize| (positions * slots_per_token).div_ceil(slots_per_page);
             return Ok(DefaultNeed { hidden_positions, pages: Box::new(pages) });

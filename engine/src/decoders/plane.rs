@@ -1,6 +1,6 @@
 //! One sequence's keys and values in one stage, or in one loop of the core.
 
-use gyre_kernels::Slot;
+use gyre_kernels::KvSlot;
 
 use crate::scheduler::{Context, Page};
 
@@ -31,7 +31,7 @@ impl Store {
     }
 
     /// Adds a slot from the prefix cache, before any of its own.
-    pub(super) fn adopt(&mut self, slot: Slot, context: &Context) {
+    pub(super) fn adopt(&mut self, slot: KvSlot, context: &Context) {
         if self.shared.last().is_none_or(|page| page.number != slot.page()) {
             self.shared.push(context.share(slot.page()));
         }
@@ -39,12 +39,12 @@ impl Store {
     }
 
     /// A new slot.
-    pub(super) async fn push(&mut self, context: &Context) -> Slot {
+    pub(super) async fn push(&mut self, context: &Context) -> KvSlot {
         if self.len == self.pages.len() * self.slots_per_page {
             self.pages.push(context.page().await);
         }
         self.len += 1;
-        Slot::new(self.pages[self.pages.len() - 1].number, (self.len - 1) % self.slots_per_page)
+        KvSlot::new(self.pages[self.pages.len() - 1].number, (self.len - 1) % self.slots_per_page)
     }
 
     /// Keeps the first `len` slots, which are none or include the shared ones, and
@@ -62,7 +62,7 @@ impl Store {
 /// What attention sees, and the memory behind it. A position is not a slot: `keys` may skip a
 /// token, or name a slot in another plane's store.
 pub(super) struct Plane {
-    pub(super) keys: Vec<Slot>,
+    pub(super) keys: Vec<KvSlot>,
     pub(super) store: Store,
 }
 

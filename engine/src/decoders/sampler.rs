@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 
-use gyre_kernels::{Adjustment, Draw, Query, Reading, Stream};
+use gyre_kernels::{LogitBias, LogitsRequest, RngKey, SamplerOutput, SamplingParams};
 use gyre_models::ModelInfo;
 
 use super::guide::{Guide, Mask, allows};
@@ -17,8 +17,8 @@ pub(super) struct Sampler {
     /// Its `stop_token_ids` include the model's, where they count.
     request: Request,
     max_tokens: usize,
-    draws: Stream,
-    noise: Stream,
+    draws: RngKey,
+    noise: RngKey,
     guide: Option<Guide>,
 }
 
@@ -42,12 +42,12 @@ impl Sampler {
             return Err(Refusal::invalid("min_tokens", "every token is a stop token"));
         }
         let (seed, stream) = (request.sampling.seed, request.sampling.stream);
-        let draws = Stream::new(seed.unwrap_or_else(|| RandomState::new().hash_one(0)))
+        let draws = RngKey::new(seed.unwrap_or_else(|| RandomState::new().hash_one(0)))
             .fork(stream)
             .fork(0);
         // Without a seed the noise is fixed, so that greedy decoding repeats on every model. All
         // streams have the same, so that the samples of a prompt can share its cache.
-        let noise = Stream::new(seed.unwrap_or(0)).fork(u64::MAX).fork(1);
+        let noise = RngKey::new(seed.unwrap_or(0)).fork(u64::MAX).fork(1);
         let guide = request.constraint.clone().map(|rule| Guide::new(rule, info.vocab_size));
         Ok(Self { request, max_tokens, draws, noise, guide })
     }
@@ -69,12 +69,12 @@ impl Sampler {
     }
 
     /// For a decoder that does not draw from left to right.
-    pub(super) fn draws(&self) -> Stream {
+    pub(super) fn draws(&self) -> RngKey {
         self.draws
     }
 
     /// For a model's own randomness, apart from that of the draws.
-    pub(super) fn noise(&self) -> Stream {
+    pub(super) fn noise(&self) -> RngKey {
         self.noise
     }
 
@@ -93,25 +93,33 @@ impl Sampler {
     }
 
     /// Asks for the score of a known token.
-    pub(super) fn given(&self, token: u32) -> Query {
-        Query { given: Some(token), top: self.request.top_logprobs, ..Query::default() }
+    pub(super) fn given(&self, token: u32) -> LogitsRequest {
+        LogitsRequest {
+            score_token: Some(token),
+            top_logprobs: self.request.top_logprobs,
+            ..LogitsRequest::default()
+        }
     }
 
     /// Asks for the token after `output`.
-    pub(super) fn next(&self, output: &[u32]) -> Query {
+    pub(super) fn next(&self, output: &[u32]) -> LogitsRequest {
         if let Some(&forced) = self.request.forced.get(output.len()) {
             return self.given(forced);
         }
         let draw = self.draw(output, output.len(), self.draws);
-        Query { draw: Some(draw), top: self.request.top_logprobs, ..Query::default() }
+        LogitsRequest {
+            sampling: Some(draw),
+            top_logprobs: self.request.top_logprobs,
+            ..LogitsRequest::default()
+        }
     }
 
     /// The draw of the token at `index`, when these have been generated.
-    pub(super) fn draw(&self, output: &[u32], index: usize, uniforms: Stream) -> Draw {
+    pub(super) fn draw(&self, output: &[u32], index: usize, uniforms: RngKey) -> SamplingParams {
         let sampling = &self.request.sampling;
-        Draw {
-            adjustments: self.adjustments(output, index),
-            allowed: self.mask(output).map(Result::unwrap_or_default),
+        SamplingParams {
+            logit_biases: self.adjustments(output, index),
+            allowed_tokens: self.mask(output).map(Result::unwrap_or_default),
             temperature: sampling.temperature,
             min_p: sampling.min_p,
             top_k: sampling.top_k,
@@ -121,24 +129,28 @@ impl Sampler {
     }
 
     /// The token that `query` asked for.
-    pub(super) fn score(&self, query: &Query, mut reading: Reading) -> Result<Score, String> {
-        reading.top.truncate(self.request.top_logprobs);
+    pub(super) fn score(
+        &self,
+        query: &LogitsRequest,
+        mut reading: SamplerOutput,
+    ) -> Result<Score, String> {
+        reading.top_logprobs.truncate(self.request.top_logprobs);
         // Where no allowed token has a finite logit, the draw is of another.
-        let mask = query.draw.as_ref().and_then(|draw| draw.allowed.as_ref());
+        let mask = query.sampling.as_ref().and_then(|draw| draw.allowed_tokens.as_ref());
         let allowed = |id| mask.is_none_or(|mask| allows(mask, id));
-        match reading.drawn.or(query.given.zip(reading.given)) {
+        match reading.sampled.or(query.score_token.zip(reading.token_logprob)) {
             Some((id, logprob)) if !reading.entropy.is_nan() && allowed(id) => {
-                Ok(Score { id, logprob, top: reading.top })
+                Ok(Score { id, logprob, top: reading.top_logprobs })
             }
             _ => Err("the model's logits are not finite".into()),
         }
     }
 
-    fn adjustments(&self, output: &[u32], index: usize) -> Vec<Adjustment> {
+    fn adjustments(&self, output: &[u32], index: usize) -> Vec<LogitBias> {
         let Request { prompt, sampling, min_tokens, stop_token_ids, .. } = &self.request;
         let mut all = BTreeMap::new();
-        fn of(all: &mut BTreeMap<u32, Adjustment>, token: u32) -> &mut Adjustment {
-            all.entry(token).or_insert(Adjustment { token, penalty: 1.0, bias: 0.0 })
+        fn of(all: &mut BTreeMap<u32, LogitBias>, token: u32) -> &mut LogitBias {
+            all.entry(token).or_insert(LogitBias { token, penalty: 1.0, bias: 0.0 })
         }
         if sampling.presence_penalty != 0.0 || sampling.frequency_penalty != 0.0 {
             output.iter().for_each(|&token| of(&mut all, token).bias -= sampling.frequency_penalty);

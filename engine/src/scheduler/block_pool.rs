@@ -124,7 +124,7 @@ mod tests {
     use std::collections::{HashMap, HashSet};
     use std::sync::Arc;
 
-    use gyre_kernels::{KvLayout, Slot, Stream};
+    use gyre_kernels::{KvLayout, KvSlot, RngKey};
 
     use super::super::prefix::Prefix;
     use super::*;
@@ -161,7 +161,8 @@ mod tests {
                 self.pool.hold(page);
                 pages.push(page);
                 self.contents.insert(page, tokens[..(index + 1) * BLOCK].to_vec());
-                let entries: Vec<_> = (0..BLOCK).map(|slot| vec![Slot::new(page, slot)]).collect();
+                let entries: Vec<_> =
+                    (0..BLOCK).map(|slot| vec![KvSlot::new(page, slot)]).collect();
                 let key = BlockKey { parent: prefix.parent(&path), tokens: block.to_vec() };
                 path.push(self.pool.cache_block(key, &entries, None));
             }
@@ -195,7 +196,7 @@ mod tests {
     #[test]
     fn random_requests_never_hit_a_stale_page_and_leak_none() {
         const SIZE: usize = 24;
-        let (stream, mut draws) = (Stream::new(1), 0..);
+        let (stream, mut draws) = (RngKey::new(1), 0..);
         let mut pick =
             |count: usize| (stream.uniform(draws.next().unwrap()) * count as f64) as usize;
         let (mut device, mut running, mut hits) = (Device::default(), Vec::<Running>::new(), 0);

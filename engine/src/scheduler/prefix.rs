@@ -11,13 +11,13 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use gyre_kernels::{KvLayout, Slot};
+use gyre_kernels::{KvLayout, KvSlot};
 use hashlink::LinkedHashSet;
 
 use crate::Score;
 
 /// One token's slots, in an order that is its decoder's own.
-pub(crate) type Entries = Vec<Slot>;
+pub(crate) type Entries = Vec<KvSlot>;
 
 /// A prompt whose cache entries depend on nothing but its tokens and `key`.
 #[derive(Clone, Copy)]

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gyre_kernels::{Query, Slot, Stream};
+use gyre_kernels::{KvSlot, LogitsRequest, RngKey};
 use gyre_models::op::*;
 
 use super::*;
@@ -12,7 +12,7 @@ fn pass(tokens: &[u32], positions: &[u32], visible: impl Fn(u32) -> u32) -> Vec<
     let row = |(state, (&token, &position))| EmbedRow {
         input: RowInput::Token(token),
         row: TokenRow {
-            write_slot: Some(Slot::new(0, state as usize)),
+            write_slot: Some(KvSlot::new(0, state as usize)),
             num_visible: visible(state),
             ..TokenRow::without_attention(state, position)
         },
@@ -45,7 +45,7 @@ fn one_loop(
     let rows: Vec<_> = embeddings.iter().map(|embed| embed.row).collect();
     let slots = rows.iter().filter_map(|row| row.write_slot).collect();
     let kv = KvView { slots, kind: AttentionKind::Bidirectional };
-    let loop_start = LoopStart::Noise { stream: Stream::new(0), scale: 1.0 };
+    let loop_start = LoopStart::Noise { stream: RngKey::new(0), scale: 1.0 };
     run_op(network, Embed { rows: embeddings, kv: kv.clone(), loop_start }, &range);
     let mut signals = Vec::new();
     for span in spans {
@@ -53,9 +53,10 @@ fn one_loop(
         signals = run_op(network, core, &range);
     }
     run_op(network, CodaLayers { rows: rows.clone(), kv }, &range);
-    let requests = vec![Query { given: Some(42), ..Query::default() }; rows.len()];
+    let requests =
+        vec![LogitsRequest { score_token: Some(42), ..LogitsRequest::default() }; rows.len()];
     let scores = run_op(network, Logits::new(rows.iter().map(|row| row.state), requests), &range);
-    (scores.iter().map(|score| score.given.unwrap()).collect(), signals)
+    (scores.iter().map(|score| score.token_logprob.unwrap()).collect(), signals)
 }
 
 fn network(name: &str) -> Box<dyn Executor> {

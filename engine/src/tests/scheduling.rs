@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 
-use gyre_kernels::{DeviceError, Query};
+use gyre_kernels::{DeviceError, LogitsRequest};
 use gyre_models::op::*;
 use serde_json::json;
 
@@ -64,7 +64,8 @@ impl Decoder for Script {
                     let (rows, kv) = (vec![row; self.rows], kv.clone());
                     context.run(CoreLayers { loop_index, span, rows, kv }, self.cohort).await;
                 }
-                let logits = Logits::new(vec![0; self.rows], vec![Query::default(); self.rows]);
+                let logits =
+                    Logits::new(vec![0; self.rows], vec![LogitsRequest::default(); self.rows]);
                 context.run(logits, self.cohort).await;
             }
             Err("the end".into())

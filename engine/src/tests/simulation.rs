@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use gyre_kernels::{Change, DeviceError, Query, Reading, Stream, Survey};
+use gyre_kernels::{
+    DeviceError, DistributionStats, LogitsRequest, RngKey, RowChange, SamplerOutput,
+};
 use gyre_models::op::*;
 use serde_json::json;
 use tokio::sync::mpsc::error::TryRecvError;
@@ -17,31 +19,44 @@ const HICCUP: &str = "a hiccup";
 
 /// A row's output depends on its place alone, so a request that starts again goes the same way.
 struct Dice {
-    stream: Stream,
+    stream: RngKey,
     batches: u64,
     /// The position of the token that each state holds.
     positions: HashMap<StateId, u32>,
 }
 
 impl Dice {
-    fn roll(&self, lap: u32, position: u32, query: Option<&Query>) -> (ExitSignals, Reading) {
+    fn roll(
+        &self,
+        lap: u32,
+        position: u32,
+        query: Option<&LogitsRequest>,
+    ) -> (ExitSignals, SamplerOutput) {
         let stream = self.stream.fork(position.into()).fork(lap.into());
         let [gate, sure, which] = [0, 1, 2].map(|index| stream.uniform(index) as f32);
         // Early loops mostly agree with late ones, so drafts both hold and fail.
         let token = 2 + (position + u32::from(which < 0.2)) % 8;
         let best = [0.5 + sure / 2.0, (1.0 - sure) / 4.0];
         let (logprob, entropy) = (best[0].ln(), 1.0 - sure);
-        let reading = query.map(|query| Reading {
-            drawn: query.draw.as_ref().map(|_| (token, logprob)),
-            given: query.given.map(|_| logprob),
-            top: (0..query.top).map(|rank| (token + rank as u32, best[rank.min(1)].ln())).collect(),
+        let reading = query.map(|query| SamplerOutput {
+            sampled: query.sampling.as_ref().map(|_| (token, logprob)),
+            token_logprob: query.score_token.map(|_| logprob),
+            top_logprobs: (0..query.top_logprobs)
+                .map(|rank| (token + rank as u32, best[rank.min(1)].ln()))
+                .collect(),
             entropy,
             divergence: query.divergence.map(|_| gate),
-            survey: query.survey.as_ref().map(|_| Survey { drawn: best[0], best, entropy }),
+            stats: query.stats.as_ref().map(|_| DistributionStats {
+                sampled_prob: best[0],
+                top_probs: best,
+                entropy,
+            }),
         });
-        let change = Change { distance: gate, before: 1.0, after: 1.0 };
-        let reading =
-            reading.unwrap_or(Reading { top: vec![(token, logprob)], ..Reading::default() });
+        let change = RowChange { distance: gate, norm_before: 1.0, norm_after: 1.0 };
+        let reading = reading.unwrap_or(SamplerOutput {
+            top_logprobs: vec![(token, logprob)],
+            ..SamplerOutput::default()
+        });
         (ExitSignals { gate, change, routed_out: false }, reading)
     }
 
@@ -128,7 +143,7 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
     };
     let mut rig = Rig::new(&golden(name), &options);
     for seed in 0..SEEDS {
-        let (stream, mut draws) = (Stream::new(seed), 0..);
+        let (stream, mut draws) = (RngKey::new(seed), 0..);
         let mut pick = |count: u64| (stream.uniform(draws.next().unwrap()) * count as f64) as u64;
         let capacity = &mut rig.desk.capacity;
         (capacity.pages, capacity.prefix_cache_pages) = (pages, (pick(2) > 0).then_some(pages / 2));

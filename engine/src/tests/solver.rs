@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use gyre_kernels::Stream;
+use gyre_kernels::RngKey;
 use serde_json::json;
 
 use super::*;
@@ -58,7 +58,7 @@ fn a_seed_gives_one_answer_in_any_batch_and_wave() {
         assert_ne!(answer((81 * 9 + 1, &searches[1])), expected[1]);
 
         for (round, batching) in (0..).zip([Batching::Depth, Batching::Lockstep, Batching::Depth]) {
-            let pick = |index, most: f64| (Stream::new(round).uniform(index) * most) as usize;
+            let pick = |index, most: f64| (RngKey::new(round).uniform(index) * most) as usize;
             let crowded = Options {
                 max_num_batched_tokens: Some(ROWS + pick(0, 900.0)),
                 threads: Some(1 + round as usize),

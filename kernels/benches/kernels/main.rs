@@ -39,9 +39,9 @@ fn best_seconds(mut work: impl FnMut()) -> f64 {
 }
 
 fn random(cpu: &mut Cpu, len: usize, width: usize) -> Rows {
-    let row_keys: Vec<_> = (0..len).map(|row| (Stream::new(row as u64), 1.0)).collect();
+    let row_keys: Vec<_> = (0..len).map(|row| (RngKey::new(row as u64), 1.0)).collect();
     let mut rows = Rows::default();
-    cpu.noise(&row_keys, width, &mut rows);
+    cpu.fill_noise(&row_keys, width, &mut rows);
     rows
 }
 
@@ -52,25 +52,31 @@ fn matmuls(
     quantization: Option<Quantization>,
     [outputs, inputs]: [usize; 2],
 ) {
-    let weight = |index| half::bf16::from_f32(0.02 * Stream::new(0).truncated_normal(index));
+    let weight = |index| half::bf16::from_f32(0.02 * RngKey::new(0).truncated_normal(index));
     let bytes: Vec<u8> =
         (0..(outputs * inputs) as u64).flat_map(|i| weight(i).to_le_bytes()).collect();
-    let parts = [View {
+    let parts = [MatrixView {
         bytes: &bytes,
-        element: Element::Bf16,
+        element: ElementType::Bf16,
         shape: [outputs, inputs],
         strides: [inputs, 1],
     }];
-    let weights =
-        Weights { parts: &parts, bias: None, gated: false, dtype, quantization, emphasis: &[] };
+    let weights = LinearWeights {
+        parts: &parts,
+        bias: None,
+        gated: false,
+        dtype,
+        quantization,
+        activation_scales: &[],
+    };
     let matrices: Vec<_> =
-        (0..(400 << 20) / bytes.len()).map(|_| cpu.pack(weights).unwrap()).collect();
+        (0..(400 << 20) / bytes.len()).map(|_| cpu.pack_weights(weights).unwrap()).collect();
     for rows in [1, 2, 4, 8, 12, 16, 24, 32, 64, 128, 512] {
         let x = random(cpu, rows, inputs);
         let mut out = Rows::default();
         let seconds = best_seconds(|| {
             for matrix in &matrices {
-                cpu.matmul(&x, matrix, Product::default(), &mut out);
+                cpu.matmul(&x, matrix, MatmulFusion::default(), &mut out);
             }
         });
         let values = (matrices.len() * outputs * inputs) as f64;
@@ -93,27 +99,34 @@ fn attention(
     dtype: Dtype,
     [sequences, rows, keys]: [usize; 3],
 ) {
-    let layout = KvLayout { heads: Heads { query: 8, kv: 8, size: 128 }, layers: 32, dtype };
-    let mut cache = cpu.cache(layout, sequences * keys / KvLayout::PAGE_SLOTS).unwrap();
-    let slot = |i| Slot::new((i / KvLayout::PAGE_SLOTS) as u32, i % KvLayout::PAGE_SLOTS);
+    let layout = KvLayout {
+        heads: Heads { num_heads: 8, num_kv_heads: 8, head_size: 128 },
+        layers: 32,
+        dtype,
+    };
+    let mut cache = cpu.allocate_kv_cache(layout, sequences * keys / KvLayout::PAGE_SLOTS).unwrap();
+    let slot = |i| KvSlot::new((i / KvLayout::PAGE_SLOTS) as u32, i % KvLayout::PAGE_SLOTS);
     let batch = |rows: usize| {
-        let mut batch =
-            Ragged { keys: (0..sequences * keys).map(slot).collect(), ..Ragged::default() };
+        let mut batch = AttentionMetadata {
+            key_slots: (0..sequences * keys).map(slot).collect(),
+            ..AttentionMetadata::default()
+        };
         for i in 0..sequences {
-            batch
-                .segments
-                .push(Segment { rows: i * rows..(i + 1) * rows, keys: i * keys..(i + 1) * keys });
+            batch.segments.push(AttentionSegment {
+                rows: i * rows..(i + 1) * rows,
+                keys: i * keys..(i + 1) * keys,
+            });
             for position in keys - rows..keys {
                 batch.positions.push(position as u32);
-                batch.limits.push(position as u32 + 1);
-                batch.writes.push(Some(slot(i * keys + position)));
+                batch.key_limits.push(position as u32 + 1);
+                batch.slot_mapping.push(Some(slot(i * keys + position)));
             }
         }
         batch
     };
     let layers = || {
-        (0..layout.layers).map(|index| Attention {
-            layer: KvLayer { index, of: layout.layers },
+        (0..layout.layers).map(|index| AttentionParams {
+            layer: KvLayer { index, num_layers: layout.layers },
             query_norm: None,
             key_norm: None,
             scale: 0.088,
@@ -122,21 +135,21 @@ fn attention(
     let mut plan = Default::default();
     let mut out = Rows::default();
     let qkv = random(cpu, sequences * keys, 3072);
-    cpu.plan(&batch(keys), None, &mut plan);
+    cpu.plan_attention(&batch(keys), None, &mut plan);
     for layer in layers() {
         cpu.store_kv(&qkv, &plan, &layer, &mut cache);
     }
 
     let batch = batch(rows);
     let qkv = random(cpu, sequences * rows, 3072);
-    cpu.plan(&batch, None, &mut plan);
+    cpu.plan_attention(&batch, None, &mut plan);
     let seconds = best_seconds(|| {
         for layer in layers() {
             cpu.attend(&qkv, &plan, &layer, &cache, &mut out);
         }
     });
     let bytes = sequences * keys * layout.page_bytes() / KvLayout::PAGE_SLOTS;
-    let operations = batch.limits.iter().sum::<u32>() as usize * layout.layers * 4 * 1024;
+    let operations = batch.key_limits.iter().sum::<u32>() as usize * layout.layers * 4 * 1024;
     let rates = ceilings.rates(bytes as f64, operations as f64, ceilings.f32, seconds);
     println!("attention {sequences:>3} x {rows:>3} rows, {keys:>4} keys {rates}");
 }

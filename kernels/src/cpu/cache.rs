@@ -11,7 +11,7 @@ use super::plan::CpuAttentionPlan;
 use super::pool::DisjointSlice;
 use super::simd::{LANES, Simd, with_simd};
 use super::{Cpu, with_scratch};
-use crate::{Attention, DeviceError, Dtype, KvLayer, KvLayout, Slot};
+use crate::{AttentionParams, DeviceError, Dtype, KvLayer, KvLayout, KvSlot};
 
 /// The pool of KV pages.
 pub struct CpuKvCache {
@@ -77,11 +77,15 @@ pub(super) struct KvStrip {
 impl KvStrip {
     /// The strips of a head: `[keys, values]`.
     pub(super) fn of(layout: &KvLayout, layer: KvLayer, head: usize) -> [Self; 2] {
-        assert!(layer.index < layer.of && layer.of <= layout.layers && head < layout.heads.kv);
-        let slots = layout.slots(layer.of);
+        assert!(
+            layer.index < layer.num_layers
+                && layer.num_layers <= layout.layers
+                && head < layout.heads.num_kv_heads
+        );
+        let slots = layout.slots_per_page(layer.num_layers);
         let entry = layout.entry_len() / LANES;
         let page_len = layout.page_bytes() / layout.dtype.size() / LANES;
-        let first = 2 * (layer.index * layout.heads.kv + head);
+        let first = 2 * (layer.index * layout.heads.num_kv_heads + head);
         [first, first + 1].map(|strip| Self {
             page_len,
             start: strip * slots * entry,
@@ -92,7 +96,7 @@ impl KvStrip {
 
     /// Where a slot's entry starts, in vectors from the start of the pool.
     #[inline(always)]
-    pub(super) fn offset(self, slot: Slot) -> usize {
+    pub(super) fn offset(self, slot: KvSlot) -> usize {
         slot.page() as usize * self.page_len + self.start + slot.index() * self.entry
     }
 }
@@ -102,7 +106,7 @@ pub(super) fn store(
     cpu: &mut Cpu,
     qkv: &CpuRows,
     plan: &CpuAttentionPlan,
-    layer: &Attention<CpuRows>,
+    layer: &AttentionParams<CpuRows>,
     cache: &mut CpuKvCache,
 ) {
     match cache.layout.dtype {
@@ -115,56 +119,64 @@ fn store_as<T: KvVector>(
     cpu: &mut Cpu,
     qkv: &CpuRows,
     plan: &CpuAttentionPlan,
-    attention: &Attention<CpuRows>,
+    attention: &AttentionParams<CpuRows>,
     cache: &mut CpuKvCache,
 ) {
     let target = cpu.target;
     let layout = cache.layout;
     let heads = layout.heads;
     let pages = DisjointSlice::new(cache.pages.as_mut_slice::<T>());
-    cpu.pool.run(heads.kv, qkv.len() * heads.kv * heads.size * 2, |head| {
-        let [keys, values] = KvStrip::of(&layout, attention.layer, head);
-        with_scratch(|scratch| {
-            let entry = scratch.reshape(1, layout.entry_len());
-            entry.fill(0.0);
-            with_simd!(target, |s| {
-                for (row, &slot) in plan.batch.writes.iter().enumerate() {
-                    let Some(slot) = slot else { continue };
-                    assert!(slot.index() < keys.slots);
-                    for (strip, is_key) in [(keys, true), (values, false)] {
-                        let index = heads.query + head + if is_key { 0 } else { heads.kv };
-                        let source = &qkv.row(row)[index * heads.size..][..heads.size];
-                        let norm = attention.key_norm.filter(|_| is_key);
-                        normalise(s, source, norm, &mut entry[..heads.size]);
-                        if is_key {
-                            plan.rotate(row, entry);
-                        }
-                        // SAFETY: the slot's index was checked above, so its entry lies within this
-                        // KV head's strip, and only this thread writes that head.
-                        let out = unsafe { pages.slice(strip.offset(slot), strip.entry) };
-                        for (out, values) in out.iter_mut().zip(entry.as_chunks().0) {
-                            *out = T::narrow(values);
+    cpu.pool.run(
+        heads.num_kv_heads,
+        qkv.len() * heads.num_kv_heads * heads.head_size * 2,
+        |head| {
+            let [keys, values] = KvStrip::of(&layout, attention.layer, head);
+            with_scratch(|scratch| {
+                let entry = scratch.reshape(1, layout.entry_len());
+                entry.fill(0.0);
+                with_simd!(target, |s| {
+                    for (row, &slot) in plan.batch.slot_mapping.iter().enumerate() {
+                        let Some(slot) = slot else { continue };
+                        assert!(slot.index() < keys.slots);
+                        for (strip, is_key) in [(keys, true), (values, false)] {
+                            let index = heads.num_heads
+                                + head
+                                + if is_key { 0 } else { heads.num_kv_heads };
+                            let source =
+                                &qkv.row(row)[index * heads.head_size..][..heads.head_size];
+                            let norm = attention.key_norm.filter(|_| is_key);
+                            normalise(s, source, norm, &mut entry[..heads.head_size]);
+                            if is_key {
+                                plan.rotate(row, entry);
+                            }
+                            // SAFETY: the slot's index was checked above, so its entry lies within
+                            // this KV head's strip, and only this thread writes that head.
+                            let out = unsafe { pages.slice(strip.offset(slot), strip.entry) };
+                            for (out, values) in out.iter_mut().zip(entry.as_chunks().0) {
+                                *out = T::narrow(values);
+                            }
                         }
                     }
-                }
+                });
             });
-        });
-    });
+        },
+    );
 }
 
 /// Writes the mean of the slots `from` to the slot `to`.
-pub(super) fn average(from: &[Slot], to: Slot, layers: usize, cache: &mut CpuKvCache) {
+pub(super) fn average(from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut CpuKvCache) {
     match cache.layout.dtype {
         Dtype::F32 => average_as::<[f32; LANES]>(from, to, layers, cache),
         Dtype::Bf16 => average_as::<[u16; LANES]>(from, to, layers, cache),
     }
 }
 
-fn average_as<T: KvVector>(from: &[Slot], to: Slot, layers: usize, cache: &mut CpuKvCache) {
+fn average_as<T: KvVector>(from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut CpuKvCache) {
     let layout = cache.layout;
     let pages = cache.pages.as_mut_slice::<T>();
-    let layers = (0..layers).map(|index| KvLayer { index, of: layers });
-    let heads = layers.flat_map(|layer| (0..layout.heads.kv).map(move |head| (layer, head)));
+    let layers = (0..layers).map(|index| KvLayer { index, num_layers: layers });
+    let heads =
+        layers.flat_map(|layer| (0..layout.heads.num_kv_heads).map(move |head| (layer, head)));
     for strip in heads.flat_map(|(layer, head)| KvStrip::of(&layout, layer, head)) {
         for vector in 0..strip.entry {
             let mut sum = [0.0; LANES];

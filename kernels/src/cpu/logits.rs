@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::math::{exp, exponentiate, max};
 use super::memory::CpuRows;
 use super::simd::{LANES, Simd};
-use crate::{Divergence, Draw, Query, Reading, Survey};
+use crate::{DistributionStats, KlRequest, LogitsRequest, SamplerOutput, SamplingParams};
 
 /// Computes what `request` asks of one row of logits.
 #[inline(always)]
@@ -13,9 +13,9 @@ pub(super) fn read<S: Simd>(
     s: S,
     rows: &CpuRows,
     row: usize,
-    request: &Query,
+    request: &LogitsRequest,
     scratch: &mut CpuRows,
-) -> Reading {
+) -> SamplerOutput {
     let logits = rows.row(row);
     let highest = max(s, logits);
     let (mut total, mut moment) = (s.splat(0.0), s.splat(0.0));
@@ -29,22 +29,22 @@ pub(super) fn read<S: Simd>(
     let (total, moment) = (s.sum(total), s.sum(moment));
     let logprob = |token: u32| logits[token as usize] - highest - total.ln();
 
-    let mut drawn = None;
-    if let Some(draw) = &request.draw {
-        drawn = Some(sample(s, logits, draw, scratch.reshape(1, logits.len())));
+    let mut sampled = None;
+    if let Some(sampling) = &request.sampling {
+        sampled = Some(sample(s, logits, sampling, scratch.reshape(1, logits.len())));
     }
-    let mut survey = None;
-    if let Some(draw) = &request.survey {
+    let mut stats = None;
+    if let Some(sampling) = &request.stats {
         let weights = scratch.reshape(1, logits.len());
-        apply_biases_and_mask(logits, draw, weights);
-        to_sampling_weights(s, draw, weights);
-        survey = Some(distribution_stats(weights, drawn));
+        apply_biases_and_mask(logits, sampling, weights);
+        to_sampling_weights(s, sampling, weights);
+        stats = Some(distribution_stats(weights, sampled));
     }
-    Reading {
-        survey,
-        drawn: drawn.map(|token| (token, logprob(token))),
-        given: request.given.map(logprob),
-        top: top_tokens(logits, request.top)
+    SamplerOutput {
+        stats,
+        sampled: sampled.map(|token| (token, logprob(token))),
+        token_logprob: request.score_token.map(logprob),
+        top_logprobs: top_tokens(logits, request.top_logprobs)
             .into_iter()
             .map(|token| (token, logprob(token)))
             .collect(),
@@ -83,15 +83,15 @@ fn top_tokens(values: &[f32], count: usize) -> Vec<u32> {
 
 /// Copies the logits to `weights`, with the penalties, the biases and the mask of allowed tokens.
 #[inline(always)]
-fn apply_biases_and_mask(logits: &[f32], draw: &Draw, weights: &mut [f32]) {
+fn apply_biases_and_mask(logits: &[f32], sampling: &SamplingParams, weights: &mut [f32]) {
     weights.copy_from_slice(logits);
-    for adjustment in &draw.adjustments {
-        let logit = &mut weights[adjustment.token as usize];
+    for logit_bias in &sampling.logit_biases {
+        let logit = &mut weights[logit_bias.token as usize];
         let penalised =
-            if *logit > 0.0 { *logit / adjustment.penalty } else { *logit * adjustment.penalty };
-        *logit = penalised.clamp(f32::MIN, f32::MAX) + adjustment.bias;
+            if *logit > 0.0 { *logit / logit_bias.penalty } else { *logit * logit_bias.penalty };
+        *logit = penalised.clamp(f32::MIN, f32::MAX) + logit_bias.bias;
     }
-    let Some(allowed) = &draw.allowed else { return };
+    let Some(allowed) = &sampling.allowed_tokens else { return };
     for (index, chunk) in weights.chunks_mut(32).enumerate() {
         let word = allowed.get(index).copied().unwrap_or(0);
         for (bit, logit) in chunk.iter_mut().enumerate() {
@@ -103,15 +103,15 @@ fn apply_biases_and_mask(logits: &[f32], draw: &Draw, weights: &mut [f32]) {
 /// Turns adjusted logits into unnormalised probabilities, of which the highest is 1. Tokens that
 /// min-p, top-k or top-p drop get 0.
 #[inline(always)]
-fn to_sampling_weights<S: Simd>(s: S, draw: &Draw, weights: &mut [f32]) {
-    exponentiate(s, weights, draw.temperature.recip());
-    if draw.min_p > 0.0 || draw.top_k > 0 || draw.top_p < 1.0 {
-        truncate(weights, draw);
+fn to_sampling_weights<S: Simd>(s: S, sampling: &SamplingParams, weights: &mut [f32]) {
+    exponentiate(s, weights, sampling.temperature.recip());
+    if sampling.min_p > 0.0 || sampling.top_k > 0 || sampling.top_p < 1.0 {
+        truncate(weights, sampling);
     }
 }
 
 #[inline(always)]
-fn distribution_stats(weights: &[f32], drawn: Option<u32>) -> Survey {
+fn distribution_stats(weights: &[f32], sampled: Option<u32>) -> DistributionStats {
     let (mut total, mut moment) = (0.0, 0.0);
     for &weight in weights.iter().filter(|&&weight| weight > 0.0) {
         total += f64::from(weight);
@@ -119,22 +119,22 @@ fn distribution_stats(weights: &[f32], drawn: Option<u32>) -> Survey {
     }
     let probability = |token: u32| (f64::from(weights[token as usize]) / total) as f32;
     let top = top_tokens(weights, 2);
-    Survey {
-        drawn: probability(drawn.unwrap_or(top[0])),
-        best: [probability(top[0]), top.get(1).map_or(0.0, |&token| probability(token))],
+    DistributionStats {
+        sampled_prob: probability(sampled.unwrap_or(top[0])),
+        top_probs: [probability(top[0]), top.get(1).map_or(0.0, |&token| probability(token))],
         entropy: (total.ln() - moment / total) as f32,
     }
 }
 
 /// Samples a token by inverting the cumulative distribution. `weights` is scratch memory.
 #[inline(always)]
-fn sample<S: Simd>(s: S, logits: &[f32], draw: &Draw, weights: &mut [f32]) -> u32 {
-    apply_biases_and_mask(logits, draw, weights);
+fn sample<S: Simd>(s: S, logits: &[f32], sampling: &SamplingParams, weights: &mut [f32]) -> u32 {
+    apply_biases_and_mask(logits, sampling, weights);
     let greedy = top_tokens(weights, 1)[0];
-    if draw.temperature.recip().is_infinite() {
+    if sampling.temperature.recip().is_infinite() {
         return greedy;
     }
-    to_sampling_weights(s, draw, weights);
+    to_sampling_weights(s, sampling, weights);
 
     // Find the block of 16 tokens that holds the sample first, so that most of the sum is taken a
     // vector at a time.
@@ -142,18 +142,18 @@ fn sample<S: Simd>(s: S, logits: &[f32], draw: &Draw, weights: &mut [f32]) -> u3
     for block in weights.chunks(LANES) {
         rest += block_mass(s, block);
     }
-    rest *= draw.uniform;
+    rest *= sampling.uniform;
     for (index, block) in weights.chunks(LANES).enumerate() {
         if rest < block_mass(s, block) {
-            let mut drawn = greedy;
+            let mut sampled = greedy;
             for (token, &weight) in
                 (index * LANES..).zip(block).filter(|(_, weight)| **weight > 0.0)
             {
                 if rest >= 0.0 {
-                    (drawn, rest) = (token as u32, rest - f64::from(weight));
+                    (sampled, rest) = (token as u32, rest - f64::from(weight));
                 }
             }
-            return drawn;
+            return sampled;
         }
         rest -= block_mass(s, block);
     }
@@ -167,23 +167,23 @@ fn block_mass<S: Simd>(s: S, block: &[f32]) -> f64 {
 
 /// Zeroes the weights that min-p, top-k and top-p drop. The best weight is 1. Selection in place
 /// of a sort keeps this linear in the vocabulary.
-fn truncate(weights: &mut [f32], draw: &Draw) {
+fn truncate(weights: &mut [f32], sampling: &SamplingParams) {
     let best_first =
         |a: &(f32, u32), b: &(f32, u32)| -> Ordering { b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)) };
     let mass = |tokens: &[(f32, u32)]| tokens.iter().map(|token| f64::from(token.0)).sum::<f64>();
     let candidates = weights.iter().copied().zip(0..);
     let mut kept: Vec<_> =
-        candidates.filter(|&(weight, _)| weight > 0.0 && weight >= draw.min_p).collect();
-    if (1..kept.len()).contains(&draw.top_k) {
-        kept.select_nth_unstable_by(draw.top_k, best_first);
-        kept.truncate(draw.top_k);
+        candidates.filter(|&(weight, _)| weight > 0.0 && weight >= sampling.min_p).collect();
+    if (1..kept.len()).contains(&sampling.top_k) {
+        kept.select_nth_unstable_by(sampling.top_k, best_first);
+        kept.truncate(sampling.top_k);
     }
-    if draw.top_p < 1.0 {
+    if sampling.top_p < 1.0 {
         // A binary search for the size of the nucleus. Every token in `..accepted` belongs to it,
         // those tokens lack `missing` of its mass, and its last token is in `accepted..end`.
         let mut accepted = 0;
         let mut end = kept.len();
-        let mut missing = f64::from(draw.top_p) * mass(&kept);
+        let mut missing = f64::from(sampling.top_p) * mass(&kept);
         while end - accepted > 1 {
             let middle = accepted.midpoint(end);
             kept[accepted..end].select_nth_unstable_by(middle - accepted, best_first);
@@ -208,7 +208,7 @@ fn truncate(weights: &mut [f32], draw: &Draw) {
 fn kl_divergence(
     rows: &CpuRows,
     row: usize,
-    Divergence { earlier, min_p, reversed }: Divergence,
+    KlRequest { earlier_row: earlier, min_p, reversed }: KlRequest,
 ) -> f32 {
     let uniform = 1.0 / rows.width() as f64;
     let distribution = |logits: &[f32]| {

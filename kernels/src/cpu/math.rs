@@ -4,7 +4,7 @@ use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LOG2_E};
 
 use super::memory::CpuRows;
 use super::simd::{LANES, Simd};
-use crate::{Activation, Norm};
+use crate::{Activation, NormParams};
 
 /// The bits of the nearest bf16, ties to even. Branch-free, so that loops over it vectorise.
 #[inline(always)]
@@ -99,10 +99,15 @@ pub(super) fn exponentiate<S: Simd>(s: S, values: &mut [f32], scale: f32) -> f32
 
 /// `out = norm(x)`; without a norm, a copy.
 #[inline(always)]
-pub(super) fn normalise<S: Simd>(s: S, x: &[f32], norm: Option<Norm<CpuRows>>, out: &mut [f32]) {
+pub(super) fn normalise<S: Simd>(
+    s: S,
+    x: &[f32],
+    norm: Option<NormParams<CpuRows>>,
+    out: &mut [f32],
+) {
     let Some(norm) = norm else { return out.copy_from_slice(x) };
     let mut mean = 0.0;
-    if norm.centred {
+    if norm.subtract_mean {
         let mut sum = s.splat(0.0);
         for chunk in x.chunks(LANES) {
             sum = s.add(sum, s.load_or(chunk, 0.0));

@@ -21,7 +21,7 @@ use super::simd::{LANES, Simd, prefetch_to_write, with_simd};
 use super::tile::{self, Line, PanelSums, Prefetcher, WeightFormat};
 use super::{Cpu, with_scratch};
 use crate::quantize::hadamard;
-use crate::{Activation, Dtype, Element, Product, Quantization};
+use crate::{Activation, Dtype, ElementType, MatmulFusion, Quantization};
 
 /// Cache lines of each packed row in a slice, so few that a tile's slice stays in the L1 cache.
 const SLICE_LINES: usize = 32;
@@ -37,12 +37,12 @@ pub(super) fn matmul(
     cpu: &mut Cpu,
     x: &CpuRows,
     w: &CpuMatrix,
-    product: Product<CpuRows>,
+    fusion: MatmulFusion<CpuRows>,
     out: &mut CpuRows,
 ) {
     assert_eq!(x.width(), w.shape.inputs, "input of wrong width");
-    let out = out.output(x.len(), w.shape.outputs, product.accumulate);
-    let job = MatmulJob { x, w, product, out: DisjointSlice::new(out) };
+    let out = out.output(x.len(), w.shape.outputs, fusion.accumulate);
+    let job = MatmulJob { x, w, fusion, out: DisjointSlice::new(out) };
     match (w.storage, cpu.target) {
         #[cfg(target_arch = "x86_64")]
         (PanelStorage::Float(_), SimdTarget::Avx512(.., Some(dot))) if w.dtype == Dtype::Bf16 => {
@@ -56,9 +56,9 @@ pub(super) fn matmul(
             job.run_integer(cpu, bits, dot)
         }
         (storage, target) => with_simd!(target, |s| match storage {
-            PanelStorage::Float(Element::F32) => job.run(cpu, tile::F32(s)),
-            PanelStorage::Float(Element::F16) => job.run(cpu, tile::F16(s)),
-            PanelStorage::Float(Element::Bf16) => job.run(cpu, tile::Bf16(s)),
+            PanelStorage::Float(ElementType::F32) => job.run(cpu, tile::F32(s)),
+            PanelStorage::Float(ElementType::F16) => job.run(cpu, tile::F16(s)),
+            PanelStorage::Float(ElementType::Bf16) => job.run(cpu, tile::Bf16(s)),
             PanelStorage::Integer(bits) => job.run_integer(cpu, bits, s),
         }),
     }
@@ -68,7 +68,7 @@ pub(super) fn matmul(
 struct MatmulJob<'a> {
     x: &'a CpuRows,
     w: &'a CpuMatrix,
-    product: Product<'a, CpuRows>,
+    fusion: MatmulFusion<'a, CpuRows>,
     out: DisjointSlice<'a, f32>,
 }
 
@@ -159,7 +159,7 @@ impl MatmulJob<'_> {
         let (height, inputs) = (rows.len(), self.w.shape.inputs);
         for (index, source) in rows.enumerate() {
             row[inputs..].fill(0.0);
-            normalise(format.simd(), self.x.row(source), self.product.norm, &mut row[..inputs]);
+            normalise(format.simd(), self.x.row(source), self.fusion.norm, &mut row[..inputs]);
             let lines = out.chunks_exact_mut(height).map(|lines| &mut lines[index]);
             if let PanelStorage::Integer(_) = self.w.storage {
                 for (value, input_scale) in row.iter_mut().zip(&self.w.input_scales) {
@@ -270,7 +270,7 @@ impl MatmulJob<'_> {
     #[inline(always)]
     fn epilogue<S: Simd>(&self, s: S, rows: Range<usize>, panel: usize, sums: &mut [PanelSums]) {
         let shape = self.w.shape;
-        let Product { addend, activation, accumulate, .. } = &self.product;
+        let MatmulFusion { addend, activation, accumulate, .. } = &self.fusion;
         let vectors = shape.vectors(panel);
         let bias = self.w.bias[panel * PANEL..].as_chunks().0;
         // In a gated panel the first vector is multiplied by the second, so the second is finished

@@ -16,7 +16,7 @@ use super::pool::DisjointSlice;
 use super::simd::{LANES, with_simd};
 
 use crate::quantize::QUANT_GROUP;
-use crate::{DeviceError, Dtype, Element, Isa, Quantization, Weights};
+use crate::{DeviceError, Dtype, ElementType, Isa, LinearWeights, Quantization};
 
 /// Outputs in a panel.
 pub(super) const PANEL: usize = 2 * LANES;
@@ -45,7 +45,7 @@ pub struct CpuMatrix {
 
 #[derive(Clone, Copy)]
 pub(super) enum PanelStorage {
-    Float(Element),
+    Float(ElementType),
     Integer(Quantization),
 }
 
@@ -99,9 +99,9 @@ impl PanelShape {
 }
 
 impl CpuMatrix {
-    pub(super) fn pack(cpu: &mut Cpu, weights: Weights) -> Result<Self, DeviceError> {
-        let Weights { parts, bias, gated, dtype, quantization, emphasis } = weights;
-        let emphasis = if quantization.is_some() { emphasis } else { &[] };
+    pub(super) fn pack(cpu: &mut Cpu, weights: LinearWeights) -> Result<Self, DeviceError> {
+        let LinearWeights { parts, bias, gated, dtype, quantization, activation_scales } = weights;
+        let activation_scales = if quantization.is_some() { activation_scales } else { &[] };
         let rows: Vec<_> =
             parts.iter().flat_map(|part| (0..part.shape[0]).map(move |row| (part, row))).collect();
         let outputs = if gated { rows.len() / 2 } else { rows.len() };
@@ -109,11 +109,11 @@ impl CpuMatrix {
         // 16-bit weights convert to f32 exactly, so an f32 matmul keeps them in 16 bits and reads
         // half the bytes.
         let element = match dtype {
-            Dtype::Bf16 => Element::Bf16,
+            Dtype::Bf16 => ElementType::Bf16,
             Dtype::F32 if parts.iter().all(|part| part.element == parts[0].element) => {
                 parts[0].element
             }
-            Dtype::F32 => Element::F32,
+            Dtype::F32 => ElementType::F32,
         };
 
         let storage = quantization.map_or(PanelStorage::Float(element), PanelStorage::Integer);
@@ -131,7 +131,7 @@ impl CpuMatrix {
                     let (part, row) = rows[row];
                     part.read_row(row, &mut values);
                     values[shape.inputs..].fill(0.0);
-                    for (value, factor) in values.iter_mut().zip(emphasis) {
+                    for (value, factor) in values.iter_mut().zip(activation_scales) {
                         *value *= factor;
                     }
                     match storage {
@@ -163,7 +163,7 @@ impl CpuMatrix {
                 }
             }
         }
-        let input_scales = emphasis.iter().map(|factor| factor.recip()).collect();
+        let input_scales = activation_scales.iter().map(|factor| factor.recip()).collect();
         let palettes = Vec::new();
         let mut matrix = Self {
             panels,
@@ -247,16 +247,18 @@ impl CpuMatrix {
         for (input, out) in out.iter_mut().enumerate() {
             *out = scale
                 * match element {
-                    Element::F32 => singles[input * PANEL + lane],
-                    Element::F16 => f16::from_bits(halves[input * PANEL + lane]).to_f32(),
-                    Element::Bf16 => from_bf16(bf16((input / 2 * PANEL + lane) * 2 + input % 2)),
+                    ElementType::F32 => singles[input * PANEL + lane],
+                    ElementType::F16 => f16::from_bits(halves[input * PANEL + lane]).to_f32(),
+                    ElementType::Bf16 => {
+                        from_bf16(bf16((input / 2 * PANEL + lane) * 2 + input % 2))
+                    }
                 };
         }
     }
 }
 
 /// Writes one output's weights into its lane of a panel.
-fn write_lane(element: Element, values: &[f32], lane: usize, panel: &mut [u8]) {
+fn write_lane(element: ElementType, values: &[f32], lane: usize, panel: &mut [u8]) {
     fn write<T: bytemuck::Pod>(values: impl Iterator<Item = T>, lane: usize, panel: &mut [u8]) {
         let steps = bytemuck::cast_slice_mut::<u8, T>(panel).as_chunks_mut::<PANEL>().0;
         for (step, value) in steps.iter_mut().zip(values) {
@@ -264,9 +266,9 @@ fn write_lane(element: Element, values: &[f32], lane: usize, panel: &mut [u8]) {
         }
     }
     match element {
-        Element::F32 => write(values.iter().copied(), lane, panel),
-        Element::F16 => write(values.iter().map(|&value| f16::from_f32(value)), lane, panel),
-        Element::Bf16 => {
+        ElementType::F32 => write(values.iter().copied(), lane, panel),
+        ElementType::F16 => write(values.iter().map(|&value| f16::from_f32(value)), lane, panel),
+        ElementType::Bf16 => {
             write(values.as_chunks::<2>().0.iter().map(|pair| pair.map(to_bf16)), lane, panel)
         }
     }

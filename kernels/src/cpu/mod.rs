@@ -8,7 +8,7 @@ mod math;
 mod matmul;
 mod matrix;
 mod memory;
-mod mixture;
+mod moe;
 mod plan;
 mod pool;
 mod quantize;
@@ -26,8 +26,9 @@ use self::pool::ThreadPool;
 pub use self::simd::Isa;
 use self::simd::{SimdTarget, with_simd};
 use crate::{
-    Attention, Backend, BackendEconomics, Change, DeviceError, KvLayout, Mixture, Norm, Product,
-    Query, Ragged, Reading, Rope, Slot, Stream, Tails, Weights,
+    AttentionMetadata, AttentionParams, Backend, BackendEconomics, DeviceError, KvLayout, KvSlot,
+    LinearWeights, LogitsRequest, MatmulFusion, MoeParams, NormParams, NormalTails, RngKey, Rope,
+    RowChange, SamplerOutput,
 };
 
 /// This machine's processor.
@@ -61,7 +62,7 @@ impl Cpu {
     }
 
     /// Makes a back end for another model, which shares this one's threads.
-    pub fn sibling(&self) -> Self {
+    pub fn with_shared_threads(&self) -> Self {
         Self::with_pool(self.isa, self.target, self.pool.clone())
     }
 
@@ -91,11 +92,11 @@ fn with_scratch<T>(work: impl FnOnce(&mut CpuRows) -> T) -> T {
 impl Backend for Cpu {
     type Rows = CpuRows;
     type Matrix = CpuMatrix;
-    type Cache = CpuKvCache;
-    type Plan = CpuAttentionPlan;
+    type KvCache = CpuKvCache;
+    type AttentionPlan = CpuAttentionPlan;
     type Pending<T> = T;
 
-    const LOGIT_ROWS: usize = 96;
+    const MAX_LOGIT_ROWS: usize = 96;
 
     fn economics() -> BackendEconomics {
         BackendEconomics {
@@ -110,11 +111,15 @@ impl Backend for Cpu {
         format!("cpu ({}, {threads} thread{})", self.isa, if threads == 1 { "" } else { "s" })
     }
 
-    fn pack(&mut self, weights: Weights) -> Result<CpuMatrix, DeviceError> {
+    fn pack_weights(&mut self, weights: LinearWeights) -> Result<CpuMatrix, DeviceError> {
         CpuMatrix::pack(self, weights)
     }
 
-    fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<CpuKvCache, DeviceError> {
+    fn allocate_kv_cache(
+        &mut self,
+        layout: KvLayout,
+        pages: usize,
+    ) -> Result<CpuKvCache, DeviceError> {
         CpuKvCache::new(layout, pages)
     }
 
@@ -144,7 +149,7 @@ impl Backend for Cpu {
         );
     }
 
-    fn noise(&mut self, row_keys: &[(Stream, f32)], width: usize, out: &mut CpuRows) {
+    fn fill_noise(&mut self, row_keys: &[(RngKey, f32)], width: usize, out: &mut CpuRows) {
         self.each_row(out.reshape(row_keys.len(), width), width, |row, out| match row_keys[row] {
             (_, 0.0) => out.fill(0.0),
             (key, scale) => {
@@ -155,7 +160,7 @@ impl Backend for Cpu {
         });
     }
 
-    fn perturb(&mut self, row_keys: &[(Stream, f32)], tails: Tails, x: &mut CpuRows) {
+    fn add_noise(&mut self, row_keys: &[(RngKey, f32)], tails: NormalTails, x: &mut CpuRows) {
         let target = self.target;
         let width = x.width();
         let values = x.accumulator(row_keys.len(), width);
@@ -205,7 +210,7 @@ impl Backend for Cpu {
         });
     }
 
-    fn amplify(&mut self, log_gain: &CpuRows, out: &mut CpuRows) {
+    fn mul_exp(&mut self, log_gain: &CpuRows, out: &mut CpuRows) {
         let width = log_gain.width();
         self.each_row(out.accumulator(log_gain.len(), width), width, |row, out| {
             for (out, gain) in out.iter_mut().zip(log_gain.row(row)) {
@@ -214,7 +219,13 @@ impl Backend for Cpu {
         });
     }
 
-    fn norm(&mut self, x: &CpuRows, norm: Norm<CpuRows>, accumulate: bool, out: &mut CpuRows) {
+    fn norm(
+        &mut self,
+        x: &CpuRows,
+        norm: NormParams<CpuRows>,
+        accumulate: bool,
+        out: &mut CpuRows,
+    ) {
         let target = self.target;
         self.each_row(out.output(x.len(), x.width(), accumulate), x.width(), |row, out| {
             with_scratch(|scratch| {
@@ -233,17 +244,22 @@ impl Backend for Cpu {
         &mut self,
         x: &CpuRows,
         weights: &CpuMatrix,
-        product: Product<CpuRows>,
+        fusion: MatmulFusion<CpuRows>,
         out: &mut CpuRows,
     ) {
-        matmul::matmul(self, x, weights, product, out);
+        matmul::matmul(self, x, weights, fusion, out);
     }
 
-    fn mix(&mut self, x: &CpuRows, mixture: Mixture<CpuRows, CpuMatrix>, out: &mut CpuRows) {
-        mixture::mix(self, x, mixture, out);
+    fn moe(&mut self, x: &CpuRows, moe: MoeParams<CpuRows, CpuMatrix>, out: &mut CpuRows) {
+        moe::moe(self, x, moe, out);
     }
 
-    fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut CpuAttentionPlan) {
+    fn plan_attention(
+        &mut self,
+        batch: &AttentionMetadata,
+        rope: Option<&Rope>,
+        out: &mut CpuAttentionPlan,
+    ) {
         out.set(batch, rope);
     }
 
@@ -251,7 +267,7 @@ impl Backend for Cpu {
         &mut self,
         qkv: &CpuRows,
         plan: &CpuAttentionPlan,
-        attention: &Attention<CpuRows>,
+        attention: &AttentionParams<CpuRows>,
         cache: &mut CpuKvCache,
     ) {
         cache::store(self, qkv, plan, attention, cache);
@@ -261,14 +277,14 @@ impl Backend for Cpu {
         &mut self,
         qkv: &CpuRows,
         plan: &CpuAttentionPlan,
-        attention: &Attention<CpuRows>,
+        attention: &AttentionParams<CpuRows>,
         cache: &CpuKvCache,
         out: &mut CpuRows,
     ) {
         attention::attend(self, qkv, plan, attention, cache, out);
     }
 
-    fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut CpuKvCache) {
+    fn average_kv(&mut self, from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut CpuKvCache) {
         cache::average(from, to, layers, cache);
     }
 
@@ -276,7 +292,7 @@ impl Backend for Cpu {
         rows.values().to_vec()
     }
 
-    fn post_compare(&mut self, before: &CpuRows, after: &CpuRows) -> Vec<Change> {
+    fn post_compare_rows(&mut self, before: &CpuRows, after: &CpuRows) -> Vec<RowChange> {
         let change = |row| {
             let mut squares = [0.0; 3];
             for (&old, &new) in before.row(row).iter().zip(after.row(row)) {
@@ -285,27 +301,31 @@ impl Backend for Cpu {
                 }
             }
             let [distance, before, after] = squares.map(|sum| sum.sqrt() as f32);
-            Change { distance, before, after }
+            RowChange { distance, norm_before: before, norm_after: after }
         };
         (0..after.len()).map(change).collect()
     }
 
-    fn post_read(&mut self, rows: &CpuRows, requests: &[Query]) -> Vec<Reading> {
+    fn post_read_logits(
+        &mut self,
+        rows: &CpuRows,
+        requests: &[LogitsRequest],
+    ) -> Vec<SamplerOutput> {
         let target = self.target;
-        let mut readings = vec![Reading::default(); requests.len()];
-        self.pool.chunks(&mut readings, 1, requests.len() * rows.width(), |row, reading| {
-            reading[0] = with_scratch(|scratch| {
+        let mut outputs = vec![SamplerOutput::default(); requests.len()];
+        self.pool.chunks(&mut outputs, 1, requests.len() * rows.width(), |row, output| {
+            output[0] = with_scratch(|scratch| {
                 with_simd!(target, |s| logits::read(s, rows, row, &requests[row], scratch))
             });
         });
-        readings
+        outputs
     }
 
     fn collect<T>(&mut self, answer: T) -> Result<T, DeviceError> {
         Ok(answer)
     }
 
-    fn finish(&mut self) -> Result<(), DeviceError> {
+    fn synchronize(&mut self) -> Result<(), DeviceError> {
         Ok(())
     }
 }

@@ -1,28 +1,28 @@
 //! What attention needs to know of a batch, worked out once for all layers.
 
 use super::memory::CpuRows;
-use crate::{Ragged, Rope};
+use crate::{AttentionMetadata, Rope};
 
 /// A batch's attention metadata, with the RoPE cosines and sines of its rows.
 #[derive(Default)]
 pub struct CpuAttentionPlan {
-    pub(super) batch: Ragged,
+    pub(super) batch: AttentionMetadata,
     /// For each row, the cosines of its angles and then their sines.
     rotations: CpuRows,
     interleaved: bool,
 }
 
 impl CpuAttentionPlan {
-    pub(super) fn set(&mut self, batch: &Ragged, rope: Option<&Rope>) {
+    pub(super) fn set(&mut self, batch: &AttentionMetadata, rope: Option<&Rope>) {
         // Attention's threads write their segments' rows unchecked, so the rows must not overlap.
         let covered = batch.segments.iter().try_fold(0, |next, segment| {
             (segment.rows.start == next && next <= segment.rows.end).then_some(segment.rows.end)
         });
         assert_eq!(covered, Some(batch.positions.len()), "segments must cover the rows in order");
         self.batch.positions.clone_from(&batch.positions);
-        self.batch.writes.clone_from(&batch.writes);
-        self.batch.limits.clone_from(&batch.limits);
-        self.batch.keys.clone_from(&batch.keys);
+        self.batch.slot_mapping.clone_from(&batch.slot_mapping);
+        self.batch.key_limits.clone_from(&batch.key_limits);
+        self.batch.key_slots.clone_from(&batch.key_slots);
         self.batch.segments.clone_from(&batch.segments);
 
         let pairs = rope.map_or(0, |rope| rope.frequencies.len());

@@ -10,7 +10,9 @@ use super::kernels::{DevicePtr, ListHandle, NONE};
 use super::queue::LaunchQueue;
 use super::rows::{CudaRows, NormArg};
 use super::script::{LaunchConfig, padded_rows};
-use crate::{Attention, DeviceError, Dtype, Heads, KvLayer, KvLayout, Ragged, Rope, Slot};
+use crate::{
+    AttentionMetadata, AttentionParams, DeviceError, Dtype, Heads, KvLayer, KvLayout, KvSlot, Rope,
+};
 
 // These constants must match `device/attention.cu` and `device/rope.cu`.
 const THREADS: usize = 128;
@@ -56,7 +58,7 @@ pub(super) struct RopeArg {
 }
 
 pub(super) fn check_heads(heads: Heads) -> Result<()> {
-    let size = heads.size;
+    let size = heads.head_size;
     if size > MAX_HEAD_SIZE {
         let problem = format!(
             "attention heads have {size} values, and the GPU kernels take {MAX_HEAD_SIZE} at most"
@@ -67,7 +69,7 @@ pub(super) fn check_heads(heads: Heads) -> Result<()> {
 }
 
 /// The highest page and the highest index among some slots.
-fn highest_slot<'a>(slots: impl Iterator<Item = &'a Slot>) -> [usize; 2] {
+fn highest_slot<'a>(slots: impl Iterator<Item = &'a KvSlot>) -> [usize; 2] {
     slots.fold([0; 2], |[page, index], slot| {
         [page.max(slot.page() as usize), index.max(slot.index())]
     })
@@ -83,34 +85,37 @@ impl CudaKvCache {
     fn view(&self, layer: KvLayer, [page, index]: [usize; 2]) -> KvCacheArg {
         let layout = self.layout;
         let heads = layout.heads;
-        let slots = layout.slots(layer.of);
-        assert!(layer.index < layer.of && layer.of <= layout.layers, "no such layer");
+        let slots = layout.slots_per_page(layer.num_layers);
+        assert!(
+            layer.index < layer.num_layers && layer.num_layers <= layout.layers,
+            "no such layer"
+        );
         assert!(page < self.pages.bytes / layout.page_bytes() && index < slots, "no such slot");
-        let layer_bytes = 2 * heads.kv * slots * layout.entry_len() * layout.dtype.size();
+        let layer_bytes = 2 * heads.num_kv_heads * slots * layout.entry_len() * layout.dtype.size();
         KvCacheArg {
             layer: self.pages.ptr.byte_offset(layer.index * layer_bytes),
             page_bytes: layout.page_bytes() as u64,
             slots_per_page: slots as u32,
             entry_len: layout.entry_len() as u32,
             value_bytes: layout.dtype.size() as u32,
-            query_heads: heads.query as u32,
-            kv_heads: heads.kv as u32,
-            head_size: heads.size as u32,
+            query_heads: heads.num_heads as u32,
+            kv_heads: heads.num_kv_heads as u32,
+            head_size: heads.head_size as u32,
         }
     }
 
     pub(super) fn average(
         &mut self,
         queue: &mut LaunchQueue,
-        from: &[Slot],
-        to: Slot,
+        from: &[KvSlot],
+        to: KvSlot,
         layers: usize,
     ) {
         let slots = from.iter().chain([&to]);
-        let view = self.view(KvLayer { index: 0, of: layers }, highest_slot(slots.clone()));
+        let view = self.view(KvLayer { index: 0, num_layers: layers }, highest_slot(slots.clone()));
         let slots = queue.list(&Vec::from_iter(slots.map(|slot| slot.0)));
         queue.average_kv(
-            LaunchConfig::new([2 * layers * self.layout.heads.kv, 1, 1], 32),
+            LaunchConfig::new([2 * layers * self.layout.heads.num_kv_heads, 1, 1], 32),
             slots,
             view,
         );
@@ -120,8 +125,8 @@ impl CudaKvCache {
 /// A batch's attention metadata in the form that the kernels read, with its RoPE rotations.
 #[derive(Default)]
 pub struct CudaAttentionPlan {
-    writes: Vec<u32>,
-    limits: Vec<u32>,
+    slot_mapping: Vec<u32>,
+    key_limits: Vec<u32>,
     /// Each segment's rows, and the index of its first run in `runs`.
     segments: Vec<(Range<usize>, usize)>,
     /// The key slots, in runs of 16. A run is its first slot, and either `NONE` if its slots are
@@ -144,8 +149,8 @@ struct PlanLists {
     /// What the lists were made for: the queue's epoch, the query heads for each KV head, and the
     /// queries in a work item. If any of these changes, they are made again.
     made_for: (u64, usize, usize),
-    writes: ListHandle,
-    limits: ListHandle,
+    slot_mapping: ListHandle,
+    key_limits: ListHandle,
     runs: ListHandle,
     scattered_slots: ListHandle,
     items: ListHandle,
@@ -154,13 +159,20 @@ struct PlanLists {
 }
 
 impl CudaAttentionPlan {
-    pub(super) fn set(&mut self, queue: &mut LaunchQueue, batch: &Ragged, rope: Option<&Rope>) {
+    pub(super) fn set(
+        &mut self,
+        queue: &mut LaunchQueue,
+        batch: &AttentionMetadata,
+        rope: Option<&Rope>,
+    ) {
         let len = batch.positions.len();
-        assert!(batch.writes.len() == len && batch.limits.len() == len);
-        self.writes.clear();
-        self.writes.extend(batch.writes.iter().map(|slot| slot.map_or(NONE, |slot| slot.0)));
-        self.limits.clone_from(&batch.limits);
-        self.highest_slot = highest_slot(batch.keys.iter().chain(batch.writes.iter().flatten()));
+        assert!(batch.slot_mapping.len() == len && batch.key_limits.len() == len);
+        self.slot_mapping.clear();
+        self.slot_mapping
+            .extend(batch.slot_mapping.iter().map(|slot| slot.map_or(NONE, |slot| slot.0)));
+        self.key_limits.clone_from(&batch.key_limits);
+        self.highest_slot =
+            highest_slot(batch.key_slots.iter().chain(batch.slot_mapping.iter().flatten()));
         self.lacks_keys = false;
         self.lists.take();
         self.segments.clear();
@@ -168,9 +180,11 @@ impl CudaAttentionPlan {
         self.scattered_slots.clear();
         for segment in &batch.segments {
             self.segments.push((segment.rows.clone(), self.runs.len()));
-            let longest =
-                batch.limits[segment.rows.clone()].iter().max().map_or(0, |&limit| limit as usize);
-            let keys = &batch.keys[segment.keys.clone()];
+            let longest = batch.key_limits[segment.rows.clone()]
+                .iter()
+                .max()
+                .map_or(0, |&limit| limit as usize);
+            let keys = &batch.key_slots[segment.keys.clone()];
             self.lacks_keys |= longest > keys.len();
             for run in keys[..longest.min(keys.len())].chunks(RUN_KEYS) {
                 if (run[0].0..).zip(run).all(|(next, slot)| slot.0 == next) {
@@ -194,7 +208,7 @@ impl CudaAttentionPlan {
 
     /// Puts the plan's lists into the descriptor, unless an earlier layer of this pass has done so.
     fn lists_in_descriptor(&self, queue: &mut LaunchQueue, layout: KvLayout) -> PlanLists {
-        let group = layout.heads.query / layout.heads.kv;
+        let group = layout.heads.num_heads / layout.heads.num_kv_heads;
         let item_queries = if layout.dtype == Dtype::F32 { 16 } else { 64 };
         let made_for = (queue.epoch, group, item_queries);
         if let Some(lists) = self.lists.get().filter(|lists| lists.made_for == made_for) {
@@ -204,18 +218,18 @@ impl CudaAttentionPlan {
         for (rows, runs) in &self.segments {
             for first in (rows.start * group..rows.end * group).step_by(item_queries) {
                 let end = (first + item_queries).min(rows.end * group);
-                let longest = self.limits[first / group..end.div_ceil(group)]
+                let longest = self.key_limits[first / group..end.div_ceil(group)]
                     .iter()
                     .fold(0, |a, &b| a.max(b));
                 // These are the fields of `Item` in `device/attention.cu`.
                 items.push([first as u32, (end - first) as u32, *runs as u32, longest]);
             }
         }
-        let longest = self.limits.iter().max().map_or(0, |&limit| limit as usize);
+        let longest = self.key_limits.iter().max().map_or(0, |&limit| limit as usize);
         let lists = PlanLists {
             made_for,
-            writes: queue.list(&self.writes),
-            limits: queue.list(&self.limits),
+            slot_mapping: queue.list(&self.slot_mapping),
+            key_limits: queue.list(&self.key_limits),
             runs: queue.list(&self.runs),
             scattered_slots: queue.list(&self.scattered_slots),
             items: queue.list(&items),
@@ -228,37 +242,43 @@ impl CudaAttentionPlan {
 
     /// Checks the shape of `qkv`, and returns its address and the RoPE argument.
     fn qkv_and_rope(&self, qkv: &CudaRows, heads: Heads) -> (DevicePtr, RopeArg) {
-        assert!(self.rotations.width <= heads.size);
+        assert!(self.rotations.width <= heads.head_size);
         let pairs = self.rotations.width as u32 / 2;
         let interleaved = self.interleaved.into();
         let rope = RopeArg { rotations: self.rotations.ptr(), pairs, interleaved };
-        (qkv.ptr_checking_shape(self.limits.len(), (heads.query + 2 * heads.kv) * heads.size), rope)
+        (
+            qkv.ptr_checking_shape(
+                self.key_limits.len(),
+                (heads.num_heads + 2 * heads.num_kv_heads) * heads.head_size,
+            ),
+            rope,
+        )
     }
 
     pub(super) fn store(
         &self,
         queue: &mut LaunchQueue,
         qkv: &CudaRows,
-        attention: &Attention<CudaRows>,
+        attention: &AttentionParams<CudaRows>,
         cache: &CudaKvCache,
     ) {
         let heads = cache.layout.heads;
         let view = cache.view(attention.layer, self.highest_slot);
-        let writes = self.lists_in_descriptor(queue, cache.layout).writes;
-        let norm = NormArg::new(attention.key_norm, heads.size);
+        let slot_mapping = self.lists_in_descriptor(queue, cache.layout).slot_mapping;
+        let norm = NormArg::new(attention.key_norm, heads.head_size);
         let grid = LaunchConfig::new(
-            [padded_rows(qkv.len), (2 * heads.kv).div_ceil(HEADS_PER_BLOCK), 1],
+            [padded_rows(qkv.len), (2 * heads.num_kv_heads).div_ceil(HEADS_PER_BLOCK), 1],
             THREADS,
         );
         let (qkv, rope) = self.qkv_and_rope(qkv, heads);
-        queue.store_kv(grid, qkv, writes, norm, rope, view);
+        queue.store_kv(grid, qkv, slot_mapping, norm, rope, view);
     }
 
     pub(super) fn attend(
         &self,
         queue: &mut LaunchQueue,
         qkv: &CudaRows,
-        attention: &Attention<CudaRows>,
+        attention: &AttentionParams<CudaRows>,
         cache: &CudaKvCache,
         [queries, partials]: &mut [CudaRows; 2],
         out: &mut CudaRows,
@@ -269,20 +289,20 @@ impl CudaAttentionPlan {
         let heads = layout.heads;
         let entry = layout.entry_len();
         assert!(!self.lacks_keys, "a limit is beyond its segment's keys");
-        let PlanLists { limits, runs, scattered_slots, items, blocks, parts, .. } =
+        let PlanLists { key_limits, runs, scattered_slots, items, blocks, parts, .. } =
             self.lists_in_descriptor(queue, layout);
         let (qkv, rope) = self.qkv_and_rope(qkv, heads);
-        let norm = NormArg::new(attention.query_norm, heads.size);
-        let queries = queries.reshape(queue, len * heads.query, entry);
+        let norm = NormArg::new(attention.query_norm, heads.head_size);
+        let queries = queries.reshape(queue, len * heads.num_heads, entry);
         let grid = LaunchConfig::new(
-            [padded_rows(len), heads.query.div_ceil(HEADS_PER_BLOCK), 1],
+            [padded_rows(len), heads.num_heads.div_ceil(HEADS_PER_BLOCK), 1],
             THREADS,
         );
-        queue.place_queries(grid, qkv, limits, norm, rope, view, queries);
+        queue.place_queries(grid, qkv, key_limits, norm, rope, view, queries);
 
-        let out = out.reshape(queue, len, heads.query * heads.size);
+        let out = out.reshape(queue, len, heads.num_heads * heads.head_size);
         let partials = if parts > 1 {
-            partials.reshape(queue, len * heads.query * parts, heads.size + 2)
+            partials.reshape(queue, len * heads.num_heads * parts, heads.head_size + 2)
         } else {
             DevicePtr::NULL
         };
@@ -294,15 +314,17 @@ impl CudaAttentionPlan {
         // Shared memory holds two tiles, each of keys and of values, with 16 bytes of padding for
         // each entry.
         let shared_bytes = 4 * TILE_KEYS * (entry * layout.dtype.size() + 16);
-        let grid =
-            LaunchConfig { shared_bytes, ..LaunchConfig::new([blocks, heads.kv, parts], THREADS) };
+        let grid = LaunchConfig {
+            shared_bytes,
+            ..LaunchConfig::new([blocks, heads.num_kv_heads, parts], THREADS)
+        };
         attend(
             queue,
             grid,
             items,
             runs,
             scattered_slots,
-            limits,
+            key_limits,
             queries,
             partials,
             out,
@@ -311,10 +333,10 @@ impl CudaAttentionPlan {
         );
         if parts > 1 {
             let grid = LaunchConfig::new(
-                [padded_rows(len), heads.query, 1],
-                heads.size.next_multiple_of(32),
+                [padded_rows(len), heads.num_heads, 1],
+                heads.head_size.next_multiple_of(32),
             );
-            queue.merge_parts(grid, partials, limits, parts, heads.size, out);
+            queue.merge_parts(grid, partials, key_limits, parts, heads.head_size, out);
         }
     }
 }

@@ -122,11 +122,12 @@ macro_rules! modules {
 modules! {
     "attention" {
         attend_f32 | attend_bf16_64 | attend_bf16_128: (
-            items: ListHandle, runs: ListHandle, scattered_slots: ListHandle, limits: ListHandle,
-            queries: DevicePtr, partials: DevicePtr, out: DevicePtr, scale: f32, cache: KvCacheArg
+            items: ListHandle, runs: ListHandle, scattered_slots: ListHandle,
+            key_limits: ListHandle, queries: DevicePtr, partials: DevicePtr, out: DevicePtr,
+            scale: f32, cache: KvCacheArg
         );
         merge_parts: (
-            partials: DevicePtr, limits: ListHandle, parts: usize, size: usize, out: DevicePtr
+            partials: DevicePtr, key_limits: ListHandle, parts: usize, size: usize, out: DevicePtr
         );
     }
     "average" {
@@ -155,8 +156,8 @@ modules! {
     }
     "logits" {
         read_logits: (
-            rows: DevicePtr, len: usize, queries: ListHandle, adjustments: ListHandle,
-            masks: ListHandle, scratch: DevicePtr, readings: ListHandle, tops: ListHandle
+            rows: DevicePtr, len: usize, queries: ListHandle, logit_biases: ListHandle,
+            masks: ListHandle, scratch: DevicePtr, outputs: ListHandle, tops: ListHandle
         );
     }
     "noise" {
@@ -185,7 +186,8 @@ modules! {
             positions: ListHandle, frequencies: ListHandle, amplitude: f32, rotations: DevicePtr
         );
         store_kv: (
-            qkv: DevicePtr, writes: ListHandle, norm: NormArg, rope: RopeArg, cache: KvCacheArg
+            qkv: DevicePtr, slot_mapping: ListHandle, norm: NormArg, rope: RopeArg,
+            cache: KvCacheArg
         );
         place_queries: (
             qkv: DevicePtr, rows: ListHandle, norm: NormArg, rope: RopeArg, cache: KvCacheArg,
@@ -194,10 +196,10 @@ modules! {
     }
     "route" {
         choose: (
-            scores: DevicePtr, rows: ListHandle, members: usize, active: usize, choices: DevicePtr
+            scores: DevicePtr, rows: ListHandle, experts: usize, active: usize, choices: DevicePtr
         );
         sort_choices: (
-            choices: DevicePtr, rows: ListHandle, active: usize, members: ListHandle,
+            choices: DevicePtr, rows: ListHandle, active: usize, experts: ListHandle,
             tile_rows: usize, capacity: usize, tiles: DevicePtr, sources: DevicePtr,
             places: DevicePtr
         );

@@ -6,7 +6,9 @@ use super::kernels::NONE;
 use super::queue::{CudaPending, LaunchQueue};
 use super::rows::CudaRows;
 use super::script::{LaunchConfig, padded_rows};
-use crate::{Adjustment, Divergence, Draw, Query, Reading, Survey};
+use crate::{
+    DistributionStats, KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingParams,
+};
 
 /// `SamplingParams` in `device/sample.cuh`.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -45,64 +47,73 @@ struct RawLogitsRequest {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct RawSamplerOutput {
-    drawn: u32,
+    sampled: u32,
     drawn_logprob: f32,
     given: f32,
     entropy: f32,
     divergence: f32,
-    survey: [f32; 4],
+    stats: [f32; 4],
 }
 
 /// The variable-length parts of a batch's requests, which each request indexes.
 #[derive(Default)]
 struct RequestLists {
-    adjustments: Vec<[u32; 3]>,
+    logit_biases: Vec<[u32; 3]>,
     masks: Vec<u32>,
     /// How many top log-probabilities the requests ask for, in all.
     tops: u32,
 }
 
 impl RequestLists {
-    fn encode_sampling(&mut self, draw: &Draw, vocab: usize) -> RawSamplingParams {
-        let first_bias = self.adjustments.len() as u32;
-        for &Adjustment { token, penalty, bias } in &draw.adjustments {
+    fn encode_sampling(&mut self, sampling: &SamplingParams, vocab: usize) -> RawSamplingParams {
+        let first_bias = self.logit_biases.len() as u32;
+        for &LogitBias { token, penalty, bias } in &sampling.logit_biases {
             assert!((token as usize) < vocab, "no such token");
-            self.adjustments.push([token, penalty.to_bits(), bias.to_bits()]);
+            self.logit_biases.push([token, penalty.to_bits(), bias.to_bits()]);
         }
         let first_mask_word = self.masks.len() as u32;
-        self.masks.extend(draw.allowed.as_deref().unwrap_or_default());
-        let &Draw { uniform, min_p, top_p, .. } = draw;
+        self.masks.extend(sampling.allowed_tokens.as_deref().unwrap_or_default());
+        let &SamplingParams { uniform, min_p, top_p, .. } = sampling;
         RawSamplingParams {
             uniform,
             wanted: 1,
             first_bias,
-            num_biases: draw.adjustments.len() as u32,
+            num_biases: sampling.logit_biases.len() as u32,
             first_mask_word,
-            num_mask_words: draw.allowed.as_ref().map_or(NONE, |words| words.len() as u32),
-            inverse_temperature: draw.temperature.recip().abs(),
+            num_mask_words: sampling
+                .allowed_tokens
+                .as_ref()
+                .map_or(NONE, |words| words.len() as u32),
+            inverse_temperature: sampling.temperature.recip().abs(),
             min_p,
             top_p,
-            top_k: draw.top_k.min(vocab) as u32,
+            top_k: sampling.top_k.min(vocab) as u32,
             padding: 0,
         }
     }
 
-    fn encode_request(&mut self, request: &Query, logits: &CudaRows) -> RawLogitsRequest {
+    fn encode_request(&mut self, request: &LogitsRequest, logits: &CudaRows) -> RawLogitsRequest {
         let first_top = self.tops;
-        let top = request.top.min(logits.width) as u32;
+        let top = request.top_logprobs.min(logits.width) as u32;
         self.tops += top;
         let (divergence, earlier, min_p) = match request.divergence {
-            Some(Divergence { earlier, min_p, reversed }) => {
+            Some(KlRequest { earlier_row: earlier, min_p, reversed }) => {
                 (1 + u32::from(reversed), earlier, min_p)
             }
             None => (0, None, 0.0),
         };
         assert!(earlier.is_none_or(|row| row < logits.len), "no such row");
-        assert!(request.given.is_none_or(|token| (token as usize) < logits.width), "no such token");
-        let params = [&request.draw, &request.survey].map(|draw| {
-            draw.as_ref().map(|draw| self.encode_sampling(draw, logits.width)).unwrap_or_default()
+        assert!(
+            request.score_token.is_none_or(|token| (token as usize) < logits.width),
+            "no such token"
+        );
+        let params = [&request.sampling, &request.stats].map(|sampling| {
+            sampling
+                .as_ref()
+                .map(|sampling| self.encode_sampling(sampling, logits.width))
+                .unwrap_or_default()
         });
-        let given = request.given.unwrap_or(NONE);
+        let given = request.score_token.unwrap_or(NONE);
         let earlier = earlier.map_or(NONE, |row| row as u32);
         RawLogitsRequest { params, given, first_top, top, divergence, earlier, min_p }
     }
@@ -111,18 +122,18 @@ impl RequestLists {
 pub(super) fn read(
     queue: &mut LaunchQueue,
     logits: &CudaRows,
-    requests: &[Query],
+    requests: &[LogitsRequest],
     scratch: &mut CudaRows,
-) -> CudaPending<Vec<Reading>> {
+) -> CudaPending<Vec<SamplerOutput>> {
     assert!(requests.len() <= logits.len);
     let mut lists = RequestLists::default();
     let vocab = logits.width;
     let encoded: Vec<_> =
         requests.iter().map(|request| lists.encode_request(request, logits)).collect();
     let list = queue.list(&encoded);
-    let adjustments = queue.list(&lists.adjustments);
+    let logit_biases = queue.list(&lists.logit_biases);
     let masks = queue.list(&lists.masks);
-    let (readings, reading_words) = queue.result_list::<RawSamplerOutput>(encoded.len());
+    let (outputs, reading_words) = queue.result_list::<RawSamplerOutput>(encoded.len());
     let (tops, top_words) = queue.result_list::<[u32; 2]>(lists.tops as usize);
     let scratch = scratch.reshape(queue, encoded.len(), vocab);
     // For top-k and top-p, each thread needs 16 histogram bins of 8 bytes in shared memory.
@@ -131,22 +142,24 @@ pub(super) fn read(
         shared_bytes: 128 * threads,
         ..LaunchConfig::new([padded_rows(encoded.len()), 1, 1], threads)
     };
-    queue.read_logits(grid, logits.ptr(), vocab, list, adjustments, masks, scratch, readings, tops);
+    queue.read_logits(grid, logits.ptr(), vocab, list, logit_biases, masks, scratch, outputs, tops);
 
     queue.pending(move |words| {
         let tops = words[top_words].as_chunks::<2>().0;
         let decode = |(request, raw): (&RawLogitsRequest, &RawSamplerOutput)| {
-            let [drawn, first, second, entropy] = raw.survey;
+            let [sampled, first, second, entropy] = raw.stats;
             let top = tops[request.first_top as usize..][..request.top as usize].iter();
-            Reading {
-                drawn: (raw.drawn != NONE).then_some((raw.drawn, raw.drawn_logprob)),
-                given: (request.given != NONE).then_some(raw.given),
-                top: top.map(|&[token, logprob]| (token, f32::from_bits(logprob))).collect(),
+            SamplerOutput {
+                sampled: (raw.sampled != NONE).then_some((raw.sampled, raw.drawn_logprob)),
+                token_logprob: (request.given != NONE).then_some(raw.given),
+                top_logprobs: top
+                    .map(|&[token, logprob]| (token, f32::from_bits(logprob)))
+                    .collect(),
                 entropy: raw.entropy,
                 divergence: (request.divergence != 0).then_some(raw.divergence),
-                survey: (request.params[1].wanted != 0).then_some(Survey {
-                    drawn,
-                    best: [first, second],
+                stats: (request.params[1].wanted != 0).then_some(DistributionStats {
+                    sampled_prob: sampled,
+                    top_probs: [first, second],
                     entropy,
                 }),
             }

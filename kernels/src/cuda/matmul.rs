@@ -9,12 +9,12 @@ use super::queue::LaunchQueue;
 use super::rows::{CudaRows, NormArg};
 use super::script::{LaunchConfig, padded_rows};
 use crate::quantize::QUANT_GROUP;
-use crate::{Activation, Dtype, Mixture, Norm, Product, Quantization, Routing};
+use crate::{Activation, Dtype, MatmulFusion, MoeParams, NormParams, Quantization, Routing};
 
 const THREADS: usize = 128;
 const OCTET: usize = 8;
 
-/// The part of the output that one thread block computes. The sizes must match `device/product.cu`.
+/// The part of the output that one thread block computes. The sizes must match `device/fusion.cu`.
 #[derive(Clone, Copy, PartialEq)]
 struct BlockTile {
     rows: usize,
@@ -45,7 +45,7 @@ struct Tiling {
     gathers: bool,
 }
 
-/// Where a matmul writes, and what it applies first: `Output` in `device/product.cu`.
+/// Where a matmul writes, and what it applies first: `Output` in `device/fusion.cu`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Epilogue {
@@ -68,7 +68,7 @@ pub(super) struct MatmulScratch {
     octets: CudaRows,
     /// Each slice's sums, when slices have their own blocks.
     partials: CudaRows,
-    mixture: MoeScratch,
+    moe: MoeScratch,
 }
 
 /// Device memory that grouped matmuls reuse.
@@ -94,10 +94,10 @@ impl MatmulScratch {
         queue: &mut LaunchQueue,
         x: &CudaRows,
         matrix: &CudaMatrix,
-        product: Product<CudaRows>,
+        fusion: MatmulFusion<CudaRows>,
         out: &mut CudaRows,
     ) {
-        let Product { norm, addend, activation, accumulate } = product;
+        let MatmulFusion { norm, addend, activation, accumulate } = fusion;
         let rows = x.len;
         let stacked = matrix.outputs() << matrix.shape.gated;
         let epilogue = Epilogue {
@@ -120,37 +120,37 @@ impl MatmulScratch {
     }
 
     /// Routes and groups the rows on the device, so that the host need not wait for the scores.
-    pub(super) fn mix(
+    pub(super) fn moe(
         &mut self,
         queue: &mut LaunchQueue,
         x: &CudaRows,
-        mixture: Mixture<CudaRows, CudaMatrix>,
+        moe: MoeParams<CudaRows, CudaMatrix>,
         out: &mut CudaRows,
     ) {
-        let Mixture { members, routing, norm, activation, column } = mixture;
-        let [first, second] = members[0];
+        let MoeParams { experts, routing, norm, activation, first_column: column } = moe;
+        let [first, second] = experts[0];
         let len = x.len;
         let signature = |matrix: &CudaMatrix| {
             (matrix.format, matrix.inputs, matrix.shape, matrix.input_scales().0)
         };
-        assert!(members.iter().all(|member| member.map(signature) == members[0].map(signature)));
+        assert!(experts.iter().all(|expert| expert.map(signature) == experts[0].map(signature)));
         assert!(second.inputs == first.outputs() && column + second.outputs() <= out.width);
-        let MoeScratch { choices, tiles, sources, places, hidden, results } = &mut self.mixture;
+        let MoeScratch { choices, tiles, sources, places, hidden, results } = &mut self.moe;
 
         let rows = queue.count(len);
         let (choices, active) = match routing {
-            Routing::Best { scores, active } => {
-                assert!((1..=members.len()).contains(&active));
-                let scores = scores.ptr_checking_shape(len, members.len());
+            Routing::TopK { scores, active } => {
+                assert!((1..=experts.len()).contains(&active));
+                let scores = scores.ptr_checking_shape(len, experts.len());
                 let choices = choices.reshape(queue, len, 2 * active);
                 let grid = LaunchConfig::new([padded_rows(len).div_ceil(32), 1, 1], 32);
-                queue.choose(grid, scores, rows, members.len(), active, choices);
+                queue.choose(grid, scores, rows, experts.len(), active, choices);
                 (choices, active)
             }
-            Routing::Given { members: chosen, weight } => {
+            Routing::Fixed { experts: chosen, weight } => {
                 assert!(
                     chosen.len() == len
-                        && chosen.iter().all(|&index| (index as usize) < members.len())
+                        && chosen.iter().all(|&index| (index as usize) < experts.len())
                 );
                 let words: Vec<_> =
                     chosen.iter().flat_map(|&index| [index, weight.to_bits()]).collect();
@@ -164,8 +164,8 @@ impl MatmulScratch {
         // However the rows are routed, each expert has at most one tile that is not full, which
         // bounds the number of tiles.
         let max_choices = padded_rows(len) * active;
-        let tile = BlockTile::for_rows(max_choices / members.len());
-        let max_tiles = members.len().min(max_choices) + max_choices / tile.rows;
+        let tile = BlockTile::for_rows(max_choices / experts.len());
+        let max_tiles = experts.len().min(max_choices) + max_choices / tile.rows;
         let sorted_rows = max_tiles * tile.rows;
         // The size of `Tile` in `device/matrix.cuh`: a matrix, a number of rows and padding.
         let tile_bytes = size_of::<MatrixArg>() + 8;
@@ -173,10 +173,10 @@ impl MatmulScratch {
         let sources = sources.reshape(queue, sorted_rows, 1);
         let places = places.reshape(queue, len, active);
         let views =
-            queue.list(&Vec::from_iter(members.iter().map(|member| member.map(CudaMatrix::view))));
-        let threads = members.len().next_multiple_of(32).min(256);
+            queue.list(&Vec::from_iter(experts.iter().map(|expert| expert.map(CudaMatrix::view))));
+        let threads = experts.len().next_multiple_of(32).min(256);
         let grid =
-            LaunchConfig { shared_bytes: 4 * members.len(), ..LaunchConfig::new([1; 3], threads) };
+            LaunchConfig { shared_bytes: 4 * experts.len(), ..LaunchConfig::new([1; 3], threads) };
         queue.sort_choices(
             grid, choices, rows, active, views, tile.rows, max_tiles, tiles, sources, places,
         );
@@ -221,7 +221,7 @@ impl MatmulScratch {
         &mut self,
         queue: &mut LaunchQueue,
         x: DevicePtr,
-        norm: Option<Norm<CudaRows>>,
+        norm: Option<NormParams<CudaRows>>,
         matrix: &CudaMatrix,
         tiling: Tiling,
         epilogue: Epilogue,

@@ -10,7 +10,7 @@ use half::bf16;
 use super::driver::{DeviceBuffer, Gpu, Result};
 use super::kernels::DevicePtr;
 use crate::quantize::{QUANT_GROUP, hadamard};
-use crate::{Dtype, Quantization, Weights};
+use crate::{Dtype, LinearWeights, Quantization};
 
 /// Outputs in a strip.
 pub(super) const STRIP: usize = 16;
@@ -33,7 +33,7 @@ pub(super) enum StripFormat {
     Integer(Quantization),
 }
 
-/// `Shape` in `device/product.cu`.
+/// `Shape` in `device/fusion.cu`.
 #[derive(Clone, Copy, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct StripShape {
@@ -116,15 +116,15 @@ impl StripShape {
 }
 
 impl CudaMatrix {
-    pub(super) fn pack(gpu: &Arc<Gpu>, weights: Weights) -> Result<Self> {
-        let Weights { parts, bias, gated, dtype, quantization, emphasis } = weights;
-        let emphasis = if quantization.is_some() { emphasis } else { &[] };
+    pub(super) fn pack(gpu: &Arc<Gpu>, weights: LinearWeights) -> Result<Self> {
+        let LinearWeights { parts, bias, gated, dtype, quantization, activation_scales } = weights;
+        let activation_scales = if quantization.is_some() { activation_scales } else { &[] };
         let format = quantization.map_or(StripFormat::Float(dtype), StripFormat::Integer);
         let rows: Vec<_> =
             parts.iter().flat_map(|part| (0..part.shape[0]).map(move |row| (part, row))).collect();
         let inputs = parts[0].shape[1];
         assert!(bias.is_none_or(|bias| bias.len() == rows.len()));
-        assert!(emphasis.is_empty() || emphasis.len() == inputs);
+        assert!(activation_scales.is_empty() || activation_scales.len() == inputs);
         let groups = inputs.div_ceil(QUANT_GROUP);
         let strips = 2 * rows.len().div_ceil(2 * STRIP);
         let shape = StripShape {
@@ -147,7 +147,7 @@ impl CudaMatrix {
                     };
                     part.read_row(row, &mut values);
                     values[inputs..].fill(0.0);
-                    for (value, factor) in values.iter_mut().zip(emphasis) {
+                    for (value, factor) in values.iter_mut().zip(activation_scales) {
                         *value *= factor;
                     }
                     if quantization.is_some() {
@@ -172,7 +172,7 @@ impl CudaMatrix {
             }
         });
 
-        let input_scales: Vec<_> = emphasis.iter().map(|factor| factor.recip()).collect();
+        let input_scales: Vec<_> = activation_scales.iter().map(|factor| factor.recip()).collect();
         Ok(Self {
             strips: gpu.allocate_from(&bytes)?,
             bias: bias.map(|bias| gpu.allocate_from(bias)).transpose()?,

@@ -19,8 +19,9 @@ use self::queue::{CudaPending, LaunchQueue};
 use self::rows::{CudaRows, NormArg};
 use self::script::{LaunchConfig, padded_rows};
 use crate::{
-    Attention, Backend, BackendEconomics, Change, Heads, KvLayout, Mixture, Norm, Product, Query,
-    Ragged, Reading, Rope, Slot, Stream, Tails, Weights,
+    AttentionMetadata, AttentionParams, Backend, BackendEconomics, Heads, KvLayout, KvSlot,
+    LinearWeights, LogitsRequest, MatmulFusion, MoeParams, NormParams, NormalTails, RngKey, Rope,
+    RowChange, SamplerOutput,
 };
 
 /// The first GPU that this process can see.
@@ -44,7 +45,7 @@ impl Cuda {
     }
 
     /// Fails unless the attention kernels support heads of this size.
-    pub fn supports(heads: Heads) -> Result<()> {
+    pub fn check_heads(heads: Heads) -> Result<()> {
         attention::check_heads(heads)
     }
 
@@ -67,8 +68,8 @@ impl Cuda {
     }
 
     /// Puts each row's random key and scale into the descriptor, as `Source` in `device/noise.cu`.
-    fn sources(&mut self, row_keys: &[(Stream, f32)]) -> ListHandle {
-        let source = |&(key, scale): &(Stream, f32)| [key.key[0], key.key[1], scale.to_bits()];
+    fn sources(&mut self, row_keys: &[(RngKey, f32)]) -> ListHandle {
+        let source = |&(key, scale): &(RngKey, f32)| [key.key[0], key.key[1], scale.to_bits()];
         self.queue.list(&Vec::from_iter(row_keys.iter().map(source)))
     }
 }
@@ -76,12 +77,12 @@ impl Cuda {
 impl Backend for Cuda {
     type Rows = CudaRows;
     type Matrix = CudaMatrix;
-    type Cache = CudaKvCache;
-    type Plan = CudaAttentionPlan;
+    type KvCache = CudaKvCache;
+    type AttentionPlan = CudaAttentionPlan;
     type Pending<T> = CudaPending<T>;
 
     /// Enough to give each multiprocessor of a large GPU a row to reduce.
-    const LOGIT_ROWS: usize = 256;
+    const MAX_LOGIT_ROWS: usize = 256;
 
     /// These are the CPU's values: none has been measured on a GPU.
     fn economics() -> BackendEconomics {
@@ -96,11 +97,11 @@ impl Backend for Cuda {
         format!("cuda ({})", self.queue.gpu.name)
     }
 
-    fn pack(&mut self, weights: Weights) -> Result<CudaMatrix> {
+    fn pack_weights(&mut self, weights: LinearWeights) -> Result<CudaMatrix> {
         CudaMatrix::pack(&self.queue.gpu, weights)
     }
 
-    fn cache(&mut self, layout: KvLayout, pages: usize) -> Result<CudaKvCache> {
+    fn allocate_kv_cache(&mut self, layout: KvLayout, pages: usize) -> Result<CudaKvCache> {
         CudaKvCache::new(&self.queue, layout, pages)
     }
 
@@ -142,13 +143,13 @@ impl Backend for Cuda {
         );
     }
 
-    fn noise(&mut self, row_keys: &[(Stream, f32)], width: usize, out: &mut CudaRows) {
+    fn fill_noise(&mut self, row_keys: &[(RngKey, f32)], width: usize, out: &mut CudaRows) {
         let sources = self.sources(row_keys);
         let out = out.reshape(&mut self.queue, row_keys.len(), width);
         self.queue.noise(LaunchConfig::rows(row_keys.len(), 4 * width), sources, width, out);
     }
 
-    fn perturb(&mut self, row_keys: &[(Stream, f32)], tails: Tails, x: &mut CudaRows) {
+    fn add_noise(&mut self, row_keys: &[(RngKey, f32)], tails: NormalTails, x: &mut CudaRows) {
         let sources = self.sources(row_keys);
         let [mass, factor] = tails.quantile_constants();
         let grid = LaunchConfig::rows(x.len, x.width);
@@ -211,7 +212,7 @@ impl Backend for Cuda {
         self.queue.blend(grid, x.ptr(), keep, rows, x.width, state);
     }
 
-    fn amplify(&mut self, log_gain: &CudaRows, out: &mut CudaRows) {
+    fn mul_exp(&mut self, log_gain: &CudaRows, out: &mut CudaRows) {
         let (grid, rows) = self.block_per_row(out);
         self.queue.amplify(
             grid,
@@ -222,7 +223,13 @@ impl Backend for Cuda {
         );
     }
 
-    fn norm(&mut self, x: &CudaRows, norm: Norm<CudaRows>, accumulate: bool, out: &mut CudaRows) {
+    fn norm(
+        &mut self,
+        x: &CudaRows,
+        norm: NormParams<CudaRows>,
+        accumulate: bool,
+        out: &mut CudaRows,
+    ) {
         let (grid, rows) = self.block_per_row(x);
         let norm = NormArg::new(Some(norm), x.width);
         let out = out.output(&mut self.queue, [x.len, x.width], accumulate);
@@ -233,17 +240,22 @@ impl Backend for Cuda {
         &mut self,
         x: &CudaRows,
         weights: &CudaMatrix,
-        product: Product<CudaRows>,
+        fusion: MatmulFusion<CudaRows>,
         out: &mut CudaRows,
     ) {
-        self.matmul_scratch.matmul(&mut self.queue, x, weights, product, out);
+        self.matmul_scratch.matmul(&mut self.queue, x, weights, fusion, out);
     }
 
-    fn mix(&mut self, x: &CudaRows, mixture: Mixture<CudaRows, CudaMatrix>, out: &mut CudaRows) {
-        self.matmul_scratch.mix(&mut self.queue, x, mixture, out);
+    fn moe(&mut self, x: &CudaRows, moe: MoeParams<CudaRows, CudaMatrix>, out: &mut CudaRows) {
+        self.matmul_scratch.moe(&mut self.queue, x, moe, out);
     }
 
-    fn plan(&mut self, batch: &Ragged, rope: Option<&Rope>, out: &mut CudaAttentionPlan) {
+    fn plan_attention(
+        &mut self,
+        batch: &AttentionMetadata,
+        rope: Option<&Rope>,
+        out: &mut CudaAttentionPlan,
+    ) {
         out.set(&mut self.queue, batch, rope);
     }
 
@@ -251,7 +263,7 @@ impl Backend for Cuda {
         &mut self,
         qkv: &CudaRows,
         plan: &CudaAttentionPlan,
-        attention: &Attention<CudaRows>,
+        attention: &AttentionParams<CudaRows>,
         cache: &mut CudaKvCache,
     ) {
         plan.store(&mut self.queue, qkv, attention, cache);
@@ -261,14 +273,14 @@ impl Backend for Cuda {
         &mut self,
         qkv: &CudaRows,
         plan: &CudaAttentionPlan,
-        attention: &Attention<CudaRows>,
+        attention: &AttentionParams<CudaRows>,
         cache: &CudaKvCache,
         out: &mut CudaRows,
     ) {
         plan.attend(&mut self.queue, qkv, attention, cache, &mut self.scratch, out);
     }
 
-    fn average_kv(&mut self, from: &[Slot], to: Slot, layers: usize, cache: &mut CudaKvCache) {
+    fn average_kv(&mut self, from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut CudaKvCache) {
         cache.average(&mut self.queue, from, to, layers);
     }
 
@@ -283,17 +295,29 @@ impl Backend for Cuda {
         self.queue.pending(|words| bytemuck::cast_slice(&words[range]).to_vec())
     }
 
-    fn post_compare(&mut self, before: &CudaRows, after: &CudaRows) -> CudaPending<Vec<Change>> {
+    fn post_compare_rows(
+        &mut self,
+        before: &CudaRows,
+        after: &CudaRows,
+    ) -> CudaPending<Vec<RowChange>> {
         let &CudaRows { len, width, .. } = after;
         let queue = &mut self.queue;
         assert!(len <= before.len && width == before.width);
         let (changes, range) = queue.result_list::<[f32; 3]>(len);
         queue.compare(LaunchConfig::rows(len, width), before.ptr(), after.ptr(), width, changes);
-        let change = |&[distance, before, after]: &[f32; 3]| Change { distance, before, after };
+        let change = |&[distance, before, after]: &[f32; 3]| RowChange {
+            distance,
+            norm_before: before,
+            norm_after: after,
+        };
         queue.pending(move |words| bytemuck::cast_slice(&words[range]).iter().map(change).collect())
     }
 
-    fn post_read(&mut self, logits: &CudaRows, requests: &[Query]) -> CudaPending<Vec<Reading>> {
+    fn post_read_logits(
+        &mut self,
+        logits: &CudaRows,
+        requests: &[LogitsRequest],
+    ) -> CudaPending<Vec<SamplerOutput>> {
         logits::read(&mut self.queue, logits, requests, &mut self.scratch[0])
     }
 
@@ -301,7 +325,7 @@ impl Backend for Cuda {
         self.queue.collect(pending)
     }
 
-    fn finish(&mut self) -> Result<()> {
+    fn synchronize(&mut self) -> Result<()> {
         self.queue.finish()
     }
 }

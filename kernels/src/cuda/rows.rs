@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use super::driver::{DeviceBuffer, call};
 use super::kernels::DevicePtr;
 use super::queue::LaunchQueue;
-use crate::Norm;
+use crate::NormParams;
 
 /// A row-major matrix of activations, or scratch memory of as many words.
 #[derive(Default)]
@@ -115,10 +115,12 @@ pub(super) struct NormArg {
 }
 
 impl NormArg {
-    pub(super) fn new(norm: Option<Norm<CudaRows>>, width: usize) -> Self {
-        let Some(Norm { gain, bias, centred, eps }) = norm else { return Self::default() };
+    pub(super) fn new(norm: Option<NormParams<CudaRows>>, width: usize) -> Self {
+        let Some(NormParams { gain, bias, subtract_mean, eps }) = norm else {
+            return Self::default();
+        };
         let [gain, bias] = [gain, bias]
             .map(|row| row.map_or(DevicePtr::NULL, |row| row.ptr_checking_shape(1, width)));
-        Self { gain, bias, kind: 1 + u32::from(centred), eps }
+        Self { gain, bias, kind: 1 + u32::from(subtract_mean), eps }
     }
 }

@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
-use gyre_kernels::Element;
+use gyre_kernels::ElementType;
 use half::{bf16, f16};
 use safetensors::tensor::{Dtype, TensorInfo};
 use serde_json::{Value, json};
@@ -73,9 +73,9 @@ impl<'a> Output<'a> {
         let (mut offsets, mut end) = (HashMap::new(), 0);
         for slot in slots {
             let dtype = match slot.element {
-                Element::F32 => Dtype::F32,
-                Element::F16 => Dtype::F16,
-                Element::Bf16 => Dtype::BF16,
+                ElementType::F32 => Dtype::F32,
+                ElementType::F16 => Dtype::F16,
+                ElementType::Bf16 => Dtype::BF16,
             };
             let data_offsets = (end as usize, (end + slot.bytes()) as usize);
             header[&slot.name] =
@@ -122,7 +122,7 @@ impl Drop for Output<'_> {
 /// A tensor to be written.
 pub(super) struct Slot {
     pub(super) name: String,
-    pub(super) element: Element,
+    pub(super) element: ElementType,
     pub(super) shape: Vec<usize>,
 }
 
@@ -155,11 +155,11 @@ impl Weights {
     }
 }
 
-pub(super) fn encode(values: Vec<f32>, element: Element) -> Vec<u8> {
+pub(super) fn encode(values: Vec<f32>, element: ElementType) -> Vec<u8> {
     let values = values.into_iter();
     match element {
-        Element::F32 => values.flat_map(f32::to_le_bytes).collect(),
-        Element::F16 => values.flat_map(|value| f16::from_f32(value).to_le_bytes()).collect(),
-        Element::Bf16 => values.flat_map(|value| bf16::from_f32(value).to_le_bytes()).collect(),
+        ElementType::F32 => values.flat_map(f32::to_le_bytes).collect(),
+        ElementType::F16 => values.flat_map(|value| f16::from_f32(value).to_le_bytes()).collect(),
+        ElementType::Bf16 => values.flat_map(|value| bf16::from_f32(value).to_le_bytes()).collect(),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use gyre_kernels::{Element, View};
+use gyre_kernels::{ElementType, MatrixView};
 
 use super::adapter::{Matrix, factor};
 use super::output::{Slot, Weights, encode};
@@ -39,7 +39,7 @@ impl Blueprint {
         matrices.map(|(shape, _)| shape[0].min(shape[1])).max().unwrap_or(0)
     }
 
-    fn slot(&self, name: String, element: Element) -> Option<Slot> {
+    fn slot(&self, name: String, element: ElementType) -> Option<Slot> {
         let shape = self.manifest.tensors.get(&name)?.0.clone();
         Some(Slot { name, element, shape })
     }
@@ -115,9 +115,9 @@ pub(super) fn jobs<'a>(
             continue;
         };
         // A difference of two narrow numbers needs more bits than either.
-        let own = |lap| match ["A", "B"]
-            .map(|factor| folded.slot(format!("{module}.lora_{factor}.{lap}.{kind}"), Element::F32))
-        {
+        let own = |lap| match ["A", "B"].map(|factor| {
+            folded.slot(format!("{module}.lora_{factor}.{lap}.{kind}"), ElementType::F32)
+        }) {
             [Some(down), Some(up)] => Own::Adapter([down, up]),
             [_, Some(bias)] => Own::Difference(bias),
             _ => Own::Nothing,
@@ -235,8 +235,9 @@ fn not_finite((name, entry): Source) -> LoadError {
     LoadError::in_file(&entry.file, format_args!("tensor `{name}` has infinite or NaN values"))
 }
 
-fn decode(bytes: &[u8], element: Element) -> Vec<f32> {
+fn decode(bytes: &[u8], element: ElementType) -> Vec<f32> {
     let mut values = vec![0.0; bytes.len() / element.size()];
-    View { bytes, element, shape: [1, values.len()], strides: [0, 1] }.read_row(0, &mut values);
+    MatrixView { bytes, element, shape: [1, values.len()], strides: [0, 1] }
+        .read_row(0, &mut values);
     values
 }

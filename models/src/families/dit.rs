@@ -45,7 +45,7 @@ fn build(files: Files, manifest: &mut Manifest, mut denoiser: Denoiser) -> Resul
     let heads = heads(config, "n_heads", Some(12), width)?;
     let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
     let (rope, context) =
-        rope::read(config, heads.size, config.size("model_length", 1024)?, conventions)?;
+        rope::read(config, heads.head_size, config.size("model_length", 1024)?, conventions)?;
     // Some configs hold a default that their weights contradict.
     let size = match files.tensors.find("backbone.sigma_map.mlp.0.bias") {
         Some((_, entry)) if matches!(entry.shape[..], [1..=MAX_COUNT]) => entry.shape[0],

@@ -9,14 +9,18 @@ use crate::rope::{self, Conventions};
 pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Result<Network> {
     let width = config.size("hidden_size", None)?;
     let heads = heads(config, "num_attention_heads", None, width)?;
-    if heads.kv != heads.query {
+    if heads.num_kv_heads != heads.num_heads {
         return Err(
             config.error("num_key_value_heads", "must equal the query heads in this family")
         );
     }
     let conventions = Conventions { base: 1e4, share: 0.25, interleaved: false };
-    let (rope, context) =
-        rope::read(config, heads.size, config.size("max_position_embeddings", 2048)?, conventions)?;
+    let (rope, context) = rope::read(
+        config,
+        heads.head_size,
+        config.size("max_position_embeddings", 2048)?,
+        conventions,
+    )?;
     let shape =
         Shape { width, vocab: config.size("vocab_size", None)?, context, heads, rope: Some(rope) };
     let (inner, activation) =
@@ -29,11 +33,12 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
     };
 
     // Each head's query, key and value are stored together; attention wants them by kind.
-    let attended = heads.query * heads.size;
+    let attended = heads.num_heads * heads.head_size;
     let by_kind = |stored: Slice| -> Vec<Slice> {
-        let starts = (0..3)
-            .flat_map(|kind| (0..heads.query).map(move |head| (3 * head + kind) * heads.size));
-        starts.map(|start| stored.rows(start..start + heads.size)).collect()
+        let starts = (0..3).flat_map(|kind| {
+            (0..heads.num_heads).map(move |head| (3 * head + kind) * heads.head_size)
+        });
+        starts.map(|start| stored.rows(start..start + heads.head_size)).collect()
     };
 
     let embedding = manifest.table("gpt_neox.embed_in", shape.vocab, width);

@@ -41,7 +41,7 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
     let heads = heads(config, "n_heads|num_attention_heads", None, width)?;
     let conventions = Conventions { base: 5e4, share: 1.0, interleaved: true };
     let (rope, context) =
-        rope::read(config, heads.size, config.size("block_size", 4096)?, conventions)?;
+        rope::read(config, heads.head_size, config.size("block_size", 4096)?, conventions)?;
     let shape = Shape {
         width,
         vocab: config.size("padded_vocab_size|vocab_size", None)?,
@@ -50,7 +50,7 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
         rope: Some(rope),
     };
     let (qk_bias, sizes) = (config.flag("qk_bias", true)?, qkv_sizes(heads));
-    if qk_bias && heads.kv != heads.query {
+    if qk_bias && heads.num_kv_heads != heads.num_heads {
         return Err(config
             .error("num_key_value_heads", "must equal the query heads when there is a `qk_bias`"));
     }
@@ -63,7 +63,8 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
             manifest.tensor(format!("{prefix}.attn.Wqkv.weight"), &[sizes.iter().sum(), width]),
         ];
         let bias = qk_bias.then(|| {
-            manifest.tensor(format!("{prefix}.attn.qk_bias"), &[2, 1, heads.query, heads.size])
+            manifest
+                .tensor(format!("{prefix}.attn.qk_bias"), &[2, 1, heads.num_heads, heads.head_size])
         });
         let input = manifest.assemble(Recipe {
             parts,

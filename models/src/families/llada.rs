@@ -1,7 +1,7 @@
 //! LLaDA, from "Large Language Diffusion Models": Llama's layers under OLMo's names, with no
 //! causal mask.
 
-use gyre_kernels::{Activation, Element};
+use gyre_kernels::{Activation, ElementType};
 
 use super::{Files, heads, qkv_sizes};
 use crate::defaults::FamilyDefaults;
@@ -17,7 +17,7 @@ const VARIANT: [(&str, &str); 3] =
 
 /// Its authors' sampler is greedy. Its config does not say that its weights are bf16.
 const DEFAULTS: FamilyDefaults =
-    FamilyDefaults { temperature: Some(0.0), stored_as: Element::Bf16, ..FamilyDefaults::NONE };
+    FamilyDefaults { temperature: Some(0.0), stored_as: ElementType::Bf16, ..FamilyDefaults::NONE };
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let config = files.config;
@@ -47,8 +47,12 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let inner = config.size("mlp_hidden_size", width * config.count("mlp_ratio", 4)?)?;
     let heads = heads(config, "n_heads", None, width)?;
     let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
-    let (rope, context) =
-        rope::read(config, heads.size, config.size("max_sequence_length", 1024)?, conventions)?;
+    let (rope, context) = rope::read(
+        config,
+        heads.head_size,
+        config.size("max_sequence_length", 1024)?,
+        conventions,
+    )?;
     let vocab = config.size("embedding_size|vocab_size", None)?;
     let eps = config.positive("rms_norm_eps", 1e-5)? as f32;
     let norm =

@@ -36,7 +36,7 @@ impl Llama {
         let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
         let (rope, context) = rope::read(
             config,
-            heads.size,
+            heads.head_size,
             config.size("max_position_embeddings", 2048)?,
             conventions,
         )?;
@@ -126,7 +126,7 @@ impl Llama {
             [attention.query_norm, attention.key_norm] = names.map(|name| {
                 Some(manifest.shared_norm(
                     &format!("{module}.{name}"),
-                    heads.size,
+                    heads.head_size,
                     NormKind::Rms,
                     self.eps,
                 ))

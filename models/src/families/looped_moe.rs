@@ -45,7 +45,7 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
     let heads = heads(config, "num_heads", Some(width / 64), width)?;
     let conventions = Conventions { base: 1e4, share: 1.0, interleaved: true };
     let (rope, context) =
-        rope::read(config, heads.size, config.size("context_length", 1024)?, conventions)?;
+        rope::read(config, heads.head_size, config.size("context_length", 1024)?, conventions)?;
     let shape =
         Shape { width, vocab: config.size("vocab_size", 50257)?, context, heads, rope: Some(rope) };
     let most = MAX_COUNT.min(MAX_EXPERTS / layers);
@@ -111,7 +111,7 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
         );
         let output = manifest.linear(&prefix, &[("attn.output_proj", width)], q, plain);
         let attention = Attention {
-            scale: (heads.size as f32).recip(),
+            scale: (heads.head_size as f32).recip(),
             ..Attention::new(heads, input, output)
         };
         let feed_forward =

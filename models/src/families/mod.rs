@@ -116,10 +116,14 @@ fn heads(config: &Config, key: &str, default: Option<usize>, width: usize) -> Re
         return Err(config
             .error(key, format_args!("is {query}, which does not divide the width of {width}")));
     }
-    Ok(Heads { query, kv, size: config.count("head_dim", width / query)? })
+    Ok(Heads {
+        num_heads: query,
+        num_kv_heads: kv,
+        head_size: config.count("head_dim", width / query)?,
+    })
 }
 
 /// Outputs of the query, key and value maps.
 fn qkv_sizes(heads: Heads) -> [usize; 3] {
-    [heads.query, heads.kv, heads.kv].map(|count| count * heads.size)
+    [heads.num_heads, heads.num_kv_heads, heads.num_kv_heads].map(|count| count * heads.head_size)
 }

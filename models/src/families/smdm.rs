@@ -25,8 +25,12 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let (heads, inner) =
         (heads(config, "n_head", usual(1), width)?, config.size("intermediate_size", 4 * width)?);
     let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
-    let (rope, context) =
-        rope::read(config, heads.size, config.size("max_position_embeddings", 2048)?, conventions)?;
+    let (rope, context) = rope::read(
+        config,
+        heads.head_size,
+        config.size("max_position_embeddings", 2048)?,
+        conventions,
+    )?;
     // The mask comes after these, with an embedding but no logit.
     let words = config.size("vocab_size", 32000)?;
     let norm = |manifest: &mut Manifest, module: String| {
@@ -39,9 +43,10 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
         let prefix = format!("transformer.h.{layer}");
         // Each head's query, key and value lie together.
         let fused = manifest.tensor(format!("{prefix}.attn.attn.weight"), &[3 * width, width]);
-        let starts = (0..3)
-            .flat_map(|kind| (0..heads.query).map(move |head| (3 * head + kind) * heads.size));
-        let parts = starts.map(|start| fused.rows(start..start + heads.size)).collect();
+        let starts = (0..3).flat_map(|kind| {
+            (0..heads.num_heads).map(move |head| (3 * head + kind) * heads.head_size)
+        });
+        let parts = starts.map(|start| fused.rows(start..start + heads.head_size)).collect();
         let input = manifest.assemble(Recipe { parts, ..Recipe::default() });
         let mut linear = |maps: &[_], inputs, gated| {
             manifest.linear(&prefix, maps, inputs, Style { gated, ..Style::default() })

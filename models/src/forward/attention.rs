@@ -5,13 +5,13 @@
 //! A kernel addresses slots in one way at a time, so a batch with both kinds attends in two calls.
 //! Its matrix products are still shared.
 
-use gyre_kernels::{Attention, Backend, KvLayer, Ragged, Rope, Segment};
+use gyre_kernels::{AttentionMetadata, AttentionParams, AttentionSegment, Backend, KvLayer, Rope};
 
 use crate::network::Shape;
 use crate::op::{AttentionKind, KvView, TokenRow};
 
 /// How a transient slot is addressed: as that of a stage with a single layer.
-const ONLY_LAYER: KvLayer = KvLayer { index: 0, of: 1 };
+const ONLY_LAYER: KvLayer = KvLayer { index: 0, num_layers: 1 };
 
 /// The rows of one pass that are in a batch, and what they attend to.
 pub(super) struct AttendingChunk<'a> {
@@ -23,13 +23,13 @@ pub(super) struct AttendingChunk<'a> {
 struct RowGroup<B: Backend> {
     /// Their indices in the batch.
     rows: Vec<u32>,
-    plan: B::Plan,
+    plan: B::AttentionPlan,
 }
 
 pub(super) struct BatchAttention<B: Backend> {
     lasting: RowGroup<B>,
     transient: RowGroup<B>,
-    ragged: Ragged,
+    ragged: AttentionMetadata,
     /// Values in a row of attention's result, in a batch of passes.
     width: usize,
     /// One group's share of a mixed batch: its queries, keys and values, and its result.
@@ -39,11 +39,11 @@ pub(super) struct BatchAttention<B: Backend> {
 
 impl<B: Backend> BatchAttention<B> {
     pub(super) fn new() -> Self {
-        let group = || RowGroup { rows: Vec::new(), plan: B::Plan::default() };
+        let group = || RowGroup { rows: Vec::new(), plan: B::AttentionPlan::default() };
         Self {
             lasting: group(),
             transient: group(),
-            ragged: Ragged::default(),
+            ragged: AttentionMetadata::default(),
             width: 0,
             group_qkv: B::Rows::default(),
             group_out: B::Rows::default(),
@@ -57,7 +57,7 @@ impl<B: Backend> BatchAttention<B> {
         chunks: &[AttendingChunk],
         shape: &Shape,
     ) {
-        self.width = shape.heads.query * shape.heads.size;
+        self.width = shape.heads.num_heads * shape.heads.head_size;
         for (group, transient) in [(&mut self.lasting, false), (&mut self.transient, true)] {
             group.rows.clear();
             self.ragged.clear();
@@ -71,15 +71,20 @@ impl<B: Backend> BatchAttention<B> {
                 }
             }
             if !group.rows.is_empty() {
-                backend.plan(&self.ragged, shape.rope.as_ref(), &mut group.plan);
+                backend.plan_attention(&self.ragged, shape.rope.as_ref(), &mut group.plan);
             }
         }
     }
 
     /// Prepares a batch that its caller has laid out, in a cache of the caller's own.
-    pub(super) fn plan(&mut self, backend: &mut B, ragged: &Ragged, rope: Option<&Rope>) {
+    pub(super) fn plan(
+        &mut self,
+        backend: &mut B,
+        ragged: &AttentionMetadata,
+        rope: Option<&Rope>,
+    ) {
         self.transient.rows.clear();
-        backend.plan(ragged, rope, &mut self.lasting.plan);
+        backend.plan_attention(ragged, rope, &mut self.lasting.plan);
     }
 
     /// Stores keys and values for later passes to read, so none of the rows may be transient.
@@ -87,8 +92,8 @@ impl<B: Backend> BatchAttention<B> {
         &self,
         backend: &mut B,
         qkv: &B::Rows,
-        layer: &Attention<B::Rows>,
-        cache: &mut B::Cache,
+        layer: &AttentionParams<B::Rows>,
+        cache: &mut B::KvCache,
     ) {
         assert!(self.transient.rows.is_empty(), "nothing could read a transient entry");
         backend.store_kv(qkv, &self.lasting.plan, layer, cache);
@@ -99,12 +104,12 @@ impl<B: Backend> BatchAttention<B> {
         &mut self,
         backend: &mut B,
         qkv: &B::Rows,
-        layer: Attention<B::Rows>,
-        cache: &mut B::Cache,
+        layer: AttentionParams<B::Rows>,
+        cache: &mut B::KvCache,
         out: &mut B::Rows,
     ) {
         let Self { lasting, transient, width, group_qkv, group_out, .. } = self;
-        let only_layer = Attention { layer: ONLY_LAYER, ..layer };
+        let only_layer = AttentionParams { layer: ONLY_LAYER, ..layer };
         if transient.rows.is_empty() {
             return lasting.attend(backend, qkv, &layer, cache, out);
         }
@@ -125,8 +130,8 @@ impl<B: Backend> RowGroup<B> {
         &self,
         backend: &mut B,
         qkv: &B::Rows,
-        layer: &Attention<B::Rows>,
-        cache: &mut B::Cache,
+        layer: &AttentionParams<B::Rows>,
+        cache: &mut B::KvCache,
         out: &mut B::Rows,
     ) {
         backend.store_kv(qkv, &self.plan, layer, cache);
@@ -135,23 +140,23 @@ impl<B: Backend> RowGroup<B> {
 }
 
 /// Adds a segment for each run of rows that share a list of keys.
-fn add_segments(chunk: &AttendingChunk, ragged: &mut Ragged) {
+fn add_segments(chunk: &AttendingChunk, ragged: &mut AttentionMetadata) {
     for rows in chunk.rows.chunk_by(|a, b| !a.sees_own_entry && !b.sees_own_entry) {
-        let (first_row, first_key) = (ragged.positions.len(), ragged.keys.len());
+        let (first_row, first_key) = (ragged.positions.len(), ragged.key_slots.len());
         ragged.positions.extend(rows.iter().map(|row| row.position));
-        ragged.writes.extend(rows.iter().map(|row| row.write_slot));
+        ragged.slot_mapping.extend(rows.iter().map(|row| row.write_slot));
         ragged
-            .limits
+            .key_limits
             .extend(rows.iter().map(|row| row.num_visible + u32::from(row.sees_own_entry)));
         match rows[0] {
             TokenRow { sees_own_entry: true, num_visible, write_slot, .. } => {
                 ragged
-                    .keys
+                    .key_slots
                     .extend(chunk.kv.slots[..num_visible as usize].iter().chain(&write_slot));
             }
-            _ => ragged.keys.extend(&chunk.kv.slots),
+            _ => ragged.key_slots.extend(&chunk.kv.slots),
         }
-        let (rows, keys) = (first_row..ragged.positions.len(), first_key..ragged.keys.len());
-        ragged.segments.push(Segment { rows, keys });
+        let (rows, keys) = (first_row..ragged.positions.len(), first_key..ragged.key_slots.len());
+        ragged.segments.push(AttentionSegment { rows, keys });
     }
 }

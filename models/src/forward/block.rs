@@ -1,6 +1,6 @@
 //! A transformer layer, on a ragged batch.
 
-use gyre_kernels::{Activation, Backend, DeviceError, KvLayer, Mixture, Product, Routing};
+use gyre_kernels::{Activation, Backend, DeviceError, KvLayer, MatmulFusion, MoeParams, Routing};
 
 use super::attention::BatchAttention;
 use super::ops::{Around, Ops, on_device};
@@ -9,7 +9,7 @@ use crate::weights::Weights;
 
 /// Runs layers, and holds what they work in.
 pub(super) struct Layers<B: Backend> {
-    pub(super) cache: B::Cache,
+    pub(super) cache: B::KvCache,
     pub(super) attention: BatchAttention<B>,
     /// The state of each row of the batch.
     pub(super) states: Vec<u32>,
@@ -24,7 +24,7 @@ pub(super) struct Layers<B: Backend> {
 }
 
 impl<B: Backend> Layers<B> {
-    pub(super) fn new(cache: B::Cache, width: usize, gated_layers: usize) -> Self {
+    pub(super) fn new(cache: B::KvCache, width: usize, gated_layers: usize) -> Self {
         let (states, qkv, attended, hidden, branch, spare) = Default::default();
         let memories = (0..gated_layers).map(|_| B::Rows::default()).collect();
         let attention = BatchAttention::new();
@@ -123,10 +123,10 @@ impl<B: Backend> Layers<B> {
         }
         ops.backend.scatter(hidden, fresh, memory);
         ops.linear(input, &gate.input, Around::NOTHING, hidden);
-        let product = Product {
+        let product = MatmulFusion {
             addend: Some(&*hidden),
             activation: Activation::Sigmoid,
-            ..Product::default()
+            ..MatmulFusion::default()
         };
         ops.backend.matmul(memory, ops.weights.matrix(gate.memory.matrix), product, keep);
         ops.backend.blend(input, keep, memory);
@@ -157,15 +157,15 @@ impl<B: Backend> Layers<B> {
         ops.linear(x, router, Around::norm(norm), scores);
         let Ops { backend, weights, .. } = ops;
         let pair = |mlp: &Mlp| [&mlp.up, &mlp.down].map(|linear| weights.matrix(linear.matrix));
-        let mixture = Mixture {
-            members: &Vec::from_iter(experts.iter().map(pair)),
-            routing: Routing::Best { scores: &*scores, active },
+        let mixture = MoeParams {
+            experts: &Vec::from_iter(experts.iter().map(pair)),
+            routing: Routing::TopK { scores: &*scores, active },
             norm: norm.map(|norm| on_device(weights, norm, 0)),
             activation: experts[0].activation,
-            column: 0,
+            first_column: 0,
         };
         backend.zeros(self.states.len(), self.width, sum);
-        backend.mix(x, mixture, sum);
+        backend.moe(x, mixture, sum);
         backend.add(sum, x);
     }
 }
@@ -193,8 +193,8 @@ fn arguments<'w, B: Backend>(
     weights: &'w Weights<B>,
     attention: &Attention,
     layer: KvLayer,
-) -> gyre_kernels::Attention<'w, B::Rows> {
+) -> gyre_kernels::AttentionParams<'w, B::Rows> {
     let [query_norm, key_norm] = [&attention.query_norm, &attention.key_norm]
         .map(|norm| norm.as_ref().map(|norm| on_device(weights, norm, 0)));
-    gyre_kernels::Attention { layer, query_norm, key_norm, scale: attention.scale }
+    gyre_kernels::AttentionParams { layer, query_norm, key_norm, scale: attention.scale }
 }

@@ -1,6 +1,6 @@
 //! From one step's output vector to the next step's input.
 
-use gyre_kernels::{Activation, Backend, Product, Tails};
+use gyre_kernels::{Activation, Backend, MatmulFusion, NormalTails};
 
 use super::ops::{Around, Ops};
 use super::{Device, Result, output_row, unsupported};
@@ -37,8 +37,8 @@ impl<B: Backend> Device<B> {
                             (op.noise.fork(row.position.into()), scale * op.noise_scale)
                         })
                         .collect();
-                    self.ops.backend.perturb(&streams, Tails::Whole, &mut self.x);
-                    self.ops.backend.amplify(logs, &mut self.x);
+                    self.ops.backend.add_noise(&streams, NormalTails::Full, &mut self.x);
+                    self.ops.backend.mul_exp(logs, &mut self.x);
                 }
                 let each: Vec<_> = (0..sources.len() as u32).map(|row| (row, *scale)).collect();
                 self.ops.backend.scatter_add(means, &each, 0, &mut self.x);
@@ -81,9 +81,11 @@ impl<B: Backend> Device<B> {
     ) -> Result<()> {
         let (Ops { backend, weights, .. }, [narrow, wide]) = (&mut self.ops, &mut self.spare);
         let mut ranking: Vec<_> = (0..network.shape.vocab).collect();
-        for (first, sources) in (0..).step_by(B::LOGIT_ROWS).zip(sources.chunks(B::LOGIT_ROWS)) {
+        for (first, sources) in
+            (0..).step_by(B::MAX_LOGIT_ROWS).zip(sources.chunks(B::MAX_LOGIT_ROWS))
+        {
             backend.gather(&self.outputs, sources, narrow);
-            backend.matmul(narrow, weights.matrix(network.head), Product::default(), wide);
+            backend.matmul(narrow, weights.matrix(network.head), MatmulFusion::default(), wide);
             let mut values = backend.download(wide)?;
             for row in values.chunks_mut(ranking.len()) {
                 let likelier = |&a: &usize, &b: &usize| row[b].total_cmp(&row[a]).then(a.cmp(&b));
@@ -95,7 +97,7 @@ impl<B: Backend> Device<B> {
                 row.iter_mut().for_each(|value| *value *= factor);
             }
             backend.upload(&values, ranking.len(), wide);
-            backend.matmul(wide, weights.matrix(table), Product::default(), narrow);
+            backend.matmul(wide, weights.matrix(table), MatmulFusion::default(), narrow);
             let places: Vec<u32> = (first..).take(sources.len()).collect();
             backend.scatter(narrow, &places, &mut self.x);
         }

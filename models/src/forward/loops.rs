@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gyre_kernels::{Backend, DeviceError, KvLayer, Product};
+use gyre_kernels::{Backend, DeviceError, KvLayer, MatmulFusion};
 
 use super::attention::AttendingChunk;
 use super::ops::{Around, Ops};
@@ -34,7 +34,7 @@ impl<B: Backend> Device<B> {
         if let Some(injection) = network.recurrence.injection.as_ref().filter(|_| begins_loop) {
             backend.gather(&self.hidden, &self.layers.states, state);
             backend.gather(&self.inputs, &self.layers.states, input);
-            let product = Product { addend: Some(&*input), ..Product::default() };
+            let product = MatmulFusion { addend: Some(&*input), ..MatmulFusion::default() };
             backend.matmul(state, weights.matrix(injection.state.matrix), product, &mut self.x);
         } else {
             backend.gather(&self.hidden, &self.layers.states, &mut self.x);
@@ -60,7 +60,7 @@ impl<B: Backend> Device<B> {
             .any(|(op, _)| matches!(op.span, LoopSpan::Whole { measure_change: true }));
         let changes = measures_change.then(|| {
             self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.spare[0]);
-            self.ops.backend.post_compare(&self.spare[0], &self.x)
+            self.ops.backend.post_compare_rows(&self.spare[0], &self.x)
         });
         if let Some(Router { choice: Choice::Expert { .. }, .. }) = recurrence.router {
             let weighted = self.route_weights(|_, state| state);
@@ -107,7 +107,7 @@ impl<B: Backend> Device<B> {
         self.plan(network, &[AttendingChunk { rows: &rows, kv: &KvView::causal(Vec::new()) }]);
         self.ops.backend.gather(&self.hidden, &self.layers.states, &mut self.x);
         for (index, block) in network.core.iter().enumerate() {
-            let layer = KvLayer { index, of: network.core.len() };
+            let layer = KvLayer { index, num_layers: network.core.len() };
             self.layers.store_kv(&mut self.ops, &block.attention, layer, &self.x);
         }
     }

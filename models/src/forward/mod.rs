@@ -13,7 +13,7 @@ pub(crate) mod solver;
 
 use std::ops::Range;
 
-use gyre_kernels::{Backend, DeviceError, KvLayer, Ragged};
+use gyre_kernels::{AttentionMetadata, Backend, DeviceError, KvLayer};
 
 use self::attention::AttendingChunk;
 use self::block::Layers;
@@ -37,7 +37,7 @@ struct Device<B: Backend> {
     /// Those of the order network, once it has been used.
     order_layers: Option<Layers<B>>,
     /// The layout of the order network's batch.
-    ragged: Ragged,
+    ragged: AttentionMetadata,
     /// By state: what the loops refine.
     hidden: B::Rows,
     /// By state: what the prelude leaves for the loops or the coda, where they want it.
@@ -52,7 +52,12 @@ struct Device<B: Backend> {
 }
 
 impl<B: Backend> Model<B> {
-    pub(crate) fn new(backend: B, network: Network, weights: Weights<B>, cache: B::Cache) -> Self {
+    pub(crate) fn new(
+        backend: B,
+        network: Network,
+        weights: Weights<B>,
+        cache: B::KvCache,
+    ) -> Self {
         let gated =
             network.core.iter().filter(|block| block.attention.layer.kv_gate.is_some()).count();
         let (ops, layers) =
@@ -81,7 +86,7 @@ impl<B: Backend> Executor for Model<B> {
         let Network { shape, prelude, core, coda, .. } = &self.network;
         let widths = |block: &Block| {
             let attention =
-                block.attention.layer.input.outputs + shape.heads.query * shape.heads.size;
+                block.attention.layer.input.outputs + shape.heads.num_heads * shape.heads.head_size;
             attention
                 + 3 * match &block.feed_forward.layer {
                     FeedForward::Dense(mlp) => mlp.up.outputs / 2,
@@ -127,7 +132,7 @@ impl<B: Backend> Executor for Model<B> {
             }
             BatchKey::SolverCycle | BatchKey::SolverRead => return Err(unsupported(key)),
         };
-        device.ops.backend.finish()?;
+        device.ops.backend.synchronize()?;
         Ok(outputs)
     }
 }
@@ -181,7 +186,7 @@ impl<B: Backend> Device<B> {
             self.plan(network, chunks);
         }
         for index in range {
-            let layer = KvLayer { index, of: blocks.len() };
+            let layer = KvLayer { index, num_layers: blocks.len() };
             self.layers.forward(&mut self.ops, &blocks[index], layer, &mut self.x)?;
         }
         Ok(())

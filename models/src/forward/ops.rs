@@ -1,6 +1,6 @@
 //! Linear maps and norms on a batch whose rows may be at different loops.
 
-use gyre_kernels::{Activation, Backend, Mixture, Product, Routing};
+use gyre_kernels::{Activation, Backend, MatmulFusion, MoeParams, Routing};
 
 use crate::network::{Adapter, Linear, Norm, NormKind};
 use crate::weights::Weights;
@@ -40,9 +40,14 @@ pub(super) fn on_device<'w, B: Backend>(
     weights: &'w Weights<B>,
     norm: &Norm,
     lap: usize,
-) -> gyre_kernels::Norm<'w, B::Rows> {
+) -> gyre_kernels::NormParams<'w, B::Rows> {
     let [gain, bias] = norm.affine[lap].map(|vector| vector.map(|id| weights.vector(id)));
-    gyre_kernels::Norm { gain, bias, centred: norm.kind == NormKind::Layer, eps: norm.eps }
+    gyre_kernels::NormParams {
+        gain,
+        bias,
+        subtract_mean: norm.kind == NormKind::Layer,
+        eps: norm.eps,
+    }
 }
 
 impl<B: Backend> Ops<B> {
@@ -81,7 +86,7 @@ impl<B: Backend> Ops<B> {
         let Around { norm, activation, accumulate } = around;
         if linear.adapters.is_empty() {
             let norm = norm.map(|norm| on_device(&self.weights, norm, 0));
-            let product = Product { norm, addend: None, activation, accumulate };
+            let product = MatmulFusion { norm, addend: None, activation, accumulate };
             return self.backend.matmul(x, self.weights.matrix(linear.matrix), product, out);
         }
         let mut normal = std::mem::take(&mut self.normal);
@@ -90,7 +95,8 @@ impl<B: Backend> Ops<B> {
         }
         let x = if norm.is_some() { &normal } else { x };
         self.adapt(x, linear);
-        let product = Product { norm: None, addend: Some(&self.delta), activation, accumulate };
+        let product =
+            MatmulFusion { norm: None, addend: Some(&self.delta), activation, accumulate };
         self.backend.matmul(x, self.weights.matrix(linear.matrix), product, out);
         self.normal = normal;
     }
@@ -109,8 +115,18 @@ impl<B: Backend> Ops<B> {
                 |lap: &Vec<Adapter>| [lap[index].down, lap[index].up].map(|id| weights.matrix(id));
             let members = &Vec::from_iter(linear.adapters.iter().map(pair));
             let (routing, activation) =
-                (Routing::Given { members: &own, weight: scale }, Activation::Identity);
-            backend.mix(x, Mixture { members, routing, norm: None, activation, column }, delta);
+                (Routing::Fixed { experts: &own, weight: scale }, Activation::Identity);
+            backend.moe(
+                x,
+                MoeParams {
+                    experts: members,
+                    routing,
+                    norm: None,
+                    activation,
+                    first_column: column,
+                },
+                delta,
+            );
         }
     }
 }

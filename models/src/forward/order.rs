@@ -1,6 +1,6 @@
 //! The network that has learned in which order to unmask.
 
-use gyre_kernels::{Backend, Dtype, KvLayer, KvLayout, Segment, Slot};
+use gyre_kernels::{AttentionSegment, Backend, Dtype, KvLayer, KvLayout, KvSlot};
 
 use super::block::Layers;
 use super::ops::Around;
@@ -54,19 +54,19 @@ impl<B: Backend> Device<B> {
             Some(layers) => layers,
             none => {
                 let layout = KvLayout { heads: order.heads, layers: 1, dtype: Dtype::F32 };
-                let cache = self.ops.backend.cache(layout, context.div_ceil(SLOTS))?;
+                let cache = self.ops.backend.allocate_kv_cache(layout, context.div_ceil(SLOTS))?;
                 none.insert(Layers::new(cache, order.input.outputs, 0))
             }
         };
         let ragged = &mut self.ragged;
         ragged.clear();
-        ragged.keys.extend((0..len).map(|row| Slot::new((row / SLOTS) as u32, row % SLOTS)));
-        ragged.writes.extend(ragged.keys.iter().copied().map(Some));
+        ragged.key_slots.extend((0..len).map(|row| KvSlot::new((row / SLOTS) as u32, row % SLOTS)));
+        ragged.slot_mapping.extend(ragged.key_slots.iter().copied().map(Some));
         ragged.positions.resize(len, 0);
-        ragged.limits.resize(len, len as u32);
-        ragged.segments.push(Segment { rows: 0..len, keys: 0..len });
+        ragged.key_limits.resize(len, len as u32);
+        ragged.segments.push(AttentionSegment { rows: 0..len, keys: 0..len });
         layers.attention.plan(&mut self.ops.backend, ragged, None);
-        let layer = KvLayer { index: 0, of: 1 };
+        let layer = KvLayer { index: 0, num_layers: 1 };
         order
             .blocks
             .iter()

@@ -1,6 +1,6 @@
 //! From tokens to the state that the loops start from.
 
-use gyre_kernels::{Backend, Stream};
+use gyre_kernels::{Backend, RngKey};
 
 use super::attention::AttendingChunk;
 use super::ops::{Around, Ops};
@@ -77,7 +77,7 @@ impl<B: Backend> Device<B> {
 
     fn start_states(&mut self, network: &Network, batch: &[PassChunk], sigma: f32) {
         let (mut streams, mut noisy, mut warm) =
-            (Vec::<(Stream, f32)>::new(), Vec::new(), Vec::new());
+            (Vec::<(RngKey, f32)>::new(), Vec::new(), Vec::new());
         for (op, EmbedRow { row, .. }) in rows_of(batch, |op: &Embed| &op.rows) {
             match op.loop_start {
                 LoopStart::Noise { stream, scale } => {
@@ -88,7 +88,7 @@ impl<B: Backend> Device<B> {
                 LoopStart::Keep => {}
             }
         }
-        self.ops.backend.noise(&streams, network.shape.width, &mut self.x);
+        self.ops.backend.fill_noise(&streams, network.shape.width, &mut self.x);
         self.ops.backend.scatter(&self.x, &noisy, &mut self.hidden);
         self.ops.backend.gather(&self.hidden, &warm, &mut self.x);
         self.ops.normalise(network.exit_norm.as_ref(), &mut self.x);

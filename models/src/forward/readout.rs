@@ -1,6 +1,6 @@
 //! From the state to an output vector, and from that to what is asked of its logits.
 
-use gyre_kernels::{Backend, Product, Query, Reading};
+use gyre_kernels::{Backend, LogitsRequest, MatmulFusion, SamplerOutput};
 
 use super::attention::AttendingChunk;
 use super::ops::{Around, Ops};
@@ -65,9 +65,9 @@ impl<B: Backend> Device<B> {
         &mut self,
         network: &Network,
         batch: &[PassChunk],
-    ) -> Result<Vec<Reading>> {
+    ) -> Result<Vec<SamplerOutput>> {
         let rows = rows_of(batch, |op: &Logits| &op.rows).map(|(_, row)| row);
-        let mut queries: Vec<Query> = rows.clone().map(|row| row.request.clone()).collect();
+        let mut queries: Vec<LogitsRequest> = rows.clone().map(|row| row.request.clone()).collect();
         // Each row's output vector, and the one of its earlier prediction.
         let outputs: Vec<_> = rows
             .map(|row| {
@@ -78,12 +78,14 @@ impl<B: Backend> Device<B> {
         let Ops { backend, weights, .. } = &mut self.ops;
         let mut posted = Vec::new();
         for (queries, outputs) in
-            queries.chunks_mut(B::LOGIT_ROWS).zip(outputs.chunks(B::LOGIT_ROWS))
+            queries.chunks_mut(B::MAX_LOGIT_ROWS).zip(outputs.chunks(B::MAX_LOGIT_ROWS))
         {
             // An earlier prediction is one more row of the product, not a vocabulary to keep.
             let mut wanted = outputs.iter().map(|output| output.0).collect::<Vec<_>>();
             for (query, output) in queries.iter_mut().zip(outputs) {
-                if let Some(earlier) = query.divergence.as_mut().and_then(|d| d.earlier.as_mut()) {
+                if let Some(earlier) =
+                    query.divergence.as_mut().and_then(|d| d.earlier_row.as_mut())
+                {
                     *earlier = wanted.len();
                     wanted.push(output.1);
                 }
@@ -92,10 +94,10 @@ impl<B: Backend> Device<B> {
             backend.matmul(
                 &self.x,
                 weights.matrix(network.head),
-                Product::default(),
+                MatmulFusion::default(),
                 &mut self.spare[1],
             );
-            posted.push(backend.post_read(&self.spare[1], queries));
+            posted.push(backend.post_read_logits(&self.spare[1], queries));
         }
         let mut readings = Vec::with_capacity(queries.len());
         for pending in posted {

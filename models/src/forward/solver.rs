@@ -3,8 +3,11 @@
 //! Every trajectory has the same rows and the network is never told its depth, so any of them
 //! share a batch without padding. Nothing is cached: each call changes every row.
 
-use gyre_kernels::{Backend, Dtype, KvLayer, KvLayout, Product, Query, Ragged, Segment, Slot};
-use gyre_kernels::{Stream, Tails};
+use gyre_kernels::{
+    AttentionMetadata, AttentionSegment, Backend, Dtype, KvLayer, KvLayout, KvSlot, LogitsRequest,
+    MatmulFusion,
+};
+use gyre_kernels::{NormalTails, RngKey};
 
 use super::block::Layers;
 use super::ops::{Around, Ops};
@@ -79,7 +82,7 @@ impl<B: Backend> Executor for Model<B> {
                     cycles.iter().flat_map(|cycle| &cycle.tokens).copied().collect();
                 let grids = grids(cycles.iter().map(|cycle| cycle.state).collect());
                 self.device.cycle(&grids, &tokens, &cycles)?;
-                self.device.ops.backend.finish()?;
+                self.device.ops.backend.synchronize()?;
                 Ok(no_outputs(batch))
             }
             BatchKey::SolverRead => {
@@ -111,8 +114,8 @@ impl Grids<'_> {
     }
 
     /// The noise of each row of some grids, given each grid's.
-    fn streams(&self, grids: impl Iterator<Item = (Stream, f32)>) -> Vec<(Stream, f32)> {
-        let rows = |(stream, scale): (Stream, f32)| {
+    fn streams(&self, grids: impl Iterator<Item = (RngKey, f32)>) -> Vec<(RngKey, f32)> {
+        let rows = |(stream, scale): (RngKey, f32)| {
             (0..self.height as u64).map(move |row| (stream.fork(row), scale))
         };
         grids.flat_map(rows).collect()
@@ -156,7 +159,11 @@ impl<B: Backend> Device<B> {
             }
             if cycles.iter().any(|cycle| cycle.noise != 0.0) {
                 let noise = |cycle: &&SolverCycle| (cycle.stream.fork(call.into()), cycle.noise);
-                backend.perturb(&grids.streams(cycles.iter().map(noise)), Tails::Whole, state);
+                backend.add_noise(
+                    &grids.streams(cycles.iter().map(noise)),
+                    NormalTails::Full,
+                    state,
+                );
             }
         }
 
@@ -211,7 +218,7 @@ impl<B: Backend> Device<B> {
             // The calls count their streams from the other end.
             let noise =
                 fresh.iter().map(|(_, stream, std)| (stream.fork(!level as u64), std[level]));
-            backend.perturb(&grids.streams(noise), Tails::Cut, &mut self.x);
+            backend.add_noise(&grids.streams(noise), NormalTails::Truncated, &mut self.x);
             backend.scatter(&self.x, &starting, state);
         }
         if !reset.is_empty() {
@@ -229,18 +236,19 @@ impl<B: Backend> Device<B> {
             Some((layers, room)) if *room >= len => layers,
             smaller => {
                 let layout = KvLayout { heads: shape.heads, layers: 1, dtype: self.dtype };
-                let cache = self.ops.backend.cache(layout, len.div_ceil(SLOTS))?;
+                let cache = self.ops.backend.allocate_kv_cache(layout, len.div_ceil(SLOTS))?;
                 &mut smaller.insert((Layers::new(cache, shape.width, 0), len)).0
             }
         };
         let keys: Vec<_> =
-            (0..len).map(|row| Slot::new((row / SLOTS) as u32, row % SLOTS)).collect();
-        let segment = |first| Segment { rows: first..first + height, keys: first..first + height };
-        let ragged = Ragged {
+            (0..len).map(|row| KvSlot::new((row / SLOTS) as u32, row % SLOTS)).collect();
+        let segment =
+            |first| AttentionSegment { rows: first..first + height, keys: first..first + height };
+        let ragged = AttentionMetadata {
             positions: grids.rows(grids.states.iter().map(|_| 0)),
-            writes: keys.iter().copied().map(Some).collect(),
-            limits: vec![height as u32; len],
-            keys,
+            slot_mapping: keys.iter().copied().map(Some).collect(),
+            key_limits: vec![height as u32; len],
+            key_slots: keys,
             segments: (0..len).step_by(height).map(segment).collect(),
         };
         layers.attention.plan(&mut self.ops.backend, &ragged, shape.rope.as_ref());
@@ -254,7 +262,7 @@ impl<B: Backend> Device<B> {
             match layer {
                 Layer::Attention(block) => {
                     let (layers, _) = layers.as_mut().expect("attention has been planned");
-                    layers.forward(ops, block, KvLayer { index: 0, of: 1 }, x)?;
+                    layers.forward(ops, block, KvLayer { index: 0, num_layers: 1 }, x)?;
                 }
                 Layer::Mixer { columns, rows, norm } => {
                     let mut mix = |ops: &mut Ops<B>, mlp: &Mlp, x: &mut B::Rows| {
@@ -290,9 +298,10 @@ impl<B: Backend> Device<B> {
         let own = grids.rows(grids.states.iter().copied());
         let head = ops.weights.matrix(grids.network.head);
         ops.backend.gather(&pools[HIGH], &own, x);
-        ops.backend.matmul(x, head, Product::default(), logits);
-        let queries = vec![Query { top: 2, ..Query::default() }; own.len()];
-        let readings = ops.backend.post_read(logits, &queries);
+        ops.backend.matmul(x, head, MatmulFusion::default(), logits);
+        let queries =
+            vec![LogitsRequest { top_logprobs: 2, ..LogitsRequest::default() }; own.len()];
+        let readings = ops.backend.post_read_logits(logits, &queries);
 
         let earlier = grids.rows(reads.iter().zip(&grids.states).map(|pair| match pair {
             (Some(DeltaBaseline::Logits(state) | DeltaBaseline::States(state)), _)
@@ -301,14 +310,14 @@ impl<B: Backend> Device<B> {
         let mut posted = [None, None, None];
         if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::Logits(_)))) {
             ops.backend.gather(&pools[HIGH], &earlier, before);
-            ops.backend.matmul(before, head, Product::default(), earlier_logits);
-            posted[0] = Some(ops.backend.post_compare(earlier_logits, logits));
+            ops.backend.matmul(before, head, MatmulFusion::default(), earlier_logits);
+            posted[0] = Some(ops.backend.post_compare_rows(earlier_logits, logits));
         }
         if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::States(_)))) {
             for (pool, changes) in pools.iter().zip(&mut posted[1..]) {
                 ops.backend.gather(pool, &earlier, before);
                 ops.backend.gather(pool, &own, after);
-                *changes = Some(ops.backend.post_compare(before, after));
+                *changes = Some(ops.backend.post_compare_rows(before, after));
             }
         }
         let halts = grids.recursion.halt.as_ref().map(|halt| {

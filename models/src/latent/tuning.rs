@@ -1,6 +1,6 @@
 //! A fine-tune's tensors: their names, what the base model adds, and PEFT's patches.
 
-use gyre_kernels::{Backend, Dtype, Element, Product, View, Weights};
+use gyre_kernels::{Backend, Dtype, ElementType, LinearWeights, MatmulFusion, MatrixView};
 use serde::Deserialize;
 
 use super::Description;
@@ -150,8 +150,8 @@ impl Patch {
         match self {
             Self::LowRank { left, right, scale } => {
                 let (Tensor { bytes, element }, rank) = (single(read(right)?), right.shape[1]);
-                let right = backend.pack(Weights {
-                    parts: &[View {
+                let right = backend.pack_weights(LinearWeights {
+                    parts: &[MatrixView {
                         bytes: &bytes,
                         element,
                         shape: right.shape,
@@ -161,11 +161,11 @@ impl Patch {
                     gated: false,
                     dtype: Dtype::F32,
                     quantization: None,
-                    emphasis: &[],
+                    activation_scales: &[],
                 })?;
                 let (mut x, mut product) = Default::default();
                 backend.upload(&read(left)?, rank, &mut x);
-                backend.matmul(&x, &right, Product::default(), &mut product);
+                backend.matmul(&x, &right, MatmulFusion::default(), &mut product);
                 let product = backend.download(&product)?;
                 values.iter_mut().zip(product).for_each(|(value, term)| *value += scale * term);
             }
@@ -182,5 +182,8 @@ impl Patch {
 }
 
 fn single(values: Vec<f32>) -> Tensor {
-    Tensor { element: Element::F32, bytes: values.into_iter().flat_map(f32::to_le_bytes).collect() }
+    Tensor {
+        element: ElementType::F32,
+        bytes: values.into_iter().flat_map(f32::to_le_bytes).collect(),
+    }
 }

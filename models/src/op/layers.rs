@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gyre_kernels::{Change, Slot, Stream};
+use gyre_kernels::{KvSlot, RngKey, RowChange};
 
 use super::StateId;
 
@@ -14,7 +14,7 @@ pub struct TokenRow {
     /// The token's position, which is the same in every loop.
     pub position: u32,
     /// Where the token's key and value go. `None` leaves the cache as it is.
-    pub write_slot: Option<Slot>,
+    pub write_slot: Option<KvSlot>,
     /// The row attends to this many of the pass's [`KvView::slots`], from the first on.
     pub num_visible: u32,
     /// The row also attends to its own `write_slot`, which lies beyond the visible ones. No other
@@ -34,14 +34,14 @@ impl TokenRow {
 pub struct KvView {
     /// The slots that the rows may see, their own included. A position is not a slot: the list may
     /// skip a token, or name another loop's entry for it.
-    pub slots: Vec<Slot>,
+    pub slots: Vec<KvSlot>,
     /// Whether rows see later rows.
     pub kind: AttentionKind,
 }
 
 impl KvView {
     /// For rows that each see only the rows before them.
-    pub fn causal(slots: Vec<Slot>) -> Self {
+    pub fn causal(slots: Vec<KvSlot>) -> Self {
         Self { slots, kind: AttentionKind::Causal }
     }
 }
@@ -94,7 +94,7 @@ pub enum LoopStart {
     /// Random noise, which depends on `stream` and the row's position.
     Noise {
         /// The source of the noise.
-        stream: Stream,
+        stream: RngKey,
         /// A factor on the deviation that the model was trained with.
         scale: f32,
     },
@@ -148,7 +148,7 @@ pub struct ExitSignals {
     /// Whether the model's router, if it has one, ends the token here.
     pub routed_out: bool,
     /// How far the hidden state moved, if that was measured.
-    pub change: Change,
+    pub change: RowChange,
 }
 
 /// Takes hidden states through the coda's layers and the final norm, and makes each result the
@@ -187,7 +187,7 @@ pub struct ProjectRow {
     /// The position to rotate its keys to.
     pub position: u32,
     /// Where its keys and values go.
-    pub write_slot: Slot,
+    pub write_slot: KvSlot,
 }
 
 /// Replaces entries of the core's cache by means of other entries.
@@ -201,7 +201,7 @@ pub struct AverageKv {
 #[derive(Clone, Debug)]
 pub struct AverageRow {
     /// The entries to average.
-    pub sources: Vec<Slot>,
+    pub sources: Vec<KvSlot>,
     /// Where the mean goes, which may be one of the sources.
-    pub destination: Slot,
+    pub destination: KvSlot,
 }

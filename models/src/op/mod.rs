@@ -12,7 +12,7 @@ mod solver;
 
 use std::ops::Range;
 
-use gyre_kernels::{DeviceError, Reading};
+use gyre_kernels::{DeviceError, SamplerOutput};
 
 pub use self::layers::{
     AttentionKind, AverageKv, AverageRow, CodaLayers, CoreLayers, Embed, EmbedRow, ExitSignals,
@@ -179,7 +179,7 @@ pub enum RowOutput {
     /// From [`CoreLayers`].
     Exit(ExitSignals),
     /// From [`Logits`].
-    Sampled(Reading),
+    Sampled(SamplerOutput),
     /// From [`RankMasks`].
     Priority(f32),
     /// From [`SolverRead`].
@@ -229,7 +229,7 @@ macro_rules! operation {
 operation!(Embed => Nothing(()), op in Op::Embed(op));
 operation!(CoreLayers => Exit(ExitSignals), op in Op::Layers(LayersOp::Core(op)));
 operation!(CodaLayers => Nothing(()), op in Op::Layers(LayersOp::Coda(op)));
-operation!(Logits => Sampled(Reading), op in Op::Logits(op));
+operation!(Logits => Sampled(SamplerOutput), op in Op::Logits(op));
 operation!(ProjectKv => Nothing(()), op in Op::Kv(KvOp::Project(op)));
 operation!(AverageKv => Nothing(()), op in Op::Kv(KvOp::Average(op)));
 operation!(AccumulateOutput => Nothing(()), op in Op::Hidden(HiddenOp::Accumulate(op)));

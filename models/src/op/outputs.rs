@@ -1,6 +1,6 @@
 //! The ops on output vectors, none of which touches the KV cache.
 
-use gyre_kernels::{Query, Stream};
+use gyre_kernels::{LogitsRequest, RngKey};
 
 use super::StateId;
 
@@ -15,7 +15,7 @@ impl Logits {
     /// One request about the output vector of each state.
     pub fn new(
         states: impl IntoIterator<Item = StateId>,
-        requests: impl IntoIterator<Item = Query>,
+        requests: impl IntoIterator<Item = LogitsRequest>,
     ) -> Self {
         let row = |(state, request)| LogitsRow { state, request, compare_with: None };
         Self { rows: states.into_iter().zip(requests).map(row).collect() }
@@ -28,7 +28,7 @@ pub struct LogitsRow {
     /// The state whose output vector to read.
     pub state: StateId,
     /// What to take from the logits.
-    pub request: Query,
+    pub request: LogitsRequest,
     /// If `request` asks for the divergence from an earlier prediction: the state whose output
     /// vector made that one. `None` is this state's own previous output vector.
     pub compare_with: Option<StateId>,
@@ -85,7 +85,7 @@ pub struct GuidanceRow {
 #[derive(Clone, Debug)]
 pub struct Feedback {
     /// The source of a Gaussian head's noise, which also depends on each row's position.
-    pub noise: Stream,
+    pub noise: RngKey,
     /// A factor on the deviation that such a head predicts.
     pub noise_scale: f32,
     /// The thoughts to make.

@@ -1,6 +1,6 @@
 //! The ops of a recursive solver. Their rows are a whole grid, and one state holds all of them.
 
-use gyre_kernels::{Reading, Stream};
+use gyre_kernels::{RngKey, SamplerOutput};
 
 use super::StateId;
 
@@ -29,7 +29,7 @@ pub struct SolverCycle {
     /// The deviation of the noise on each update's output.
     pub noise: f32,
     /// The source of all the cycle's noise.
-    pub stream: Stream,
+    pub stream: RngKey,
 }
 
 /// What a [`SolverCycle`] starts from.
@@ -65,7 +65,7 @@ pub enum DeltaBaseline {
 #[derive(Clone, Debug, Default)]
 pub struct SolverRowOutput {
     /// The row's two likeliest tokens, and its entropy.
-    pub prediction: Reading,
+    pub prediction: SamplerOutput,
     /// The distance from the baseline, if there is one.
     pub change: f32,
     /// In a grid's first row only: the logit of halting, and any logit of going on.

@@ -17,7 +17,7 @@ use std::fs;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use gyre_kernels::Element;
+use gyre_kernels::ElementType;
 
 use crate::config::Config;
 use crate::confine;
@@ -32,7 +32,7 @@ pub(crate) struct Entry {
     /// Bytes before its first value.
     pub(crate) offset: u64,
     /// Its format, or the name of one that we cannot compute with.
-    pub(crate) element: Result<Element, String>,
+    pub(crate) element: Result<ElementType, String>,
     pub(crate) shape: Vec<usize>,
     /// Values from one index to the next in each dimension, unless it is stored row-major.
     strides: Option<Vec<usize>>,
@@ -41,7 +41,7 @@ pub(crate) struct Entry {
 /// A tensor in memory, row-major.
 #[derive(PartialEq)]
 pub(crate) struct Tensor {
-    pub(crate) element: Element,
+    pub(crate) element: ElementType,
     pub(crate) bytes: Vec<u8>,
 }
 
@@ -49,7 +49,7 @@ impl Tensor {
     /// Whether no value has every bit of its exponent set.
     pub(crate) fn is_finite(&self) -> bool {
         let size = self.element.size();
-        let exponent = if self.element == Element::F16 { 0x7c00 } else { 0x7f80 };
+        let exponent = if self.element == ElementType::F16 { 0x7c00 } else { 0x7f80 };
         let high = |value: &[u8]| u16::from_le_bytes([value[size - 2], value[size - 1]]);
         self.bytes.chunks_exact(size).all(|value| high(value) & exponent != exponent)
     }
@@ -131,7 +131,7 @@ impl Tensors {
 }
 
 impl Entry {
-    pub(crate) fn element(&self, name: &str) -> Result<Element> {
+    pub(crate) fn element(&self, name: &str) -> Result<ElementType> {
         self.element.clone().map_err(|format| {
             let problem =
                 format_args!("tensor `{name}` is {format}; only f32, f16 and bf16 are supported");

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use gyre_kernels::Element;
+use gyre_kernels::ElementType;
 use safetensors::tensor::{Dtype, Metadata};
 
 use super::Entry;
@@ -40,9 +40,9 @@ pub(super) fn list(path: &Path, mut file: File) -> Result<Vec<(String, Entry)>> 
 
     let entries = metadata.tensors().into_iter().map(|(name, info)| {
         let element = match info.dtype {
-            Dtype::F32 => Ok(Element::F32),
-            Dtype::F16 => Ok(Element::F16),
-            Dtype::BF16 => Ok(Element::Bf16),
+            Dtype::F32 => Ok(ElementType::F32),
+            Dtype::F16 => Ok(ElementType::F16),
+            Dtype::BF16 => Ok(ElementType::Bf16),
             other => Err(other.to_string()),
         };
         let offset = 8 + header_len + info.data_offsets.0 as u64;

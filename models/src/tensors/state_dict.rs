@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
 
-use gyre_kernels::Element;
+use gyre_kernels::ElementType;
 
 use super::Entry;
 use super::pickle::{Fault, Id, Object, Pickle};
@@ -19,10 +19,10 @@ const MAX_NAME: usize = 1 << 9;
 const MAX_ITEMS: usize = 1 << 18;
 
 /// A storage class, its values' format, and their size.
-const CLASSES: [(&str, Result<Element, &str>, u64); 13] = [
-    ("FloatStorage", Ok(Element::F32), 4),
-    ("HalfStorage", Ok(Element::F16), 2),
-    ("BFloat16Storage", Ok(Element::Bf16), 2),
+const CLASSES: [(&str, Result<ElementType, &str>, u64); 13] = [
+    ("FloatStorage", Ok(ElementType::F32), 4),
+    ("HalfStorage", Ok(ElementType::F16), 2),
+    ("BFloat16Storage", Ok(ElementType::Bf16), 2),
     ("DoubleStorage", Err("F64"), 8),
     ("LongStorage", Err("I64"), 8),
     ("IntStorage", Err("I32"), 4),
@@ -44,7 +44,7 @@ pub(super) struct Storage<'a> {
     pub(super) key: &'a str,
     /// Bytes in one value.
     pub(super) size: u64,
-    element: Result<Element, &'static str>,
+    element: Result<ElementType, &'static str>,
     /// Values before the part that is meant. Only the oldest files have such views.
     skipped: u64,
 }

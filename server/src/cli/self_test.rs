@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
-use gyre_kernels::twins::{Subject, Timing, Verdict};
+use gyre_kernels::reference::{OpReport, OpTiming, TestedBackend};
 use gyre_kernels::{Backend, Cpu, Cuda, Isa};
 
 use super::load::DeviceArg;
@@ -30,12 +30,14 @@ impl SelfTest {
         let out = &mut io::stdout().lock();
         let threads = thread::available_parallelism().map_or(1, NonZero::get);
         let (cpu, gpu) =
-            (|| Cpu::new(threads, None).map(Subject::Cpu), || Cuda::new().map(Box::new));
+            (|| Cpu::new(threads, None).map(TestedBackend::Cpu), || Cuda::new().map(Box::new));
         let (mut subject, remark) = match self.device {
             DeviceArg::Cpu => (cpu()?, String::new()),
-            DeviceArg::Cuda => (Subject::Cuda(gpu().context("--device cuda")?), String::new()),
+            DeviceArg::Cuda => {
+                (TestedBackend::Cuda(gpu().context("--device cuda")?), String::new())
+            }
             DeviceArg::Auto => match gpu() {
-                Ok(cuda) => (Subject::Cuda(cuda), String::new()),
+                Ok(cuda) => (TestedBackend::Cuda(cuda), String::new()),
                 Err(reason) => (cpu()?, format!(", because {reason}")),
             },
         };
@@ -55,7 +57,7 @@ impl SelfTest {
             out,
             "| operation        | cases | from f64 | from CPU | result |\n|---|---:|---:|---:|---|"
         )?;
-        for Verdict { name, cases, error, difference, failure, .. } in &verdicts {
+        for OpReport { name, cases, error, difference, failure, .. } in &verdicts {
             let result =
                 failure.as_ref().map_or("ok".into(), |failure| format!("FAILED {failure}"));
             writeln!(out, "| {name:16} | {cases:5} | {error:8.3} | {difference:8.3} | {result} |")?;
@@ -71,7 +73,7 @@ impl SelfTest {
             "\n| {:42} | {:>10} | {:>8} | {:>9} |\n|---|---:|---:|---:|",
             "kernel", "µs", "GB/s", "GFLOP/s"
         )?;
-        for Timing { name, elapsed, bytes, operations, .. } in subject.time()? {
+        for OpTiming { name, elapsed, bytes, operations, .. } in subject.time()? {
             let rate = |count: usize| format!("{:.2}", count as f64 / elapsed.as_secs_f64() / 1e9);
             let (micros, bytes, operations) =
                 (elapsed.as_secs_f64() * 1e6, rate(bytes), operations.map(rate));

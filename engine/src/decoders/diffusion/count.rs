@@ -1,6 +1,6 @@
 //! How many positions a step reveals.
 
-use gyre_kernels::Stream;
+use gyre_kernels::RngKey;
 
 /// The grid of times ends here, rather than at 0.
 const LAST_TIME: f32 = 1e-3;
@@ -50,7 +50,7 @@ impl Progress {
 
 impl Count {
     /// The count, if it does not depend on the predictions.
-    pub(super) fn planned(self, progress: Progress, chance: Stream) -> Option<usize> {
+    pub(super) fn planned(self, progress: Progress, chance: RngKey) -> Option<usize> {
         let masks = progress.masks;
         let count = match self {
             Self::Threshold(_) | Self::Factor(_) | Self::Klass { .. } => return None,
@@ -91,7 +91,7 @@ mod tests {
         let mut masks = len;
         let counts = (0..steps).map(|step| {
             let count =
-                count.planned(Progress { step, steps, masks, len }, Stream::new(0)).unwrap();
+                count.planned(Progress { step, steps, masks, len }, RngKey::new(0)).unwrap();
             masks -= count;
             count
         });

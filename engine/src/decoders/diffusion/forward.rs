@@ -112,5 +112,5 @@ fn movement(signals: &[ExitSignals]) -> f64 {
     let square = |length: fn(&ExitSignals) -> f32| {
         signals.iter().map(|row| f64::from(length(row)).powi(2)).sum::<f64>()
     };
-    (square(|row| row.change.distance) / square(|row| row.change.after)).sqrt()
+    (square(|row| row.change.distance) / square(|row| row.change.norm_after)).sqrt()
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gyre_kernels::{Divergence, Query, Reading};
+use gyre_kernels::{KlRequest, LogitsRequest, SamplerOutput};
 use gyre_models::Features;
 use gyre_models::op::{Logits, LogitsRow, MaskInput, RankMasks, StateId};
 
@@ -72,15 +72,18 @@ impl Walk<'_> {
         let prediction = self.runner.predict(&self.canvas, block, wanted, latents).await;
 
         let mut queries = self.queries(&lineup[..considered], 0);
-        queries.resize(read, Query::default());
+        queries.resize(read, LogitsRequest::default());
         let states: Vec<_> = prediction.state_ids().take(read).collect();
         let mut rows = Vec::new();
         for (index, (query, &state)) in queries.iter_mut().zip(&states).enumerate() {
             let earlier = self.trails[lineup[index]].0.as_ref().filter(|_| index < considered);
             let compare_with = earlier.map(|state| state.number);
-            query.top = query.top.max(2);
-            query.divergence =
-                compare_with.map(|_| Divergence { earlier: Some(0), min_p: 0.0, reversed: true });
+            query.top_logprobs = query.top_logprobs.max(2);
+            query.divergence = compare_with.map(|_| KlRequest {
+                earlier_row: Some(0),
+                min_p: 0.0,
+                reversed: true,
+            });
             rows.push(LogitsRow { state, request: query.clone(), compare_with });
         }
         let readings = self.runner.read(Logits { rows }).await;
@@ -133,7 +136,7 @@ impl Walk<'_> {
         kind: Features,
         gaps: &[usize],
         states: &[StateId],
-        readings: &[Reading],
+        readings: &[SamplerOutput],
     ) -> Vec<f64> {
         let (canvas, context) = (&self.canvas, self.runner.context);
         // An open-ended reply counts as one usual canvas, until it has outgrown that.
@@ -145,7 +148,7 @@ impl Walk<'_> {
         let masked = positions
             .iter()
             .zip(readings)
-            .map(|(&p, reading)| [reading.top[0].1.exp(), reading.entropy, place(p), 1.0]);
+            .map(|(&p, reading)| [reading.top_logprobs[0].1.exp(), reading.entropy, place(p), 1.0]);
         let masked = masked.map(MaskInput::Statistics);
         // The network's input, and which of its rows are the gaps.
         let (rows, picked): (Vec<_>, Vec<usize>) = match kind {
@@ -167,13 +170,15 @@ impl Walk<'_> {
 }
 
 /// The probabilities of the token drawn and of the best two, and the entropy.
-fn certainty(reading: &Reading) -> [f64; 4] {
-    if let Some(survey) = reading.survey {
-        return [survey.drawn, survey.best[0], survey.best[1], survey.entropy].map(f64::from);
+fn certainty(reading: &SamplerOutput) -> [f64; 4] {
+    if let Some(survey) = reading.stats {
+        return [survey.sampled_prob, survey.top_probs[0], survey.top_probs[1], survey.entropy]
+            .map(f64::from);
     }
     let probability =
         |token: Option<&(u32, f32)>| token.map_or(0.0, |token| libm::exp(token.1.into()));
     let [drawn, first, second] =
-        [reading.drawn.as_ref(), reading.top.first(), reading.top.get(1)].map(probability);
+        [reading.sampled.as_ref(), reading.top_logprobs.first(), reading.top_logprobs.get(1)]
+            .map(probability);
     [drawn, first, second, reading.entropy.into()]
 }

@@ -171,13 +171,13 @@ impl Rules {
     /// turns in one plane.
     pub(super) fn planes(&self, model: &Structure, layout: KvLayout) -> Vec<Option<usize>> {
         if self.cache == Cache::None {
-            return vec![Some(layout.slots(1))];
+            return vec![Some(layout.slots_per_page(1))];
         }
         let layers = [vec![model.prelude], vec![model.core; self.depth.most], vec![model.coda]];
         layers
             .concat()
             .into_iter()
-            .map(|layers| (layers > 0).then(|| layout.slots(layers)))
+            .map(|layers| (layers > 0).then(|| layout.slots_per_page(layers)))
             .collect()
     }
 

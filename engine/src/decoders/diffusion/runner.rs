@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::ops::{Add, Range};
 use std::task::Poll;
 
-use gyre_kernels::Reading;
+use gyre_kernels::SamplerOutput;
 use gyre_models::op::{Guidance, GuidanceRow, Logits, StateId};
 
 use super::canvas::Canvas;
@@ -188,7 +188,7 @@ impl<'a> Runner<'a> {
     }
 
     /// Samples or scores some output vectors.
-    pub(super) async fn read(&self, logits: Logits) -> Vec<Reading> {
+    pub(super) async fn read(&self, logits: Logits) -> Vec<SamplerOutput> {
         self.context.run(logits, None).await
     }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gyre_kernels::{Adjustment, Draw, Query, Stream};
+use gyre_kernels::{LogitBias, LogitsRequest, RngKey, SamplingParams};
 use gyre_models::op::Logits;
 
 use super::canvas::{Canvas, Revealed};
@@ -33,7 +33,7 @@ pub(super) struct Walk<'a> {
     began: u32,
     /// Under a search, the sum of its blocks' scores.
     pub(super) merit: f64,
-    pub(super) stream: Stream,
+    pub(super) stream: RngKey,
     /// For KLASS, by gap: the last prediction, and the steps for which it has been stable.
     pub(super) trails: Vec<(Option<State>, u32)>,
 }
@@ -120,7 +120,7 @@ impl<'a> Walk<'a> {
     }
 
     /// For each gap: asks for its target's score, or else draws its token for this `child`.
-    pub(super) fn queries(&self, gaps: &[usize], child: usize) -> Vec<Query> {
+    pub(super) fn queries(&self, gaps: &[usize], child: usize) -> Vec<LogitsRequest> {
         let Unmasking { sampler, model, ends, .. } = self.runner.task;
         let (rules, uniforms) = (self.runner.rules, self.chance(Purpose::Token).fork(child as u64));
         let output = self.canvas.output();
@@ -129,10 +129,11 @@ impl<'a> Walk<'a> {
                 return sampler.given(target);
             }
             let mut draw = sampler.draw(&output, self.canvas.earlier + gap, uniforms);
-            let mut survey = Draw { temperature: 1.0, top_p: 1.0, ..Draw::default() };
+            let mut survey =
+                SamplingParams { temperature: 1.0, top_p: 1.0, ..SamplingParams::default() };
             if rules.scores == Scores::Processed {
                 let greedy = draw.temperature.recip().is_infinite();
-                survey = Draw {
+                survey = SamplingParams {
                     temperature: if greedy { 1.0 } else { draw.temperature },
                     ..draw.clone()
                 };
@@ -142,11 +143,16 @@ impl<'a> Walk<'a> {
             }
             ban(&mut draw, &[model.tokens.mask]);
             ban(&mut draw, &model.banned);
-            let raw = survey.adjustments.is_empty()
+            let raw = survey.logit_biases.is_empty()
                 && (survey.temperature, survey.min_p, survey.top_k, survey.top_p)
                     == (1.0, 0.0, 0, 1.0);
             let top = sampler.request().top_logprobs;
-            Query { draw: Some(draw), survey: (!raw).then_some(survey), top, ..Query::default() }
+            LogitsRequest {
+                sampling: Some(draw),
+                stats: (!raw).then_some(survey),
+                top_logprobs: top,
+                ..LogitsRequest::default()
+            }
         };
         gaps.iter().map(query).collect()
     }
@@ -155,7 +161,7 @@ impl<'a> Walk<'a> {
     pub(super) async fn scores(
         &self,
         prediction: &Prediction,
-        queries: Vec<Query>,
+        queries: Vec<LogitsRequest>,
     ) -> Result<Vec<Score>, String> {
         let readings = self.runner.read(Logits::new(prediction.state_ids(), queries.clone())).await;
         queries
@@ -165,7 +171,7 @@ impl<'a> Walk<'a> {
             .collect()
     }
 
-    pub(super) fn chance(&self, purpose: Purpose) -> Stream {
+    pub(super) fn chance(&self, purpose: Purpose) -> RngKey {
         self.stream.fork(self.step.into()).fork(purpose as u64)
     }
 
@@ -179,9 +185,9 @@ impl<'a> Walk<'a> {
     }
 }
 
-fn ban(draw: &mut Draw, tokens: &[u32]) {
+fn ban(draw: &mut SamplingParams, tokens: &[u32]) {
     for &token in tokens {
-        draw.adjustments.retain(|adjustment| adjustment.token != token);
-        draw.adjustments.push(Adjustment { token, penalty: 1.0, bias: f32::NEG_INFINITY });
+        draw.logit_biases.retain(|adjustment| adjustment.token != token);
+        draw.logit_biases.push(LogitBias { token, penalty: 1.0, bias: f32::NEG_INFINITY });
     }
 }

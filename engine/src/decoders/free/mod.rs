@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use gyre_kernels::{Query, Reading};
+use gyre_kernels::{LogitsRequest, SamplerOutput};
 use gyre_models::op::{
     CodaLayers, CoreLayers, Embed, EmbedRow, KvView, Logits, LoopSpan, LoopStart, RowInput,
     TokenRow,
@@ -73,7 +73,7 @@ impl Decoder for Free {
             Run {
                 free: &self,
                 context: &context,
-                plane: Plane::new(self.brief.layout.slots(self.brief.structure.core)),
+                plane: Plane::new(self.brief.layout.slots_per_page(self.brief.structure.core)),
                 shareable: Vec::new(),
                 output: Vec::new(),
                 stack: Vec::new(),
@@ -92,7 +92,7 @@ struct Stacked {
     _state: State,
     row: TokenRow,
     /// Its shallow prediction.
-    reading: Reading,
+    reading: SamplerOutput,
     /// The token drawn from that, if it was confident.
     guess: Option<Score>,
 }
@@ -127,7 +127,13 @@ impl Run<'_> {
                     let (mut states, rows) = self.shallow(token.as_slice()).await;
                     let query = sampler.next(&self.output);
                     let reading = self
-                        .read(&rows, vec![Query { top: query.top.max(2), ..query.clone() }])
+                        .read(
+                            &rows,
+                            vec![LogitsRequest {
+                                top_logprobs: query.top_logprobs.max(2),
+                                ..query.clone()
+                            }],
+                        )
                         .await
                         .remove(0);
                     let confident = Some(margin(&reading)) > rules.threshold;
@@ -213,9 +219,9 @@ impl Run<'_> {
         let index = |stacked: &Stacked| stacked.row.position as usize + 1 - sampler.prompt().len();
         let query = |stacked: &&Stacked| {
             let query = sampler.next(&self.output[..index(stacked)]);
-            Query {
-                top: query.top.max(1),
-                given: stacked.guess.as_ref().map(|guess| guess.id).or(query.given),
+            LogitsRequest {
+                top_logprobs: query.top_logprobs.max(1),
+                score_token: stacked.guess.as_ref().map(|guess| guess.id).or(query.score_token),
                 ..query
             }
         };
@@ -224,7 +230,9 @@ impl Run<'_> {
         let readings = self.read(&rows, queries.clone()).await;
 
         if shallow.adaptive && stack.len() > 1 && self.output.len() >= self.repeated {
-            let agree = |shallow: &Reading, deep: &Reading| shallow.top[0].0 == deep.top[0].0;
+            let agree = |shallow: &SamplerOutput, deep: &SamplerOutput| {
+                shallow.top_logprobs[0].0 == deep.top_logprobs[0].0
+            };
             let pairs = asked
                 .iter()
                 .zip(&readings)
@@ -232,7 +240,7 @@ impl Run<'_> {
             calibrations.observe(shallow.layer, pairs);
         }
         for ((stacked, query), reading) in asked.into_iter().zip(&queries).zip(readings) {
-            let surprisal = -reading.given.unwrap_or(0.0);
+            let surprisal = -reading.token_logprob.unwrap_or(0.0);
             let deep = sampler.score(query, reading)?;
             match (&stacked.guess, shallow.rollback) {
                 (Some(_), Rollback::Mismatch(false)) => {}
@@ -286,7 +294,7 @@ impl Run<'_> {
         self.context.run(CoreLayers { loop_index: 0, span, rows: rows.into(), kv }, None).await;
     }
 
-    async fn read(&self, rows: &[TokenRow], queries: Vec<Query>) -> Vec<Reading> {
+    async fn read(&self, rows: &[TokenRow], queries: Vec<LogitsRequest>) -> Vec<SamplerOutput> {
         let coda = CodaLayers { rows: rows.into(), kv: KvView::causal(Vec::new()) };
         self.context.run(coda, None).await;
         self.context.run(Logits::new(rows.iter().map(|row| row.state), queries), None).await

@@ -14,7 +14,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use gyre_kernels::{Adjustment, Query};
+use gyre_kernels::{LogitBias, LogitsRequest};
 use gyre_models::{LatentInfo, LatentMethod, Thinker};
 
 pub(super) use self::rules::Rules;
@@ -46,7 +46,8 @@ impl Thinking {
         let rules = Rules::resolve(&request, info, model, desk.info.vocab_size)?;
         let layout = desk.structure.kv_layout(desk.capacity.dtype);
         let (prompt, added) = (request.prompt.len(), rules.added);
-        let pages = |output| rules.slots(prompt, output).div_ceil(layout.slots(layout.layers));
+        let pages =
+            |output| rules.slots(prompt, output).div_ceil(layout.slots_per_page(layout.layers));
         let max_tokens =
             desk.fit(prompt + added, request.max_tokens, pages).map_err(|refusal| {
                 let note =
@@ -63,18 +64,18 @@ impl Thinking {
     }
 
     fn slots_per_page(&self) -> usize {
-        self.brief.layout.slots(self.brief.structure.core)
+        self.brief.layout.slots_per_page(self.brief.structure.core)
     }
 
     /// Asks for the token after `output`. CODI never writes its end marker.
-    fn next(&self, output: &[u32]) -> Query {
+    fn next(&self, output: &[u32]) -> LogitsRequest {
         let mut query = self.brief.sampler.next(output);
         let banned = self.rules.model.end.filter(|_| self.rules.method == LatentMethod::Codi);
-        if let (Some(draw), Some(token)) = (&mut query.draw, banned) {
-            draw.adjustments.retain(|adjustment| adjustment.token != token);
-            let place = draw.adjustments.partition_point(|adjustment| adjustment.token < token);
-            let ban = Adjustment { token, penalty: 1.0, bias: f32::NEG_INFINITY };
-            draw.adjustments.insert(place, ban);
+        if let (Some(draw), Some(token)) = (&mut query.sampling, banned) {
+            draw.logit_biases.retain(|adjustment| adjustment.token != token);
+            let place = draw.logit_biases.partition_point(|adjustment| adjustment.token < token);
+            let ban = LogitBias { token, penalty: 1.0, bias: f32::NEG_INFINITY };
+            draw.logit_biases.insert(place, ban);
         }
         query
     }

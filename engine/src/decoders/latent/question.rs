@@ -1,7 +1,7 @@
 //! Thoughts between a question and its answer: Coconut, CODI and MUX, PCCoT, CoLaR, and Latent
 //! Thought Flow.
 
-use gyre_kernels::{Draw, Query};
+use gyre_kernels::{LogitsRequest, SamplingParams};
 use gyre_models::LatentMethod;
 
 use super::sequence::{Input, STOPS, Sequence};
@@ -36,24 +36,25 @@ impl Sequence<'_> {
     }
 
     /// The request's sampling settings are for text, and have no say in this draw.
-    fn stop_draw(&self, step: usize) -> Draw {
+    fn stop_draw(&self, step: usize) -> SamplingParams {
         let (rules, sampler) = (&self.plan.rules, &self.plan.brief.sampler);
-        Draw {
+        SamplingParams {
             temperature: if rules.noise > 0.0 { rules.model.stop_temperature } else { 0.0 },
             top_p: 1.0,
             uniform: sampler.draws().fork(STOPS).uniform(step as u64),
-            ..Draw::default()
+            ..SamplingParams::default()
         }
     }
 
     /// Whether `draw` gives the stop token. One row of logits serves for that and for the hint.
-    async fn consult(&mut self, draw: Option<Draw>) -> bool {
+    async fn consult(&mut self, draw: Option<SamplingParams>) -> bool {
         if draw.is_none() && !self.watched {
             return false;
         }
-        let reading = self.predict(Query { draw, ..self.hint().unwrap_or_default() }).await;
-        self.thoughts.extend(self.watched.then_some(Thought { hint: reading.top }));
-        reading.drawn.is_some_and(|(token, _)| Some(token) == self.plan.rules.model.stop)
+        let reading =
+            self.predict(LogitsRequest { sampling: draw, ..self.hint().unwrap_or_default() }).await;
+        self.thoughts.extend(self.watched.then_some(Thought { hint: reading.top_logprobs }));
+        reading.sampled.is_some_and(|(token, _)| Some(token) == self.plan.rules.model.stop)
     }
 
     /// All thoughts at once. Each iteration makes each from the last output of the row before it,

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use gyre_kernels::{Query, Reading, Slot};
+use gyre_kernels::{KvSlot, LogitsRequest, SamplerOutput};
 use gyre_models::LatentMethod;
 use gyre_models::op::{
     CodaLayers, CoreLayers, Embed, EmbedRow, Feedback, FeedbackRow, KvView, Logits, LoopSpan,
@@ -35,7 +35,7 @@ pub(super) type InputRow = (Input, TokenRow);
 
 impl Input {
     /// The row that feeds it to `state`, and sees all of `keys`, the last of which is its own.
-    pub(super) fn row(self, state: &State, position: usize, keys: &[Slot]) -> InputRow {
+    pub(super) fn row(self, state: &State, position: usize, keys: &[KvSlot]) -> InputRow {
         let row = TokenRow {
             write_slot: keys.last().copied(),
             num_visible: keys.len() as u32,
@@ -49,9 +49,9 @@ pub(super) struct Sequence<'a> {
     pub(super) plan: &'a Thinking,
     pub(super) context: &'a Context,
     /// What attention sees, in the order in which it was fed.
-    pub(super) keys: Vec<Slot>,
+    pub(super) keys: Vec<KvSlot>,
     /// Those of `keys` that no eviction takes.
-    lasting: Vec<Slot>,
+    lasting: Vec<KvSlot>,
     /// The slots of each token that has been offered to the prefix cache.
     shareable: Vec<Entries>,
     /// The pages of `lasting`, and apart from them the others', so that an eviction frees whole pages and
@@ -138,7 +138,7 @@ impl<'a> Sequence<'a> {
 
     /// Takes rows from their inputs to their outputs. All thoughts are made before any row runs, so
     /// they are of the outputs from before this call.
-    pub(super) async fn run(&mut self, inputs: Vec<InputRow>, keys: Vec<Slot>) {
+    pub(super) async fn run(&mut self, inputs: Vec<InputRow>, keys: Vec<KvSlot>) {
         let (Thinking { brief, rules, .. }, context) = (self.plan, self.context);
         self.rows += inputs.len() as u64;
         let (mut thoughts, mut embeddings) = (Vec::new(), Vec::new());
@@ -213,27 +213,27 @@ impl<'a> Sequence<'a> {
     pub(super) fn read<'s>(
         &self,
         states: impl IntoIterator<Item = &'s State>,
-        queries: Vec<Query>,
-    ) -> impl Future<Output = Vec<Reading>> {
+        queries: Vec<LogitsRequest>,
+    ) -> impl Future<Output = Vec<SamplerOutput>> {
         let states = states.into_iter().map(|state| state.number);
         self.context.run(Logits::new(states, queries), self.cohort)
     }
 
     /// Answers a query from the latest output.
-    pub(super) async fn predict(&self, query: Query) -> Reading {
+    pub(super) async fn predict(&self, query: LogitsRequest) -> SamplerOutput {
         self.read([&self.last], vec![query]).await.remove(0)
     }
 
     /// What to ask of a thought, if anything.
-    pub(super) fn hint(&self) -> Option<Query> {
-        self.watched.then(|| Query { top: HINT, ..Query::default() })
+    pub(super) fn hint(&self) -> Option<LogitsRequest> {
+        self.watched.then(|| LogitsRequest { top_logprobs: HINT, ..LogitsRequest::default() })
     }
 
     /// These outputs as thoughts, if anyone is watching.
     pub(super) async fn glimpse(&self, states: &[&State]) -> Vec<Thought> {
         let queries = states.iter().filter_map(|_| self.hint()).collect();
         let readings = self.read(states.iter().copied(), queries).await;
-        readings.into_iter().map(|reading| Thought { hint: reading.top }).collect()
+        readings.into_iter().map(|reading| Thought { hint: reading.top_logprobs }).collect()
     }
 
     /// The pages that it would hold if it shared none.

@@ -1,6 +1,6 @@
 //! The exit rules: what one token remembers from loop to loop, and when it leaves.
 
-use gyre_kernels::{Change, Divergence, Query, Reading};
+use gyre_kernels::{KlRequest, LogitsRequest, RowChange, SamplerOutput};
 use gyre_models::op::ExitSignals;
 use gyre_models::{Signal, Structure};
 
@@ -11,9 +11,9 @@ use crate::Exit;
 const MIN_P: f32 = 0.1;
 
 /// The lead of the likeliest token over the second, in a reading of at least two.
-pub(crate) fn margin(reading: &Reading) -> f32 {
+pub(crate) fn margin(reading: &SamplerOutput) -> f32 {
     let probability =
-        |rank: usize| reading.top.get(rank).map_or(0.0, |&(_, logprob)| logprob.exp());
+        |rank: usize| reading.top_logprobs.get(rank).map_or(0.0, |&(_, logprob)| logprob.exp());
     probability(0) - probability(1)
 }
 
@@ -70,7 +70,7 @@ impl Watch {
         signals: &ExitSignals,
     ) -> bool {
         let threshold = rules.threshold.unwrap_or(0.0);
-        let Change { distance, before, after } = signals.change;
+        let RowChange { distance, norm_before: before, norm_after: after } = signals.change;
         // An embedding is no earlier version of the state, but a random start is.
         let comparable = done > 1 || model.random_start;
         match rules.exit {
@@ -93,7 +93,11 @@ impl Watch {
     }
 
     /// `query`, with what the rule needs to know of the prediction after `done` loops, if anything.
-    pub(super) fn probe(rules: &Rules, done: usize, query: &Query) -> Option<Query> {
+    pub(super) fn probe(
+        rules: &Rules,
+        done: usize,
+        query: &LogitsRequest,
+    ) -> Option<LogitsRequest> {
         if !rules.exit.probes()
             || done == rules.loops
             || (done < rules.min_loops && !rules.exit.compares())
@@ -101,19 +105,19 @@ impl Watch {
             return None;
         }
         let divergence =
-            |min_p| Divergence { earlier: (done > 1).then_some(0), min_p, reversed: false };
+            |min_p| KlRequest { earlier_row: (done > 1).then_some(0), min_p, reversed: false };
         let divergence = match rules.exit {
             Exit::Kl => Some(divergence(0.0)),
             Exit::MinpKl => Some(divergence(MIN_P)),
             _ => None,
         };
-        Some(Query { top: query.top.max(2), divergence, ..query.clone() })
+        Some(LogitsRequest { top_logprobs: query.top_logprobs.max(2), divergence, ..query.clone() })
     }
 
     /// Whether a probe's answer meets the rule.
-    pub(super) fn after_probe(&mut self, rules: &Rules, reading: &Reading) -> bool {
+    pub(super) fn after_probe(&mut self, rules: &Rules, reading: &SamplerOutput) -> bool {
         let threshold = rules.threshold.unwrap_or(0.0);
-        let favourite = reading.top.first().map(|&(token, _)| token);
+        let favourite = reading.top_logprobs.first().map(|&(token, _)| token);
         self.repeats = if favourite == self.favourite { self.repeats + 1 } else { 0 };
         self.favourite = favourite;
         let earlier = self.entropy.replace(reading.entropy);

@@ -8,7 +8,7 @@ mod sequence;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use gyre_kernels::Query;
+use gyre_kernels::LogitsRequest;
 use gyre_models::Caching;
 
 pub(super) use self::exit::margin;
@@ -131,7 +131,7 @@ async fn prefill(
     brief: &Brief,
     context: &Context,
     sequence: &mut Sequence<'_>,
-    first: Option<Query>,
+    first: Option<LogitsRequest>,
 ) -> Result<Option<(Score, usize)>, String> {
     let Brief { sampler, rules, structure, .. } = brief;
     let (prompt, scoring) = (sampler.prompt(), sampler.scores_prompt() && !context.is_scored());

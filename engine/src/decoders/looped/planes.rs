@@ -4,7 +4,7 @@
 //! any, do later tokens see for it in a loop that it may not have run ([`Planes::entry`])? Entries
 //! are named, never copied, so memory follows the loops that really ran.
 
-use gyre_kernels::Slot;
+use gyre_kernels::KvSlot;
 
 use super::Rules;
 use crate::KvRule;
@@ -68,7 +68,7 @@ impl Planes {
     }
 
     /// Of a token's `entries`, one for each loop that it ran, the first that `lap` shares.
-    fn shared_entry(&self, entries: &[Slot], lap: usize) -> Option<Slot> {
+    fn shared_entry(&self, entries: &[KvSlot], lap: usize) -> Option<KvSlot> {
         let own = entries.get(lap).filter(|_| !self.shared || self.sharing == Sharing::None);
         own.copied().or_else(|| {
             (0..entries.len()).find(|&ran| self.home(ran) == self.home(lap)).map(|ran| entries[ran])
@@ -76,16 +76,16 @@ impl Planes {
     }
 
     /// What `lap` sees of the finished tokens.
-    pub(super) fn keys(&self, lap: usize) -> &[Slot] {
+    pub(super) fn keys(&self, lap: usize) -> &[KvSlot] {
         &self.planes[lap].keys
     }
 
     /// Adds a token's entry for its next loop. Returns the slot to write, if the loop writes.
     pub(super) async fn open(
         &mut self,
-        entries: &mut Vec<Slot>,
+        entries: &mut Vec<KvSlot>,
         context: &Context,
-    ) -> Option<Slot> {
+    ) -> Option<KvSlot> {
         let (lap, home) = (entries.len(), self.home(entries.len()));
         let slot = match self.shared_entry(entries, lap) {
             None => self.planes[home].store.push(context).await,
@@ -100,7 +100,7 @@ impl Planes {
     }
 
     /// What later tokens see in `lap` of a token that has left with these `entries`.
-    pub(super) fn entry(&self, entries: &[Slot], lap: usize) -> Option<Slot> {
+    pub(super) fn entry(&self, entries: &[KvSlot], lap: usize) -> Option<KvSlot> {
         self.shared_entry(entries, lap).or_else(|| match self.kv {
             KvRule::Skip => None,
             KvRule::Hybrid => entries.first().copied(),
@@ -109,7 +109,7 @@ impl Planes {
     }
 
     /// Makes the next token of the sequence visible for good.
-    pub(super) fn commit(&mut self, entries: &[Slot]) {
+    pub(super) fn commit(&mut self, entries: &[KvSlot]) {
         for lap in 0..self.planes.len() {
             let entry = self.entry(entries, lap);
             self.planes[lap].keys.extend(entry);
@@ -117,7 +117,7 @@ impl Planes {
     }
 
     /// Commits a prompt token whose entries are in the prefix cache.
-    pub(super) fn adopt(&mut self, entries: &[Slot], context: &Context) {
+    pub(super) fn adopt(&mut self, entries: &[KvSlot], context: &Context) {
         for (lap, &slot) in entries.iter().enumerate() {
             if self.home(lap) == lap {
                 self.planes[lap].store.adopt(slot, context);
@@ -127,7 +127,7 @@ impl Planes {
     }
 
     /// Takes back the latest token's entries, where each loop has its own.
-    pub(super) fn withdraw(&mut self, entries: &[Slot]) {
+    pub(super) fn withdraw(&mut self, entries: &[KvSlot]) {
         for Plane { store, .. } in &mut self.planes[..entries.len()] {
             store.truncate(store.len() - 1);
         }

@@ -114,7 +114,7 @@ impl Rules {
         // The last token is never fed back.
         let fed = prompt + output.saturating_sub(1);
         let pages = |layers: usize, tokens: usize| {
-            if layers == 0 { 0 } else { tokens.div_ceil(layout.slots(layers)) }
+            if layers == 0 { 0 } else { tokens.div_ceil(layout.slots_per_page(layers)) }
         };
         let growing =
             (0..self.loops).filter(|&lap| self.sharing.home(lap, self.loops) == lap).count();

@@ -13,7 +13,7 @@ mod runner;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use gyre_kernels::Stream;
+use gyre_kernels::RngKey;
 use gyre_models::{Architecture, Puzzle, Solver};
 
 pub(super) use self::rules::Rules;
@@ -92,8 +92,8 @@ impl Solving {
     }
 
     /// The source of the trajectories' noise, or of the resampling's.
-    fn stream(&self, resampling: bool) -> Stream {
-        Stream::new(self.request.seed).fork(resampling.into())
+    fn stream(&self, resampling: bool) -> RngKey {
+        RngKey::new(self.request.seed).fork(resampling.into())
     }
 
     fn compute(&self, trajectories: &[Trajectory]) -> Compute {

@@ -149,7 +149,7 @@ fn mean(values: &[f64]) -> f64 {
 
 #[cfg(test)]
 mod tests {
-    use gyre_kernels::Stream;
+    use gyre_kernels::RngKey;
 
     use super::*;
 
@@ -174,7 +174,7 @@ mod tests {
     fn resampling_is_systematic() {
         assert_eq!(weights(&[0.05, 0.05, 0.8, 0.1]).ancestors(0.5), [2; 4]);
         for seed in 0..200 {
-            let (draws, count) = (Stream::new(seed), 1 + seed as usize % 20);
+            let (draws, count) = (RngKey::new(seed), 1 + seed as usize % 20);
             let offset = draws.uniform(99);
             assert_eq!(Weights::uniform(count).ancestors(offset), Vec::from_iter(0..count));
 

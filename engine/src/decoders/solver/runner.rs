@@ -120,7 +120,7 @@ impl Runner {
         // On a canvas only masks are filled, and never with the mask.
         let (mask, mut filled) = (task.model.canvas.map(|canvas| canvas.mask), Vec::new());
         for &(place, readout) in &cells {
-            let best = readout.prediction.top.iter().find(|top| Some(top.0) != mask);
+            let best = readout.prediction.top_logprobs.iter().find(|top| Some(top.0) != mask);
             if let Some(&(token, logprob)) = best
                 && mask.is_none_or(|mask| self.input[first + place] == mask)
             {

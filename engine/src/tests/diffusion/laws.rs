@@ -32,10 +32,10 @@ impl Toy {
         }
         let (mut query, mut rows) = (row.request.clone(), Default::default());
         if let Some(divergence) = &mut query.divergence {
-            divergence.earlier = Some(1);
+            divergence.earlier_row = Some(1);
         }
         self.cpu.upload(&logits, self.vocab, &mut rows);
-        Ok(RowOutput::Sampled(self.cpu.read(&rows, &[query])?.remove(0)))
+        Ok(RowOutput::Sampled(self.cpu.read_logits(&rows, &[query])?.remove(0)))
     }
 }
 

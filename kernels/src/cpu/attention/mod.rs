@@ -18,7 +18,7 @@ use super::plan::CpuAttentionPlan;
 use super::pool::DisjointSlice;
 use super::simd::{LANES, Simd, prefetch, with_simd};
 use super::{Cpu, with_scratch};
-use crate::{Attention, Dtype, KvLayout, Slot};
+use crate::{AttentionParams, Dtype, KvLayout, KvSlot};
 
 /// The most queries in a work item.
 const ITEM_QUERIES: usize = 32;
@@ -37,13 +37,13 @@ pub(super) fn attend(
     cpu: &mut Cpu,
     qkv: &CpuRows,
     plan: &CpuAttentionPlan,
-    attention: &Attention<CpuRows>,
+    attention: &AttentionParams<CpuRows>,
     cache: &CpuKvCache,
     out: &mut CpuRows,
 ) {
     let layout = cache.layout;
     let heads = layout.heads;
-    let group = heads.query / heads.kv;
+    let group = heads.num_heads / heads.num_kv_heads;
     cpu.items.clear();
     for (segment, span) in plan.batch.segments.iter().enumerate() {
         let (start, end) = (span.rows.start * group, span.rows.end * group);
@@ -51,41 +51,45 @@ pub(super) fn attend(
         cpu.items.extend((start..end).step_by(ITEM_QUERIES).map(item));
     }
 
-    let out = DisjointSlice::new(out.reshape(qkv.len(), heads.query * heads.size));
+    let out = DisjointSlice::new(out.reshape(qkv.len(), heads.num_heads * heads.head_size));
     let job = AttentionJob { qkv, plan, attention, layout, out };
     let target = cpu.target;
     let items = &cpu.items;
-    let keys: usize = plan.batch.limits.iter().map(|&limit| limit as usize).sum();
-    cpu.pool.run(heads.kv * items.len(), keys * heads.query * heads.size, |index| {
-        let (head, item) = (index / items.len(), &items[index % items.len()]);
-        with_scratch(|scratch| match layout.dtype {
-            Dtype::F32 => {
-                with_simd!(target, |s| job.run::<_, F32Vector>(
-                    s,
-                    cache.pages.as_slice(),
-                    item,
-                    head,
-                    scratch
-                ))
-            }
-            Dtype::Bf16 => {
-                with_simd!(target, |s| job.run::<_, [u16; LANES]>(
-                    s,
-                    cache.pages.as_slice(),
-                    item,
-                    head,
-                    scratch
-                ))
-            }
-        });
-    });
+    let keys: usize = plan.batch.key_limits.iter().map(|&limit| limit as usize).sum();
+    cpu.pool.run(
+        heads.num_kv_heads * items.len(),
+        keys * heads.num_heads * heads.head_size,
+        |index| {
+            let (head, item) = (index / items.len(), &items[index % items.len()]);
+            with_scratch(|scratch| match layout.dtype {
+                Dtype::F32 => {
+                    with_simd!(target, |s| job.run::<_, F32Vector>(
+                        s,
+                        cache.pages.as_slice(),
+                        item,
+                        head,
+                        scratch
+                    ))
+                }
+                Dtype::Bf16 => {
+                    with_simd!(target, |s| job.run::<_, [u16; LANES]>(
+                        s,
+                        cache.pages.as_slice(),
+                        item,
+                        head,
+                        scratch
+                    ))
+                }
+            });
+        },
+    );
 }
 
 /// The arguments of one call of [`attend`], which all threads share.
 struct AttentionJob<'a> {
     qkv: &'a CpuRows,
     plan: &'a CpuAttentionPlan,
-    attention: &'a Attention<'a, CpuRows>,
+    attention: &'a AttentionParams<'a, CpuRows>,
     layout: KvLayout,
     out: DisjointSlice<'a, f32>,
 }
@@ -103,14 +107,15 @@ impl AttentionJob<'_> {
     ) {
         let batch = &self.plan.batch;
         let heads = self.layout.heads;
-        let group = heads.query / heads.kv;
+        let group = heads.num_heads / heads.num_kv_heads;
         let count = item.queries.len();
         let entry = self.layout.entry_len();
         // A query's row, and its first column in both `qkv` and the output.
-        let locate = |query: usize| (query / group, (head * group + query % group) * heads.size);
-        let limit = |query: usize| batch.limits[query / group] as usize;
+        let locate =
+            |query: usize| (query / group, (head * group + query % group) * heads.head_size);
+        let limit = |query: usize| batch.key_limits[query / group] as usize;
         let longest = item.queries.clone().map(limit).max().unwrap_or(0);
-        let slots = &batch.keys[batch.segments[item.segment].keys.clone()][..longest];
+        let slots = &batch.key_slots[batch.segments[item.segment].keys.clone()][..longest];
         let [keys, values] = KvStrip::of(&self.layout, self.attention.layer, head)
             .map(|strip| HeadEntries { pages, strip, slots });
 
@@ -125,8 +130,8 @@ impl AttentionJob<'_> {
         vectors.fill(0.0);
         for (query, out) in item.queries.clone().zip(vectors.chunks_exact_mut(entry)) {
             let (row, column) = locate(query);
-            let source = &self.qkv.row(row)[column..][..heads.size];
-            normalise(s, source, self.attention.query_norm, &mut out[..heads.size]);
+            let source = &self.qkv.row(row)[column..][..heads.head_size];
+            normalise(s, source, self.attention.query_norm, &mut out[..heads.head_size]);
             self.plan.rotate(row, out);
         }
 
@@ -164,8 +169,9 @@ impl AttentionJob<'_> {
             let (row, column) = locate(query);
             // SAFETY: each query head of each row belongs to exactly one work item, so no other
             // thread takes this part of the output.
-            let out =
-                unsafe { self.out.slice(row * heads.query * heads.size + column, heads.size) };
+            let out = unsafe {
+                self.out.slice(row * heads.num_heads * heads.head_size + column, heads.head_size)
+            };
             for (out, sum) in out.iter_mut().zip(sums) {
                 *out = sum / total;
             }
@@ -178,7 +184,7 @@ impl AttentionJob<'_> {
 struct HeadEntries<'a, T> {
     pages: &'a [T],
     strip: KvStrip,
-    slots: &'a [Slot],
+    slots: &'a [KvSlot],
 }
 
 impl<T: KvVector> HeadEntries<'_, T> {

@@ -3,7 +3,7 @@
 
 #include "prelude.cuh"
 
-// The low bits of a slot are its index in the page, as in `Slot::INDEX_BITS`.
+// The low bits of a slot are its index in the page, as in `KvSlot::INDEX_BITS`.
 constexpr u32 INDEX_BITS = 10;
 
 // One layer's part of the pool. An *entry* is one head's key or value, padded with zeros.

@@ -5,7 +5,7 @@ mod parts;
 
 use std::f32::consts::FRAC_1_SQRT_2;
 
-use gyre_kernels::{Dtype, Element, Heads};
+use gyre_kernels::{Dtype, ElementType, Heads};
 
 pub(super) use self::parts::{
     Positions, attention, describe, exact, glu, network, positions, rotation,
@@ -76,7 +76,8 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let puzzle = Puzzle::of_solver(&Puzzle::keys(solver), config, vocab, len)?;
     let rows = before + puzzle.tokens();
     // A mixer has no heads, but the pool that its states are charged to is measured in them.
-    let nominal = Heads { query: width.div_ceil(64), kv: width.div_ceil(64), size: 64 };
+    let nominal =
+        Heads { num_heads: width.div_ceil(64), num_kv_heads: width.div_ceil(64), head_size: 64 };
     let heads = if mixer { nominal } else { heads(config, "num_heads", None, width)? };
     let rope = rotation(config, heads, rows, if mixer { Positions::None } else { positions })?;
     let shape = Shape { width, vocab, context: rows, heads, rope };
@@ -137,7 +138,7 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     };
     // nano-trm does not record its precision, but keeps its starts in it.
     let narrow =
-        tensors.find("z_H_init").is_some_and(|(_, entry)| entry.element == Ok(Element::Bf16));
+        tensors.find("z_H_init").is_some_and(|(_, entry)| entry.element == Ok(ElementType::Bf16));
     let dtype = config.optional::<String>("forward_dtype")?.and_then(|name| name.parse().ok());
     let dtype = dtype.or((narrow || kind == Kind::Hrm).then_some(Dtype::Bf16));
     let recursion = Recursion { solver, low, high, norm: None, starts, halt, dtype };

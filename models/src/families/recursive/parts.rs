@@ -37,7 +37,7 @@ pub(in crate::families) fn rotation(
     positions: Positions,
 ) -> Result<Option<Rope>> {
     let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
-    let read = || Ok(rope::read(config, heads.size, rows, conventions)?.0);
+    let read = || Ok(rope::read(config, heads.head_size, rows, conventions)?.0);
     (positions == Positions::Rope).then(read).transpose()
 }
 

@@ -7,7 +7,7 @@ mod prompt;
 mod readout;
 mod wavefront;
 
-use gyre_kernels::{Query, Reading, Slot};
+use gyre_kernels::{KvSlot, LogitsRequest, SamplerOutput};
 use gyre_models::op::{
     AverageKv, AverageRow, CoreLayers, Embed, EmbedRow, KvView, LoopSpan, LoopStart, Operation,
     RowInput, TokenRow,
@@ -29,7 +29,7 @@ const MAX_LAG: u32 = 32;
 pub(super) struct Input {
     pub(super) token: u32,
     /// What to ask of its prediction.
-    pub(super) query: Option<Query>,
+    pub(super) query: Option<LogitsRequest>,
     /// The loop after which it left before a preemption.
     pub(super) recorded: Option<usize>,
 }
@@ -40,7 +40,7 @@ struct Flight {
     state: State,
     position: u32,
     /// Its slot in each loop so far.
-    entries: Vec<Slot>,
+    entries: Vec<KvSlot>,
     watch: Watch,
     /// The loop of its readout, once that is known.
     exit: Option<usize>,
@@ -48,7 +48,7 @@ struct Flight {
     exhaustive: bool,
     /// The loop whose state last went through the coda.
     coda: Option<usize>,
-    reading: Option<Reading>,
+    reading: Option<SamplerOutput>,
 }
 
 impl Flight {
@@ -85,7 +85,7 @@ pub(super) struct Sequence<'a> {
 
 impl<'a> Sequence<'a> {
     pub(super) fn new(brief: &'a Brief, context: &'a Context) -> Self {
-        let (model, slots) = (&brief.structure, |layers| brief.layout.slots(layers));
+        let (model, slots) = (&brief.structure, |layers| brief.layout.slots_per_page(layers));
         let rules = &brief.rules;
         let steady = matches!(rules.exit, Exit::None | Exit::Weighted)
             || (rules.kv == KvRule::Full && !rules.exit.probes());
@@ -106,7 +106,7 @@ impl<'a> Sequence<'a> {
     }
 
     /// Feeds the next tokens. Returns each query's answer, with the depth of its readout.
-    pub(super) async fn feed(&mut self, inputs: Vec<Input>) -> Vec<(Reading, usize)> {
+    pub(super) async fn feed(&mut self, inputs: Vec<Input>) -> Vec<(SamplerOutput, usize)> {
         let fresh = self.enter(inputs).await;
         for lap in 0..self.brief.rules.loops {
             let active = self.active(lap);
@@ -247,8 +247,8 @@ impl<'a> Sequence<'a> {
     }
 
     /// Replaces each token's first entry by the mean of all its entries.
-    async fn average(&self, tokens: Vec<Vec<Slot>>) {
-        let row = |sources: Vec<Slot>| AverageRow { destination: sources[0], sources };
+    async fn average(&self, tokens: Vec<Vec<KvSlot>>) {
+        let row = |sources: Vec<KvSlot>| AverageRow { destination: sources[0], sources };
         self.run(AverageKv { rows: tokens.into_iter().map(row).collect() }).await;
     }
 }

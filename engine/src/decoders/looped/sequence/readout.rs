@@ -1,6 +1,6 @@
 //! Deciding where tokens exit, and reading their predictions out.
 
-use gyre_kernels::{Query, Reading};
+use gyre_kernels::{LogitsRequest, SamplerOutput};
 use gyre_models::op::{
     AccumulateOutput, CodaLayers, ExitSignals, KvView, Logits, ProjectKv, ProjectRow, WeightedState,
 };
@@ -98,7 +98,11 @@ impl Sequence<'_> {
         self.run(CodaLayers { rows, kv: KvView::causal(self.coda.keys.clone()) }).await;
     }
 
-    pub(super) async fn head(&self, places: &[usize], queries: Vec<Query>) -> Vec<Reading> {
+    pub(super) async fn head(
+        &self,
+        places: &[usize],
+        queries: Vec<LogitsRequest>,
+    ) -> Vec<SamplerOutput> {
         let states = places.iter().map(|&place| self.window[place].state.number);
         // A prompt joins its cohort with the prediction of its first token.
         let in_step = !self.in_prompt || places.len() == 1;
@@ -106,7 +110,7 @@ impl Sequence<'_> {
     }
 
     /// Finishes the coda's cache, and answers the queries that no probe has answered.
-    pub(super) async fn read_out(&mut self, fresh: &[usize]) -> Vec<(Reading, usize)> {
+    pub(super) async fn read_out(&mut self, fresh: &[usize]) -> Vec<(SamplerOutput, usize)> {
         let cached = self.brief.structure.coda > 0;
         let full = self.in_prompt || self.brief.rules.kv == KvRule::Full;
         let those = |window: &[Flight], test: &dyn Fn(&Flight) -> bool| -> Vec<usize> {

@@ -4,7 +4,7 @@
 //! on to full depth in the same passes. Every token that is kept has run every loop on the true
 //! tokens before it, so the output is that of plain decoding. A wrong draft only loses its work.
 
-use gyre_kernels::Reading;
+use gyre_kernels::SamplerOutput;
 use gyre_models::ModelInfo;
 
 use super::{Input, Sequence};
@@ -88,7 +88,7 @@ impl Sequence<'_> {
         input: Input,
         output: &[u32],
         drafter: &mut Drafter,
-    ) -> (Reading, usize) {
+    ) -> (SamplerOutput, usize) {
         let (loops, sampler) = (self.brief.rules.loops, &self.brief.sampler);
         if let Some(accepted) = drafter.check(input.token) {
             self.context.observer().iter().for_each(|observer| observer.drafted(accepted));
@@ -129,7 +129,7 @@ impl Sequence<'_> {
             let mut readings = self.head(&places, queries).await;
             if drafting {
                 drafter.drafts.extend(
-                    readings.pop().and_then(|reading| reading.drawn).map(|(token, _)| token),
+                    readings.pop().and_then(|reading| reading.sampled).map(|(token, _)| token),
                 );
             }
             if let Some(reading) = readings.pop() {

@@ -12,7 +12,7 @@ mod rows;
 mod timings;
 
 use self::case::{CheckResult, TestCase};
-pub use self::timings::Timing;
+pub use self::timings::OpTiming;
 use crate::{Backend, Cpu, Cuda, DeviceError};
 
 /// Runs one case of an operation on a back end, and compares the result with the reference.
@@ -50,7 +50,7 @@ fn checks<B: Backend>() -> [(&'static str, CheckFn<B>, Cases); 16] {
 /// The result of checking one operation.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Verdict {
+pub struct OpReport {
     /// The operation's name.
     pub name: &'static str,
     /// How many cases passed.
@@ -64,14 +64,14 @@ pub struct Verdict {
 }
 
 /// A back end under test.
-pub enum Subject {
+pub enum TestedBackend {
     /// A processor.
     Cpu(Cpu),
     /// A GPU.
     Cuda(Box<Cuda>),
 }
 
-impl Subject {
+impl TestedBackend {
     /// A description of the device, for the report.
     pub fn describe(&self) -> String {
         match self {
@@ -83,7 +83,7 @@ impl Subject {
     /// Runs the first `cases` cases of each check, on this back end and on `cpu`. The first two
     /// cases are small, and eight reach every kernel. With `bit_exact`, the two back ends must
     /// agree to the bit.
-    pub fn compare(&mut self, cpu: &mut Cpu, cases: u64, bit_exact: bool) -> Vec<Verdict> {
+    pub fn compare(&mut self, cpu: &mut Cpu, cases: u64, bit_exact: bool) -> Vec<OpReport> {
         match self {
             Self::Cpu(backend) => compare(backend, cpu, cases, bit_exact),
             Self::Cuda(backend) => compare(&mut **backend, cpu, cases, bit_exact),
@@ -91,7 +91,7 @@ impl Subject {
     }
 
     /// Times the main operations, at sizes that suit the device's speed.
-    pub fn time(&mut self) -> Result<Vec<Timing>, DeviceError> {
+    pub fn time(&mut self) -> Result<Vec<OpTiming>, DeviceError> {
         match self {
             Self::Cpu(backend) => timings::time(backend),
             Self::Cuda(backend) => timings::time(&mut **backend),
@@ -104,12 +104,12 @@ fn compare<B: Backend>(
     cpu: &mut Cpu,
     cases: u64,
     bit_exact: bool,
-) -> Vec<Verdict> {
+) -> Vec<OpReport> {
     let mut reports = Vec::new();
     for ((name, check, kind), (_, check_on_cpu, _)) in
         checks::<B>().into_iter().zip(checks::<Cpu>())
     {
-        let mut report = Verdict { name, cases: 0, error: 0.0, difference: 0.0, failure: None };
+        let mut report = OpReport { name, cases: 0, error: 0.0, difference: 0.0, failure: None };
         let num_cases = if kind == Cases::Fixed { 1 } else { cases };
         let outcome = (0..num_cases).try_for_each(|seed| {
             let mut own = TestCase::new(seed);

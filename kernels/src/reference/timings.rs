@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use super::dense::{plain_weights, view};
 use super::upload;
 use crate::{
-    Attention, Backend, DeviceError, Draw, Dtype, Heads, KvLayer, KvLayout, Norm, Product,
-    Quantization, Query, Ragged, Segment, Slot, Weights,
+    AttentionMetadata, AttentionParams, AttentionSegment, Backend, DeviceError, Dtype, Heads,
+    KvLayer, KvLayout, KvSlot, LinearWeights, LogitsRequest, MatmulFusion, NormParams,
+    Quantization, SamplingParams,
 };
 
 type Result<T> = std::result::Result<T, DeviceError>;
@@ -19,7 +20,7 @@ const ROUND_TIME: Duration = Duration::from_millis(2);
 /// One operation at one size.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Timing {
+pub struct OpTiming {
     /// The operation and its shape.
     pub name: String,
     /// The time of one call, when it repeats the previous call's operands.
@@ -33,7 +34,7 @@ pub struct Timing {
 
 /// Times the operations at one hidden size. Starting from 64, that size is quadrupled until a
 /// matmul keeps the device busy, or it reaches a large model's 4096.
-pub(super) fn time<B: Backend>(backend: &mut B) -> Result<Vec<Timing>> {
+pub(super) fn time<B: Backend>(backend: &mut B) -> Result<Vec<OpTiming>> {
     let mut width = 64;
     loop {
         let mut bench = Bench { backend, width, timings: Vec::new() };
@@ -50,7 +51,7 @@ pub(super) fn time<B: Backend>(backend: &mut B) -> Result<Vec<Timing>> {
 struct Bench<'a, B> {
     backend: &'a mut B,
     width: usize,
-    timings: Vec<Timing>,
+    timings: Vec<OpTiming>,
 }
 
 fn values(len: usize) -> Vec<f32> {
@@ -70,7 +71,7 @@ impl<B: Backend> Bench<'_, B> {
             for _ in 0..calls {
                 call(self.backend);
             }
-            self.backend.finish().map(|()| began.elapsed() / calls)
+            self.backend.synchronize().map(|()| began.elapsed() / calls)
         };
         round(1)?;
         let mut elapsed = round(1)?;
@@ -81,7 +82,7 @@ impl<B: Backend> Bench<'_, B> {
                 elapsed = elapsed.min(round(calls)?);
             }
         }
-        self.timings.push(Timing { name, elapsed, bytes, operations });
+        self.timings.push(OpTiming { name, elapsed, bytes, operations });
         Ok(())
     }
 
@@ -95,8 +96,9 @@ impl<B: Backend> Bench<'_, B> {
         for (dtype, quantization) in
             [(Dtype::F32, None), (Dtype::Bf16, None)].into_iter().chain(integers)
         {
-            let matrix =
-                self.backend.pack(Weights { quantization, ..plain_weights(&parts, dtype) })?;
+            let matrix = self
+                .backend
+                .pack_weights(LinearWeights { quantization, ..plain_weights(&parts, dtype) })?;
             let (format, bits) = quantization
                 .map_or((dtype.to_string(), 8 * dtype.size()), |q| (q.to_string(), q.bits()));
             for rows in [1, 16, 256] {
@@ -107,7 +109,7 @@ impl<B: Backend> Bench<'_, B> {
                     weights.len() * bits / 8,
                     Some(2 * rows * weights.len()),
                     |backend| {
-                        backend.matmul(&x, &matrix, Product::default(), &mut out);
+                        backend.matmul(&x, &matrix, MatmulFusion::default(), &mut out);
                     },
                 )?;
             }
@@ -118,35 +120,39 @@ impl<B: Backend> Bench<'_, B> {
     fn attention(&mut self) -> Result<()> {
         let keys = self.width;
         let size = self.width.min(128);
-        let heads = Heads { query: self.width / size, kv: (self.width / size).div_ceil(4), size };
-        let width = (heads.query + 2 * heads.kv) * size;
-        let layer = Attention {
-            layer: KvLayer { index: 0, of: 1 },
+        let heads = Heads {
+            num_heads: self.width / size,
+            num_kv_heads: (self.width / size).div_ceil(4),
+            head_size: size,
+        };
+        let width = (heads.num_heads + 2 * heads.num_kv_heads) * size;
+        let layer = AttentionParams {
+            layer: KvLayer { index: 0, num_layers: 1 },
             query_norm: None,
             key_norm: None,
             scale: 0.1,
         };
-        let slots: Vec<_> = (0..keys).map(|key| Slot::new(key as u32 / 16, key % 16)).collect();
-        let mut plan = B::Plan::default();
+        let slots: Vec<_> = (0..keys).map(|key| KvSlot::new(key as u32 / 16, key % 16)).collect();
+        let mut plan = B::AttentionPlan::default();
         let mut out = B::Rows::default();
         for dtype in [Dtype::F32, Dtype::Bf16] {
             let layout = KvLayout { heads, layers: 1, dtype };
-            let mut cache = self.backend.cache(layout, keys / 16)?;
+            let mut cache = self.backend.allocate_kv_cache(layout, keys / 16)?;
             // Prefill comes first, because it fills the cache that the single row then reads.
             for rows in [keys, 1] {
-                let batch = Ragged {
+                let batch = AttentionMetadata {
                     positions: vec![0; rows],
-                    writes: slots[..rows].iter().copied().map(Some).collect(),
-                    limits: (keys - rows..keys).map(|row| row as u32 + 1).collect(),
-                    keys: slots.clone(),
-                    segments: vec![Segment { rows: 0..rows, keys: 0..keys }],
+                    slot_mapping: slots[..rows].iter().copied().map(Some).collect(),
+                    key_limits: (keys - rows..keys).map(|row| row as u32 + 1).collect(),
+                    key_slots: slots.clone(),
+                    segments: vec![AttentionSegment { rows: 0..rows, keys: 0..keys }],
                 };
                 let qkv = upload(self.backend, &values(rows * width), width);
-                self.backend.plan(&batch, None, &mut plan);
+                self.backend.plan_attention(&batch, None, &mut plan);
                 self.backend.store_kv(&qkv, &plan, &layer, &mut cache);
-                let pairs: usize = batch.limits.iter().map(|&limit| limit as usize).sum();
+                let pairs: usize = batch.key_limits.iter().map(|&limit| limit as usize).sum();
                 let name =
-                    format!("attention {dtype}, {rows} x {keys} keys, {} heads", heads.query);
+                    format!("attention {dtype}, {rows} x {keys} keys, {} heads", heads.num_heads);
                 self.measure(
                     name,
                     keys / 16 * layout.page_bytes(),
@@ -166,20 +172,25 @@ impl<B: Backend> Bench<'_, B> {
         let vocab = 32 * width;
         let x = upload(self.backend, &values(rows * width), width);
         let mut out = B::Rows::default();
-        let norm = Norm { gain: None, bias: None, centred: false, eps: 1e-6 };
+        let norm = NormParams { gain: None, bias: None, subtract_mean: false, eps: 1e-6 };
         self.measure(format!("norm, {rows} x {width}"), 4 * rows * width, None, |backend| {
             backend.norm(&x, norm, false, &mut out);
         })?;
         let logits = upload(self.backend, &values(rows * vocab), vocab);
         for (name, temperature) in [("greedy", 0.0), ("top-p", 1.0)] {
-            let draw = Some(Draw { temperature, top_p: 0.9, uniform: 0.5, ..Draw::default() });
-            let requests = vec![Query { draw, ..Query::default() }; rows];
+            let sampling = Some(SamplingParams {
+                temperature,
+                top_p: 0.9,
+                uniform: 0.5,
+                ..SamplingParams::default()
+            });
+            let requests = vec![LogitsRequest { sampling, ..LogitsRequest::default() }; rows];
             self.measure(
                 format!("{name} draw, {rows} x {vocab}"),
                 4 * rows * vocab,
                 None,
                 |backend| {
-                    drop(backend.post_read(&logits, &requests));
+                    drop(backend.post_read_logits(&logits, &requests));
                 },
             )?;
         }

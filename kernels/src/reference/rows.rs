@@ -1,7 +1,7 @@
 //! Checks of the operations that move, blend and fill rows.
 
 use super::*;
-use crate::Tails;
+use crate::NormalTails;
 
 fn shape(case: &mut TestCase) -> [usize; 2] {
     let widest = case.cycle_through(&[70, 70, 300, 1500]);
@@ -54,7 +54,7 @@ pub(super) fn check_elementwise<B: Backend>(backend: &mut B, case: &mut TestCase
     let [x, keep, old] = [x, keep, old].map(|values| widen(&values));
 
     // Two results are pending at once, and are collected in reverse order.
-    let changes = backend.post_compare(&device_x, &out);
+    let changes = backend.post_compare_rows(&device_x, &out);
     backend.blend(&device_x, &device_keep, &mut out);
     backend.add(&device_x, &mut out);
     let sums = backend.post_download(&out);
@@ -66,11 +66,14 @@ pub(super) fn check_elementwise<B: Backend>(backend: &mut B, case: &mut TestCase
         let step: Vec<_> = before.iter().zip(after).map(|(a, b)| b - a).collect();
         [&step[..], before, after].map(|vector| dot(vector, vector).sqrt())
     });
-    let got: Vec<_> =
-        backend.collect(changes)?.iter().flat_map(|c| [c.distance, c.before, c.after]).collect();
+    let got: Vec<_> = backend
+        .collect(changes)?
+        .iter()
+        .flat_map(|c| [c.distance, c.norm_before, c.norm_after])
+        .collect();
     case.check_close(&got, &Vec::from_iter(lengths), 2e-7)?;
 
-    backend.amplify(&device_x, &mut scaled);
+    backend.mul_exp(&device_x, &mut scaled);
     let want: Vec<_> = old.iter().zip(x).map(|(old, x)| old * x.exp()).collect();
     case.check_close(&backend.download(&scaled)?, &want, 1e-6)
 }
@@ -94,18 +97,18 @@ pub(super) fn check_transpose<B: Backend>(backend: &mut B, case: &mut TestCase) 
 }
 
 pub(super) fn check_noise<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
-    let tails = case.cycle_through(&[Tails::Whole, Tails::Cut]);
+    let tails = case.cycle_through(&[NormalTails::Full, NormalTails::Truncated]);
     let [_, width] = shape(case);
     let row_keys = [0.5, 0.0, 1.0].map(|scale| (case.next_key(), scale));
     let cells =
         row_keys.iter().flat_map(|&source| (0..width as u64).map(move |index| (source, index)));
     let mut out = B::Rows::default();
-    backend.noise(&row_keys, width, &mut out);
+    backend.fill_noise(&row_keys, width, &mut out);
     let mut want: Vec<_> =
         cells.clone().map(|((key, scale), i)| f64::from(scale * key.truncated_normal(i))).collect();
     case.check_close(&backend.download(&out)?, &want, 2e-7)?;
 
-    backend.perturb(&row_keys, tails, &mut out);
+    backend.add_noise(&row_keys, tails, &mut out);
     for (sum, ((key, scale), i)) in want.iter_mut().zip(cells) {
         *sum += f64::from(scale * key.normal(i, tails));
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{DeviceError, Dtype, Stream};
+use crate::{DeviceError, Dtype, RngKey};
 
 pub(super) struct CheckFailure(pub(super) String);
 
@@ -21,7 +21,7 @@ impl From<String> for CheckFailure {
 }
 
 pub(super) struct TestCase {
-    key: Stream,
+    key: RngKey,
     keys_used: u64,
     /// The part of the case's number that [`Self::cycle_through`] has not used up.
     remaining_turn: usize,
@@ -48,7 +48,7 @@ fn worst_error(got: &[f32], want: &[f64], bound: f64) -> CheckResult<f64> {
 impl TestCase {
     pub(super) fn new(case: u64) -> Self {
         Self {
-            key: Stream::new(case),
+            key: RngKey::new(case),
             keys_used: 0,
             remaining_turn: case as usize,
             results: Vec::new(),
@@ -68,7 +68,7 @@ impl TestCase {
         self.cycle_through(&[Dtype::F32, Dtype::Bf16])
     }
 
-    pub(super) fn next_key(&mut self) -> Stream {
+    pub(super) fn next_key(&mut self) -> RngKey {
         self.keys_used += 1;
         self.key.fork(self.keys_used)
     }

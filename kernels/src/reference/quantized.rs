@@ -3,7 +3,7 @@
 use super::case::{check_batch_invariance, require};
 use super::dense::{matmul_shape, plain_weights, view};
 use super::*;
-use crate::{Dtype, Product, Quantization, Weights};
+use crate::{Dtype, LinearWeights, MatmulFusion, Quantization};
 
 /// The Hadamard transform of 32 values.
 fn hadamard(group: &[f64]) -> Vec<f64> {
@@ -44,16 +44,16 @@ pub(super) fn check_matmul<B: Backend>(backend: &mut B, case: &mut TestCase) -> 
             *x = w[inputs + i % inputs] / 4.0 * if i < inputs { spike } else { -spike };
         }
     }
-    let emphasis: Vec<_> =
+    let activation_scales: Vec<_> =
         (0..inputs).map(|i| if exact_inputs || i > 0 { 1.0 } else { 1.5 }).collect();
     let parts = [view(&w, inputs)];
-    let weights = Weights {
+    let weights = LinearWeights {
         quantization: Some(quantization),
-        emphasis: &emphasis,
+        activation_scales: &activation_scales,
         ..plain_weights(&parts, Dtype::Bf16)
     };
 
-    let matrix = backend.pack(weights)?;
+    let matrix = backend.pack_weights(weights)?;
     let mut out = B::Rows::default();
     backend.embed(&matrix, &Vec::from_iter(0..outputs as u32), 1.0, &mut out);
     let rounded = backend.download(&out)?;
@@ -67,7 +67,7 @@ pub(super) fn check_matmul<B: Backend>(backend: &mut B, case: &mut TestCase) -> 
 
     let mut run = |x: &[f32]| {
         let x = upload(backend, x, inputs);
-        backend.matmul(&x, &matrix, Product::default(), &mut out);
+        backend.matmul(&x, &matrix, MatmulFusion::default(), &mut out);
         backend.download(&out)
     };
     let want =

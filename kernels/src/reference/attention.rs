@@ -4,7 +4,10 @@ use std::ops::Range;
 
 use super::case::check_batch_invariance;
 use super::*;
-use crate::{Attention, Dtype, Heads, KvLayer, KvLayout, Norm, Ragged, Rope, Segment, Slot};
+use crate::{
+    AttentionMetadata, AttentionParams, AttentionSegment, Dtype, Heads, KvLayer, KvLayout, KvSlot,
+    NormParams, Rope,
+};
 
 fn rotate(mut head: Vec<f64>, rope: &Rope, position: usize) -> Vec<f64> {
     let pairs = rope.frequencies.len();
@@ -22,22 +25,23 @@ pub(super) fn check_prefill<B: Backend>(backend: &mut B, case: &mut TestCase) ->
     let dtype = case.dtype();
     let sizes = case.cycle_through(&[[8, 16], [96, 96], [24, 64], [112, 128]]);
     let [kv, group, len] = [3, 6, 80].map(|most| case.size(1..most));
-    let heads = Heads { query: kv * group, kv, size: case.pick(&sizes) };
+    let heads = Heads { num_heads: kv * group, num_kv_heads: kv, head_size: case.pick(&sizes) };
     let [causal] = case.flags();
-    let limits: Vec<_> = (0..len).map(|row| if causal { row + 1 } else { len }).collect();
-    check_attention(backend, case, dtype, heads, len, &limits)
+    let key_limits: Vec<_> = (0..len).map(|row| if causal { row + 1 } else { len }).collect();
+    check_attention(backend, case, dtype, heads, len, &key_limits)
 }
 
 /// A few rows, each of which sees its own share of many keys.
 pub(super) fn check_long_history<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
     let dtype = case.dtype();
     let len = case.cycle_through(&[257, 2100, 500, 1000]) + case.size(0..50);
-    let heads = Heads { query: case.size(1..4), kv: 1, size: case.pick(&[8, 24]) };
-    let limits = [case.size(1..257), len, 256, case.size(257..len + 1)];
-    check_attention(backend, case, dtype, heads, len, &limits)
+    let heads =
+        Heads { num_heads: case.size(1..4), num_kv_heads: 1, head_size: case.pick(&[8, 24]) };
+    let key_limits = [case.size(1..257), len, 256, case.size(257..len + 1)];
+    check_attention(backend, case, dtype, heads, len, &key_limits)
 }
 
-/// Caches `len` rows. The last `limits.len()` of them then attend: in one segment, in a segment
+/// Caches `len` rows. The last `key_limits.len()` of them then attend: in one segment, in a segment
 /// each, and the first of them alone.
 fn check_attention<B: Backend>(
     backend: &mut B,
@@ -45,15 +49,15 @@ fn check_attention<B: Backend>(
     dtype: Dtype,
     heads: Heads,
     len: usize,
-    limits: &[usize],
+    key_limits: &[usize],
 ) -> CheckResult {
-    let Heads { query: num_heads, kv: num_kv_heads, size: head_size } = heads;
+    let Heads { num_heads, num_kv_heads, head_size } = heads;
     let layers = case.size(1..4);
     let [interleaved, partial, normed] = case.flags();
     let layout = KvLayout { heads, layers: 3, dtype };
     let width = (num_heads + 2 * num_kv_heads) * head_size;
     // The first row that attends.
-    let first = len - limits.len();
+    let first = len - key_limits.len();
     let frequencies =
         (0..head_size / if partial { 4 } else { 2 }).map(|i| 0.7f32.powi(i as i32)).collect();
     let rope = Rope { frequencies, amplitude: 1.1, interleaved };
@@ -75,7 +79,7 @@ fn check_attention<B: Backend>(
     let keys = cached(&rotated_head, num_heads);
     let values = cached(&head, num_heads + num_kv_heads);
     let mut want = Vec::new();
-    for (row, &limit) in (first..len).zip(limits) {
+    for (row, &limit) in (first..len).zip(key_limits) {
         for index in 0..num_heads {
             let query = rotated_head(row, index);
             let kv_head = index / (num_heads / num_kv_heads);
@@ -89,39 +93,44 @@ fn check_attention<B: Backend>(
     }
 
     // Pages are used in reverse order, so that a kernel cannot work out a slot from a position.
-    let slots = layout.slots(layers);
+    let slots = layout.slots_per_page(layers);
     let pages = len / 16 + 1;
-    let slot = |i: usize| Slot::new((pages - 1 - i / slots) as u32, i % slots);
+    let slot = |i: usize| KvSlot::new((pages - 1 - i / slots) as u32, i % slots);
     let gain = upload(backend, &gain, head_size);
-    let norm = normed.then_some(Norm { gain: Some(&gain), bias: None, centred: false, eps: 1e-6 });
-    let attention = Attention {
-        layer: KvLayer { index: layers - 1, of: layers },
+    let norm = normed.then_some(NormParams {
+        gain: Some(&gain),
+        bias: None,
+        subtract_mean: false,
+        eps: 1e-6,
+    });
+    let attention = AttentionParams {
+        layer: KvLayer { index: layers - 1, num_layers: layers },
         query_norm: norm,
         key_norm: norm,
         scale,
     };
-    let mut cache = backend.cache(layout, pages)?;
-    let mut plan = B::Plan::default();
+    let mut cache = backend.allocate_kv_cache(layout, pages)?;
+    let mut plan = B::AttentionPlan::default();
     let mut out = B::Rows::default();
     let mut run = |rows: Range<usize>, segment_rows: usize, stores: bool| {
-        let mut batch = Ragged::default();
+        let mut batch = AttentionMetadata::default();
         for start in (0..rows.len()).step_by(segment_rows) {
-            let keys = batch.keys.len()..batch.keys.len() + len;
+            let keys = batch.key_slots.len()..batch.key_slots.len() + len;
             batch
                 .segments
-                .push(Segment { rows: start..rows.len().min(start + segment_rows), keys });
-            batch.keys.extend((0..len).map(slot));
+                .push(AttentionSegment { rows: start..rows.len().min(start + segment_rows), keys });
+            batch.key_slots.extend((0..len).map(slot));
         }
         batch.positions.extend(rows.clone().map(|row| row as u32));
-        batch.writes.extend(rows.clone().map(|row| stores.then(|| slot(row))));
-        batch.limits.extend(
-            rows.clone().map(|row| row.checked_sub(first).map_or(1, |row| limits[row] as u32)),
+        batch.slot_mapping.extend(rows.clone().map(|row| stores.then(|| slot(row))));
+        batch.key_limits.extend(
+            rows.clone().map(|row| row.checked_sub(first).map_or(1, |row| key_limits[row] as u32)),
         );
         let qkv = upload(backend, &qkv[rows.start * width..rows.end * width], width);
-        backend.plan(&batch, Some(&rope), &mut plan);
+        backend.plan_attention(&batch, Some(&rope), &mut plan);
         backend.store_kv(&qkv, &plan, &attention, &mut cache);
         if rows.start < first {
-            return backend.finish().map(|()| Vec::new());
+            return backend.synchronize().map(|()| Vec::new());
         }
         backend.attend(&qkv, &plan, &attention, &cache, &mut out);
         backend.download(&out)
@@ -139,27 +148,31 @@ fn check_attention<B: Backend>(
 
 /// Averages two slots into one of them, and attends to the result.
 pub(super) fn check_average_kv<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
-    let slots = [Slot::new(0, 3), Slot::new(1, 0), Slot::new(1, 1)];
-    let batch = Ragged {
+    let slots = [KvSlot::new(0, 3), KvSlot::new(1, 0), KvSlot::new(1, 1)];
+    let batch = AttentionMetadata {
         positions: vec![0; 3],
-        writes: slots.map(Some).into(),
-        limits: vec![2; 3],
-        keys: vec![slots[0], slots[2]],
-        segments: vec![Segment { rows: 0..3, keys: 0..2 }],
+        slot_mapping: slots.map(Some).into(),
+        key_limits: vec![2; 3],
+        key_slots: vec![slots[0], slots[2]],
+        segments: vec![AttentionSegment { rows: 0..3, keys: 0..2 }],
     };
     let qkv = upload(backend, &[1.0, 1.0, 2.0, 1.0, 3.0, 8.0, 1.0, 0.0, 0.0], 3);
-    let layers = [0, 1].map(|index| Attention {
-        layer: KvLayer { index, of: 2 },
+    let layers = [0, 1].map(|index| AttentionParams {
+        layer: KvLayer { index, num_layers: 2 },
         query_norm: None,
         key_norm: None,
         scale: 1.0,
     });
     for dtype in [Dtype::F32, Dtype::Bf16] {
-        let layout = KvLayout { heads: Heads { query: 1, kv: 1, size: 1 }, layers: 2, dtype };
-        let mut cache = backend.cache(layout, 2)?;
-        let mut plan = B::Plan::default();
+        let layout = KvLayout {
+            heads: Heads { num_heads: 1, num_kv_heads: 1, head_size: 1 },
+            layers: 2,
+            dtype,
+        };
+        let mut cache = backend.allocate_kv_cache(layout, 2)?;
+        let mut plan = B::AttentionPlan::default();
         let mut out = B::Rows::default();
-        backend.plan(&batch, None, &mut plan);
+        backend.plan_attention(&batch, None, &mut plan);
         for layer in &layers {
             backend.store_kv(&qkv, &plan, layer, &mut cache);
         }

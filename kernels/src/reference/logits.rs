@@ -2,20 +2,20 @@
 
 use super::case::require;
 use super::*;
-use crate::{Adjustment, Divergence, Draw, Query, Reading};
+use crate::{KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingParams};
 
 /// Runs each request on its own copy of one row of logits.
 fn read<B: Backend>(
     backend: &mut B,
     logits: &[f32],
-    requests: &[Query],
-) -> CheckResult<Vec<Reading>> {
+    requests: &[LogitsRequest],
+) -> CheckResult<Vec<SamplerOutput>> {
     let rows = upload(backend, &logits.repeat(requests.len()), logits.len());
-    Ok(backend.read(&rows, requests)?)
+    Ok(backend.read_logits(&rows, requests)?)
 }
 
-fn sampled_token(reading: &Reading) -> f32 {
-    reading.drawn.map_or(f32::NAN, |(token, _)| token as f32)
+fn sampled_token(output: &SamplerOutput) -> f32 {
+    output.sampled.map_or(f32::NAN, |(token, _)| token as f32)
 }
 
 /// Rounds values to whole numbers, so that some tie. Adding 0 turns -0 into 0.
@@ -24,27 +24,28 @@ fn tied(values: &[f32]) -> Vec<f32> {
 }
 
 /// The distribution that these parameters sample from.
-fn distribution(logits: &[f32], draw: &Draw) -> Vec<f64> {
+fn distribution(logits: &[f32], sampling: &SamplingParams) -> Vec<f64> {
     let mut logits = widen(logits);
-    for Adjustment { token, penalty, bias } in &draw.adjustments {
+    for LogitBias { token, penalty, bias } in &sampling.logit_biases {
         let logit = &mut logits[*token as usize];
         *logit = *logit * f64::from(*penalty).powf(-logit.signum()) + f64::from(*bias);
     }
-    if let Some(words) = &draw.allowed {
+    if let Some(words) = &sampling.allowed_tokens {
         let is_allowed =
             |token: usize| words.get(token / 32).is_some_and(|w| w & 1 << (token % 32) != 0);
         for token in (0..logits.len()).filter(|&token| !is_allowed(token)) {
             logits[token] = f64::NEG_INFINITY;
         }
     }
-    let p =
-        softmax(&Vec::from_iter(logits.iter().map(|logit| logit / f64::from(draw.temperature))));
+    let p = softmax(&Vec::from_iter(
+        logits.iter().map(|logit| logit / f64::from(sampling.temperature)),
+    ));
     let mut kept = ranked(&p);
-    let floor = f64::from(draw.min_p) * p[kept[0]];
+    let floor = f64::from(sampling.min_p) * p[kept[0]];
     kept.retain(|&token| p[token] >= floor);
-    kept.truncate(if draw.top_k == 0 { usize::MAX } else { draw.top_k });
+    kept.truncate(if sampling.top_k == 0 { usize::MAX } else { sampling.top_k });
     let mass = |tokens: &[usize]| tokens.iter().map(|&token| p[token]).sum::<f64>();
-    let enough = f64::from(draw.top_p) * mass(&kept);
+    let enough = f64::from(sampling.top_p) * mass(&kept);
     kept.truncate((1..kept.len()).find(|&n| mass(&kept[..n]) >= enough).unwrap_or(usize::MAX));
     let total = mass(&kept);
     let mut shares = vec![0.0; p.len()];
@@ -73,20 +74,30 @@ pub(super) fn check_statistics<B: Backend>(backend: &mut B, case: &mut TestCase)
         .zip(flatten(&p))
         .map(|(e, p)| if reversed { p } else { -e } * (p / e).ln());
     let order = ranked(&p);
-    let divergence = Some(Divergence { earlier: (!uniform).then_some(1), min_p, reversed });
-    let request =
-        Query { draw: Some(Draw::default()), given: Some(1), top, divergence, survey: None };
+    let divergence = Some(KlRequest { earlier_row: (!uniform).then_some(1), min_p, reversed });
+    let request = LogitsRequest {
+        sampling: Some(SamplingParams::default()),
+        score_token: Some(1),
+        top_logprobs: top,
+        divergence,
+        stats: None,
+    };
     let rows = upload(backend, &logits, len);
-    let got = backend.read(&rows, &[request])?.remove(0);
+    let got = backend.read_logits(&rows, &[request])?.remove(0);
 
     let best = &order[..top.min(len)];
     let (tokens, logprobs): (Vec<_>, Vec<_>) =
-        got.top.iter().map(|&(token, logprob)| (token as f32, logprob)).unzip();
+        got.top_logprobs.iter().map(|&(token, logprob)| (token as f32, logprob)).unzip();
     case.check_equal(&tokens, &Vec::from_iter(best.iter().map(|&token| token as f32)))?;
     case.check_equal(&[sampled_token(&got)], &[order[0] as f32])?;
     case.check_close(&logprobs, &Vec::from_iter(best.iter().map(|&token| p[token].ln())), 1e-6)?;
     let want = [p[order[0]].ln(), p[1].ln(), p.iter().map(|p| -p * p.ln()).sum(), terms.sum()];
-    let got = [got.drawn.map(|drawn| drawn.1), got.given, Some(got.entropy), got.divergence];
+    let got = [
+        got.sampled.map(|sampled| sampled.1),
+        got.token_logprob,
+        Some(got.entropy),
+        got.divergence,
+    ];
     case.check_close(&got.map(|value| value.unwrap_or(f32::NAN)), &want, 1e-6)
 }
 
@@ -101,19 +112,19 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
     let words = (0..case.size(len / 64 + 1..len / 32 + 4))
         .map(|_| case.size(0..1 << 32) as u32 | 2)
         .collect();
-    let draw = Draw {
-        adjustments: vec![
-            Adjustment { token: 0, penalty: 1.5, bias: 1.0 },
-            Adjustment { token: 1, penalty: 0.5, bias: -0.5 },
+    let sampling = SamplingParams {
+        logit_biases: vec![
+            LogitBias { token: 0, penalty: 1.5, bias: 1.0 },
+            LogitBias { token: 1, penalty: 0.5, bias: -0.5 },
         ],
-        allowed: masked.then_some(words),
+        allowed_tokens: masked.then_some(words),
         temperature: case.real(0.3..2.0),
         min_p: if min_p { case.real(0.0..0.5) } else { 0.0 },
         top_k: if top_k { case.size(1..40) } else { 0 },
         top_p: if top_p { case.real(-0.1..1.0).max(0.0) } else { 1.0 },
         uniform: 0.0,
     };
-    let p = distribution(&logits, &draw);
+    let p = distribution(&logits, &sampling);
     let order = ranked(&p);
     let entropy = p.iter().filter(|&&p| p > 0.0).map(|p| -p * p.ln()).sum();
 
@@ -126,24 +137,25 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
         .step_by(likely.len().div_ceil(6))
         .flat_map(|&token| [token; 2])
         .collect();
-    let point = |(&token, within): (&usize, f64)| Draw {
+    let point = |(&token, within): (&usize, f64)| SamplingParams {
         uniform: p[..token].iter().sum::<f64>() + within * p[token],
-        ..draw.clone()
+        ..sampling.clone()
     };
     let params = tokens
         .iter()
         .zip([0.01, 0.99].into_iter().cycle())
         .map(point)
-        .chain([Draw { temperature: 0.0, ..draw.clone() }]);
-    let mut requests: Vec<_> =
-        params.map(|draw| Query { draw: Some(draw), ..Query::default() }).collect();
-    requests[0].survey = Some(draw.clone());
-    let readings = read(backend, &logits, &requests)?;
+        .chain([SamplingParams { temperature: 0.0, ..sampling.clone() }]);
+    let mut requests: Vec<_> = params
+        .map(|sampling| LogitsRequest { sampling: Some(sampling), ..LogitsRequest::default() })
+        .collect();
+    requests[0].stats = Some(sampling.clone());
+    let outputs = read(backend, &logits, &requests)?;
     let want: Vec<_> = tokens.iter().chain(&order[..1]).map(|&token| token as f32).collect();
-    case.check_equal(&Vec::from_iter(readings.iter().map(sampled_token)), &want)?;
-    let got = readings[0].survey.unwrap_or_default();
+    case.check_equal(&Vec::from_iter(outputs.iter().map(sampled_token)), &want)?;
+    let got = outputs[0].stats.unwrap_or_default();
     case.check_close(
-        &[got.drawn, got.best[0], got.best[1], got.entropy],
+        &[got.sampled_prob, got.top_probs[0], got.top_probs[1], got.entropy],
         &[p[tokens[0]], p[order[0]], p[order[1]], entropy],
         1e-5,
     )
@@ -152,12 +164,18 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
 /// Checks that a NaN or +infinity among the logits shows as a NaN entropy, and that a banned token
 /// is never sampled.
 pub(super) fn check_non_finite<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
-    let ban = Adjustment { token: 0, penalty: 1e-38, bias: f32::NEG_INFINITY };
-    let draw = Draw { adjustments: vec![ban], temperature: 1.0, top_p: 0.5, ..Draw::default() };
-    let request = [Query { draw: Some(draw), top: 2, ..Query::default() }];
-    let reading = read(backend, &[9.0, f32::NEG_INFINITY, 1.0], &request)?.remove(0);
-    case.check_equal(&[sampled_token(&reading)], &[2.0])?;
-    require(reading.entropy.is_finite(), "an impossible token spoils the entropy")?;
+    let ban = LogitBias { token: 0, penalty: 1e-38, bias: f32::NEG_INFINITY };
+    let sampling = SamplingParams {
+        logit_biases: vec![ban],
+        temperature: 1.0,
+        top_p: 0.5,
+        ..SamplingParams::default()
+    };
+    let request =
+        [LogitsRequest { sampling: Some(sampling), top_logprobs: 2, ..LogitsRequest::default() }];
+    let output = read(backend, &[9.0, f32::NEG_INFINITY, 1.0], &request)?.remove(0);
+    case.check_equal(&[sampled_token(&output)], &[2.0])?;
+    require(output.entropy.is_finite(), "an impossible token spoils the entropy")?;
     [f32::NAN, f32::INFINITY].into_iter().try_for_each(|broken| {
         require(
             read(backend, &[0.0, broken, 1.0], &request)?[0].entropy.is_nan(),

@@ -4,9 +4,12 @@ use half::{bf16, f16};
 
 use super::case::check_batch_invariance;
 use super::*;
-use crate::{Activation, Dtype, Element, Mixture, Norm, Product, Routing, View, Weights};
+use crate::{
+    Activation, Dtype, ElementType, LinearWeights, MatmulFusion, MatrixView, MoeParams, NormParams,
+    Routing,
+};
 
-const ELEMENTS: [Element; 3] = [Element::F32, Element::F16, Element::Bf16];
+const ELEMENTS: [ElementType; 3] = [ElementType::F32, ElementType::F16, ElementType::Bf16];
 const ACTIVATIONS: [Activation; 6] = {
     use Activation::*;
     [Identity, Relu, Sigmoid, Silu, Gelu, GeluTanh]
@@ -32,28 +35,39 @@ fn activate(activation: Activation, x: f64) -> f64 {
 }
 
 /// The bytes of `values` as `element`, and the values that those bytes stand for.
-fn encode(element: Element, values: &[f32]) -> (Vec<u8>, Vec<f64>) {
+fn encode(element: ElementType, values: &[f32]) -> (Vec<u8>, Vec<f64>) {
     let mut bytes = Vec::new();
     let mut push = |encoded: &[u8], value: f64| {
         bytes.extend(encoded);
         value
     };
     let values = values.iter().map(|&value| match element {
-        Element::F32 => push(&value.to_le_bytes(), value.into()),
-        Element::F16 => push(&f16::from_f32(value).to_le_bytes(), f16::from_f32(value).to_f64()),
-        Element::Bf16 => push(&bf16::from_f32(value).to_le_bytes(), bf16::from_f32(value).to_f64()),
+        ElementType::F32 => push(&value.to_le_bytes(), value.into()),
+        ElementType::F16 => {
+            push(&f16::from_f32(value).to_le_bytes(), f16::from_f32(value).to_f64())
+        }
+        ElementType::Bf16 => {
+            push(&bf16::from_f32(value).to_le_bytes(), bf16::from_f32(value).to_f64())
+        }
     });
     let values = values.collect();
     (bytes, values)
 }
 
-pub(super) fn plain_weights<'a>(parts: &'a [View<'a>], dtype: Dtype) -> Weights<'a> {
-    Weights { parts, bias: None, gated: false, dtype, quantization: None, emphasis: &[] }
+pub(super) fn plain_weights<'a>(parts: &'a [MatrixView<'a>], dtype: Dtype) -> LinearWeights<'a> {
+    LinearWeights {
+        parts,
+        bias: None,
+        gated: false,
+        dtype,
+        quantization: None,
+        activation_scales: &[],
+    }
 }
 
-pub(super) fn view(values: &[f32], width: usize) -> View<'_> {
+pub(super) fn view(values: &[f32], width: usize) -> MatrixView<'_> {
     let (bytes, shape) = (bytemuck::cast_slice(values), [values.len() / width, width]);
-    View { bytes, element: Element::F32, shape, strides: [width, 1] }
+    MatrixView { bytes, element: ElementType::F32, shape, strides: [width, 1] }
 }
 
 /// A matmul's rows, inputs and outputs. The GPU chooses its kernel by whether each is small or
@@ -94,9 +108,12 @@ impl<B: Backend> LinearMap<B> {
         let (bytes, values) = encode(element, &scaled);
         let bias = case.values(stacked);
         let strides = if transposed { [1, stacked] } else { [inputs, 1] };
-        let parts = [View { bytes: &bytes, element, shape: [stacked, inputs], strides }];
-        let matrix =
-            backend.pack(Weights { bias: Some(&bias), gated, ..plain_weights(&parts, dtype) })?;
+        let parts = [MatrixView { bytes: &bytes, element, shape: [stacked, inputs], strides }];
+        let matrix = backend.pack_weights(LinearWeights {
+            bias: Some(&bias),
+            gated,
+            ..plain_weights(&parts, dtype)
+        })?;
         let row =
             |o: usize| Vec::from_iter((0..inputs).map(|i| values[o * strides[0] + i * strides[1]]));
         let rows = (0..stacked).map(|o| (round(dtype, &row(o)), bias[o].into())).collect();
@@ -144,12 +161,16 @@ pub(super) fn check_matmul<B: Backend>(backend: &mut B, case: &mut TestCase) -> 
         let [x, addend, mut out] = [(&x, inputs), (&addend, stacked), (&old, outputs)]
             .map(|(values, width)| upload(backend, &values[first * width..], width));
         let gain = upload(backend, &gain, inputs);
-        let norm =
-            normed.then_some(Norm { gain: Some(&gain), bias: None, centred: false, eps: 1e-5 });
+        let norm = normed.then_some(NormParams {
+            gain: Some(&gain),
+            bias: None,
+            subtract_mean: false,
+            eps: 1e-5,
+        });
         backend.matmul(
             &x,
             &map.matrix,
-            Product { norm, addend: Some(&addend), activation, accumulate },
+            MatmulFusion { norm, addend: Some(&addend), activation, accumulate },
             &mut out,
         );
         backend.download(&out)
@@ -189,14 +210,14 @@ pub(super) fn check_moe<B: Backend>(backend: &mut B, case: &mut TestCase) -> Che
     for (row, sums) in want.chunks_mut(width).enumerate() {
         let scores = widen(&scores[row * num_experts..][..num_experts]);
         let best = &ranked(&scores)[..active];
-        let weights = softmax(&Vec::from_iter(best.iter().map(|&member| scores[member])));
+        let weights = softmax(&Vec::from_iter(best.iter().map(|&expert| scores[expert])));
         let choices = if routed {
             best.iter().copied().zip(weights).collect()
         } else {
             vec![(given[row] as usize, 0.5)]
         };
-        for (member, weight) in choices {
-            let [first, second] = &maps[member];
+        for (expert, weight) in choices {
+            let [first, second] = &maps[expert];
             let x = rms_norm(&widen(&x[row * inputs..][..inputs]), &gain, 1e-5);
             let term = second.apply(&first.apply(&x, &[], activation), &[], Activation::Identity);
             for (sum, term) in sums[column..].iter_mut().zip(term) {
@@ -205,18 +226,23 @@ pub(super) fn check_moe<B: Backend>(backend: &mut B, case: &mut TestCase) -> Che
         }
     }
 
-    let members: Vec<_> =
+    let experts: Vec<_> =
         maps.iter().map(|[first, second]| [&first.matrix, &second.matrix]).collect();
     let mut run = |first: usize| {
         let [x, scores, mut out] = [(&x, inputs), (&scores, num_experts), (&old, width)]
             .map(|(values, width)| upload(backend, &values[first * width..], width));
         let gain = upload(backend, &gain, inputs);
-        let norm = Some(Norm { gain: Some(&gain), bias: None, centred: false, eps: 1e-5 });
+        let norm =
+            Some(NormParams { gain: Some(&gain), bias: None, subtract_mean: false, eps: 1e-5 });
         let routing = match routed {
-            true => Routing::Best { scores: &scores, active },
-            false => Routing::Given { members: &given[first..], weight: 0.5 },
+            true => Routing::TopK { scores: &scores, active },
+            false => Routing::Fixed { experts: &given[first..], weight: 0.5 },
         };
-        backend.mix(&x, Mixture { members: &members, routing, norm, activation, column }, &mut out);
+        backend.moe(
+            &x,
+            MoeParams { experts: &experts, routing, norm, activation, first_column: column },
+            &mut out,
+        );
         backend.download(&out)
     };
     let got = run(0)?;
@@ -233,13 +259,13 @@ pub(super) fn check_embed<B: Backend>(backend: &mut B, case: &mut TestCase) -> C
     let width = case.cycle_through(&[1, 1, 1, 1000]) + case.size(0..70);
     let (bytes, table) = encode(element, &case.values(len * width));
     // The table is packed from two parts, as stacked projections are.
-    let parts = [(0, 1), (1, len - 1)].map(|(first, len)| View {
+    let parts = [(0, 1), (1, len - 1)].map(|(first, len)| MatrixView {
         bytes: &bytes[first * width * element.size()..],
         element,
         shape: [len, width],
         strides: [width, 1],
     });
-    let matrix = backend.pack(plain_weights(&parts, dtype))?;
+    let matrix = backend.pack_weights(plain_weights(&parts, dtype))?;
     let mut out = B::Rows::default();
     backend.embed(&matrix, &Vec::from_iter(0..len as u32), 2.0, &mut out);
     let want: Vec<_> = round(dtype, &table).iter().map(|value| 2.0 * value).collect();
@@ -247,11 +273,11 @@ pub(super) fn check_embed<B: Backend>(backend: &mut B, case: &mut TestCase) -> C
 }
 
 pub(super) fn check_norm<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
-    let centred = case.cycle_through(&[false, true]);
+    let subtract_mean = case.cycle_through(&[false, true]);
     let accumulate = case.cycle_through(&[false, true]);
     let width = case.cycle_through(&[3, 1000]) + case.size(0..200);
     let [x, gain, bias, old] = [(); 4].map(|()| case.values(width));
-    let reference = if centred { layer_norm } else { rms_norm };
+    let reference = if subtract_mean { layer_norm } else { rms_norm };
     let mut want = reference(&widen(&x), &gain, 1e-3);
     for (i, want) in want.iter_mut().enumerate() {
         *want += f64::from(bias[i]) + if accumulate { f64::from(old[i]) } else { 0.0 };
@@ -260,7 +286,7 @@ pub(super) fn check_norm<B: Backend>(backend: &mut B, case: &mut TestCase) -> Ch
         [&x, &gain, &bias, &old].map(|values| upload(backend, values, width));
     backend.norm(
         &x,
-        Norm { gain: Some(&gain), bias: Some(&bias), centred, eps: 1e-3 },
+        NormParams { gain: Some(&gain), bias: Some(&bias), subtract_mean, eps: 1e-3 },
         accumulate,
         &mut out,
     );
@@ -271,11 +297,16 @@ pub(super) fn check_norm<B: Backend>(backend: &mut B, case: &mut TestCase) -> Ch
 pub(super) fn check_activations<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
     let x: Vec<f32> =
         (-400..400).map(|i| i as f32 / 40.0).chain([-1e4, -90.0, 90.0, 1e4]).collect();
-    let matrix = backend.pack(plain_weights(&[view(&x, 1)], Dtype::F32))?;
+    let matrix = backend.pack_weights(plain_weights(&[view(&x, 1)], Dtype::F32))?;
     let one = upload(backend, &[1.0], 1);
     let mut out = B::Rows::default();
     ACTIVATIONS.into_iter().try_for_each(|activation| {
-        backend.matmul(&one, &matrix, Product { activation, ..Product::default() }, &mut out);
+        backend.matmul(
+            &one,
+            &matrix,
+            MatmulFusion { activation, ..MatmulFusion::default() },
+            &mut out,
+        );
         let want: Vec<_> = x.iter().map(|&x| activate(activation, x.into())).collect();
         case.check_close(&backend.download(&out)?, &want, 1e-6)
     })
