@@ -13,9 +13,9 @@ use gyre_models::op::Executor;
 use gyre_models::{Checkpoint, LoadError, Loader, ModelInfo};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use crate::decoders::Desk;
+use crate::decoders::RequestValidator;
 use crate::estimate::estimate;
-use crate::scheduler::{Decoder, Job, Scheduler};
+use crate::scheduler::{Decoder, ScheduledRequest, Scheduler};
 use crate::setup::Machine;
 use crate::turns::{Seat, Turns};
 use crate::{
@@ -27,10 +27,10 @@ const STALL: Duration = Duration::from_secs(300);
 
 /// A loaded model with its scheduler. Dropping it fails the requests that are still running.
 pub struct Engine {
-    desk: Desk,
+    validator: RequestValidator,
     status: Arc<Status>,
     /// Taken on drop.
-    worker: Option<(mpsc::Sender<Job>, JoinHandle<()>)>,
+    worker: Option<(mpsc::Sender<ScheduledRequest>, JoinHandle<()>)>,
 }
 
 /// What the engine's thread publishes between batches.
@@ -66,7 +66,8 @@ impl Engine {
     /// What a model is, once its request defaults have passed the checks of [`Self::load`]. It reads
     /// no weights, and takes no account of the machine.
     pub fn inspect(checkpoint: Checkpoint) -> Result<ModelInfo, LoadError> {
-        Ok(setup::desk(&Loader(checkpoint), &Options::default(), String::new(), u64::MAX)?.info)
+        Ok(setup::validator(&Loader(checkpoint), &Options::default(), String::new(), u64::MAX)?
+            .info)
     }
 
     /// Like [`Self::inspect`], with the memory that the model would need under these options.
@@ -92,7 +93,7 @@ impl Engine {
     }
 
     fn start(
-        (desk, executor): (Desk, Box<dyn Executor>),
+        (validator, executor): (RequestValidator, Box<dyn Executor>),
         options: Options,
         seat: Seat,
     ) -> Result<Self, LoadError> {
@@ -104,24 +105,24 @@ impl Engine {
             faulted: AtomicBool::new(false),
         });
         let (sender, jobs) = mpsc::channel();
-        let (capacity, shared) = (desk.capacity.clone(), Arc::clone(&status));
+        let (capacity, shared) = (validator.capacity.clone(), Arc::clone(&status));
         let thread = thread::Builder::new()
             .name("gyre-engine".into())
             .spawn(move || {
                 serve(Scheduler::new(executor, &capacity, &options), &jobs, &shared, seat)
             })
             .map_err(|error| LoadError::new(format_args!("cannot start the engine: {error}")))?;
-        Ok(Self { desk, status, worker: Some((sender, thread)) })
+        Ok(Self { validator, status, worker: Some((sender, thread)) })
     }
 
     /// The model's shape and defaults.
     pub fn info(&self) -> &ModelInfo {
-        &self.desk.info
+        &self.validator.info
     }
 
     /// The settings in force.
     pub fn capacity(&self) -> &Capacity {
-        &self.desk.capacity
+        &self.validator.capacity
     }
 
     /// The load, as of the latest batch. It never waits for one.
@@ -145,18 +146,18 @@ impl Engine {
     /// Checks a request and fills in its defaults. What passes can be run to its end.
     pub fn prepare(&self, request: Request) -> Result<Prepared, Refusal> {
         let (priority, status) = (request.priority, Arc::downgrade(&self.status));
-        Ok(Prepared { decoder: self.desk.prepare(request)?, priority, status })
+        Ok(Prepared { decoder: self.validator.prepare(request)?, priority, status })
     }
 
     /// Likewise for a puzzle, on a recursive solver.
     pub fn prepare_solve(&self, request: Solve) -> Result<Prepared, Refusal> {
         let (priority, status) = (request.priority, Arc::downgrade(&self.status));
-        Ok(Prepared { decoder: self.desk.prepare_solve(request)?, priority, status })
+        Ok(Prepared { decoder: self.validator.prepare_solve(request)?, priority, status })
     }
 
     /// On a recursive solver, the search of a request that sets nothing.
     pub fn usual_search(&self) -> Option<Search> {
-        self.desk.usual_search().ok().flatten()
+        self.validator.usual_search().ok().flatten()
     }
 
     /// Queues a request that this engine has prepared. One of another engine's fails.
@@ -168,7 +169,7 @@ impl Engine {
         } else if let Some((sender, _)) = &self.worker {
             self.status.mailed.fetch_add(1, Relaxed);
             // A job that is dropped unfinished reports its own failure.
-            let _ = sender.send(Job::new(request.decoder, request.priority, events));
+            let _ = sender.send(ScheduledRequest::new(request.decoder, request.priority, events));
         }
         Generation(receiver)
     }
@@ -177,7 +178,7 @@ impl Engine {
 impl Prepared {
     /// The most that the request may take, in the unit of [`Compute::core_passes`](crate::Compute).
     pub fn cost(&self) -> u64 {
-        self.decoder.cost()
+        self.decoder.max_core_passes()
     }
 }
 
@@ -214,7 +215,12 @@ impl Status {
     }
 }
 
-fn serve(mut scheduler: Scheduler, jobs: &mpsc::Receiver<Job>, status: &Status, mut seat: Seat) {
+fn serve(
+    mut scheduler: Scheduler,
+    jobs: &mpsc::Receiver<ScheduledRequest>,
+    status: &Status,
+    mut seat: Seat,
+) {
     loop {
         let mut received = 0;
         loop {

@@ -24,8 +24,8 @@ pub struct MemoryEstimate {
 }
 
 pub(crate) fn estimate(loader: &Loader, options: &Options) -> Result<MemoryEstimate, LoadError> {
-    let desk = setup::desk(loader, options, String::new(), u64::MAX)?;
-    let (capacity, structure) = (&desk.capacity, loader.structure());
+    let validator = setup::validator(loader, options, String::new(), u64::MAX)?;
+    let (capacity, structure) = (&validator.capacity, loader.structure());
     // A canvas whose rows all see each other cannot be cut into batches.
     let runs_whole = matches!(structure.architecture, Architecture::Diffusion(denoiser)
         if !matches!(denoiser.visibility, Visibility::Blocks { .. }));
@@ -36,8 +36,8 @@ pub(crate) fn estimate(loader: &Loader, options: &Options) -> Result<MemoryEstim
         context: capacity.max_model_len,
         weight_bytes: capacity.weight_bytes,
         kv_bytes: capacity.context_kv_bytes,
-        activation_bytes: activation_bytes(&desk.info, rows),
-        info: desk.info,
+        activation_bytes: activation_bytes(&validator.info, rows),
+        info: validator.info,
     })
 }
 

@@ -43,7 +43,7 @@ impl Claim {
             if info.diffusion.is_some() { 6 * width * KvLayout::PAGE_SLOTS as u64 } else { 0 };
 
         let (page, loops) =
-            (structure.kv_layout(dtype).page_bytes() as u64, u64::from(structure.loops));
+            (structure.kv_layout(dtype).page_bytes() as u64, u64::from(structure.trained_loops));
         let sequences = options.max_num_seqs.unwrap_or(0).max(MAX_NUM_SEQS) as u64;
         let tokens = options.max_model_len.unwrap_or(info.context).min(info.context);
         let most =

@@ -10,7 +10,7 @@ use gyre_models::op::Executor;
 use gyre_models::{Architecture, Checkpoint, LoadError, Loader};
 
 use crate::byte_size::ByteSize;
-use crate::decoders::{Desk, has_fast_preset};
+use crate::decoders::{RequestValidator, has_fast_preset};
 use crate::gpu::Claim;
 use crate::limits::Memory;
 use crate::{Batching, Capacity, Device, Options, Speculate};
@@ -78,7 +78,7 @@ impl Machine {
 pub(crate) fn load(
     checkpoint: Checkpoint,
     options: &Options,
-) -> Result<(Desk, Box<dyn Executor>), LoadError> {
+) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
     let model = [(Loader(checkpoint), options.clone())];
     let mut machine = Machine::new(&model);
     let [(loader, _)] = model;
@@ -89,7 +89,7 @@ pub(crate) fn load_on(
     machine: &mut Machine,
     loader: Loader,
     options: &Options,
-) -> Result<(Desk, Box<dyn Executor>), LoadError> {
+) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
     loader.require_weights()?;
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
     let threads = setting("threads", options.threads, cores, MAX_THREADS)?;
@@ -110,12 +110,12 @@ pub(crate) fn load_on(
         Some(bytes) => bytes / page_bytes,
         None => {
             let left = machine.memory.available.saturating_sub(machine.weights + machine.pools);
-            (left / 2 / machine.models / page_bytes).max(u64::from(structure.loops) + 2)
+            (left / 2 / machine.models / page_bytes).max(u64::from(structure.trained_loops) + 2)
         }
     };
-    let (mut desk, executor) = fit(backend, loader, options, pages)?;
-    desk.capacity.fallback = reason.map(|reason| reason.to_string());
-    Ok((desk, executor))
+    let (mut validator, executor) = fit(backend, loader, options, pages)?;
+    validator.capacity.fallback = reason.map(|reason| reason.to_string());
+    Ok((validator, executor))
 }
 
 fn setting(
@@ -138,24 +138,27 @@ fn fit<B: Backend>(
     loader: Loader,
     options: &Options,
     pages: u64,
-) -> Result<(Desk, Box<dyn Executor>), LoadError> {
+) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
     let began = Instant::now();
-    let mut desk = desk(&loader, options, backend.describe(), pages)?;
-    let Capacity { dtype, pages, .. } = desk.capacity;
+    let mut validator = validator(&loader, options, backend.describe(), pages)?;
+    let Capacity { dtype, pages, .. } = validator.capacity;
     let executor = loader.load(backend, dtype, options.quantize, pages, &mut |done| {
-        options.observer.iter().for_each(|observer| observer.loading(done, desk.info.parameters));
+        options
+            .observer
+            .iter()
+            .for_each(|observer| observer.loading(done, validator.info.parameters));
     })?;
-    desk.capacity.load_time = began.elapsed();
-    Ok((desk, executor))
+    validator.capacity.load_time = began.elapsed();
+    Ok((validator, executor))
 }
 
 /// Checks the options, and the defaults in `gyre.json`, against the model.
-pub(crate) fn desk(
+pub(crate) fn validator(
     loader: &Loader,
     options: &Options,
     device: String,
     pages: u64,
-) -> Result<Desk, LoadError> {
+) -> Result<RequestValidator, LoadError> {
     let (info, structure) = (loader.0.info().clone(), loader.structure());
     let dtype = options.dtype.unwrap_or(info.dtype);
     let max_model_len =
@@ -186,7 +189,7 @@ pub(crate) fn desk(
         device,
         fallback: None,
         max_model_len,
-        // These three depend on the request defaults, so `Desk::new` fills them in.
+        // These three depend on the request defaults, so `RequestValidator::new` fills them in.
         usable_context: 0,
         kv_tokens: 0,
         context_kv_bytes: 0,
@@ -208,6 +211,6 @@ pub(crate) fn desk(
     };
     let (defaults, file) = loader.depth_defaults()?;
     let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);
-    Desk::new(info, structure, capacity, defaults, diffusion, search)
+    RequestValidator::new(info, structure, capacity, defaults, diffusion, search)
         .map_err(|refusal| LoadError::in_file(file, refusal))
 }

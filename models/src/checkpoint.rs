@@ -19,7 +19,7 @@ use crate::op::Executor;
 use crate::tensors::{Tensors, holds_gguf};
 use crate::vocabulary::Vocabulary;
 use crate::weights::{Sources, precision};
-use crate::{ModelInfo, Structure, order, puzzle, run};
+use crate::{ModelInfo, ModelStructure, order, puzzle, run};
 
 /// Quantised weights share a bf16 scale in groups of 32, which adds half a bit to each.
 const SCALE_BITS_PER_WEIGHT: f64 = 0.5;
@@ -136,8 +136,8 @@ pub struct Loader(pub Checkpoint);
 
 impl Loader {
     /// What decoders need to know of the model.
-    pub fn structure(&self) -> Structure {
-        Structure::of(&self.0.network)
+    pub fn structure(&self) -> ModelStructure {
+        ModelStructure::of(&self.0.network)
     }
 
     /// The operator's `depth` defaults, and the file that they are in.

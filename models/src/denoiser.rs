@@ -5,7 +5,7 @@
 
 use std::ops::Deref;
 
-use crate::Signal;
+use crate::TrainedExit;
 use crate::config::{Config, MAX_COUNT};
 use crate::error::Result;
 use crate::families::Files;
@@ -33,7 +33,7 @@ pub struct DiffusionInfo {
 
 /// What a decoder needs to know of a denoiser, whatever its family.
 #[derive(Clone, Copy, Debug)]
-pub struct Denoiser {
+pub struct DenoiserConfig {
     /// The tokens that frame its canvas.
     pub tokens: DiffusionInfo,
     /// Tokens, besides the mask, that it must never generate.
@@ -43,11 +43,11 @@ pub struct Denoiser {
     /// A position is predicted by the row before it.
     pub shift: bool,
     /// How its authors sample it.
-    pub custom: Custom,
+    pub defaults: DiffusionDefaults,
     /// The most times that its core may run, if it loops.
     pub max_loops: Option<u32>,
     /// What its learned order reads, if it has one.
-    pub order: Option<Features>,
+    pub order_features: Option<OrderFeatures>,
 }
 
 /// An encoder's padding, unknown, opening and closing tokens. Other denoisers ban none.
@@ -84,7 +84,7 @@ pub enum Visibility {
 
 /// A family's own way of sampling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Custom {
+pub enum DiffusionDefaults {
     /// The most confident positions first.
     Confident,
     /// The same, a block at a time.
@@ -101,7 +101,7 @@ pub enum Custom {
 
 /// What an order network reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Features {
+pub enum OrderFeatures {
     /// The statistics of every position of the canvas.
     Canvas,
     /// The statistics of one position.
@@ -122,8 +122,8 @@ pub(crate) fn tokenizer_mask(vocabulary: &Vocabulary) -> Result<Option<u32>> {
 const KEYS: [&str; 6] =
     ["visibility", "block_size", "shift", "mask_token_id", "bos_token_id", "loop"];
 
-impl Denoiser {
-    pub(crate) fn new(custom: Custom) -> Self {
+impl DenoiserConfig {
+    pub(crate) fn new(custom: DiffusionDefaults) -> Self {
         Self {
             tokens: DiffusionInfo {
                 mask: 0,
@@ -135,9 +135,9 @@ impl Denoiser {
             banned: BannedTokens(None),
             visibility: Visibility::Full,
             shift: false,
-            custom,
+            defaults: custom,
             max_loops: None,
-            order: None,
+            order_features: None,
         }
     }
 
@@ -225,7 +225,7 @@ fn split(looped: &Config, manifest: &mut Manifest, network: &mut Network) -> Res
 
     network.coda = network.core.split_off(end);
     network.prelude = network.core.drain(..start).collect();
-    network.recurrence = Recurrence::new(loops, Signal::Convergence);
+    network.recurrence = Recurrence::new(loops, TrainedExit::Convergence);
     for (name, (_, section)) in &mut manifest.tensors {
         match name.split('.').find_map(|part| part.parse::<usize>().ok()) {
             Some(layer) if *section == Section::Core && layer < start => {

@@ -5,7 +5,8 @@ use gyre_kernels::{Dtype, Heads, KvLayout};
 use crate::manifest::{Manifest, Section};
 use crate::network::Network;
 use crate::{
-    Denoiser, DiffusionInfo, LatentInfo, LatentMethod, Puzzle, Solver, SolverInfo, Thinker,
+    DenoiserConfig, DiffusionInfo, LatentConfig, LatentInfo, LatentMethod, Puzzle, SolverConfig,
+    SolverInfo,
 };
 
 /// A model's shape and defaults, from its configuration files alone.
@@ -53,8 +54,14 @@ impl ModelInfo {
         dtype: Dtype,
         eos_token_ids: Vec<u32>,
     ) -> Self {
-        let (shape, structure) = (&network.shape, Structure::of(network));
-        let Structure { prelude, core, coda, loops, .. } = structure;
+        let (shape, structure) = (&network.shape, ModelStructure::of(network));
+        let ModelStructure {
+            num_prelude_layers: prelude,
+            num_core_layers: core,
+            num_coda_layers: coda,
+            trained_loops: loops,
+            ..
+        } = structure;
         let stages = [
             ("prelude", Section::Prelude, prelude, 1),
             ("core", Section::Core, core, loops),
@@ -68,11 +75,11 @@ impl ModelInfo {
             runs,
         });
         let latent = network.latent.as_ref().map(|latent| latent.info.clone());
-        let planes = match (structure.caching, &latent) {
+        let planes = match (structure.kv_sharing, &latent) {
             (_, Some(LatentInfo { method: LatentMethod::PonderLm2, steps, .. })) => {
                 *steps as usize + 1
             }
-            (Caching::Gated { .. } | Caching::Recursive, _) => 1,
+            (TrainedKvSharing::Gated { .. } | TrainedKvSharing::Recursive, _) => 1,
             _ => loops as usize,
         };
         let entry = 2 * shape.heads.num_kv_heads * structure.kv_layout(dtype).entry_len();
@@ -117,29 +124,29 @@ pub struct StageInfo {
 
 /// What a decoder needs to know of a model, whatever its family.
 #[derive(Clone, Copy, Debug)]
-pub struct Structure {
+pub struct ModelStructure {
     /// Layers before the core.
-    pub prelude: usize,
+    pub num_prelude_layers: usize,
     /// Layers in the core.
-    pub core: usize,
+    pub num_core_layers: usize,
     /// Layers after the core.
-    pub coda: usize,
+    pub num_coda_layers: usize,
     /// The heads of every layer.
     pub heads: Heads,
     /// The loops that it was trained with.
-    pub loops: u32,
+    pub trained_loops: u32,
     /// Whether its weights allow more loops than that.
-    pub extensible: bool,
+    pub allows_extra_loops: bool,
     /// The exit signal that its authors use.
-    pub signal: Signal,
+    pub exit_signal: TrainedExit,
     /// The checkpoint asks for its readout to follow the gate, at this threshold.
     pub gate_threshold: Option<f32>,
     /// The cache that it was trained with.
-    pub caching: Caching,
+    pub kv_sharing: TrainedKvSharing,
     /// Its loops start from noise, rather than from the prelude's output.
-    pub random_start: bool,
+    pub starts_from_noise: bool,
     /// Each loop has some weights of its own in the core's layers.
-    pub relaxed: bool,
+    pub has_per_loop_weights: bool,
     /// What kind of model it is.
     pub architecture: Architecture,
 }
@@ -150,28 +157,29 @@ pub enum Architecture {
     /// Writes from left to right, with or without loops.
     Causal {
         /// Present if it also reasons in vectors.
-        latent: Option<Thinker>,
+        latent: Option<LatentConfig>,
     },
     /// Fills in masks.
-    Diffusion(Denoiser),
+    Diffusion(DenoiserConfig),
     /// Refines a whole grid.
-    Solver(Solver),
+    Solver(SolverConfig),
 }
 
-impl Structure {
+impl ModelStructure {
     pub(crate) fn of(network: &Network) -> Self {
         let (recurrence, recursion) = (&network.recurrence, network.recursion.as_ref());
         Self {
-            prelude: network.prelude.len(),
-            core: recursion.map_or(network.core.len(), |own| own.low.len() + own.high.len()),
-            coda: network.coda.len(),
+            num_prelude_layers: network.prelude.len(),
+            num_core_layers: recursion
+                .map_or(network.core.len(), |own| own.low.len() + own.high.len()),
+            num_coda_layers: network.coda.len(),
             heads: network.shape.heads,
-            loops: recurrence.loops as u32,
-            extensible: recurrence.extensible,
-            signal: recurrence.signal,
+            trained_loops: recurrence.loops as u32,
+            allows_extra_loops: recurrence.extensible,
+            exit_signal: recurrence.signal,
             gate_threshold: recurrence.gate_threshold,
-            caching: recurrence.caching,
-            random_start: recurrence.injection.is_some(),
+            kv_sharing: recurrence.caching,
+            starts_from_noise: recurrence.injection.is_some(),
             architecture: match (recursion, network.denoiser) {
                 (Some(recursion), _) => Architecture::Solver(recursion.solver),
                 (None, Some(denoiser)) => Architecture::Diffusion(denoiser),
@@ -179,7 +187,7 @@ impl Structure {
                     latent: network.latent.as_ref().map(|latent| latent.thinker),
                 },
             },
-            relaxed: network
+            has_per_loop_weights: network
                 .core
                 .iter()
                 .any(|block| !block.attention.layer.input.adapters.is_empty()),
@@ -188,13 +196,17 @@ impl Structure {
 
     /// The shape of its KV pages.
     pub fn kv_layout(&self, dtype: Dtype) -> KvLayout {
-        KvLayout { heads: self.heads, layers: self.prelude.max(self.core).max(self.coda), dtype }
+        KvLayout {
+            heads: self.heads,
+            layers: self.num_prelude_layers.max(self.num_core_layers).max(self.num_coda_layers),
+            dtype,
+        }
     }
 }
 
 /// What tells a model's tokens to leave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Signal {
+pub enum TrainedExit {
     /// Its authors give no rule.
     None,
     /// A learned exit gate.
@@ -211,7 +223,7 @@ pub enum Signal {
 
 /// How a model's loops share their keys and values in training.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Caching {
+pub enum TrainedKvSharing {
     /// Each loop has its own, for the tokens that ran it.
     PerLoop,
     /// All loops read the first one's.

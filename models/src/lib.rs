@@ -34,11 +34,13 @@ mod vocabulary;
 mod weights;
 
 pub use checkpoint::{Checkpoint, Loader};
-pub use denoiser::{BannedTokens, Custom, Denoiser, DiffusionInfo, Features, Visibility};
+pub use denoiser::{
+    BannedTokens, DenoiserConfig, DiffusionDefaults, DiffusionInfo, OrderFeatures, Visibility,
+};
 pub use error::LoadError;
 pub use families::tokenizer_class;
-pub use info::{Architecture, Caching, ModelInfo, Signal, StageInfo, Structure};
-pub use latent::{Description, LatentInfo, LatentMethod, Preset, Thinker};
+pub use info::{Architecture, ModelInfo, ModelStructure, StageInfo, TrainedExit, TrainedKvSharing};
+pub use latent::{Description, LatentConfig, LatentInfo, LatentMethod, Preset};
 pub use puzzle::{Puzzle, PuzzleError, Task, Verdict};
-pub use recursion::{Canvas, Solver, SolverInfo};
+pub use recursion::{SolverCanvas, SolverConfig, SolverInfo};
 pub use vocabulary::has_tokenizer;

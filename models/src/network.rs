@@ -7,7 +7,7 @@ use crate::latent::Latent;
 use crate::manifest::{MatrixId, VectorId};
 use crate::order::Order;
 use crate::recursion::Recursion;
-use crate::{Caching, Denoiser, Puzzle, Signal};
+use crate::{DenoiserConfig, Puzzle, TrainedExit, TrainedKvSharing};
 
 /// Embedding and prelude once, the core up to `loops` times, coda and head once.
 pub(crate) struct Network {
@@ -28,7 +28,7 @@ pub(crate) struct Network {
     pub(crate) final_norm: Option<Norm>,
     pub(crate) head: MatrixId,
     /// The network fills in masks, rather than predicting the next token.
-    pub(crate) denoiser: Option<Denoiser>,
+    pub(crate) denoiser: Option<DenoiserConfig>,
     pub(crate) order: Option<Order>,
     /// The network takes its own outputs as inputs.
     pub(crate) latent: Option<Latent>,
@@ -60,7 +60,7 @@ impl Network {
             embedding_norm: None,
             prelude: Vec::new(),
             core: Vec::new(),
-            recurrence: Recurrence::new(1, Signal::None),
+            recurrence: Recurrence::new(1, TrainedExit::None),
             exit_norm: None,
             coda: Vec::new(),
             transform: None,
@@ -91,8 +91,8 @@ pub(crate) struct Recurrence {
     pub(crate) loops: usize,
     /// Whether the weights allow more loops than they were trained with.
     pub(crate) extensible: bool,
-    pub(crate) signal: Signal,
-    pub(crate) caching: Caching,
+    pub(crate) signal: TrainedExit,
+    pub(crate) caching: TrainedKvSharing,
     pub(crate) injection: Option<Injection>,
     /// Ends each loop, and is fed back.
     pub(crate) norm: Option<Norm>,
@@ -104,12 +104,12 @@ pub(crate) struct Recurrence {
 }
 
 impl Recurrence {
-    pub(crate) fn new(loops: usize, signal: Signal) -> Self {
+    pub(crate) fn new(loops: usize, signal: TrainedExit) -> Self {
         Self {
             loops,
             extensible: loops > 1,
             signal,
-            caching: Caching::PerLoop,
+            caching: TrainedKvSharing::PerLoop,
             injection: None,
             norm: None,
             gate: None,

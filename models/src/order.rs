@@ -5,7 +5,7 @@ use std::path::Path;
 
 use gyre_kernels::{Activation, Heads};
 
-use crate::Features;
+use crate::OrderFeatures;
 use crate::config::Config;
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
@@ -45,9 +45,9 @@ pub(crate) fn attach(
     }
 
     let kinds = [
-        ("transformer", Features::Canvas),
-        ("mlp", Features::Position),
-        ("hidden", Features::Hidden),
+        ("transformer", OrderFeatures::Canvas),
+        ("mlp", OrderFeatures::Position),
+        ("hidden", OrderFeatures::Hidden),
     ];
     config.get::<String>("kind", None)?;
     let kind = config.choice("kind", "", &kinds)?;
@@ -55,14 +55,19 @@ pub(crate) fn attach(
     manifest.section = Section::Head;
     network.order = Some(build(&config, kind, network.shape.width, manifest)?);
     manifest.matrices[first..].iter_mut().for_each(|recipe| recipe.exact = true);
-    denoiser.order = Some(kind);
+    denoiser.order_features = Some(kind);
     Ok(())
 }
 
-fn build(config: &Config, kind: Features, hidden: usize, manifest: &mut Manifest) -> Result<Order> {
+fn build(
+    config: &Config,
+    kind: OrderFeatures,
+    hidden: usize,
+    manifest: &mut Manifest,
+) -> Result<Order> {
     let (width, activation) =
         (config.size("d_model", None)?, config.activation("activation", "relu")?);
-    let features = (kind != Features::Hidden)
+    let features = (kind != OrderFeatures::Hidden)
         .then(|| config.within("n_features", Some(3), 3, 4))
         .transpose()?;
     let style = Style { bias: true, ..Style::default() };
@@ -74,7 +79,7 @@ fn build(config: &Config, kind: Features, hidden: usize, manifest: &mut Manifest
         blocks: Vec::new(),
         head: manifest.linear("order", &[("head", 1)], width, style),
     };
-    if kind != Features::Canvas {
+    if kind != OrderFeatures::Canvas {
         return Ok(order);
     }
 

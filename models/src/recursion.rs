@@ -27,7 +27,7 @@ pub struct SolverInfo {
 
 /// What a decoder needs to know of a solver, whatever its family.
 #[derive(Clone, Copy, Debug)]
-pub struct Solver {
+pub struct SolverConfig {
     /// Its shape.
     pub info: SolverInfo,
     /// The deviations of the noise that the high and the low state started from in training.
@@ -39,15 +39,15 @@ pub struct Solver {
     /// The logit at which its halt head, if it has one, stops a trajectory.
     pub halt_threshold: Option<f32>,
     /// It was trained to settle, so how far it still moves tells a good answer from a bad one.
-    pub settles: bool,
+    pub trained_to_converge: bool,
     /// It reads the puzzle and then a canvas, which it unmasks a share in each segment.
     /// Otherwise it reads rows of its own, whose tokens follow the vocabulary, and then the puzzle.
-    pub canvas: Option<Canvas>,
+    pub canvas: Option<SolverCanvas>,
 }
 
 /// The canvas of a recursive denoiser.
 #[derive(Clone, Copy, Debug)]
-pub struct Canvas {
+pub struct SolverCanvas {
     /// Stands where a token is still to be generated.
     pub mask: u32,
     /// The low state is zeroed before each segment whose number, from 1, is a multiple of this.
@@ -55,7 +55,7 @@ pub struct Canvas {
 }
 
 pub(crate) struct Recursion {
-    pub(crate) solver: Solver,
+    pub(crate) solver: SolverConfig,
     /// Updates the low state, and the high one too unless that has its own.
     pub(crate) low: Vec<Layer>,
     pub(crate) high: Vec<Layer>,

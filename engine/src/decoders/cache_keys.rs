@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Brief;
+use super::ValidatedRequest;
 use super::sampler::Sampler;
 use crate::Exit;
-use crate::scheduler::Prefix;
+use crate::scheduler::CacheablePrompt;
 
 /// Cached scores live in host memory that the KV pool does not count, so they must stay small
 /// beside their entries. This is the most that the HTTP API asks for.
@@ -22,8 +22,8 @@ pub(super) struct CacheKeys {
 impl CacheKeys {
     /// `entries` describes the request's KV entries, and `exit` is the rule that picks the readout
     /// of each prompt token.
-    pub(super) fn new(brief: &Brief, entries: String, exit: Exit) -> Self {
-        let (rules, request) = (&brief.rules, brief.sampler.request());
+    pub(super) fn new(validated: &ValidatedRequest, entries: String, exit: Exit) -> Self {
+        let (rules, request) = (&validated.rules, validated.sampler.request());
         let exit_settings = (exit != Exit::None).then_some((rules.threshold, rules.min_loops));
         let keeps_scores =
             request.prompt_logprobs && request.top_logprobs <= MAX_CACHED_TOP_LOGPROBS;
@@ -34,12 +34,18 @@ impl CacheKeys {
         }
     }
 
-    pub(super) fn prefix<'a>(&'a self, sampler: &'a Sampler, stride: usize) -> Prefix<'a> {
+    pub(super) fn prefix<'a>(&'a self, sampler: &'a Sampler, stride: usize) -> CacheablePrompt<'a> {
         let tokens = sampler.prompt();
         // The last position predicts the first token, so it always runs. So does a position whose
         // score is wanted and cannot be cached.
         let must_run_all = sampler.scores_prompt() && self.scores.is_none();
         let reusable = if must_run_all { 0 } else { tokens.len().saturating_sub(1) };
-        Prefix { key: &self.entries, tokens, reusable, stride, score_key: self.scores.as_ref() }
+        CacheablePrompt {
+            key: &self.entries,
+            tokens,
+            reusable,
+            stride,
+            score_key: self.scores.as_ref(),
+        }
     }
 }

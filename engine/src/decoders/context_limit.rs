@@ -2,11 +2,11 @@
 
 use gyre_models::Architecture;
 
-use super::{Desk, diffusion, latent, looped};
+use super::{RequestValidator, diffusion, latent, looped};
 use crate::byte_size::ByteSize;
 use crate::{Capacity, Depth, Refusal};
 
-impl Desk {
+impl RequestValidator {
     /// The most tokens to generate after `prompt` positions, the separator among them. `pages` gives
     /// the request's need for a reply of some length. Refuses what could not finish even with the
     /// engine to itself.
@@ -97,7 +97,8 @@ impl Desk {
                 move |positions: usize| (positions * slots_per_token).div_ceil(slots_per_page);
             return Ok(DefaultNeed { hidden_positions, pages: Box::new(pages) });
         }
-        let rules = looped::Rules::resolve(&Depth::default(), None, &self.defaults, structure)?;
+        let rules =
+            looped::Rules::resolve(&Depth::default(), None, &self.depth_defaults, structure)?;
         // No rule keeps more of a generated token than of a prompt's.
         let pages = move |positions| rules.pages(structure, layout, positions, 0);
         Ok(DefaultNeed { hidden_positions: 0, pages: Box::new(pages) })

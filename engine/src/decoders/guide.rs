@@ -12,14 +12,14 @@ const REMEMBERED: usize = 20;
 /// The tokens that may be drawn, or why there are none.
 pub(super) type Mask = Result<Arc<[u32]>, FinishReason>;
 
-pub(super) struct Guide {
+pub(super) struct GrammarMasker {
     constraint: Arc<dyn Constraint>,
     vocab: usize,
     /// The latest outputs first.
     recent: Mutex<VecDeque<(Vec<u32>, Mask)>>,
 }
 
-impl Guide {
+impl GrammarMasker {
     pub(super) fn new(constraint: Arc<dyn Constraint>, vocab: usize) -> Self {
         Self { constraint, vocab, recent: Mutex::default() }
     }

@@ -1,4 +1,4 @@
-//! Decoders, and the desk that checks a request and gives it to the right one.
+//! Decoders, and the validator that checks a request and gives it to the right one.
 
 mod cache_keys;
 mod context_limit;
@@ -14,13 +14,13 @@ mod solver;
 use std::sync::Arc;
 
 use gyre_kernels::KvLayout;
-use gyre_models::{Architecture, ModelInfo, Structure};
+use gyre_models::{Architecture, ModelInfo, ModelStructure};
 
 use self::diffusion::Unmasking;
 pub(crate) use self::diffusion::has_fast_preset;
 use self::free::{Calibrations, Free};
 use self::latent::Thinking;
-use self::looped::{Looped, Rules, needs};
+use self::looped::{Looped, Rules, refuse_unless};
 use self::sampler::Sampler;
 use self::solver::Solving;
 use crate::scheduler::Decoder;
@@ -29,58 +29,74 @@ use crate::{Capacity, Compute, Depth, Diffusion, Latent, Method, Refusal, Reques
 const DENOISER: &str = "a masked-diffusion model";
 
 /// Everything that a request is checked against.
-pub(crate) struct Desk {
+pub(crate) struct RequestValidator {
     pub(crate) info: ModelInfo,
     pub(crate) capacity: Capacity,
-    structure: Structure,
+    structure: ModelStructure,
     /// The operator's.
-    defaults: Depth,
-    diffusion: Diffusion,
-    search: Search,
+    depth_defaults: Depth,
+    diffusion_defaults: Diffusion,
+    search_defaults: Search,
     calibrations: Arc<Calibrations>,
 }
 
 /// A checked request, and what its decoder needs to know of the engine.
-struct Brief {
+struct ValidatedRequest {
     sampler: Sampler,
     rules: Rules,
-    structure: Structure,
-    layout: KvLayout,
+    structure: ModelStructure,
+    kv_layout: KvLayout,
     /// Prompt tokens in flight at once.
-    chunk: usize,
+    prefill_chunk: usize,
 }
 
-impl Desk {
+impl RequestValidator {
     pub(crate) fn new(
         info: ModelInfo,
-        structure: Structure,
+        structure: ModelStructure,
         capacity: Capacity,
         defaults: Depth,
         diffusion: Diffusion,
         search: Search,
     ) -> Result<Self, Refusal> {
-        let mut desk = Self {
+        let mut validator = Self {
             info,
             capacity,
             structure,
-            defaults,
-            diffusion,
-            search,
+            depth_defaults: defaults,
+            diffusion_defaults: diffusion,
+            search_defaults: search,
             calibrations: Arc::default(),
         };
-        let solves = desk.usual_search()?.is_some();
-        needs("solver", desk.search != Search::default(), solves, "a recursive solver")?;
-        needs("depth", desk.defaults != Depth::default(), !solves, "a language model")?;
+        let solves = validator.usual_search()?.is_some();
+        refuse_unless(
+            "solver",
+            validator.search_defaults != Search::default(),
+            solves,
+            "a recursive solver",
+        )?;
+        refuse_unless(
+            "depth",
+            validator.depth_defaults != Depth::default(),
+            !solves,
+            "a language model",
+        )?;
         if let Architecture::Diffusion(model) = &structure.architecture {
-            diffusion::Rules::resolve(&Request::default(), 1, &desk, model)?;
+            diffusion::Rules::resolve(&Request::default(), 1, &validator, model)?;
         } else {
-            needs("diffusion", desk.diffusion != Diffusion::default(), false, DENOISER)?;
-            let rules = Rules::resolve(&Depth::default(), None, &desk.defaults, &structure)?;
-            let plain = desk.info.latent.is_none();
-            needs("depth.exit_layer", rules.shallow.is_some(), plain, "a plain model")?;
+            refuse_unless(
+                "diffusion",
+                validator.diffusion_defaults != Diffusion::default(),
+                false,
+                DENOISER,
+            )?;
+            let rules =
+                Rules::resolve(&Depth::default(), None, &validator.depth_defaults, &structure)?;
+            let plain = validator.info.latent.is_none();
+            refuse_unless("depth.exit_layer", rules.shallow.is_some(), plain, "a plain model")?;
         }
-        desk.measure_context()?;
-        Ok(desk)
+        validator.measure_context()?;
+        Ok(validator)
     }
 
     pub(crate) fn usual_search(&self) -> Result<Option<Search>, Refusal> {
@@ -97,12 +113,17 @@ impl Desk {
     }
 
     pub(crate) fn prepare(&self, request: Request) -> Result<Arc<dyn Decoder>, Refusal> {
-        needs("prompt", true, self.info.solver.is_none(), "a language model")?;
+        refuse_unless("prompt", true, self.info.solver.is_none(), "a language model")?;
         for (field, set) in [
             ("latent", request.latent != Latent::default()),
             ("answer_prompt", !request.answer_prompt.is_empty()),
         ] {
-            needs(field, set, self.info.latent.is_some(), "a model that reasons in vectors")?;
+            refuse_unless(
+                field,
+                set,
+                self.info.latent.is_some(),
+                "a model that reasons in vectors",
+            )?;
         }
         let latent = match self.structure.architecture {
             Architecture::Diffusion(model) => {
@@ -117,34 +138,40 @@ impl Desk {
             ("known", !request.known.is_empty()),
             ("reveals", request.report_steps),
         ] {
-            needs(field, set, false, DENOISER)?;
+            refuse_unless(field, set, false, DENOISER)?;
         }
         if let Some((info, model)) = self.info.latent.as_ref().zip(latent) {
             return Ok(Arc::new(Thinking::new(request, self, info, model)?));
         }
         let rules =
-            Rules::resolve(&request.depth, request.effort, &self.defaults, &self.structure)?;
+            Rules::resolve(&request.depth, request.effort, &self.depth_defaults, &self.structure)?;
         let layout = self.structure.kv_layout(self.capacity.dtype);
         let pages = |output| rules.pages(&self.structure, layout, request.prompt.len(), output);
         let max_tokens = self.fit(request.prompt.len(), request.max_tokens, pages)?;
         let sampler = Sampler::new(request, max_tokens, &self.info)?;
-        let brief = self.brief(sampler, rules);
-        Ok(match brief.rules.shallow {
-            Some(shallow) => Arc::new(Free::new(brief, shallow, &self.calibrations)),
-            None => Arc::new(Looped::new(brief, self)),
+        let validated = self.validated(sampler, rules);
+        Ok(match validated.rules.shallow {
+            Some(shallow) => Arc::new(Free::new(validated, shallow, &self.calibrations)),
+            None => Arc::new(Looped::new(validated, self)),
         })
     }
 
-    fn brief(&self, sampler: Sampler, rules: Rules) -> Brief {
+    fn validated(&self, sampler: Sampler, rules: Rules) -> ValidatedRequest {
         let layout = self.structure.kv_layout(self.capacity.dtype);
         let chunk = self.capacity.max_num_batched_tokens;
-        Brief { sampler, rules, structure: self.structure, layout, chunk }
+        ValidatedRequest {
+            sampler,
+            rules,
+            structure: self.structure,
+            kv_layout: layout,
+            prefill_chunk: chunk,
+        }
     }
 }
 
-impl Brief {
+impl ValidatedRequest {
     fn pages(&self, output: usize) -> usize {
-        self.rules.pages(&self.structure, self.layout, self.sampler.prompt().len(), output)
+        self.rules.pages(&self.structure, self.kv_layout, self.sampler.prompt().len(), output)
     }
 
     /// The report of a request that has run `core_passes` of the `full` that the trained depth takes.
@@ -153,7 +180,7 @@ impl Brief {
             core_passes,
             core_passes_saved: full.saturating_sub(core_passes),
             forward_passes,
-            kv_bytes: (pages * self.layout.page_bytes()) as u64,
+            kv_bytes: (pages * self.kv_layout.page_bytes()) as u64,
             exit: self.rules.exit,
             threshold: self.rules.threshold,
             kv: self.rules.kv,

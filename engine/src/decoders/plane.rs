@@ -2,20 +2,20 @@
 
 use gyre_kernels::KvSlot;
 
-use crate::scheduler::{Context, Page};
+use crate::scheduler::{DecoderContext, KvPage};
 
 /// Slots, in pages that are taken as they fill.
-pub(super) struct Store {
-    pages: Vec<Page>,
+pub(super) struct SlotStore {
+    pages: Vec<KvPage>,
     slots_per_page: usize,
     /// Slots in its own pages.
     len: usize,
     /// Before those come slots in pages that it shares with other sequences.
-    shared: Vec<Page>,
+    shared: Vec<KvPage>,
     shared_len: usize,
 }
 
-impl Store {
+impl SlotStore {
     pub(super) fn new(slots_per_page: usize) -> Self {
         Self { pages: Vec::new(), slots_per_page, len: 0, shared: Vec::new(), shared_len: 0 }
     }
@@ -31,17 +31,17 @@ impl Store {
     }
 
     /// Adds a slot from the prefix cache, before any of its own.
-    pub(super) fn adopt(&mut self, slot: KvSlot, context: &Context) {
+    pub(super) fn adopt(&mut self, slot: KvSlot, context: &DecoderContext) {
         if self.shared.last().is_none_or(|page| page.number != slot.page()) {
-            self.shared.push(context.share(slot.page()));
+            self.shared.push(context.share_page(slot.page()));
         }
         self.shared_len += 1;
     }
 
     /// A new slot.
-    pub(super) async fn push(&mut self, context: &Context) -> KvSlot {
+    pub(super) async fn push(&mut self, context: &DecoderContext) -> KvSlot {
         if self.len == self.pages.len() * self.slots_per_page {
-            self.pages.push(context.page().await);
+            self.pages.push(context.allocate_page().await);
         }
         self.len += 1;
         KvSlot::new(self.pages[self.pages.len() - 1].number, (self.len - 1) % self.slots_per_page)
@@ -62,26 +62,26 @@ impl Store {
 /// What attention sees, and the memory behind it. A position is not a slot: `keys` may skip a
 /// token, or name a slot in another plane's store.
 pub(super) struct Plane {
-    pub(super) keys: Vec<KvSlot>,
-    pub(super) store: Store,
+    pub(super) kv_slots: Vec<KvSlot>,
+    pub(super) store: SlotStore,
 }
 
 impl Plane {
     pub(super) fn new(slots_per_page: usize) -> Self {
-        Self { keys: Vec::new(), store: Store::new(slots_per_page) }
+        Self { kv_slots: Vec::new(), store: SlotStore::new(slots_per_page) }
     }
 
     /// Gives the plane an entry of its own for each of the first `len` positions.
-    pub(super) async fn extend_to(&mut self, len: usize, context: &Context) {
-        while self.keys.len() < len {
+    pub(super) async fn extend_to(&mut self, len: usize, context: &DecoderContext) {
+        while self.kv_slots.len() < len {
             let slot = self.store.push(context).await;
-            self.keys.push(slot);
+            self.kv_slots.push(slot);
         }
     }
 
     /// Forgets the positions from `len` on, in a plane with an entry of its own for each.
     pub(super) fn truncate(&mut self, len: usize) {
-        self.keys.truncate(len);
+        self.kv_slots.truncate(len);
         self.store.truncate(len);
     }
 }

@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use gyre_kernels::{LogitBias, LogitsRequest, RngKey, SamplerOutput, SamplingParams};
 use gyre_models::ModelInfo;
 
-use super::guide::{Guide, Mask, allows};
+use super::guide::{GrammarMasker, Mask, allows};
 use crate::{FinishReason, Refusal, Request, Score};
 
 const MAX_TOP_LOGPROBS: usize = 1024;
@@ -17,9 +17,9 @@ pub(super) struct Sampler {
     /// Its `stop_token_ids` include the model's, where they count.
     request: Request,
     max_tokens: usize,
-    draws: RngKey,
-    noise: RngKey,
-    guide: Option<Guide>,
+    sampling_rng: RngKey,
+    noise_rng: RngKey,
+    guide: Option<GrammarMasker>,
 }
 
 impl Sampler {
@@ -48,8 +48,9 @@ impl Sampler {
         // Without a seed the noise is fixed, so that greedy decoding repeats on every model. All
         // streams have the same, so that the samples of a prompt can share its cache.
         let noise = RngKey::new(seed.unwrap_or(0)).fork(u64::MAX).fork(1);
-        let guide = request.constraint.clone().map(|rule| Guide::new(rule, info.vocab_size));
-        Ok(Self { request, max_tokens, draws, noise, guide })
+        let guide =
+            request.constraint.clone().map(|rule| GrammarMasker::new(rule, info.vocab_size));
+        Ok(Self { request, max_tokens, sampling_rng: draws, noise_rng: noise, guide })
     }
 
     pub(super) fn prompt(&self) -> &[u32] {
@@ -70,12 +71,12 @@ impl Sampler {
 
     /// For a decoder that does not draw from left to right.
     pub(super) fn draws(&self) -> RngKey {
-        self.draws
+        self.sampling_rng
     }
 
     /// For a model's own randomness, apart from that of the draws.
     pub(super) fn noise(&self) -> RngKey {
-        self.noise
+        self.noise_rng
     }
 
     /// Why the sequence ends after `output`, if it does.
@@ -93,7 +94,7 @@ impl Sampler {
     }
 
     /// Asks for the score of a known token.
-    pub(super) fn given(&self, token: u32) -> LogitsRequest {
+    pub(super) fn score_request(&self, token: u32) -> LogitsRequest {
         LogitsRequest {
             score_token: Some(token),
             top_logprobs: self.request.top_logprobs,
@@ -102,11 +103,11 @@ impl Sampler {
     }
 
     /// Asks for the token after `output`.
-    pub(super) fn next(&self, output: &[u32]) -> LogitsRequest {
+    pub(super) fn next_token_request(&self, output: &[u32]) -> LogitsRequest {
         if let Some(&forced) = self.request.forced.get(output.len()) {
-            return self.given(forced);
+            return self.score_request(forced);
         }
-        let draw = self.draw(output, output.len(), self.draws);
+        let draw = self.sampling_params(output, output.len(), self.sampling_rng);
         LogitsRequest {
             sampling: Some(draw),
             top_logprobs: self.request.top_logprobs,
@@ -115,7 +116,12 @@ impl Sampler {
     }
 
     /// The draw of the token at `index`, when these have been generated.
-    pub(super) fn draw(&self, output: &[u32], index: usize, uniforms: RngKey) -> SamplingParams {
+    pub(super) fn sampling_params(
+        &self,
+        output: &[u32],
+        index: usize,
+        uniforms: RngKey,
+    ) -> SamplingParams {
         let sampling = &self.request.sampling;
         SamplingParams {
             logit_biases: self.adjustments(output, index),

@@ -1,6 +1,6 @@
 //! Which KV pages are free, held by requests, or kept only by the prefix cache.
 
-use super::prefix::{BlockId, BlockKey, BlockScores, Entries, PrefixCache};
+use super::prefix::{BlockId, BlockKey, BlockScores, PrefixCache, TokenSlots};
 
 /// Hands out numbers, reusing the latest first, so that memory never touched stays untouched.
 #[derive(Default)]
@@ -85,7 +85,7 @@ impl BlockPool {
     pub(super) fn cache_block(
         &mut self,
         key: BlockKey,
-        entries: &[Entries],
+        entries: &[TokenSlots],
         scores: Option<BlockScores>,
     ) -> BlockId {
         debug_assert!(entries.iter().flatten().all(|slot| self.is_held(slot.page())));
@@ -126,7 +126,7 @@ mod tests {
 
     use gyre_kernels::{KvLayout, KvSlot, RngKey};
 
-    use super::super::prefix::Prefix;
+    use super::super::prefix::CacheablePrompt;
     use super::*;
 
     const BLOCK: usize = KvLayout::PAGE_SLOTS;
@@ -146,7 +146,8 @@ mod tests {
         fn start(&mut self, tokens: &[u32], size: usize) -> (Running, usize) {
             let key: Arc<str> = "".into();
             let reusable = tokens.len() - 1;
-            let prefix = Prefix { key: &key, tokens, reusable, stride: 1, score_key: None };
+            let prefix =
+                CacheablePrompt { key: &key, tokens, reusable, stride: 1, score_key: None };
             let mut path = self.pool.cache().look_up(&prefix).blocks;
             let (num_reused, entries) = (path.len(), self.pool.cache().entries(&path));
             let mut pages: Vec<_> =

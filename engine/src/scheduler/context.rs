@@ -10,13 +10,13 @@ use std::task::Poll;
 use gyre_models::op::{Op, Operation, RowOutput};
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::memory::{Lease, Page, State};
-use super::prefix::{Entries, Prefix};
+use super::memory::{DeviceState, KvPage, Reservation};
+use super::prefix::{CacheablePrompt, TokenSlots};
 use super::{Decoder, Outcome};
 use crate::{Event, Observer, Score, Step, Thought, Token};
 
 /// A request, with what outlives a preemption: what its caller has been told.
-pub(crate) struct Job {
+pub(crate) struct ScheduledRequest {
     decoder: Arc<dyn Decoder>,
     /// The lowest is admitted first.
     pub(super) priority: i64,
@@ -35,7 +35,7 @@ pub(crate) struct Job {
     pub(super) unshared: Cell<bool>,
 }
 
-impl Job {
+impl ScheduledRequest {
     pub(crate) fn new(
         decoder: Arc<dyn Decoder>,
         priority: i64,
@@ -63,16 +63,19 @@ impl Job {
 
     /// The pages that it needs to get back to where it was.
     pub(super) fn pages(&self) -> usize {
-        self.decoder.pages(self.settled.borrow().len())
+        self.decoder.pages_needed(self.settled.borrow().len())
     }
 
-    pub(super) fn prefix(&self) -> Option<Prefix<'_>> {
-        let prefix = self.decoder.prefix().filter(|_| !self.unshared.get())?;
+    pub(super) fn prefix(&self) -> Option<CacheablePrompt<'_>> {
+        let prefix = self.decoder.cacheable_prompt().filter(|_| !self.unshared.get())?;
         // Scores that were sent before a preemption are not needed again.
-        Some(Prefix { score_key: prefix.score_key.filter(|_| !self.scored.get()), ..prefix })
+        Some(CacheablePrompt {
+            score_key: prefix.score_key.filter(|_| !self.scored.get()),
+            ..prefix
+        })
     }
 
-    pub(super) fn start(&self, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    pub(super) fn start(&self, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         let first = !self.started.get();
         self.send_once(&self.started, Event::Started);
         if let (true, cached @ 1..) = (first, context.0.lease.num_cached_tokens.get()) {
@@ -96,7 +99,7 @@ impl Job {
     }
 }
 
-impl Drop for Job {
+impl Drop for ScheduledRequest {
     fn drop(&mut self) {
         self.finish(Err("the engine has stopped".into()));
     }
@@ -112,25 +115,29 @@ pub(super) struct PendingPass {
 
 /// A decoder's line to the scheduler, for one admission.
 #[derive(Clone)]
-pub(crate) struct Context(Rc<Line>);
+pub(crate) struct DecoderContext(Rc<Line>);
 
 struct Line {
-    job: Rc<Job>,
-    lease: Lease,
+    job: Rc<ScheduledRequest>,
+    lease: Reservation,
     observer: Option<Arc<dyn Observer>>,
     passes: RefCell<Vec<PendingPass>>,
     starved: Cell<bool>,
 }
 
-impl Context {
-    pub(super) fn new(job: Rc<Job>, lease: Lease, observer: Option<Arc<dyn Observer>>) -> Self {
+impl DecoderContext {
+    pub(super) fn new(
+        job: Rc<ScheduledRequest>,
+        lease: Reservation,
+        observer: Option<Arc<dyn Observer>>,
+    ) -> Self {
         let (passes, starved) = (RefCell::default(), Cell::new(false));
         Self(Rc::new(Line { job, lease, observer, passes, starved }))
     }
 
     /// Whether this request has yet to publish the first `len` tokens of another's prompt, in a form
     /// that the other could use.
-    pub(super) fn will_publish(&self, other: &Prefix, len: usize) -> bool {
+    pub(super) fn will_publish(&self, other: &CacheablePrompt, len: usize) -> bool {
         self.0.lease.num_cached_tokens.get() < len
             && self.0.job.prefix().is_some_and(|own| {
                 own.key == other.key
@@ -139,7 +146,7 @@ impl Context {
             })
     }
 
-    pub(super) fn job(&self) -> &Rc<Job> {
+    pub(super) fn job(&self) -> &Rc<ScheduledRequest> {
         &self.0.job
     }
 
@@ -173,7 +180,7 @@ impl Context {
     }
 
     /// A KV page, once there is one.
-    pub(crate) async fn page(&self) -> Page {
+    pub(crate) async fn allocate_page(&self) -> KvPage {
         poll_fn(|_| {
             let page = self.0.lease.page();
             self.0.starved.set(page.is_none());
@@ -183,29 +190,29 @@ impl Context {
     }
 
     /// What the prefix cache has of the prompt, token by token. Their pages must be
-    /// [shared](Self::share) before the promise is released.
-    pub(crate) fn take_reused(&self) -> Vec<Entries> {
+    /// [shared](Self::share_page) before the promise is released.
+    pub(crate) fn take_reused(&self) -> Vec<TokenSlots> {
         self.0.lease.reused.take()
     }
 
-    /// For a request with a [`Prefix::score_key`], the scores that the reused tokens' rows gave.
+    /// For a request with a [`CacheablePrompt::score_key`], the scores that the reused tokens' rows gave.
     pub(crate) fn take_reused_scores(&self) -> Vec<Score> {
         self.0.lease.reused_scores.take()
     }
 
-    pub(crate) fn share(&self, page: u32) -> Page {
+    pub(crate) fn share_page(&self, page: u32) -> KvPage {
         self.0.lease.pool.hold(page)
     }
 
     /// Offers the request's first tokens to the prefix cache: those of its prompt, and then those
     /// that it has settled. Each token's entries must be what a prompt would write, must be in pages
     /// that the request holds, and must never change again. Only the new blocks cost anything.
-    pub(crate) fn publish(&self, entries: &[Entries]) {
+    pub(crate) fn publish(&self, entries: &[TokenSlots]) {
         self.publish_scored(entries, &[]);
     }
 
     /// Likewise, with the prompt's scores so far, which begin at its second token.
-    pub(crate) fn publish_scored(&self, entries: &[Entries], scores: &[Score]) {
+    pub(crate) fn publish_scored(&self, entries: &[TokenSlots], scores: &[Score]) {
         let Some(prefix) = self.0.job.prefix() else { return };
         let (prompt, settled) = (prefix.tokens, self.0.job.settled.borrow());
         let token_at = |position: usize| match prompt.get(position) {
@@ -217,7 +224,7 @@ impl Context {
     }
 
     /// Requests that are running, this one included.
-    pub(crate) fn crowd(&self) -> usize {
+    pub(crate) fn num_running(&self) -> usize {
         self.0.lease.pool.leases()
     }
 
@@ -226,21 +233,21 @@ impl Context {
     }
 
     /// Gives back what it was promised at admission and has not needed.
-    pub(crate) fn release_promise(&self) {
+    pub(crate) fn release_reservation(&self) {
         self.0.lease.release_promise();
     }
 
-    pub(crate) fn state(&self) -> State {
+    pub(crate) fn allocate_state(&self) -> DeviceState {
         self.0.lease.pool.state()
     }
 
     /// The tokens settled so far, before a preemption too, each with the depth of its readout.
-    pub(crate) fn settled(&self) -> Vec<(u32, u32)> {
+    pub(crate) fn committed_tokens(&self) -> Vec<(u32, u32)> {
         self.0.job.settled.borrow().clone()
     }
 
     /// Sends a token to the caller, unless it was sent before a preemption.
-    pub(crate) fn settle(&self, index: usize, token: Token) {
+    pub(crate) fn commit_token(&self, index: usize, token: Token) {
         let mut settled = self.0.job.settled.borrow_mut();
         if index == settled.len() {
             settled.push((token.score.id, token.loops));
@@ -249,14 +256,14 @@ impl Context {
     }
 
     /// Likewise for the thoughts that come before that token, if there are any.
-    pub(crate) fn think(&self, index: usize, thoughts: Vec<Thought>) {
+    pub(crate) fn send_thoughts(&self, index: usize, thoughts: Vec<Thought>) {
         if index == self.0.job.settled.borrow().len() && !thoughts.is_empty() {
             let _ = self.0.job.events.send(Event::Thoughts(thoughts));
         }
     }
 
     /// Likewise for a step.
-    pub(crate) fn report(&self, step: Step) {
+    pub(crate) fn send_step(&self, step: Step) {
         if step.index == self.0.job.steps.get() {
             self.0.job.steps.set(step.index + 1);
             let _ = self.0.job.events.send(Event::Step(step));
@@ -268,12 +275,12 @@ impl Context {
         let _ = self.0.job.events.send(event);
     }
 
-    pub(crate) fn is_scored(&self) -> bool {
+    pub(crate) fn has_sent_prompt_scores(&self) -> bool {
         self.0.job.scored.get()
     }
 
     /// Sends the prompt's scores to the caller, once.
-    pub(crate) fn score(&self, scores: Vec<Score>) {
+    pub(crate) fn send_prompt_scores(&self, scores: Vec<Score>) {
         self.0.job.send_once(&self.0.job.scored, Event::Prompt(scores));
     }
 }

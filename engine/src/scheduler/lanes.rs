@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::Scheduler;
-use super::context::Job;
+use super::context::ScheduledRequest;
 
 /// What the running requests take.
 #[derive(Default)]
@@ -38,7 +38,7 @@ impl Lanes {
     }
 
     /// Whether there is room for the next job in the queue.
-    pub(super) fn admits(&mut self, job: &Job, scheduler: &Scheduler) -> bool {
+    pub(super) fn admits(&mut self, job: &ScheduledRequest, scheduler: &Scheduler) -> bool {
         // Beyond two batches' worth of rows, more would only wait, and hold memory.
         if self.rows.get(&job.lane).is_some_and(|&rows| rows >= 2 * scheduler.budget) {
             return false;

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::block_pool::{BlockPool, FreeList};
-use super::prefix::{BlockId, BlockKey, BlockScores, Entries, Prefix};
+use super::prefix::{BlockId, BlockKey, BlockScores, CacheablePrompt, TokenSlots};
 use crate::Score;
 
 pub(super) struct Pool {
@@ -49,7 +49,7 @@ impl Pool {
     }
 
     /// How many of the prompt's tokens are in cached blocks that serve its request.
-    pub(super) fn cached(&self, prefix: &Prefix) -> usize {
+    pub(super) fn cached(&self, prefix: &CacheablePrompt) -> usize {
         self.pages.borrow().cache().matching_blocks(prefix).len() * prefix.block_len()
     }
 
@@ -63,8 +63,8 @@ impl Pool {
         self: &Rc<Self>,
         pages: usize,
         spare: usize,
-        prefix: Option<&Prefix>,
-    ) -> Option<Lease> {
+        prefix: Option<&CacheablePrompt>,
+    ) -> Option<Reservation> {
         let block_pool = self.pages.borrow();
         let hit = prefix.map(|prefix| block_pool.cache().look_up(prefix)).unwrap_or_default();
         let shared = block_pool.cache().pages(&hit.blocks);
@@ -79,7 +79,7 @@ impl Pool {
 
         self.promised.update(|total| total + promised);
         self.leases.update(|leases| leases + 1);
-        Some(Lease {
+        Some(Reservation {
             pool: Rc::clone(self),
             promised: Cell::new(promised),
             num_cached_tokens: Cell::new(reused.len()),
@@ -95,32 +95,32 @@ impl Pool {
     }
 
     /// One more reference to a page.
-    pub(super) fn hold(self: &Rc<Self>, number: u32) -> Page {
+    pub(super) fn hold(self: &Rc<Self>, number: u32) -> KvPage {
         self.pages.borrow_mut().hold(number);
-        Page { number, pool: Rc::clone(self) }
+        KvPage { number, pool: Rc::clone(self) }
     }
 
-    pub(super) fn state(self: &Rc<Self>) -> State {
-        State { number: self.states.borrow_mut().take(), pool: Rc::clone(self) }
+    pub(super) fn state(self: &Rc<Self>) -> DeviceState {
+        DeviceState { id: self.states.borrow_mut().take(), pool: Rc::clone(self) }
     }
 }
 
 /// One request's account with the pool.
-pub(super) struct Lease {
+pub(super) struct Reservation {
     pub(super) pool: Rc<Pool>,
     promised: Cell<usize>,
     /// The request's first blocks, which it has found in the prefix cache or added to it.
     cached_blocks: RefCell<Vec<BlockId>>,
     pub(super) num_cached_tokens: Cell<usize>,
     /// What the prefix cache had of its prompt, until the decoder takes it.
-    pub(super) reused: Cell<Vec<Entries>>,
+    pub(super) reused: Cell<Vec<TokenSlots>>,
     pub(super) reused_scores: Cell<Vec<Score>>,
     /// Keeps the reused pages until the decoder holds them itself.
-    pinned: RefCell<Vec<Page>>,
+    pinned: RefCell<Vec<KvPage>>,
 }
 
-impl Lease {
-    pub(super) fn page(&self) -> Option<Page> {
+impl Reservation {
+    pub(super) fn page(&self) -> Option<KvPage> {
         if self.promised.get() > 0 {
             self.promised.update(|pages| pages - 1);
             self.pool.promised.update(|pages| pages - 1);
@@ -135,9 +135,9 @@ impl Lease {
     /// gives the token of each entry, and `scores` are those of the tokens from the second on.
     pub(super) fn publish(
         &self,
-        prefix: &Prefix,
+        prefix: &CacheablePrompt,
         token_at: impl Fn(usize) -> u32,
-        entries: &[Entries],
+        entries: &[TokenSlots],
         scores: &[Score],
     ) {
         if !self.pool.caches_prefixes() {
@@ -164,7 +164,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for Reservation {
     /// The scheduler drops a request's decoder first, so all of its blocks are evictable by now.
     fn drop(&mut self) {
         self.release_promise();
@@ -174,25 +174,25 @@ impl Drop for Lease {
 }
 
 /// A reference to a page of the KV pool.
-pub(crate) struct Page {
+pub(crate) struct KvPage {
     pub(crate) number: u32,
     pool: Rc<Pool>,
 }
 
-impl Drop for Page {
+impl Drop for KvPage {
     fn drop(&mut self) {
         self.pool.pages.borrow_mut().release(self.number);
     }
 }
 
 /// Room on the device for the vectors of one token in flight.
-pub(crate) struct State {
-    pub(crate) number: u32,
+pub(crate) struct DeviceState {
+    pub(crate) id: u32,
     pool: Rc<Pool>,
 }
 
-impl Drop for State {
+impl Drop for DeviceState {
     fn drop(&mut self) {
-        self.pool.states.borrow_mut().give_back(self.number);
+        self.pool.states.borrow_mut().give_back(self.id);
     }
 }

@@ -27,11 +27,11 @@ use std::time::Instant;
 use gyre_kernels::DeviceError;
 use gyre_models::op::Executor;
 
-pub(crate) use self::context::{Context, Job};
+pub(crate) use self::context::{DecoderContext, ScheduledRequest};
 use self::lanes::Lanes;
 use self::memory::Pool;
-pub(crate) use self::memory::{Page, State};
-pub(crate) use self::prefix::{Entries, Prefix};
+pub(crate) use self::memory::{DeviceState, KvPage};
+pub(crate) use self::prefix::{CacheablePrompt, TokenSlots};
 use self::queue::Queue;
 use crate::{Batching, Capacity, Finish, Observer, Options, Stats};
 
@@ -44,10 +44,10 @@ pub(crate) type Outcome = Result<Finish, String>;
 /// A way of turning one request into passes.
 pub(crate) trait Decoder: Send + Sync {
     /// KV pages that are enough for the prompt and this many settled tokens.
-    fn pages(&self, settled: usize) -> usize;
+    fn pages_needed(&self, settled: usize) -> usize;
 
     /// The most passes of one row through the core that the request may take.
-    fn cost(&self) -> u64;
+    fn max_core_passes(&self) -> u64;
 
     /// It waits for admission only behind requests of its own lane. The higher, the costlier.
     fn lane(&self) -> u32 {
@@ -55,13 +55,13 @@ pub(crate) trait Decoder: Send + Sync {
     }
 
     /// Its prompt, if other requests may share that prompt's cache entries.
-    fn prefix(&self) -> Option<Prefix<'_>> {
+    fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
         None
     }
 
     /// The request's state machine, which awaits nothing but its `Context`. To preempt it is to
     /// drop it; the next one must settle the same tokens, and may skip ahead by those it finds.
-    fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>>;
+    fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>>;
 }
 
 pub(crate) struct Scheduler {
@@ -69,7 +69,7 @@ pub(crate) struct Scheduler {
     pool: Rc<Pool>,
     queue: Queue,
     /// Both in the order of admission.
-    waiting: VecDeque<Rc<Job>>,
+    waiting: VecDeque<Rc<ScheduledRequest>>,
     running: Vec<Task>,
     admitted: u64,
     max_num_seqs: usize,
@@ -83,7 +83,7 @@ pub(crate) struct Scheduler {
 struct Task {
     /// Rises with each admission.
     id: u64,
-    context: Context,
+    context: DecoderContext,
     future: Pin<Box<dyn Future<Output = Outcome>>>,
 }
 
@@ -105,8 +105,8 @@ impl Scheduler {
     }
 
     /// Queues a job behind those that are as urgent, and those that have let enough others pass.
-    pub(crate) fn enqueue(&mut self, job: Job) {
-        let yields = |other: &&Rc<Job>| {
+    pub(crate) fn enqueue(&mut self, job: ScheduledRequest) {
+        let yields = |other: &&Rc<ScheduledRequest>| {
             other.priority > job.priority && other.overtaken.get() < MAX_OVERTAKEN
         };
         let passed = self
@@ -201,7 +201,7 @@ impl Scheduler {
             else {
                 return;
             };
-            let context = Context::new(Rc::clone(job), lease, self.observer.clone());
+            let context = DecoderContext::new(Rc::clone(job), lease, self.observer.clone());
             let future = job.start(context.clone());
             self.waiting.remove(next);
             self.admitted += 1;
@@ -213,7 +213,7 @@ impl Scheduler {
 
     /// Whether a running request is computing the next block of this prompt. It pays to wait for
     /// that, which is how the samples of one prompt come to share it.
-    fn is_coming(&self, prefix: &Prefix) -> bool {
+    fn is_coming(&self, prefix: &CacheablePrompt) -> bool {
         let end = self.pool.cached(prefix) + prefix.block_len();
         self.pool.caches_prefixes()
             && end <= prefix.reusable
@@ -269,7 +269,7 @@ impl Scheduler {
     }
 
     /// Drops a decoder, and with it its pages and states.
-    fn remove(&mut self, index: usize) -> Rc<Job> {
+    fn remove(&mut self, index: usize) -> Rc<ScheduledRequest> {
         let Task { id, context, future } = self.running.remove(index);
         self.queue.forget(id);
         drop(future);

@@ -17,11 +17,11 @@ use hashlink::LinkedHashSet;
 use crate::Score;
 
 /// One token's slots, in an order that is its decoder's own.
-pub(crate) type Entries = Vec<KvSlot>;
+pub(crate) type TokenSlots = Vec<KvSlot>;
 
 /// A prompt whose cache entries depend on nothing but its tokens and `key`.
 #[derive(Clone, Copy)]
-pub(crate) struct Prefix<'a> {
+pub(crate) struct CacheablePrompt<'a> {
     pub(crate) key: &'a Arc<str>,
     pub(crate) tokens: &'a [u32],
     /// The most tokens that the request may skip.
@@ -34,7 +34,7 @@ pub(crate) struct Prefix<'a> {
     pub(crate) score_key: Option<&'a Arc<str>>,
 }
 
-impl Prefix<'_> {
+impl CacheablePrompt<'_> {
     /// Tokens in one cached block: a page's worth, rounded up to whole strides.
     pub(super) fn block_len(&self) -> usize {
         KvLayout::PAGE_SLOTS.next_multiple_of(self.stride)
@@ -52,7 +52,7 @@ pub(super) struct BlockId(u64);
 
 #[derive(PartialEq, Eq, Hash)]
 pub(super) enum Parent {
-    /// The block begins a prompt with this [`Prefix::key`].
+    /// The block begins a prompt with this [`CacheablePrompt::key`].
     Root(Arc<str>),
     Block(BlockId),
 }
@@ -72,7 +72,7 @@ pub(super) struct BlockScores {
 
 struct Block {
     key: Rc<BlockKey>,
-    entries: Vec<Entries>,
+    entries: Vec<TokenSlots>,
     /// The distinct pages of `entries`, and how many of them are idle.
     pages: Vec<u32>,
     num_idle_pages: usize,
@@ -101,7 +101,7 @@ pub(super) struct PrefixCache {
 
 impl PrefixCache {
     /// The prompt's longest run of cached blocks, with their scores if it needs those.
-    pub(super) fn matching_blocks(&self, prefix: &Prefix) -> Vec<BlockId> {
+    pub(super) fn matching_blocks(&self, prefix: &CacheablePrompt) -> Vec<BlockId> {
         let mut path = Vec::new();
         for tokens in prefix.tokens.chunks_exact(prefix.block_len()) {
             let key = BlockKey { parent: prefix.parent(&path), tokens: tokens.to_vec() };
@@ -115,7 +115,7 @@ impl PrefixCache {
         path
     }
 
-    pub(super) fn look_up(&self, prefix: &Prefix) -> CacheHit {
+    pub(super) fn look_up(&self, prefix: &CacheablePrompt) -> CacheHit {
         let matching = self.matching_blocks(prefix);
         let mut count = matching.len().min(prefix.reusable / prefix.block_len());
         let mut scores = Vec::new();
@@ -131,7 +131,7 @@ impl PrefixCache {
     }
 
     /// The slots of these blocks, token by token.
-    pub(super) fn entries(&self, blocks: &[BlockId]) -> Vec<Entries> {
+    pub(super) fn entries(&self, blocks: &[BlockId]) -> Vec<TokenSlots> {
         blocks.iter().flat_map(|id| &self.blocks[id].entries).cloned().collect()
     }
 
@@ -152,7 +152,7 @@ impl PrefixCache {
     pub(super) fn insert(
         &mut self,
         key: BlockKey,
-        entries: &[Entries],
+        entries: &[TokenSlots],
         scores: Option<BlockScores>,
     ) -> (BlockId, Vec<u32>) {
         let id = self.ids.get(&key).copied().unwrap_or_else(|| self.create(key));
@@ -219,7 +219,7 @@ impl PrefixCache {
 
     /// Points a block at entries whose pages are all held. Returns the pages that no block refers to
     /// any longer.
-    fn replace_entries(&mut self, id: BlockId, entries: &[Entries]) -> Vec<u32> {
+    fn replace_entries(&mut self, id: BlockId, entries: &[TokenSlots]) -> Vec<u32> {
         let pages = distinct(entries.iter().flatten().map(|slot| slot.page()));
         for &page in &pages {
             self.blocks_of_page.entry(page).or_default().push(id);

@@ -125,7 +125,7 @@ fn a_canvas_refuses_any_other_order() {
     ] {
         let mut request = constrained(json!({}), json!({key: value}));
         request.sampling.temperature = 1.0;
-        let Err(Refusal::Invalid { field: named, .. }) = rig.desk.prepare(request) else {
+        let Err(Refusal::Invalid { field: named, .. }) = rig.validator.prepare(request) else {
             panic!()
         };
         assert_eq!(named, field);

@@ -103,11 +103,15 @@ pub(super) fn scenarios(
             requests.push((Request { prompt, ..last.clone() }, 199, None));
             // A pool that only just holds the largest request.
             let pages = |request: &Request| {
-                alone.desk.prepare(request.clone()).unwrap().pages(request.max_tokens.unwrap())
+                alone
+                    .validator
+                    .prepare(request.clone())
+                    .unwrap()
+                    .pages_needed(request.max_tokens.unwrap())
             };
             let pages =
                 requests.iter().map(|(request, ..)| pages(request)).max().unwrap() + spare_pages;
-            settings.kv_cache_size = Some(pages as u64 * alone.desk.capacity.page_bytes);
+            settings.kv_cache_size = Some(pages as u64 * alone.validator.capacity.page_bytes);
             settings.observer = Some(preemptions.clone());
 
             let mut crowded = Rig::new(folder, &settings);

@@ -95,7 +95,7 @@ fn evictions_are_the_same_in_any_batch() {
 #[test]
 fn an_eviction_gives_pages_back_to_the_pool() {
     let folder = hybridcot();
-    let page_bytes = Rig::new(folder.path(), &options(Dtype::F32)).desk.capacity.page_bytes;
+    let page_bytes = Rig::new(folder.path(), &options(Dtype::F32)).validator.capacity.page_bytes;
     let small = Options { kv_cache_size: Some(6 * page_bytes), ..options(Dtype::F32) };
     let mut rig = Rig::new(folder.path(), &small);
     // Five blocks, each of 43 temporary tokens and 2 of maths, would take 16 pages with no evictions.
@@ -119,7 +119,9 @@ fn an_eviction_gives_pages_back_to_the_pool() {
 
     // Text that no block ends stays, so the reply ends when the pool is full.
     let scored = |len| Request { forced: vec![7; len], ..thinking(&[1; 16], len, json!({})) };
-    assert!(rig.desk.prepare(scored(65)).is_ok() && rig.desk.prepare(scored(66)).is_err());
+    assert!(
+        rig.validator.prepare(scored(65)).is_ok() && rig.validator.prepare(scored(66)).is_err()
+    );
     let mut endless = thinking(&[1; 16], 200, json!({}));
     endless.sampling.logit_bias = vec![(7, 100.0)];
     let answer = rig.run(endless);
@@ -151,11 +153,11 @@ fn thoughts_prompts_and_text_share_a_product() {
 
 #[test]
 fn thoughts_count_in_admission_and_can_be_cancelled() {
-    let page_bytes = Rig::new(&golden("mux"), &options(Dtype::F32)).desk.capacity.page_bytes;
+    let page_bytes = Rig::new(&golden("mux"), &options(Dtype::F32)).validator.capacity.page_bytes;
     let small = Options { kv_cache_size: Some(10 * page_bytes), ..options(Dtype::F32) };
     let mut rig = Rig::new(&golden("mux"), &small);
     let with = |steps: u32| thinking(&[1; 8], 1, json!({"steps": steps}));
-    assert!(matches!(rig.desk.prepare(with(151)), Err(Refusal::TooLong { .. })));
+    assert!(matches!(rig.validator.prepare(with(151)), Err(Refusal::TooLong { .. })));
 
     let (first, second) = (rig.submit(with(150)), rig.submit(with(0)));
     (0..40).for_each(|_| rig.step());

@@ -19,8 +19,8 @@ use gyre_models::op::{BatchKey, RowOutput};
 use serde_json::Value;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use crate::decoders::Desk;
-use crate::scheduler::{Job, Scheduler};
+use crate::decoders::RequestValidator;
+use crate::scheduler::{ScheduledRequest, Scheduler};
 use crate::*;
 
 #[derive(Default)]
@@ -61,7 +61,7 @@ fn request(prompt: &[u32], max_tokens: usize, depth: Value) -> Request {
 
 /// An engine without its thread.
 struct Rig {
-    desk: Desk,
+    validator: RequestValidator,
     scheduler: Scheduler,
 }
 
@@ -70,14 +70,18 @@ impl Rig {
         // As an operator's own, a description may lead to the goldens.
         let description = Some(folder.join("gyre.json")).filter(|path| path.exists());
         let checkpoint = Checkpoint::open(folder, description.as_deref()).unwrap();
-        let (desk, executor) = setup::load(checkpoint, options).unwrap();
-        Self { scheduler: Scheduler::new(executor, &desk.capacity, options), desk }
+        let (validator, executor) = setup::load(checkpoint, options).unwrap();
+        Self { scheduler: Scheduler::new(executor, &validator.capacity, options), validator }
     }
 
     fn submit(&mut self, request: Request) -> UnboundedReceiver<Event> {
         let (events, receiver) = unbounded_channel();
         let priority = request.priority;
-        self.scheduler.enqueue(Job::new(self.desk.prepare(request).unwrap(), priority, events));
+        self.scheduler.enqueue(ScheduledRequest::new(
+            self.validator.prepare(request).unwrap(),
+            priority,
+            events,
+        ));
         receiver
     }
 
@@ -97,7 +101,7 @@ impl Rig {
     }
 
     fn run(&mut self, request: Request) -> Answer {
-        let most = self.desk.prepare(request.clone()).unwrap().cost();
+        let most = self.validator.prepare(request.clone()).unwrap().max_core_passes();
         let events = self.submit(request);
         self.drain();
         let answer = Answer::of(events);

@@ -227,14 +227,14 @@ fn endings_that_arrive_together_score_their_context_once() {
 #[test]
 fn by_default_finished_sequences_may_fill_the_pool() {
     let defaults = Options { kv_cache_size: None, prefix_cache_size: None, ..options(Dtype::F32) };
-    let capacity = Rig::new(&golden("ouro"), &defaults).desk.capacity;
+    let capacity = Rig::new(&golden("ouro"), &defaults).validator.capacity;
     assert_eq!(capacity.prefix_cache_pages, Some(capacity.pages));
 }
 
 #[test]
 fn the_least_recently_used_prompt_goes_first() {
     // Room for two prompts of one block in four planes.
-    let page_bytes = Rig::new(&golden("ouro"), &options(Dtype::F32)).desk.capacity.page_bytes;
+    let page_bytes = Rig::new(&golden("ouro"), &options(Dtype::F32)).validator.capacity.page_bytes;
     let (mut rig, _) = watched("ouro", caching(8 * page_bytes));
     let hits = [0, 50, 0, 100, 0, 50]
         .map(|first| cached(&mut rig, request(&prompt(first, 17), 1, json!({}))));

@@ -8,7 +8,7 @@ use gyre_models::op::*;
 use serde_json::json;
 
 use super::*;
-use crate::scheduler::{Context, Decoder, Outcome};
+use crate::scheduler::{Decoder, DecoderContext, Outcome};
 
 const CORE: BatchKey = BatchKey::WHOLE_LOOP;
 
@@ -43,15 +43,15 @@ struct Script {
 }
 
 impl Decoder for Script {
-    fn pages(&self, _: usize) -> usize {
+    fn pages_needed(&self, _: usize) -> usize {
         0
     }
 
-    fn cost(&self) -> u64 {
+    fn max_core_passes(&self) -> u64 {
         self.rows as u64 * u64::from(self.depths.iter().sum::<u32>())
     }
 
-    fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move {
             for &depth in &self.depths {
                 assert!(depth > 0);
@@ -85,13 +85,13 @@ impl Bench {
             Options { batching, max_num_batched_tokens: Some(budget), ..options(Dtype::F32) };
         let (mut rig, batches) = (Rig::new(&golden("ouro"), &options), Batches::default());
         let counter = Counter { head_cost, batches: batches.clone() };
-        rig.scheduler = Scheduler::new(Box::new(counter), &rig.desk.capacity, &options);
+        rig.scheduler = Scheduler::new(Box::new(counter), &rig.validator.capacity, &options);
         Self { rig, batches, streams: Vec::new() }
     }
 
     fn add(&mut self, rows: usize, depths: &[u32], cohort: Option<u32>) {
         let (events, stream) = unbounded_channel();
-        self.rig.scheduler.enqueue(Job::new(
+        self.rig.scheduler.enqueue(ScheduledRequest::new(
             Arc::new(Script { rows, depths: depths.into(), cohort }),
             0,
             events,
@@ -181,7 +181,7 @@ fn a_panic_fails_its_request_alone() {
 
 /// An Ouro engine with this many KV pages.
 fn small_pool(pages: u64) -> Rig {
-    let page_bytes = Rig::new(&golden("ouro"), &options(Dtype::F32)).desk.capacity.page_bytes;
+    let page_bytes = Rig::new(&golden("ouro"), &options(Dtype::F32)).validator.capacity.page_bytes;
     Rig::new(
         &golden("ouro"),
         &Options { kv_cache_size: Some(pages * page_bytes), ..options(Dtype::F32) },
@@ -206,7 +206,7 @@ fn what_can_never_fit_is_refused_and_an_open_end_stops_at_the_pool() {
     let mut rig = small_pool(8);
     assert_eq!(rig.run(request(&[7; 10], 23, json!({}))).tokens.len(), 23);
     assert!(matches!(
-        rig.desk.prepare(request(&[7; 10], 24, json!({}))),
+        rig.validator.prepare(request(&[7; 10], 24, json!({}))),
         Err(Refusal::TooLong { .. })
     ));
     assert_eq!(
@@ -231,7 +231,7 @@ fn priority_orders_the_queue_and_starves_nobody() {
 #[test]
 fn a_replay_does_not_hold_up_requests_of_its_depth() {
     // The third is preempted, and replays token by token once the second has left.
-    let page_bytes = Rig::new(&golden("melt"), &options(Dtype::F32)).desk.capacity.page_bytes;
+    let page_bytes = Rig::new(&golden("melt"), &options(Dtype::F32)).validator.capacity.page_bytes;
     let mut rig = Rig::new(
         &golden("melt"),
         &Options { kv_cache_size: Some(24 * page_bytes), ..options(Dtype::F32) },

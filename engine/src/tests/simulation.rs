@@ -113,25 +113,26 @@ impl Observer for Tally {
 
 /// A request with these controls, whose lengths `pick` draws.
 fn job(
-    desk: &Desk,
+    validator: &RequestValidator,
     controls: &Value,
     pick: &mut impl FnMut(u64) -> u64,
-) -> (Job, UnboundedReceiver<Event>) {
+) -> (ScheduledRequest, UnboundedReceiver<Event>) {
     fn part<T: serde::de::DeserializeOwned>(controls: &Value, name: &str) -> T {
         serde_json::from_value(controls.get(name).cloned().unwrap_or(json!({}))).unwrap()
     }
     let decoder = if controls.get("solver").is_some() {
-        desk.prepare_solve(Solve { search: part(controls, "solver"), ..Solve::new(vec![1; 81]) })
+        validator
+            .prepare_solve(Solve { search: part(controls, "solver"), ..Solve::new(vec![1; 81]) })
     } else {
         let prompt = Vec::from_iter(0..1 + pick(40) as u32);
-        desk.prepare(Request {
+        validator.prepare(Request {
             diffusion: part(controls, "diffusion"),
             latent: part(controls, "latent"),
             ..request(&prompt, 1 + pick(40) as usize, part(controls, "depth"))
         })
     };
     let (events, receiver) = unbounded_channel();
-    (Job::new(decoder.unwrap(), pick(3) as i64, events), receiver)
+    (ScheduledRequest::new(decoder.unwrap(), pick(3) as i64, events), receiver)
 }
 
 fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
@@ -145,7 +146,7 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
     for seed in 0..SEEDS {
         let (stream, mut draws) = (RngKey::new(seed), 0..);
         let mut pick = |count: u64| (stream.uniform(draws.next().unwrap()) * count as f64) as u64;
-        let capacity = &mut rig.desk.capacity;
+        let capacity = &mut rig.validator.capacity;
         (capacity.pages, capacity.prefix_cache_pages) = (pages, (pick(2) > 0).then_some(pages / 2));
         capacity.max_num_seqs = 2 + pick(12) as usize;
         capacity.max_num_batched_tokens = 1 + pick(200) as usize;
@@ -156,7 +157,7 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
         let mut callers = Vec::new();
         for _ in 0..REQUESTS {
             let controls = &controls[pick(controls.len() as u64) as usize];
-            let (job, events) = job(&rig.desk, controls, &mut pick);
+            let (job, events) = job(&rig.validator, controls, &mut pick);
             rig.scheduler.enqueue(job);
             callers.push(events);
             (0..pick(20)).for_each(|_| rig.step());

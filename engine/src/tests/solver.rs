@@ -20,7 +20,11 @@ fn solve(seed: u64, search: Value) -> Solve {
 impl Rig {
     fn pose(&mut self, request: Solve) -> UnboundedReceiver<Event> {
         let (events, receiver) = unbounded_channel();
-        self.scheduler.enqueue(Job::new(self.desk.prepare_solve(request).unwrap(), 0, events));
+        self.scheduler.enqueue(ScheduledRequest::new(
+            self.validator.prepare_solve(request).unwrap(),
+            0,
+            events,
+        ));
         receiver
     }
 
@@ -141,7 +145,7 @@ fn large_searches_neither_starve_small_ones_nor_outgrow_the_pool() {
         let small = rig.pose(solve(0, json!({"segments": 1})));
         assert!(rig.await_solution(small).1 <= 40);
         let stats = rig.scheduler.stats();
-        assert!(stats.waiting > 0 && stats.pages_used <= rig.desk.capacity.pages / 2);
+        assert!(stats.waiting > 0 && stats.pages_used <= rig.validator.capacity.pages / 2);
     }
 }
 
@@ -169,6 +173,6 @@ fn nor_do_small_ones_starve_a_large_one() {
 fn particles_that_cannot_fit_are_refused() {
     let rig =
         Rig::new(&golden("trm"), &Options { kv_cache_size: Some(1 << 20), ..options(Dtype::F32) });
-    let refusal = rig.desk.prepare_solve(solve(0, json!({"particles": 16}))).err();
+    let refusal = rig.validator.prepare_solve(solve(0, json!({"particles": 16}))).err();
     assert!(matches!(refusal, Some(Refusal::Invalid { field: "particles", .. })));
 }

@@ -2,7 +2,7 @@
 //! trained on a few masks at a time.
 
 use super::{Files, heads, qkv_sizes};
-use crate::denoiser::{BannedTokens, Custom, Denoiser};
+use crate::denoiser::{BannedTokens, DenoiserConfig, DiffusionDefaults};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
 use crate::network::{Attention, Block, Mlp, Network, Norm, NormKind, Shape};
@@ -157,8 +157,10 @@ fn build(encoder: &Encoder, files: Files, manifest: &mut Manifest) -> Result<Net
     let vocabulary = Vocabulary::beside(config, None)?;
     let special = encoder.special.map(|(text, usual)| vocabulary.special(text).unwrap_or(usual));
     let [.., opening, closing] = special;
-    let mut denoiser =
-        Denoiser { banned: BannedTokens(Some(special)), ..Denoiser::new(Custom::Confident) };
+    let mut denoiser = DenoiserConfig {
+        banned: BannedTokens(Some(special)),
+        ..DenoiserConfig::new(DiffusionDefaults::Confident)
+    };
     denoiser.tokens.opening = Some(opening);
     denoiser.tokens.closing = Some(closing);
     let network = Network { positions, embedding_norm, transform, ..plain };

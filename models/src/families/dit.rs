@@ -10,7 +10,7 @@ use super::tokenizers::{BERT_UNCASED, GPT2};
 use super::{Files, heads};
 use crate::config::MAX_COUNT;
 use crate::defaults::FamilyDefaults;
-use crate::denoiser::{Custom, Denoiser, Visibility, tokenizer_mask};
+use crate::denoiser::{DenoiserConfig, DiffusionDefaults, Visibility, tokenizer_mask};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Slice, Style};
 use crate::network::{Attention, Block, FeedForward, Linear, Mlp, Network, Norm, NormKind, Shape};
@@ -21,16 +21,20 @@ use crate::vocabulary::Vocabulary;
 const FREQUENCIES: usize = 128;
 
 pub(super) fn build_mdlm(files: Files, manifest: &mut Manifest) -> Result<Network> {
-    build(files, manifest, Denoiser::new(Custom::Ancestral))
+    build(files, manifest, DenoiserConfig::new(DiffusionDefaults::Ancestral))
 }
 
 pub(super) fn build_bd3lm(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let size = files.config.size("block_size", None)?;
     let visibility = Visibility::Blocks { size, after_prompt: false };
-    build(files, manifest, Denoiser { visibility, ..Denoiser::new(Custom::FirstHitting) })
+    build(
+        files,
+        manifest,
+        DenoiserConfig { visibility, ..DenoiserConfig::new(DiffusionDefaults::FirstHitting) },
+    )
 }
 
-fn build(files: Files, manifest: &mut Manifest, mut denoiser: Denoiser) -> Result<Network> {
+fn build(files: Files, manifest: &mut Manifest, mut denoiser: DenoiserConfig) -> Result<Network> {
     let config = files.config;
     config.refuse(&[
         "time_conditioning",

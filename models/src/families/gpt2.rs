@@ -3,7 +3,7 @@
 
 use super::{Files, heads, qkv_sizes};
 use crate::config::Config;
-use crate::denoiser::{Custom, Denoiser};
+use crate::denoiser::{DenoiserConfig, DiffusionDefaults};
 use crate::error::Result;
 use crate::manifest::{Manifest, Section, Style};
 use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
@@ -28,7 +28,8 @@ pub(super) fn build_diffugpt(files: Files, manifest: &mut Manifest) -> Result<Ne
         listed + usize::from(table.is_some_and(|(_, e)| e.shape.first() == Some(&(listed + 1))));
     let mask = if vocab == VOCAB { 10541 } else { vocab as u32 - 1 };
     let network = network(files.config, manifest, vocab, "embed_tokens", "denoise_model")?;
-    let mut denoiser = Denoiser { shift: true, ..Denoiser::new(Custom::Ancestral) };
+    let mut denoiser =
+        DenoiserConfig { shift: true, ..DenoiserConfig::new(DiffusionDefaults::Ancestral) };
     denoiser.tokens.opening = Some(files.config.get("bos_token_id", VOCAB as u32 - 1)?);
     denoiser.install(files, manifest, network, Some(mask))
 }

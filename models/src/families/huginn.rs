@@ -4,7 +4,7 @@
 use gyre_kernels::{Activation, Dtype};
 
 use super::{Files, heads, qkv_sizes};
-use crate::Signal;
+use crate::TrainedExit;
 use crate::config::MAX_COUNT;
 use crate::defaults::FamilyDefaults;
 use crate::error::Result;
@@ -117,7 +117,7 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
         recurrence: Recurrence {
             injection: Some(Injection { state, input, sigma: 0.4f32.sqrt() }),
             extensible: true,
-            ..Recurrence::new(config.count("mean_recurrence", 32)?, Signal::Convergence)
+            ..Recurrence::new(config.count("mean_recurrence", 32)?, TrainedExit::Convergence)
         },
         exit_norm: Some(final_norm.clone()),
         coda,

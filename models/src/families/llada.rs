@@ -5,7 +5,7 @@ use gyre_kernels::{Activation, ElementType};
 
 use super::{Files, heads, qkv_sizes};
 use crate::defaults::FamilyDefaults;
-use crate::denoiser::{Custom, Denoiser};
+use crate::denoiser::{DenoiserConfig, DiffusionDefaults};
 use crate::error::Result;
 use crate::manifest::{Manifest, Section, Style};
 use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
@@ -87,5 +87,5 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
         head,
     );
     let network = Network { defaults: DEFAULTS, ..network };
-    Denoiser::new(Custom::Blockwise).install(files, manifest, network, None)
+    DenoiserConfig::new(DiffusionDefaults::Blockwise).install(files, manifest, network, None)
 }

@@ -5,7 +5,7 @@ use gyre_kernels::Activation;
 
 use super::tokenizers::GPT2;
 use super::{Files, heads, qkv_sizes};
-use crate::Signal;
+use crate::TrainedExit;
 use crate::config::{Config, MAX_COUNT};
 use crate::defaults::FamilyDefaults;
 use crate::error::Result;
@@ -120,7 +120,8 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
     });
     let core = core.collect();
     let head = manifest.head("model.lm_head", embedding, false);
-    let recurrence = Recurrence::new(loops, if loops > 1 { Signal::Entropy } else { Signal::None });
+    let recurrence =
+        Recurrence::new(loops, if loops > 1 { TrainedExit::Entropy } else { TrainedExit::None });
     let defaults = FamilyDefaults { tokenizer: GPT2.of_size(shape.vocab), ..FamilyDefaults::NONE };
     Ok(Network { recurrence, defaults, ..Network::plain(shape, embedding, core, norm, head) })
 }

@@ -4,7 +4,7 @@
 
 use super::llama::Llama;
 use super::{Files, ouro};
-use crate::Caching;
+use crate::TrainedKvSharing;
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe};
 use crate::network::{KvGate, Network};
@@ -41,6 +41,6 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
         block
     });
     let mut network = ouro::looped(files.config, manifest, network)?;
-    network.recurrence.caching = Caching::Gated { chunk };
+    network.recurrence.caching = TrainedKvSharing::Gated { chunk };
     Ok(network)
 }

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::manifest::{Manifest, Section};
 use crate::network::{Choice, Linear, Network, Recurrence, Router};
 use crate::tensors::Tensors;
-use crate::{Caching, Signal};
+use crate::{TrainedExit, TrainedKvSharing};
 
 const KEYS: [&str; 6] =
     ["router", "loops", "sharing", "router_alpha", "router_temperature", "kv_sharing"];
@@ -99,14 +99,14 @@ pub(super) fn build(
     manifest.section = Section::Coda;
     let coda = (0..outer).map(|_| llama.block(manifest, &format!("model.layers.{last}"))).collect();
 
-    let signal = if router.is_some() { Signal::Router } else { Signal::None };
+    let signal = if router.is_some() { TrainedExit::Router } else { TrainedExit::None };
     let caching = match (
         settings.flag("kv_sharing", saved.flag("enable", false)?)?,
         saved.flag("update_cache", false)?,
     ) {
-        (false, _) => Caching::PerLoop,
-        (true, false) => Caching::Recursive,
-        (true, true) => Caching::Hybrid,
+        (false, _) => TrainedKvSharing::PerLoop,
+        (true, false) => TrainedKvSharing::Recursive,
+        (true, true) => TrainedKvSharing::Hybrid,
     };
     let recurrence = Recurrence {
         extensible: router.is_none(),

@@ -2,7 +2,7 @@
 
 use super::Files;
 use super::llama::Llama;
-use crate::Signal;
+use crate::TrainedExit;
 use crate::config::MAX_COUNT;
 use crate::error::Result;
 use crate::manifest::Manifest;
@@ -27,7 +27,7 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
     llama.head_norms =
         config.flag("qk_layernorm", false)?.then_some(["q_layernorm", "k_layernorm"]);
     let mut network = llama.network(manifest, |manifest, prefix| llama.block(manifest, prefix));
-    network.recurrence = Recurrence::new(loops, Signal::None);
+    network.recurrence = Recurrence::new(loops, TrainedExit::None);
     if loops > 1 && !config.flag("skip_loop_final_norm", false)? {
         network.recurrence.norm = network.final_norm.take();
     }

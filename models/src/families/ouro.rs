@@ -3,7 +3,7 @@
 
 use super::Files;
 use super::llama::Llama;
-use crate::Signal;
+use crate::TrainedExit;
 use crate::config::Config;
 use crate::error::Result;
 use crate::manifest::{Manifest, Section};
@@ -40,7 +40,7 @@ pub(super) fn looped(
         gate: Some(manifest.decision("model", ("early_exit_gate", 1), network.shape.width, true)),
         gate_threshold: (threshold < 1.0).then_some(threshold.max(0.0)),
         extensible: true,
-        ..Recurrence::new(loops, Signal::Gate)
+        ..Recurrence::new(loops, TrainedExit::Gate)
     };
     Ok(network)
 }

@@ -3,7 +3,7 @@
 use super::Files;
 use super::qwen::{qwen2, qwen3};
 use crate::defaults::FamilyDefaults;
-use crate::denoiser::{Custom, Denoiser, Visibility};
+use crate::denoiser::{DenoiserConfig, DiffusionDefaults, Visibility};
 use crate::error::Result;
 use crate::manifest::Manifest;
 use crate::name::model_names;
@@ -26,7 +26,8 @@ pub(super) fn build_dream(files: Files, manifest: &mut Manifest) -> Result<Netwo
         files.config.refuse(&["block_size"])?;
     }
     let network = qwen2(files.config, manifest)?;
-    let mut denoiser = Denoiser { shift: true, ..Denoiser::new(Custom::Dream) };
+    let mut denoiser =
+        DenoiserConfig { shift: true, ..DenoiserConfig::new(DiffusionDefaults::Dream) };
     denoiser.tokens.trained_context = Some(DREAM_TRAINED_CONTEXT);
     denoiser.install(files, manifest, network, None)
 }
@@ -36,7 +37,7 @@ pub(super) fn build_sdar(files: Files, manifest: &mut Manifest) -> Result<Networ
     let visibility = Visibility::Blocks { size: 4, after_prompt: false };
     // The published tokenizers spell this token in two ways, and not all give it its role.
     let mask = Some(151669).filter(|&mask| (mask as usize) < network.shape.vocab);
-    Denoiser { visibility, ..Denoiser::new(Custom::Threshold) }
+    DenoiserConfig { visibility, ..DenoiserConfig::new(DiffusionDefaults::Threshold) }
         .install(files, manifest, network, mask)
 }
 
@@ -51,8 +52,11 @@ pub(super) fn build_a2d_qwen3(mut files: Files, manifest: &mut Manifest) -> Resu
 }
 
 /// The two kinds of A2D checkpoint have the same config, and differ only in name.
-fn a2d(Files { config, diffusion, notes, .. }: &mut Files) -> Result<Denoiser> {
-    let denoiser = |visibility| Denoiser { visibility, ..Denoiser::new(Custom::Blockwise) };
+fn a2d(Files { config, diffusion, notes, .. }: &mut Files) -> Result<DenoiserConfig> {
+    let denoiser = |visibility| DenoiserConfig {
+        visibility,
+        ..DenoiserConfig::new(DiffusionDefaults::Blockwise)
+    };
     if diffusion.has("visibility") {
         // `install` applies the operator's choice, and takes from here only the blocks' layout.
         return Ok(denoiser(A2D_BLOCKS));

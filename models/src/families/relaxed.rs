@@ -4,7 +4,7 @@
 //! No checkpoint is public, so the format is ours; `docs/formats.md` describes it.
 
 use super::{Build, Files, gpt2, llama, qwen};
-use crate::Signal;
+use crate::TrainedExit;
 use crate::config::MAX_COUNT;
 use crate::error::Result;
 use crate::manifest::{Manifest, Relaxation};
@@ -47,7 +47,10 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     manifest.relaxation = Some(Relaxation { loops, rank, scale, vectors });
     let network = options.choice("base_model_type", "", &BASES)?(files, manifest)?;
     Ok(Network {
-        recurrence: Recurrence { extensible: rank == 0, ..Recurrence::new(loops, Signal::Margin) },
+        recurrence: Recurrence {
+            extensible: rank == 0,
+            ..Recurrence::new(loops, TrainedExit::Margin)
+        },
         ..network
     })
 }

@@ -6,7 +6,7 @@ use gyre_kernels::Activation;
 use super::tokenizers::TINYLLAMA;
 use super::{Files, heads};
 use crate::defaults::FamilyDefaults;
-use crate::denoiser::{Custom, Denoiser};
+use crate::denoiser::{DenoiserConfig, DiffusionDefaults};
 use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Style};
 use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
@@ -74,5 +74,10 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
         Network::plain(shape, embedding, core, norm(manifest, "transformer.ln_f".into()), head);
     let defaults = FamilyDefaults { tokenizer: TINYLLAMA.of_size(words), ..FamilyDefaults::NONE };
     let network = Network { defaults, ..network };
-    Denoiser::new(Custom::Confident).install(files, manifest, network, Some(words as u32))
+    DenoiserConfig::new(DiffusionDefaults::Confident).install(
+        files,
+        manifest,
+        network,
+        Some(words as u32),
+    )
 }

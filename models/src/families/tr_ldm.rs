@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::manifest::{Manifest, Section};
 use crate::network::{Block, FeedForward, Network, NormKind, Shape};
 use crate::puzzle::Puzzle;
-use crate::recursion::{Canvas, Layer, Recursion, Solver};
+use crate::recursion::{Layer, Recursion, SolverCanvas, SolverConfig};
 
 /// The logit of a probability of 0.9.
 const HALT_THRESHOLD: f32 = 2.197_224_6;
@@ -55,14 +55,14 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     });
 
     let reset_every = config.within("reset_z_every", Some(0), 0, MAX_COUNT)? as u32;
-    let solver = Solver {
+    let solver = SolverConfig {
         info: describe(config, manifest, &shape, [&low, &[]])?,
         init_std: [0.0; 2],
         noise: 0.0,
         damping: 0.0,
         halt_threshold: halt.is_some().then_some(HALT_THRESHOLD),
-        settles: false,
-        canvas: Some(Canvas { mask: vocab as u32 - 1, reset_every }),
+        trained_to_converge: false,
+        canvas: Some(SolverCanvas { mask: vocab as u32 - 1, reset_every }),
     };
     let recursion =
         Recursion { solver, low, high: Vec::new(), norm, starts: None, halt, dtype: None };

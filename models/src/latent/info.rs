@@ -64,17 +64,17 @@ pub struct LatentInfo {
 
 /// The rest of what a decoder needs to know of a latent model.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Thinker {
+pub struct LatentConfig {
     /// The token that thoughts follow.
-    pub start: Option<u32>,
+    pub start_token: Option<u32>,
     /// The token that follows them.
-    pub end: Option<u32>,
+    pub end_token: Option<u32>,
     /// The token whose draw ends them.
-    pub stop: Option<u32>,
+    pub stop_token: Option<u32>,
     /// The temperature of that draw.
     pub stop_temperature: f32,
     /// The token that holds a thought's place before the first iteration.
-    pub placeholder: Option<u32>,
+    pub placeholder_token: Option<u32>,
     /// The usual factor on a Gaussian head's deviation.
     pub noise: f32,
     /// Prompts usually take their thoughts from Jacobi iterations.
@@ -82,12 +82,12 @@ pub struct Thinker {
     /// Jacobi iterations, where there are any.
     pub iterations: u32,
     /// The tokens that open and close text which outlives its block.
-    pub math: Option<[u32; 2]>,
+    pub math_tags: Option<[u32; 2]>,
     /// The tags themselves outlive their block too.
     pub keeps_tags: bool,
 }
 
-impl Thinker {
+impl LatentConfig {
     /// The most Jacobi iterations.
     pub const MAX_ITERATIONS: u32 = 1024;
     /// The largest factor on a deviation.

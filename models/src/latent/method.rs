@@ -1,6 +1,6 @@
 //! From the keys of `latent` in `gyre.json` to a method and its settings.
 
-use super::{LatentInfo, LatentMethod, Thinker};
+use super::{LatentConfig, LatentInfo, LatentMethod};
 use crate::config::Config;
 use crate::error::Result;
 
@@ -37,7 +37,7 @@ pub(super) fn read(
     method: LatentMethod,
     latent: &Config,
     config: &Config,
-) -> Result<(LatentInfo, Thinker)> {
+) -> Result<(LatentInfo, LatentConfig)> {
     use LatentMethod::*;
     latent.allow_only(&keys(method))?;
     let number = |file: &Config, key, default, most| {
@@ -79,33 +79,38 @@ pub(super) fn read(
         _ => Some(0),
     };
     let noise = latent.get("noise", f32::from(method.is_sampled()))?;
-    if !(0.0..=Thinker::MAX_NOISE).contains(&noise) {
-        let problem = format_args!("is {noise}, but must be from 0 to {}", Thinker::MAX_NOISE);
+    if !(0.0..=LatentConfig::MAX_NOISE).contains(&noise) {
+        let problem = format_args!("is {noise}, but must be from 0 to {}", LatentConfig::MAX_NOISE);
         return Err(latent.error("noise", problem));
     }
-    let thinker = Thinker {
-        start: token("start_token_id", !matches!(method, PonderLm2 | Ltf))?,
-        end: if latent.flag("feed_end_token", true)? { end } else { None },
-        stop: end.filter(|_| method.is_sampled()),
+    let thinker = LatentConfig {
+        start_token: token("start_token_id", !matches!(method, PonderLm2 | Ltf))?,
+        end_token: if latent.flag("feed_end_token", true)? { end } else { None },
+        stop_token: end.filter(|_| method.is_sampled()),
         stop_temperature: latent.positive("stop_temperature", 1.0)? as f32,
-        placeholder: token("latent_token_id", method == Pccot)?,
+        placeholder_token: token("latent_token_id", method == Pccot)?,
         noise,
         jacobi: method == PonderLm2
             && latent.choice("prefill", "jacobi", &[("jacobi", true), ("exact", false)])?,
-        iterations: number(latent, "iterations", iterations, Thinker::MAX_ITERATIONS as usize)?,
-        math: latent.optional("math_token_ids")?,
+        iterations: number(
+            latent,
+            "iterations",
+            iterations,
+            LatentConfig::MAX_ITERATIONS as usize,
+        )?,
+        math_tags: latent.optional("math_token_ids")?,
         keeps_tags: latent.flag("keep_tags", false)?,
     };
     Ok((info, thinker))
 }
 
 /// Each marker, after the key that names it.
-pub(super) fn markers(thinker: &Thinker) -> impl Iterator<Item = (&'static str, u32)> {
+pub(super) fn markers(thinker: &LatentConfig) -> impl Iterator<Item = (&'static str, u32)> {
     let markers = [
-        ("start_token_id", thinker.start),
-        ("end_token_id", thinker.end.or(thinker.stop)),
-        ("latent_token_id", thinker.placeholder),
-        ("math_token_ids", thinker.math.map(|[open, close]| open.max(close))),
+        ("start_token_id", thinker.start_token),
+        ("end_token_id", thinker.end_token.or(thinker.stop_token)),
+        ("latent_token_id", thinker.placeholder_token),
+        ("math_token_ids", thinker.math_tags.map(|[open, close]| open.max(close))),
     ];
     markers.into_iter().filter_map(|(key, token)| Some((key, token?)))
 }

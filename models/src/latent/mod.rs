@@ -11,7 +11,7 @@ mod tuning;
 pub use self::description::Description;
 use self::feedback::Head;
 pub(crate) use self::feedback::{Feedback, Projection};
-pub use self::info::{LatentInfo, LatentMethod, Thinker};
+pub use self::info::{LatentConfig, LatentInfo, LatentMethod};
 pub use self::presets::Preset;
 pub(crate) use self::tuning::Patch;
 use crate::config::Config;
@@ -23,7 +23,7 @@ use crate::tensors::Tensors;
 /// What a latent model has besides its backbone.
 pub(crate) struct Latent {
     pub(crate) info: LatentInfo,
-    pub(crate) thinker: Thinker,
+    pub(crate) thinker: LatentConfig,
     pub(crate) feedback: Feedback,
 }
 
@@ -31,7 +31,7 @@ pub(crate) struct Latent {
 pub(crate) struct Draft<'a> {
     description: &'a Description,
     info: LatentInfo,
-    thinker: Thinker,
+    thinker: LatentConfig,
 }
 
 impl<'a> Draft<'a> {

@@ -68,8 +68,9 @@ async fn children(
         gaps.iter().for_each(|&gap| probe.show(gap, None));
         refresh(walk);
         let again = walk.runner.predict(&probe, block, &gaps, &[]).await;
-        let queries =
-            gaps.iter().map(|&gap| task.sampler.given(canvas.tokens[canvas.positions[gap]]));
+        let queries = gaps
+            .iter()
+            .map(|&gap| task.sampler.score_request(canvas.tokens[canvas.positions[gap]]));
         let scores = walk.scores(&again, queries.collect()).await?;
         let merit = walk.merit + scores.iter().map(|score| f64::from(score.logprob)).sum::<f64>();
         children.push(Child { parent, canvas, merit });

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use gyre_models::Denoiser;
+use gyre_models::DenoiserConfig;
 
 use super::shape::Shape;
 use crate::Score;
@@ -38,7 +38,7 @@ impl Canvas {
         prompt: &[u32],
         known: &[(usize, Vec<u32>)],
         gaps: usize,
-        model: &Denoiser,
+        model: &DenoiserConfig,
     ) -> Self {
         let known_len = known.iter().map(|(_, tokens)| tokens.len()).sum();
         let mut canvas = Self {
@@ -61,7 +61,12 @@ impl Canvas {
     }
 
     /// The canvas on which a reply continues. Its prompt is everything so far.
-    pub(super) fn further(prompt: &[u32], reply: &[u32], gaps: usize, model: &Denoiser) -> Self {
+    pub(super) fn further(
+        prompt: &[u32],
+        reply: &[u32],
+        gaps: usize,
+        model: &DenoiserConfig,
+    ) -> Self {
         Self { earlier: reply.len(), ..Self::new(&[prompt, reply].concat(), &[], gaps, model) }
     }
 

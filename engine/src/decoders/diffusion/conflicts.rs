@@ -1,10 +1,10 @@
 //! Settings that have no meaning together.
 
-use gyre_models::{Denoiser, Features, Visibility};
+use gyre_models::{DenoiserConfig, OrderFeatures, Visibility};
 
 use super::Rules;
 use super::count::Count;
-use crate::decoders::looped::needs;
+use crate::decoders::looped::refuse_unless;
 use crate::{Cache, Eos, Method, Policy, Refusal, Request, Scores};
 
 /// The oracle takes a pass for every subset of a block.
@@ -16,10 +16,10 @@ impl Rules {
         &self,
         request: &Request,
         gaps: usize,
-        model: &Denoiser,
+        model: &DenoiserConfig,
     ) -> Result<(), Refusal> {
         let one_canvas = self.canvas_limit(model).map_or(gaps, |limit| limit.min(gaps));
-        needs(
+        refuse_unless(
             "diffusion.block",
             request.method == Method::Oracle,
             self.block.min(one_canvas) <= MAX_ORACLE_BLOCK,
@@ -61,7 +61,7 @@ impl Rules {
         let (scoring, estimated) = (!request.forced.is_empty(), request.method != Method::Exact);
         let (beams, learned) = (self.beams > 1, self.policy == Policy::Learned);
         let (all_masks, reads_canvas) =
-            (self.latent.is_none(), learned && model.order == Some(Features::Canvas));
+            (self.latent.is_none(), learned && model.order_features == Some(OrderFeatures::Canvas));
         let klass = matches!(self.count, Count::Klass { .. });
         let scheduled = matches!(self.count, Count::Even | Count::Fixed(_) | Count::Timestep);
         let (infill, grid) =
@@ -109,7 +109,7 @@ impl Rules {
             (
                 "diffusion.policy",
                 learned,
-                model.order.is_some(),
+                model.order_features.is_some(),
                 "an `order_network` in the model's gyre.json",
             ),
             (
@@ -122,6 +122,8 @@ impl Rules {
             ("diffusion.reveal", klass, all_masks, every_mask),
             ("diffusion.cache", self.is_approximate(), all_masks, every_mask),
         ];
-        conditions.into_iter().try_for_each(|(field, set, met, what)| needs(field, set, met, what))
+        conditions
+            .into_iter()
+            .try_for_each(|(field, set, met, what)| refuse_unless(field, set, met, what))
     }
 }

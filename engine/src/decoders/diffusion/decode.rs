@@ -8,7 +8,7 @@ use super::runner::Spent;
 use super::sharing::Sharing;
 use super::walk::Walk;
 use super::{Unmasking, beams, estimates};
-use crate::scheduler::{Context, Decoder, Entries, Outcome};
+use crate::scheduler::{Decoder, DecoderContext, Outcome, TokenSlots};
 use crate::{Finish, Method, Step};
 
 /// A point from which a request can go on knowing only its settled tokens: the end of a canvas, or
@@ -23,7 +23,7 @@ pub(super) struct RestartPoint {
 }
 
 impl Unmasking {
-    pub(super) async fn decode(&self, context: &Context) -> Outcome {
+    pub(super) async fn decode(&self, context: &DecoderContext) -> Outcome {
         let mut reused = context.take_reused();
         if self.sampler.scores_prompt() && !self.restart_point().prompt_is_scored {
             let spent = self.score_prompt(&reused, context).await?;
@@ -32,7 +32,7 @@ impl Unmasking {
             if !self.sharing.as_ref().is_some_and(Sharing::serves_generation) {
                 // Generation may need the pages that the hit has kept from the pool.
                 reused.clear();
-                context.release_promise();
+                context.release_reservation();
             }
         }
         loop {
@@ -47,11 +47,12 @@ impl Unmasking {
     async fn fill_canvas(
         &self,
         start: RestartPoint,
-        reused: &[Entries],
-        context: &Context,
+        reused: &[TokenSlots],
+        context: &DecoderContext,
     ) -> Result<Option<Finish>, String> {
         let (request, rules) = (self.sampler.request(), &self.rules);
-        let sent: Vec<_> = context.settled()[..start.tokens].iter().map(|&(id, _)| id).collect();
+        let sent: Vec<_> =
+            context.committed_tokens()[..start.tokens].iter().map(|&(id, _)| id).collect();
         let canvas = self.canvas_after(&sent);
         let (shape, earlier) = (canvas.shape, canvas.earlier);
         let targets = request.forced.get(earlier..).unwrap_or_default();
@@ -80,11 +81,11 @@ impl Unmasking {
                 }
                 if request.report_steps {
                     let revealed = walks[0].canvas.revealed_at(step);
-                    context.report(Step { index: step, revealed });
+                    context.send_step(Step { index: step, revealed });
                 }
                 let finish = emitter.flush(&walks, walks.len());
-                context.release_promise();
-                if self.prefix().is_some() {
+                context.release_reservation();
+                if self.cacheable_prompt().is_some() {
                     // Beams may yet disagree about any cell that is not wholly settled.
                     let settled = shape.cell(shape.prompt + emitter.sent.len()).start;
                     context.publish(walks[0].runner.freeze(settled));

@@ -4,14 +4,14 @@ use super::Unmasking;
 use super::canvas::{Canvas, Revealed};
 use super::runner::Spent;
 use super::walk::Walk;
-use crate::scheduler::{Context, Entries};
+use crate::scheduler::{DecoderContext, TokenSlots};
 
 impl Unmasking {
     /// Sends the scores to the caller, and returns the work that they take without a prefix cache.
     pub(super) async fn score_prompt(
         &self,
-        reused: &[Entries],
-        context: &Context,
+        reused: &[TokenSlots],
+        context: &DecoderContext,
     ) -> Result<Spent, String> {
         let (first, rest) = self.sampler.prompt().split_at(1);
         let rules = self.rules.left_to_right();
@@ -40,7 +40,7 @@ impl Unmasking {
                 context.publish_scored(walk.runner.freeze(usize::MAX), &scores);
             }
         }
-        context.score(scores);
+        context.send_prompt_scores(scores);
         Ok(walk.runner.spent)
     }
 }

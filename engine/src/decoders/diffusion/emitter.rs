@@ -4,14 +4,14 @@ use super::Unmasking;
 use super::canvas::Revealed;
 use super::runner::Spent;
 use super::walk::Walk;
-use crate::scheduler::Context;
+use crate::scheduler::DecoderContext;
 use crate::{Compute, Exit, Finish, KvRule, Token};
 
 /// Sends the caller the frontier: the tokens before the first mask. An end token further right
 /// ends nothing, as the masks before it are still to be filled.
 pub(super) struct TokenEmitter<'a> {
     pub(super) task: &'a Unmasking,
-    pub(super) context: &'a Context,
+    pub(super) context: &'a DecoderContext,
     /// The work that was done before the current walks began.
     pub(super) spent_before: Spent,
     /// The reply so far, on all canvases.
@@ -29,7 +29,7 @@ impl TokenEmitter<'_> {
             let agreed = walks[1..rivals].iter().all(|walk| walk.canvas.reveals[gap] == *next);
             let Revealed { score, loops, step } = next.clone().filter(|_| agreed)?;
             self.sent.push(score.id);
-            self.context.settle(index, Token { score, loops, step, compute });
+            self.context.commit_token(index, Token { score, loops, step, compute });
             if let Some(reason) = self.task.sampler.finish_reason(&self.sent) {
                 return Some(Finish { reason, compute });
             }
@@ -48,7 +48,8 @@ impl TokenEmitter<'_> {
         Compute {
             latent_steps: None,
             core_passes,
-            core_passes_saved: (rows * u64::from(structure.loops)).saturating_sub(core_passes),
+            core_passes_saved: (rows * u64::from(structure.trained_loops))
+                .saturating_sub(core_passes),
             forward_passes,
             kv_bytes: (pages * layout.page_bytes()) as u64,
             exit: if rules.depth.threshold.is_some() { Exit::Delta } else { Exit::None },

@@ -30,12 +30,12 @@ impl Runner<'_> {
             return Prediction { states: Vec::new(), loops: depth.most as u32 };
         }
         for &slot in &slots {
-            let (state, position) = (self.context.state(), view.positions[slot]);
+            let (state, position) = (self.context.allocate_state(), view.positions[slot]);
             let (visible, apart) = view.sight(slot, canvas, model);
             let hidden = side > 0 && position < canvas.shape.prompt;
             tokens.push(if hidden { model.tokens.mask } else { canvas.tokens[position] });
             rows.push(TokenRow {
-                state: state.number,
+                state: state.id,
                 position: position as u32,
                 write_slot: None,
                 num_visible: visible as u32,
@@ -52,9 +52,9 @@ impl Runner<'_> {
         let in_plane = |plane: usize| {
             let (mut rows, mut kv) = (rows.clone(), KvView { slots: Vec::new(), kind });
             if let Some(plane) = &planes[plane.min(planes.len() - 1)] {
-                kv.slots.extend(&plane.keys[..view.positions.len()]);
+                kv.slots.extend(&plane.kv_slots[..view.positions.len()]);
                 for (row, &slot) in rows.iter_mut().zip(&slots) {
-                    row.write_slot = (slot >= frozen).then(|| plane.keys[slot]);
+                    row.write_slot = (slot >= frozen).then(|| plane.kv_slots[slot]);
                 }
             }
             (rows, kv)
@@ -81,7 +81,7 @@ impl Runner<'_> {
             }
         }
         let wanted = wanted.iter().map(|slot| slots.partition_point(|other| other < slot));
-        let (rows, kv) = match structure.coda {
+        let (rows, kv) = match structure.num_coda_layers {
             // Without layers the coda is only a norm, which the wanted rows alone need.
             0 => (wanted.clone().map(|row| rows[row]).collect(), KvView::causal(Vec::new())),
             _ => in_plane(1 + depth.most),
@@ -97,7 +97,7 @@ impl Runner<'_> {
     /// row budget is cut by layers, and other requests get their turn in between.
     fn loop_spans(&self, num_rows: usize) -> Vec<LoopSpan> {
         let (num_layers, measure_change) =
-            (self.task.structure.core, self.rules.depth.threshold.is_some());
+            (self.task.structure.num_core_layers, self.rules.depth.threshold.is_some());
         let layers_per_pass = (num_layers * self.task.chunk / num_rows).max(1);
         if measure_change || layers_per_pass >= num_layers {
             return vec![LoopSpan::Whole { measure_change }];

@@ -2,10 +2,10 @@
 
 use std::sync::Once;
 
-use gyre_models::{Custom, Denoiser, Visibility};
+use gyre_models::{DenoiserConfig, DiffusionDefaults, Visibility};
 
 use super::Rules;
-use crate::decoders::Desk;
+use crate::decoders::RequestValidator;
 use crate::{Cache, Eos, Refusal, Request};
 
 /// The canvas of a request that names none, as in LLaDA's sampler and dLLM's examples.
@@ -24,13 +24,13 @@ pub(super) fn max_tokens(
     request: &Request,
     given: usize,
     rules: &Rules,
-    desk: &Desk,
-    model: &Denoiser,
+    validator: &RequestValidator,
+    model: &DenoiserConfig,
 ) -> Result<usize, Refusal> {
-    let layout = desk.structure.kv_layout(desk.capacity.dtype);
-    let pages = |gaps| rules.pages(&desk.structure, layout, given + gaps);
-    let require = |gaps| desk.fit(given, Some(gaps), pages);
-    let room = || desk.fit(given, None, pages);
+    let layout = validator.structure.kv_layout(validator.capacity.dtype);
+    let pages = |gaps| rules.pages(&validator.structure, layout, given + gaps);
+    let require = |gaps| validator.fit(given, Some(gaps), pages);
+    let room = || validator.fit(given, None, pages);
 
     if !request.forced.is_empty() {
         return require(request.max_tokens.unwrap_or(request.forced.len()));
@@ -51,10 +51,10 @@ pub(super) fn max_tokens(
 }
 
 /// The length of a reply without `max_tokens`, if the context and the pool have room for it.
-fn default_length(request: &Request, given: usize, rules: &Rules, model: &Denoiser) -> usize {
-    let canvas = rules.canvas.unwrap_or(match model.custom {
+fn default_length(request: &Request, given: usize, rules: &Rules, model: &DenoiserConfig) -> usize {
+    let canvas = rules.canvas.unwrap_or(match model.defaults {
         _ if model.tokens.closing.is_some() => SHORT_CANVAS,
-        Custom::Dream => DREAM_CANVAS,
+        DiffusionDefaults::Dream => DREAM_CANVAS,
         _ => USUAL_CANVAS,
     });
     let can_grow = rules.canvas.is_some() || matches!(model.visibility, Visibility::Blocks { .. });
@@ -76,7 +76,7 @@ fn default_length(request: &Request, given: usize, rules: &Rules, model: &Denois
 }
 
 /// Logs a warning the first time that a pass reaches past the context that the model was trained on.
-pub(super) fn warn_past_trained_context(len: usize, model: &Denoiser) {
+pub(super) fn warn_past_trained_context(len: usize, model: &DenoiserConfig) {
     static WARNING: Once = Once::new();
     if let Some(trained) = model.tokens.trained_context.filter(|&trained| len > trained) {
         WARNING.call_once(|| {

@@ -1,9 +1,9 @@
 //! The `depth` controls on a denoiser whose middle layers loop, as in LoopMDM.
 
-use gyre_models::Denoiser;
+use gyre_models::DenoiserConfig;
 
-use crate::decoders::Desk;
-use crate::decoders::looped::{among, needs, within};
+use crate::decoders::RequestValidator;
+use crate::decoders::looped::{among, refuse_unless, within};
 use crate::{Exit, KvRule, Refusal, Request};
 
 #[derive(Clone, Copy, Debug)]
@@ -17,10 +17,11 @@ pub(super) struct Loops {
 impl Loops {
     pub(super) fn resolve(
         request: &Request,
-        desk: &Desk,
-        model: &Denoiser,
+        validator: &RequestValidator,
+        model: &DenoiserConfig,
     ) -> Result<Self, Refusal> {
-        let (asked, defaults, trained) = (&request.depth, &desk.defaults, desk.structure.loops);
+        let (asked, defaults, trained) =
+            (&request.depth, &validator.depth_defaults, validator.structure.trained_loops);
         for depth in [asked, defaults] {
             let keys = [
                 ("depth.kv", depth.kv.is_some_and(|kv| kv != KvRule::Full)),
@@ -34,16 +35,16 @@ impl Loops {
                 ("depth.adaptive", depth.adaptive.is_some()),
             ];
             keys.into_iter().try_for_each(|(field, set)| {
-                needs(field, set, false, "a model that decodes from left to right")
+                refuse_unless(field, set, false, "a model that decodes from left to right")
             })?;
         }
         let rule = if asked.exit.is_some() || asked.threshold.is_some() { asked } else { defaults };
         let exit =
             rule.exit.unwrap_or(if rule.threshold.is_some() { Exit::Delta } else { Exit::None });
         let adaptive = among("depth.exit", exit, &[Exit::None, Exit::Delta], "")? == Exit::Delta;
-        needs("depth.threshold", rule.threshold.is_some(), adaptive, "the `exit` delta")?;
+        refuse_unless("depth.threshold", rule.threshold.is_some(), adaptive, "the `exit` delta")?;
         let looped = adaptive || asked.loops.or(defaults.loops) > Some(1);
-        needs(
+        refuse_unless(
             "depth",
             looped,
             model.max_loops.is_some(),

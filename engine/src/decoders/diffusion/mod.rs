@@ -31,15 +31,15 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 
 use gyre_kernels::KvLayout;
-use gyre_models::{Denoiser, Structure, Visibility};
+use gyre_models::{DenoiserConfig, ModelStructure, Visibility};
 
 use self::decode::RestartPoint;
 pub(crate) use self::preset::has_fast_preset;
 pub(super) use self::rules::Rules;
 use self::sharing::Sharing;
-use super::Desk;
+use super::RequestValidator;
 use super::sampler::Sampler;
-use crate::scheduler::{Context, Decoder, Outcome, Prefix};
+use crate::scheduler::{CacheablePrompt, Decoder, DecoderContext, Outcome};
 use crate::{Eos, Refusal, Request};
 
 /// A checked request.
@@ -50,8 +50,8 @@ pub(super) struct Unmasking {
     given: usize,
     /// The model's end tokens and the request's.
     ends: Vec<u32>,
-    model: Denoiser,
-    structure: Structure,
+    model: DenoiserConfig,
+    structure: ModelStructure,
     layout: KvLayout,
     /// Rows in a batch.
     chunk: usize,
@@ -62,29 +62,37 @@ pub(super) struct Unmasking {
 
 /// The KV pages that a request with the server's default settings needs for `tokens` of prompt
 /// and reply. They include the closing token that the engine adds for the BERT family.
-pub(super) fn default_pages(desk: &Desk, model: &Denoiser, tokens: usize) -> usize {
-    let layout = desk.structure.kv_layout(desk.capacity.dtype);
+pub(super) fn default_pages(
+    validator: &RequestValidator,
+    model: &DenoiserConfig,
+    tokens: usize,
+) -> usize {
+    let layout = validator.structure.kv_layout(validator.capacity.dtype);
     let len = tokens + usize::from(model.tokens.closing.is_some());
     // Defaults that do not resolve are refused at start-up, and no pool could serve them.
-    Rules::for_any_length(&Request::default(), desk, model)
-        .map_or(usize::MAX, |rules| rules.pages(&desk.structure, layout, len))
+    Rules::for_any_length(&Request::default(), validator, model)
+        .map_or(usize::MAX, |rules| rules.pages(&validator.structure, layout, len))
 }
 
 impl Unmasking {
-    pub(super) fn new(mut request: Request, desk: &Desk, model: Denoiser) -> Result<Self, Refusal> {
-        let (structure, capacity) = (desk.structure, &desk.capacity);
+    pub(super) fn new(
+        mut request: Request,
+        validator: &RequestValidator,
+        model: DenoiserConfig,
+    ) -> Result<Self, Refusal> {
+        let (structure, capacity) = (validator.structure, &validator.capacity);
         let known: usize = request.known.iter().map(|(_, tokens)| tokens.len()).sum();
         let given = request.prompt.len() + known + usize::from(model.tokens.closing.is_some());
-        let rules = Rules::for_any_length(&request, desk, &model)?;
-        let max_tokens = length::max_tokens(&request, given, &rules, desk, &model)?;
+        let rules = Rules::for_any_length(&request, validator, &model)?;
+        let max_tokens = length::max_tokens(&request, given, &rules, validator, &model)?;
         rules.check(&request, max_tokens, &model)?;
         if rules.eos == Eos::Never {
             request.min_tokens = request.min_tokens.max(max_tokens);
         }
         Ok(Self {
-            ends: [&desk.info.eos_token_ids[..], &request.stop_token_ids].concat(),
+            ends: [&validator.info.eos_token_ids[..], &request.stop_token_ids].concat(),
             sharing: Sharing::new(&request, &rules, &model),
-            sampler: Sampler::new(request, max_tokens, &desk.info)?,
+            sampler: Sampler::new(request, max_tokens, &validator.info)?,
             rules,
             given,
             model,
@@ -97,7 +105,7 @@ impl Unmasking {
 }
 
 impl Decoder for Unmasking {
-    fn pages(&self, settled: usize) -> usize {
+    fn pages_needed(&self, settled: usize) -> usize {
         // Passes reach to the end of the block, or of the canvas, that holds the next token.
         let reach = match (self.model.visibility, self.rules.canvas) {
             (Visibility::Blocks { size, .. }, _) => settled + size,
@@ -108,17 +116,17 @@ impl Decoder for Unmasking {
         self.rules.pages(&self.structure, self.layout, len)
     }
 
-    fn cost(&self) -> u64 {
+    fn max_core_passes(&self) -> u64 {
         cost::most(self)
     }
 
-    fn prefix(&self) -> Option<Prefix<'_>> {
+    fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
         // Once its prompt is scored, a request has nothing more to find in the cache or to add.
         let sharing = self.sharing.as_ref().filter(|_| !self.restart_point().prompt_is_scored)?;
         Some(sharing.prefix(self.sampler.prompt()))
     }
 
-    fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move { self.decode(&context).await })
     }
 }

@@ -1,9 +1,9 @@
 //! The `fast` preset: the settings of "Fast-dLLM", for the families that it was published for.
 
-use gyre_models::{Custom, Denoiser, Features, Visibility};
+use gyre_models::{DenoiserConfig, DiffusionDefaults, OrderFeatures, Visibility};
 
 use super::loops::Loops;
-use crate::decoders::Desk;
+use crate::decoders::RequestValidator;
 use crate::{Cache, Diffusion, Policy, Preset, Request};
 
 const THRESHOLD: f32 = 0.9;
@@ -12,8 +12,9 @@ const BLOCK: u32 = 32;
 const CANVAS: u32 = 128;
 
 /// Whether the preset has settings for this model.
-pub(crate) fn has_fast_preset(family: &str, model: &Denoiser) -> bool {
-    model.visibility == Visibility::Full && (family == "llada" || model.custom == Custom::Dream)
+pub(crate) fn has_fast_preset(family: &str, model: &DenoiserConfig) -> bool {
+    model.visibility == Visibility::Full
+        && (family == "llada" || model.defaults == DiffusionDefaults::Dream)
 }
 
 /// Fills in what the request and `gyre.json` have left open. A setting of the preset is left out
@@ -22,25 +23,26 @@ pub(super) fn fill_in(
     asked: Diffusion,
     request: &Request,
     depth: Loops,
-    desk: &Desk,
-    model: &Denoiser,
+    validator: &RequestValidator,
+    model: &DenoiserConfig,
 ) -> Diffusion {
     // Every one of these settings changes the distribution that a likelihood is of.
     let wants_likelihood = !request.forced.is_empty()
         || asked.duel == Some(true)
         || asked.policy == Some(Policy::Duel);
-    if desk.capacity.preset != Some(Preset::Fast) || wants_likelihood {
+    if validator.capacity.preset != Some(Preset::Fast) || wants_likelihood {
         return asked;
     }
 
     let has_schedule = asked.sets_count()
-        || (request.effort.is_some() && desk.structure.loops == 1)
+        || (request.effort.is_some() && validator.structure.trained_loops == 1)
         || asked.beams.is_some_and(|beams| beams > 1);
     // These policies would reveal as many tokens as are confident, but not the confident ones.
     let ignores_confidence = matches!(asked.policy, Some(Policy::LeftToRight | Policy::Random));
     let needs_whole_canvas = depth.threshold.is_some()
         || asked.latent_tokens.is_some()
-        || (asked.policy == Some(Policy::Learned) && model.order == Some(Features::Canvas));
+        || (asked.policy == Some(Policy::Learned)
+            && model.order_features == Some(OrderFeatures::Canvas));
     let block = asked.block.unwrap_or(BLOCK);
     Diffusion {
         threshold: asked.threshold.or((!has_schedule && !ignores_confidence).then_some(THRESHOLD)),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use gyre_kernels::{KlRequest, LogitsRequest, SamplerOutput};
-use gyre_models::Features;
+use gyre_models::OrderFeatures;
 use gyre_models::op::{Logits, LogitsRow, MaskInput, RankMasks, StateId};
 
 use super::count::{Count, Progress};
@@ -62,10 +62,11 @@ impl Walk<'_> {
             _ => progress.masks,
         };
         let ranked = !blind && planned != Some(considered);
-        let features = task.model.order.filter(|_| ranked && rules.policy == Policy::Learned);
+        let features =
+            task.model.order_features.filter(|_| ranked && rules.policy == Policy::Learned);
         let klass = matches!(rules.count, Count::Klass { .. });
         // An order network may read every mask, and KLASS must remember the next block's.
-        let read = if features == Some(Features::Canvas) { lineup.len() } else { considered };
+        let read = if features == Some(OrderFeatures::Canvas) { lineup.len() } else { considered };
         let wanted = &lineup[..if klass { lineup.len() } else { read }];
         let latents = &lineup[considered
             ..lineup.len().min(considered + rules.latent.map_or(0, |latent| latent.tokens))];
@@ -77,7 +78,7 @@ impl Walk<'_> {
         let mut rows = Vec::new();
         for (index, (query, &state)) in queries.iter_mut().zip(&states).enumerate() {
             let earlier = self.trails[lineup[index]].0.as_ref().filter(|_| index < considered);
-            let compare_with = earlier.map(|state| state.number);
+            let compare_with = earlier.map(|state| state.id);
             query.top_logprobs = query.top_logprobs.max(2);
             query.divergence = compare_with.map(|_| KlRequest {
                 earlier_row: Some(0),
@@ -133,7 +134,7 @@ impl Walk<'_> {
     /// What the order network makes of these gaps.
     async fn learned(
         &self,
-        kind: Features,
+        kind: OrderFeatures,
         gaps: &[usize],
         states: &[StateId],
         readings: &[SamplerOutput],
@@ -152,9 +153,9 @@ impl Walk<'_> {
         let masked = masked.map(MaskInput::Statistics);
         // The network's input, and which of its rows are the gaps.
         let (rows, picked): (Vec<_>, Vec<usize>) = match kind {
-            Features::Position => masked.zip(0..).unzip(),
-            Features::Hidden => states.iter().copied().map(MaskInput::Output).zip(0..).unzip(),
-            Features::Canvas => {
+            OrderFeatures::Position => masked.zip(0..).unzip(),
+            OrderFeatures::Hidden => states.iter().copied().map(MaskInput::Output).zip(0..).unzip(),
+            OrderFeatures::Canvas => {
                 let revealed = |position| MaskInput::Statistics([1.0, 0.0, place(position), 0.0]);
                 let len = canvas.shape.cell(positions[0]).end;
                 let mut rows: Vec<_> = (0..len).map(revealed).collect();

@@ -2,14 +2,14 @@
 //! the preset's, and last the family's custom.
 
 use gyre_kernels::KvLayout;
-use gyre_models::{Custom, Denoiser, Structure, Visibility};
+use gyre_models::{DenoiserConfig, DiffusionDefaults, ModelStructure, Visibility};
 
 use super::count::Count;
 use super::length::USUAL_CANVAS;
 use super::loops::Loops;
 use super::{guided, preset};
-use crate::decoders::Desk;
-use crate::decoders::looped::{among, needs, within};
+use crate::decoders::RequestValidator;
+use crate::decoders::looped::{among, refuse_unless, within};
 use crate::{Cache, Diffusion, Effort, Eos, Method, Policy, Refusal, Request, Reveal, Scores};
 
 const MAX_STEPS: u32 = 1 << 16;
@@ -53,10 +53,10 @@ impl Rules {
     pub(crate) fn resolve(
         request: &Request,
         max_tokens: usize,
-        desk: &Desk,
-        model: &Denoiser,
+        validator: &RequestValidator,
+        model: &DenoiserConfig,
     ) -> Result<Self, Refusal> {
-        let rules = Self::for_any_length(request, desk, model)?;
+        let rules = Self::for_any_length(request, validator, model)?;
         rules.check(request, max_tokens, model)?;
         Ok(rules)
     }
@@ -65,33 +65,37 @@ impl Rules {
     /// They are still to be [checked](Self::check) for conflicts.
     pub(super) fn for_any_length(
         request: &Request,
-        desk: &Desk,
-        model: &Denoiser,
+        validator: &RequestValidator,
+        model: &DenoiserConfig,
     ) -> Result<Self, Refusal> {
         // Where there are no loops to vary, effort is the share of one step for each token.
-        let effort = request.effort.filter(|_| desk.structure.loops == 1);
+        let effort = request.effort.filter(|_| validator.structure.trained_loops == 1);
         let guided = request
             .constraint
             .as_ref()
-            .map(|_| guided::defaults(&desk.diffusion, effort.is_some()));
-        let asked = overlay(&request.diffusion, guided.as_ref().unwrap_or(&desk.diffusion));
-        let depth = Loops::resolve(request, desk, model)?;
-        let asked = preset::fill_in(asked, request, depth, desk, model);
+            .map(|_| guided::defaults(&validator.diffusion_defaults, effort.is_some()));
+        let asked =
+            overlay(&request.diffusion, guided.as_ref().unwrap_or(&validator.diffusion_defaults));
+        let depth = Loops::resolve(request, validator, model)?;
+        let asked = preset::fill_in(asked, request, depth, validator, model);
         let (method, scoring) = (request.method, !request.forced.is_empty());
         let duel = asked.duel.unwrap_or(false) || asked.policy == Some(Policy::Duel);
-        needs("diffusion.policy", duel, asked.duel != Some(false), "`duel` to be true")?;
+        refuse_unless("diffusion.policy", duel, asked.duel != Some(false), "`duel` to be true")?;
         let exact = method == Method::Exact && (scoring || duel);
 
         let stepped = asked.steps.is_some() || effort.is_some();
-        let (policy, reveal) = pairing(&asked, stepped, exact, model.custom);
+        let (policy, reveal) = pairing(&asked, stepped, exact, model.defaults);
         let canvas = canvas(&asked, request, model)?;
         let open_ended = request.max_tokens.is_none() && !scoring;
         let block_causal = matches!(model.visibility, Visibility::Blocks { .. });
-        let usual =
-            if model.custom == Custom::Dream && !exact { Scores::Processed } else { Scores::Raw };
+        let usual = if model.defaults == DiffusionDefaults::Dream && !exact {
+            Scores::Processed
+        } else {
+            Scores::Raw
+        };
         let rules = Self {
             policy,
-            count: count(&asked, reveal, model.custom)?,
+            count: count(&asked, reveal, model.defaults)?,
             steps: asked
                 .steps
                 .map(|steps| within("diffusion.steps", steps, 1..=MAX_STEPS))
@@ -118,13 +122,13 @@ impl Rules {
             depth,
         };
         let sampled = request.diffusion.samples.is_some();
-        needs("diffusion.samples", sampled, method == Method::Elbo, "the `method` elbo")?;
+        refuse_unless("diffusion.samples", sampled, method == Method::Elbo, "the `method` elbo")?;
         Ok(rules)
     }
 
     /// The most gaps on one canvas. A block-causal model holds the masks of just one block at a time,
     /// so it writes its whole reply on one canvas.
-    pub(super) fn canvas_limit(&self, model: &Denoiser) -> Option<usize> {
+    pub(super) fn canvas_limit(&self, model: &DenoiserConfig) -> Option<usize> {
         self.canvas.filter(|_| !matches!(model.visibility, Visibility::Blocks { .. }))
     }
 
@@ -169,11 +173,15 @@ impl Rules {
     /// Slots in a page, for the prelude's plane, each loop's and the coda's; `None` where there are
     /// no layers. Without a cache no entry outlives its layer, so all layers of all loops take
     /// turns in one plane.
-    pub(super) fn planes(&self, model: &Structure, layout: KvLayout) -> Vec<Option<usize>> {
+    pub(super) fn planes(&self, model: &ModelStructure, layout: KvLayout) -> Vec<Option<usize>> {
         if self.cache == Cache::None {
             return vec![Some(layout.slots_per_page(1))];
         }
-        let layers = [vec![model.prelude], vec![model.core; self.depth.most], vec![model.coda]];
+        let layers = [
+            vec![model.num_prelude_layers],
+            vec![model.num_core_layers; self.depth.most],
+            vec![model.num_coda_layers],
+        ];
         layers
             .concat()
             .into_iter()
@@ -182,7 +190,7 @@ impl Rules {
     }
 
     /// KV pages that are enough for a canvas of this length.
-    pub(super) fn pages(&self, model: &Structure, layout: KvLayout, len: usize) -> usize {
+    pub(super) fn pages(&self, model: &ModelStructure, layout: KvLayout, len: usize) -> usize {
         let planes = self.planes(model, layout).into_iter().flatten();
         self.beams * self.sides() * planes.map(|slots| len.div_ceil(slots)).sum::<usize>()
     }
@@ -215,14 +223,21 @@ fn overlay(asked: &Diffusion, defaults: &Diffusion) -> Diffusion {
 }
 
 /// The policy and the count. Chance is a default only where no exact likelihood is wanted.
-fn pairing(asked: &Diffusion, stepped: bool, exact: bool, custom: Custom) -> (Policy, Reveal) {
+fn pairing(
+    asked: &Diffusion,
+    stepped: bool,
+    exact: bool,
+    custom: DiffusionDefaults,
+) -> (Policy, Reveal) {
     let searched = asked.beams.is_some_and(|beams| beams > 1);
     let reveal = asked.reveal.unwrap_or(match custom {
         _ if asked.tokens_per_step.is_some() => Reveal::Fixed,
         _ if asked.threshold.is_some() => Reveal::Threshold,
-        Custom::Threshold if !stepped && !searched => Reveal::Threshold,
-        Custom::Ancestral if !exact && !searched && asked.policy.is_none() => Reveal::Ancestral,
-        Custom::Dream => Reveal::Timestep,
+        DiffusionDefaults::Threshold if !stepped && !searched => Reveal::Threshold,
+        DiffusionDefaults::Ancestral if !exact && !searched && asked.policy.is_none() => {
+            Reveal::Ancestral
+        }
+        DiffusionDefaults::Dream => Reveal::Timestep,
         _ => Reveal::Even,
     });
     let blind = matches!(reveal, Reveal::Even | Reveal::Fixed | Reveal::Timestep) && !exact;
@@ -230,14 +245,16 @@ fn pairing(asked: &Diffusion, stepped: bool, exact: bool, custom: Custom) -> (Po
         (Some(Policy::Duel), _) => Policy::Confidence,
         (Some(policy), _) => policy,
         _ if reveal == Reveal::Ancestral && !exact => Policy::Random,
-        (_, Custom::FirstHitting | Custom::Ancestral) if blind => Policy::Random,
-        (_, Custom::Dream) if reveal == Reveal::Timestep => Policy::Entropy,
+        (_, DiffusionDefaults::FirstHitting | DiffusionDefaults::Ancestral) if blind => {
+            Policy::Random
+        }
+        (_, DiffusionDefaults::Dream) if reveal == Reveal::Timestep => Policy::Entropy,
         _ => Policy::Confidence,
     };
     (policy, reveal)
 }
 
-fn count(asked: &Diffusion, reveal: Reveal, custom: Custom) -> Result<Count, Refusal> {
+fn count(asked: &Diffusion, reveal: Reveal, custom: DiffusionDefaults) -> Result<Count, Refusal> {
     let (fixed, klass) = (reveal == Reveal::Fixed, reveal == Reveal::Klass);
     let confident = klass || matches!(reveal, Reveal::Threshold | Reveal::Factor);
     for (field, set, met, what) in [
@@ -251,7 +268,7 @@ fn count(asked: &Diffusion, reveal: Reveal, custom: Custom) -> Result<Count, Ref
         ("diffusion.kl_threshold", asked.kl_threshold.is_some(), klass, "the `reveal` klass"),
         ("diffusion.kl_history", asked.kl_history.is_some(), klass, "the `reveal` klass"),
     ] {
-        needs(field, set, met, what)?;
+        refuse_unless(field, set, met, what)?;
     }
     let threshold = |usual| {
         within("diffusion.threshold", asked.threshold.unwrap_or(usual), 0.0..=1e3).map(f64::from)
@@ -266,7 +283,11 @@ fn count(asked: &Diffusion, reveal: Reveal, custom: Custom) -> Result<Count, Ref
             1..=u32::MAX,
         )? as usize),
         Reveal::Threshold => {
-            Count::Threshold(threshold(if custom == Custom::Threshold { 0.85 } else { 0.9 })?)
+            Count::Threshold(threshold(if custom == DiffusionDefaults::Threshold {
+                0.85
+            } else {
+                0.9
+            })?)
         }
         Reveal::Factor => Count::Factor(threshold(1.0)?),
         Reveal::Klass => Count::Klass {
@@ -281,12 +302,12 @@ fn count(asked: &Diffusion, reveal: Reveal, custom: Custom) -> Result<Count, Ref
     })
 }
 
-fn block(asked: Option<u32>, method: Method, model: &Denoiser) -> Result<usize, Refusal> {
+fn block(asked: Option<u32>, method: Method, model: &DenoiserConfig) -> Result<usize, Refusal> {
     const WHOLE_CANVAS: usize = u32::MAX as usize;
-    let (usual, range) = match (model.visibility, method, model.custom) {
+    let (usual, range) = match (model.visibility, method, model.defaults) {
         (Visibility::Blocks { size, .. }, ..) => (size, size..=size),
         (_, Method::Oracle, _) => (4, 1..=WHOLE_CANVAS),
-        (_, Method::Exact, Custom::Blockwise) => (32, 1..=WHOLE_CANVAS),
+        (_, Method::Exact, DiffusionDefaults::Blockwise) => (32, 1..=WHOLE_CANVAS),
         _ => (WHOLE_CANVAS, 1..=WHOLE_CANVAS),
     };
     within("diffusion.block", asked.map_or(usual, |block| block as usize), range)
@@ -295,20 +316,20 @@ fn block(asked: Option<u32>, method: Method, model: &Denoiser) -> Result<usize, 
 fn canvas(
     asked: &Diffusion,
     request: &Request,
-    model: &Denoiser,
+    model: &DenoiserConfig,
 ) -> Result<Option<usize>, Refusal> {
     let Some(canvas) = asked.canvas else { return Ok(None) };
     let canvas = within("diffusion.canvas", canvas, 1..=u32::MAX)? as usize;
     if let Visibility::Blocks { size, .. } = model.visibility {
         let what = format!("to be at least {size}, as this model fills a whole block at a time");
-        needs("diffusion.canvas", true, canvas >= size, &what)?;
+        refuse_unless("diffusion.canvas", true, canvas >= size, &what)?;
     }
     // The gaps of an infilling request have exact lengths, so a default canvas does not apply.
     let applies = request.known.is_empty() || request.diffusion.canvas.is_some();
     Ok(applies.then_some(canvas))
 }
 
-fn cache(asked: Option<Cache>, depth: Loops, model: &Denoiser) -> Result<Cache, Refusal> {
+fn cache(asked: Option<Cache>, depth: Loops, model: &DenoiserConfig) -> Result<Cache, Refusal> {
     let supported: &[_] = match model.visibility {
         // An entry that one pass left out could be wanted by the next.
         _ if depth.threshold.is_some() => &[Cache::None],
@@ -320,22 +341,22 @@ fn cache(asked: Option<Cache>, depth: Loops, model: &Denoiser) -> Result<Cache, 
     among("diffusion.cache", asked.unwrap_or(supported[0]), supported, hint)
 }
 
-fn latent(asked: &Diffusion, model: &Denoiser) -> Result<Option<Latent>, Refusal> {
+fn latent(asked: &Diffusion, model: &DenoiserConfig) -> Result<Option<Latent>, Refusal> {
     let (field, tokens) = ("diffusion.latent_tokens", asked.latent_tokens);
     let (possible, always) = match model.visibility {
         Visibility::Full => (!model.shift, false),
         Visibility::Blocks { .. } => (false, false),
         _ => (true, true),
     };
-    needs(field, tokens.is_some(), possible, "a model with neither blocks nor a shift")?;
-    needs(
+    refuse_unless(field, tokens.is_some(), possible, "a model with neither blocks nor a shift")?;
+    refuse_unless(
         field,
         tokens > Some(0),
         model.visibility != Visibility::Independent,
         "a model whose masks see each other",
     )?;
     let wanted = always || tokens.is_some();
-    needs("diffusion.candidates", asked.candidates.is_some(), wanted, "`latent_tokens`")?;
+    refuse_unless("diffusion.candidates", asked.candidates.is_some(), wanted, "`latent_tokens`")?;
     let candidates =
         within("diffusion.candidates", asked.candidates.unwrap_or(8), 1..=u32::MAX)? as usize;
     Ok(wanted.then_some(Latent { tokens: tokens.unwrap_or(0) as usize, candidates }))

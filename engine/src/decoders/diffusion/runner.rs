@@ -13,7 +13,7 @@ use super::view::View;
 use super::{Rules, Unmasking};
 use crate::Cache;
 use crate::decoders::plane::Plane;
-use crate::scheduler::{Context, Entries, State};
+use crate::scheduler::{DecoderContext, DeviceState, TokenSlots};
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Spent {
@@ -36,7 +36,7 @@ impl Add for Spent {
 
 /// The output vectors of some gaps, on the device.
 pub(super) struct Prediction {
-    pub(super) states: Vec<State>,
+    pub(super) states: Vec<DeviceState>,
     pub(super) loops: u32,
 }
 
@@ -44,20 +44,20 @@ pub(super) struct Prediction {
 pub(super) struct Runner<'a> {
     pub(super) task: &'a Unmasking,
     pub(super) rules: &'a Rules,
-    pub(super) context: &'a Context,
+    pub(super) context: &'a DecoderContext,
     /// The planes of the canvas, and with guidance those of its twin.
     pub(super) sides: Vec<Vec<Option<Plane>>>,
     /// The slots that the last view left for later ones; `None` while the cache is empty.
     kept: Option<usize>,
     /// The entries of the first positions, which the prefix cache shares with other requests. Their
     /// slots are never written again. The twin of guidance has none.
-    pub(super) frozen: Vec<Entries>,
+    pub(super) frozen: Vec<TokenSlots>,
     /// It counts the rows of each view, so a hit in the prefix cache does not change it.
     pub(super) spent: Spent,
 }
 
 impl<'a> Runner<'a> {
-    pub(super) fn new(task: &'a Unmasking, rules: &'a Rules, context: &'a Context) -> Self {
+    pub(super) fn new(task: &'a Unmasking, rules: &'a Rules, context: &'a DecoderContext) -> Self {
         let planes = rules.planes(&task.structure, task.layout);
         let side = |_| planes.iter().map(|slots| slots.map(Plane::new)).collect();
         let sides = (0..rules.sides()).map(side).collect();
@@ -77,21 +77,21 @@ impl<'a> Runner<'a> {
     }
 
     /// Takes the entries of the first positions from the prefix cache, before any pass.
-    pub(super) fn adopt(&mut self, reused: &[Entries]) {
+    pub(super) fn adopt(&mut self, reused: &[TokenSlots]) {
         for entries in reused {
             for (plane, &slot) in self.sides[0].iter_mut().flatten().zip(entries) {
                 plane.store.adopt(slot, self.context);
-                plane.keys.push(slot);
+                plane.kv_slots.push(slot);
             }
         }
         self.frozen = reused.to_vec();
     }
 
     /// Freezes the entries of the finished cells before `limit`, and returns all that are frozen.
-    pub(super) fn freeze(&mut self, limit: usize) -> &[Entries] {
+    pub(super) fn freeze(&mut self, limit: usize) -> &[TokenSlots] {
         for position in self.frozen.len()..limit.min(self.kept.unwrap_or(0)) {
             let planes = self.sides[0].iter().flatten();
-            self.frozen.push(planes.map(|plane| plane.keys[position]).collect());
+            self.frozen.push(planes.map(|plane| plane.kv_slots[position]).collect());
         }
         &self.frozen
     }
@@ -211,7 +211,7 @@ impl<'a> Runner<'a> {
 
 impl Prediction {
     pub(super) fn state_ids(&self) -> impl Iterator<Item = StateId> {
-        self.states.iter().map(|state| state.number)
+        self.states.iter().map(|state| state.id)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gyre_models::{Denoiser, Visibility};
+use gyre_models::{DenoiserConfig, Visibility};
 
 /// The lengths of a canvas. They hold no tokens, so a request's cost and blocks can be worked out
 /// for a reply of any length.
@@ -28,7 +28,7 @@ pub(super) struct Grid {
 }
 
 impl Shape {
-    pub(super) fn new(prompt: usize, known: usize, gaps: usize, model: &Denoiser) -> Self {
+    pub(super) fn new(prompt: usize, known: usize, gaps: usize, model: &DenoiserConfig) -> Self {
         let grid = match model.visibility {
             Visibility::Blocks { size, after_prompt } => {
                 let padding = if after_prompt { prompt.next_multiple_of(size) - prompt } else { 0 };

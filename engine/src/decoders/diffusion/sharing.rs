@@ -8,11 +8,11 @@
 
 use std::sync::Arc;
 
-use gyre_models::Denoiser;
+use gyre_models::DenoiserConfig;
 
 use super::Rules;
 use super::shape::{Grid, Shape};
-use crate::scheduler::Prefix;
+use crate::scheduler::CacheablePrompt;
 use crate::{Cache, Request};
 
 /// Cached scores live in host memory that the KV pool does not count, so only small ones are kept.
@@ -33,7 +33,7 @@ pub(super) struct Sharing {
 impl Sharing {
     /// `None` if the request shares nothing. Without a grid, a prompt's entries depend on the rest
     /// of the canvas.
-    pub(super) fn new(request: &Request, rules: &Rules, model: &Denoiser) -> Option<Self> {
+    pub(super) fn new(request: &Request, rules: &Rules, model: &DenoiserConfig) -> Option<Self> {
         if request.prompt_logprobs && request.top_logprobs > MAX_CACHED_TOP_LOGPROBS {
             return None;
         }
@@ -57,9 +57,9 @@ impl Sharing {
         self.score_key.is_none() || self.lookahead == 0
     }
 
-    pub(super) fn prefix<'a>(&'a self, prompt: &'a [u32]) -> Prefix<'a> {
+    pub(super) fn prefix<'a>(&'a self, prompt: &'a [u32]) -> CacheablePrompt<'a> {
         let tokens = &prompt[self.lookahead..];
-        Prefix {
+        CacheablePrompt {
             key: &self.key,
             tokens,
             reusable: tokens.len(),

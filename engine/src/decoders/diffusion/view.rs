@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use gyre_models::{Denoiser, Visibility};
+use gyre_models::{DenoiserConfig, Visibility};
 
 use super::canvas::Canvas;
 use crate::Cache;
@@ -23,7 +23,7 @@ impl View {
         block: Range<usize>,
         cache: Cache,
         kept: Option<usize>,
-        model: &Denoiser,
+        model: &DenoiserConfig,
     ) -> Self {
         let cell = canvas.shape.cell(block.start);
         let refreshed = kept == Some(block.start);
@@ -42,7 +42,7 @@ impl View {
         canvas: &Canvas,
         position: usize,
         kept: Option<usize>,
-        model: &Denoiser,
+        model: &DenoiserConfig,
     ) -> Range<usize> {
         let first = kept.unwrap_or(0).min(position - usize::from(model.shift));
         first..canvas.shape.cell(position).end
@@ -71,7 +71,12 @@ impl View {
     }
 
     /// How many slots the row in this one sees, and whether it sees its own apart from those.
-    pub(super) fn sight(&self, slot: usize, canvas: &Canvas, model: &Denoiser) -> (usize, bool) {
+    pub(super) fn sight(
+        &self,
+        slot: usize,
+        canvas: &Canvas,
+        model: &DenoiserConfig,
+    ) -> (usize, bool) {
         match model.visibility {
             Visibility::Full => (self.positions.len(), false),
             Visibility::Blocks { .. } => (canvas.shape.cell(slot).end, false),

@@ -10,7 +10,7 @@ use super::count::{Count, Progress};
 use super::ranking::Candidate;
 use super::runner::{Prediction, Runner};
 use super::{Rules, Unmasking};
-use crate::scheduler::{Context, State};
+use crate::scheduler::{DecoderContext, DeviceState};
 use crate::{Eos, Score, Scores};
 
 /// What a step's random numbers are for.
@@ -35,14 +35,14 @@ pub(super) struct Walk<'a> {
     pub(super) merit: f64,
     pub(super) stream: RngKey,
     /// For KLASS, by gap: the last prediction, and the steps for which it has been stable.
-    pub(super) trails: Vec<(Option<State>, u32)>,
+    pub(super) trails: Vec<(Option<DeviceState>, u32)>,
 }
 
 impl<'a> Walk<'a> {
     pub(super) fn new(
         task: &'a Unmasking,
         rules: &'a Rules,
-        context: &'a Context,
+        context: &'a DecoderContext,
         canvas: Canvas,
         targets: &'a [u32],
         beam: usize,
@@ -126,9 +126,9 @@ impl<'a> Walk<'a> {
         let output = self.canvas.output();
         let query = |&gap: &usize| {
             if let Some(&target) = self.targets.get(gap) {
-                return sampler.given(target);
+                return sampler.score_request(target);
             }
-            let mut draw = sampler.draw(&output, self.canvas.earlier + gap, uniforms);
+            let mut draw = sampler.sampling_params(&output, self.canvas.earlier + gap, uniforms);
             let mut survey =
                 SamplingParams { temperature: 1.0, top_p: 1.0, ..SamplingParams::default() };
             if rules.scores == Scores::Processed {

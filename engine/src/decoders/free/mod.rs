@@ -17,18 +17,20 @@ use gyre_models::op::{
 };
 
 pub(super) use self::calibration::Calibrations;
-use super::Brief;
+use super::ValidatedRequest;
 use super::cache_keys::CacheKeys;
 use super::looped::{Shallow, describe_entries, margin};
 use super::plane::Plane;
-use crate::scheduler::{Context, Decoder, Entries, Outcome, Prefix, State};
+use crate::scheduler::{
+    CacheablePrompt, Decoder, DecoderContext, DeviceState, Outcome, TokenSlots,
+};
 use crate::{Compute, Exit, Finish, Rollback, Score, Token};
 
 /// The longest stack. It bounds the states held, and how long rollback holds tokens back.
 const MAX_STACK: usize = 16;
 
 pub(super) struct Free {
-    brief: Brief,
+    validated: ValidatedRequest,
     shallow: Shallow,
     calibrations: Arc<Calibrations>,
     cache_keys: CacheKeys,
@@ -36,48 +38,53 @@ pub(super) struct Free {
 
 impl Free {
     pub(super) fn new(
-        mut brief: Brief,
+        mut validated: ValidatedRequest,
         shallow: Shallow,
         calibrations: &Arc<Calibrations>,
     ) -> Self {
         if shallow.adaptive {
             // Frozen here, so that the request's text depends on nothing that happens later.
-            brief.rules.threshold = calibrations.threshold(shallow.layer).or(brief.rules.threshold);
+            validated.rules.threshold =
+                calibrations.threshold(shallow.layer).or(validated.rules.threshold);
         }
         // Every entry and every prompt score is the plain model's, so plain requests share them.
-        let cache_keys = CacheKeys::new(&brief, describe_entries(&brief), Exit::None);
-        Self { brief, shallow, calibrations: Arc::clone(calibrations), cache_keys }
+        let cache_keys = CacheKeys::new(&validated, describe_entries(&validated), Exit::None);
+        Self { validated, shallow, calibrations: Arc::clone(calibrations), cache_keys }
     }
 }
 
 impl Decoder for Free {
-    fn pages(&self, settled: usize) -> usize {
-        self.brief.pages(settled)
+    fn pages_needed(&self, settled: usize) -> usize {
+        self.validated.pages(settled)
     }
 
     /// A token has a shallow and a deep pass, and a rollback may withdraw a whole stack for it.
-    fn cost(&self) -> u64 {
+    fn max_core_passes(&self) -> u64 {
         let (sampler, verifying) =
-            (&self.brief.sampler, self.shallow.rollback != Rollback::Mismatch(false));
+            (&self.validated.sampler, self.shallow.rollback != Rollback::Mismatch(false));
         let tries = if verifying { MAX_STACK.min(sampler.max_tokens()) } else { 1 };
         2 * (sampler.prompt().len() as u64 + sampler.max_tokens() as u64 * tries as u64)
     }
 
-    fn prefix(&self) -> Option<Prefix<'_>> {
-        Some(self.cache_keys.prefix(&self.brief.sampler, 1))
+    fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
+        Some(self.cache_keys.prefix(&self.validated.sampler, 1))
     }
 
     /// After a preemption it decodes again from the start: only that repeats every rollback.
-    fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move {
             Run {
                 free: &self,
                 context: &context,
-                plane: Plane::new(self.brief.layout.slots_per_page(self.brief.structure.core)),
+                plane: Plane::new(
+                    self.validated
+                        .kv_layout
+                        .slots_per_page(self.validated.structure.num_core_layers),
+                ),
                 shareable: Vec::new(),
                 output: Vec::new(),
                 stack: Vec::new(),
-                repeated: context.settled().len(),
+                repeated: context.committed_tokens().len(),
                 core_passes: 0,
                 forward_passes: 0,
             }
@@ -89,7 +96,7 @@ impl Decoder for Free {
 
 /// A token that has run the shallow layers only.
 struct Stacked {
-    _state: State,
+    _state: DeviceState,
     row: TokenRow,
     /// Its shallow prediction.
     reading: SamplerOutput,
@@ -99,10 +106,10 @@ struct Stacked {
 
 struct Run<'a> {
     free: &'a Free,
-    context: &'a Context,
+    context: &'a DecoderContext,
     plane: Plane,
     /// The slots of the tokens that have run every layer, and that no rollback can withdraw.
-    shareable: Vec<Entries>,
+    shareable: Vec<TokenSlots>,
     /// The stack's guesses included.
     output: Vec<u32>,
     stack: Vec<Stacked>,
@@ -114,7 +121,7 @@ struct Run<'a> {
 
 impl Run<'_> {
     async fn decode(mut self) -> Outcome {
-        let Brief { sampler, rules, .. } = &self.free.brief;
+        let ValidatedRequest { sampler, rules, .. } = &self.free.validated;
         let verifying = self.free.shallow.rollback != Rollback::Mismatch(false);
         self.prefill().await?;
         loop {
@@ -125,7 +132,7 @@ impl Run<'_> {
                 None => {
                     let token = self.output.last().or(sampler.prompt().last()).copied();
                     let (mut states, rows) = self.shallow(token.as_slice()).await;
-                    let query = sampler.next(&self.output);
+                    let query = sampler.next_token_request(&self.output);
                     let reading = self
                         .read(
                             &rows,
@@ -162,9 +169,9 @@ impl Run<'_> {
 
     /// Runs all but the prompt's last token at full depth.
     async fn prefill(&mut self) -> Result<(), String> {
-        let Brief { sampler, chunk, .. } = &self.free.brief;
+        let ValidatedRequest { sampler, prefill_chunk: chunk, .. } = &self.free.validated;
         let (prompt, cached) = (sampler.prompt(), self.adopt_prefix());
-        let scoring = sampler.scores_prompt() && !self.context.is_scored();
+        let scoring = sampler.scores_prompt() && !self.context.has_sent_prompt_scores();
         let mut scores = self.context.take_reused_scores();
         for (tokens, next) in
             prompt[cached..prompt.len() - 1].chunks(*chunk).zip(prompt[cached + 1..].chunks(*chunk))
@@ -172,7 +179,8 @@ impl Run<'_> {
             let (_states, rows) = self.shallow(tokens).await;
             self.deep(&rows).await;
             if scoring {
-                let queries: Vec<_> = next.iter().map(|&token| sampler.given(token)).collect();
+                let queries: Vec<_> =
+                    next.iter().map(|&token| sampler.score_request(token)).collect();
                 for (query, reading) in queries.iter().zip(self.read(&rows, queries.clone()).await)
                 {
                     scores.push(sampler.score(query, reading)?);
@@ -181,7 +189,7 @@ impl Run<'_> {
             self.publish(&scores);
         }
         if scoring {
-            self.context.score(scores);
+            self.context.send_prompt_scores(scores);
         }
         Ok(())
     }
@@ -191,7 +199,7 @@ impl Run<'_> {
         self.shareable = self.context.take_reused();
         for &slot in self.shareable.iter().flatten() {
             self.plane.store.adopt(slot, self.context);
-            self.plane.keys.push(slot);
+            self.plane.kv_slots.push(slot);
         }
         self.core_passes += 2 * self.shareable.len() as u64;
         self.shareable.len()
@@ -199,14 +207,15 @@ impl Run<'_> {
 
     /// Offers every token so far to the prefix cache. The stack must be empty.
     fn publish(&mut self, prompt_scores: &[Score]) {
-        let new_slots = &self.plane.keys[self.shareable.len()..];
+        let new_slots = &self.plane.kv_slots[self.shareable.len()..];
         self.shareable.extend(new_slots.iter().map(|&slot| vec![slot]));
         self.context.publish_scored(&self.shareable, prompt_scores);
     }
 
     /// Runs the stack through the deep layers, and settles what that decides.
     async fn flush(&mut self) -> Result<(), String> {
-        let Free { brief: Brief { sampler, .. }, shallow, calibrations, .. } = self.free;
+        let Free { validated: ValidatedRequest { sampler, .. }, shallow, calibrations, .. } =
+            self.free;
         let stack = std::mem::take(&mut self.stack);
         let rows: Vec<_> = stack.iter().map(|stacked| stacked.row).collect();
         self.deep(&rows).await;
@@ -218,7 +227,7 @@ impl Run<'_> {
             .collect();
         let index = |stacked: &Stacked| stacked.row.position as usize + 1 - sampler.prompt().len();
         let query = |stacked: &&Stacked| {
-            let query = sampler.next(&self.output[..index(stacked)]);
+            let query = sampler.next_token_request(&self.output[..index(stacked)]);
             LogitsRequest {
                 top_logprobs: query.top_logprobs.max(1),
                 score_token: stacked.guess.as_ref().map(|guess| guess.id).or(query.score_token),
@@ -263,14 +272,14 @@ impl Run<'_> {
         Ok(())
     }
 
-    async fn shallow(&mut self, tokens: &[u32]) -> (Vec<State>, Vec<TokenRow>) {
-        let first = self.plane.keys.len();
+    async fn shallow(&mut self, tokens: &[u32]) -> (Vec<DeviceState>, Vec<TokenRow>) {
+        let first = self.plane.kv_slots.len();
         self.plane.extend_to(first + tokens.len(), self.context).await;
-        let states: Vec<_> = tokens.iter().map(|_| self.context.state()).collect();
-        let row = |(position, state): (usize, &State)| TokenRow {
-            write_slot: Some(self.plane.keys[position]),
+        let states: Vec<_> = tokens.iter().map(|_| self.context.allocate_state()).collect();
+        let row = |(position, state): (usize, &DeviceState)| TokenRow {
+            write_slot: Some(self.plane.kv_slots[position]),
             num_visible: position as u32 + 1,
-            ..TokenRow::without_attention(state.number, position as u32)
+            ..TokenRow::without_attention(state.id, position as u32)
         };
         let rows: Vec<_> = (first..).zip(&states).map(row).collect();
         let embed = |(&token, &row)| EmbedRow { input: RowInput::Token(token), row };
@@ -285,12 +294,13 @@ impl Run<'_> {
     }
 
     async fn deep(&mut self, rows: &[TokenRow]) {
-        self.layers(self.free.shallow.layer..self.free.brief.structure.core, rows).await;
+        self.layers(self.free.shallow.layer..self.free.validated.structure.num_core_layers, rows)
+            .await;
     }
 
     async fn layers(&mut self, layers: Range<usize>, rows: &[TokenRow]) {
         self.core_passes += rows.len() as u64;
-        let (span, kv) = (LoopSpan::Layers(layers), KvView::causal(self.plane.keys.clone()));
+        let (span, kv) = (LoopSpan::Layers(layers), KvView::causal(self.plane.kv_slots.clone()));
         self.context.run(CoreLayers { loop_index: 0, span, rows: rows.into(), kv }, None).await;
     }
 
@@ -301,13 +311,15 @@ impl Run<'_> {
     }
 
     fn settle(&self, index: usize, score: Score, loops: u32) {
-        self.context
-            .settle(index, Token { score, loops, step: index as u32, compute: self.compute() });
+        self.context.commit_token(
+            index,
+            Token { score, loops, step: index as u32, compute: self.compute() },
+        );
     }
 
     fn compute(&self) -> Compute {
-        let full = 2 * self.plane.keys.len() as u64;
-        self.free.brief.compute(
+        let full = 2 * self.plane.kv_slots.len() as u64;
+        self.free.validated.compute(
             self.plane.store.pages(),
             self.core_passes,
             full,

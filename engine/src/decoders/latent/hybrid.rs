@@ -10,7 +10,7 @@ impl Sequence<'_> {
     /// Feeds generated tokens, and closes a block at each start marker among them.
     pub(super) async fn interleave(&mut self, tokens: &[u32]) {
         let rules = &self.plan.rules;
-        let closes = |token: &u32| Some(*token) == rules.model.start;
+        let closes = |token: &u32| Some(*token) == rules.model.start_token;
         for block in tokens.split_inclusive(closes) {
             self.write(block).await;
             if block.last().is_some_and(closes) {
@@ -20,8 +20,8 @@ impl Sequence<'_> {
                     self.step().await;
                 }
                 self.evict();
-                self.write(rules.model.end.as_slice()).await;
-                self.passes += u64::from(rules.model.end.is_some());
+                self.write(rules.model.end_token.as_slice()).await;
+                self.passes += u64::from(rules.model.end_token.is_some());
             }
         }
     }
@@ -45,11 +45,15 @@ impl Thinking {
     /// Whether a token outlives its block. Any tag ends the maths before it.
     fn lasts(&self, token: u32, in_math: &mut bool) -> bool {
         let model = &self.rules.model;
-        let mut tags = model.start.iter().chain(&model.end).chain(model.math.iter().flatten());
+        let mut tags = model
+            .start_token
+            .iter()
+            .chain(&model.end_token)
+            .chain(model.math_tags.iter().flatten());
         if !tags.any(|&tag| tag == token) {
             return *in_math;
         }
-        *in_math = model.math.is_some_and(|[open, _]| open == token);
+        *in_math = model.math_tags.is_some_and(|[open, _]| open == token);
         model.keeps_tags
     }
 
@@ -60,8 +64,8 @@ impl Thinking {
         if rules.method != LatentMethod::HybridCot {
             return true;
         }
-        let block = rules.steps + usize::from(rules.model.end.is_some());
-        let rows = 1 + if Some(token) == rules.model.start { block } else { 0 };
+        let block = rules.steps + usize::from(rules.model.end_token.is_some());
+        let rows = 1 + if Some(token) == rules.model.start_token { block } else { 0 };
         let pages = |slots: usize| slots.div_ceil(self.slots_per_page());
         position + rows < capacity.max_model_len
             && pages(kept + rows) + pages(temporary + 1) <= capacity.pages
@@ -69,7 +73,8 @@ impl Thinking {
 
     /// A reply may end for lack of room, but a text that is to be scored may not.
     pub(super) fn check_forced(&self) -> Result<(), Refusal> {
-        let (Request { prompt, forced, .. }, rules) = (self.brief.sampler.request(), &self.rules);
+        let (Request { prompt, forced, .. }, rules) =
+            (self.validated.sampler.request(), &self.rules);
         let (mut position, mut slots, mut in_math) = (prompt.len(), [prompt.len(), 0], false);
         for &token in &forced[..forced.len().saturating_sub(1)] {
             if !self.fits(token, position, slots) {
@@ -78,10 +83,10 @@ impl Thinking {
                 return Err(Refusal::TooLong { reason: reason.into() });
             }
             let mut last = Some(token);
-            if last == rules.model.start {
+            if last == rules.model.start_token {
                 let kept = usize::from(self.lasts(token, &mut in_math)) + rules.steps;
                 (position, slots, last) =
-                    (position + 1 + rules.steps, [slots[0] + kept, 0], rules.model.end);
+                    (position + 1 + rules.steps, [slots[0] + kept, 0], rules.model.end_token);
             }
             if let Some(token) = last {
                 slots[usize::from(!self.lasts(token, &mut in_math))] += 1;

@@ -15,18 +15,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use gyre_kernels::{LogitBias, LogitsRequest};
-use gyre_models::{LatentInfo, LatentMethod, Thinker};
+use gyre_models::{LatentConfig, LatentInfo, LatentMethod};
 
 pub(super) use self::rules::Rules;
 use self::sequence::Sequence;
 use super::cache_keys::CacheKeys;
 use super::sampler::Sampler;
-use super::{Brief, Desk, looped};
-use crate::scheduler::{Context, Decoder, Outcome, Prefix};
+use super::{RequestValidator, ValidatedRequest, looped};
+use crate::scheduler::{CacheablePrompt, Decoder, DecoderContext, Outcome};
 use crate::{Capacity, Exit, Finish, FinishReason, Refusal, Request, Token};
 
 pub(super) struct Thinking {
-    brief: Brief,
+    validated: ValidatedRequest,
     rules: Rules,
     capacity: Capacity,
     cache_keys: CacheKeys,
@@ -37,40 +37,52 @@ pub(super) struct Thinking {
 impl Thinking {
     pub(super) fn new(
         request: Request,
-        desk: &Desk,
+        validator: &RequestValidator,
         info: &LatentInfo,
-        model: Thinker,
+        model: LatentConfig,
     ) -> Result<Self, Refusal> {
-        let depth = looped::Rules::resolve(&request.depth, None, &desk.defaults, &desk.structure)?;
-        looped::needs("depth.exit_layer", depth.shallow.is_some(), false, "a plain model")?;
-        let rules = Rules::resolve(&request, info, model, desk.info.vocab_size)?;
-        let layout = desk.structure.kv_layout(desk.capacity.dtype);
+        let depth = looped::Rules::resolve(
+            &request.depth,
+            None,
+            &validator.depth_defaults,
+            &validator.structure,
+        )?;
+        looped::refuse_unless("depth.exit_layer", depth.shallow.is_some(), false, "a plain model")?;
+        let rules = Rules::resolve(&request, info, model, validator.info.vocab_size)?;
+        let layout = validator.structure.kv_layout(validator.capacity.dtype);
         let (prompt, added) = (request.prompt.len(), rules.added);
         let pages =
             |output| rules.slots(prompt, output).div_ceil(layout.slots_per_page(layout.layers));
         let max_tokens =
-            desk.fit(prompt + added, request.max_tokens, pages).map_err(|refusal| {
+            validator.fit(prompt + added, request.max_tokens, pages).map_err(|refusal| {
                 let note =
                     format!("; the prompt's count includes {added} for latent steps and markers");
                 Refusal::TooLong {
                     reason: refusal.to_string() + if added > 0 { &note } else { "" },
                 }
             })?;
-        let brief = desk.brief(Sampler::new(request, max_tokens, &desk.info)?, depth);
-        let cache_keys = CacheKeys::new(&brief, rules.slots_per_token().to_string(), Exit::None);
-        let thinking =
-            Self { brief, rules, capacity: desk.capacity.clone(), cache_keys, peak: 0.into() };
+        let validated =
+            validator.validated(Sampler::new(request, max_tokens, &validator.info)?, depth);
+        let cache_keys =
+            CacheKeys::new(&validated, rules.slots_per_token().to_string(), Exit::None);
+        let thinking = Self {
+            validated,
+            rules,
+            capacity: validator.capacity.clone(),
+            cache_keys,
+            peak: 0.into(),
+        };
         thinking.check_forced().map(|()| thinking)
     }
 
     fn slots_per_page(&self) -> usize {
-        self.brief.layout.slots_per_page(self.brief.structure.core)
+        self.validated.kv_layout.slots_per_page(self.validated.structure.num_core_layers)
     }
 
     /// Asks for the token after `output`. CODI never writes its end marker.
     fn next(&self, output: &[u32]) -> LogitsRequest {
-        let mut query = self.brief.sampler.next(output);
-        let banned = self.rules.model.end.filter(|_| self.rules.method == LatentMethod::Codi);
+        let mut query = self.validated.sampler.next_token_request(output);
+        let banned = self.rules.model.end_token.filter(|_| self.rules.method == LatentMethod::Codi);
         if let (Some(draw), Some(token)) = (&mut query.sampling, banned) {
             draw.logit_biases.retain(|adjustment| adjustment.token != token);
             let place = draw.logit_biases.partition_point(|adjustment| adjustment.token < token);
@@ -80,10 +92,11 @@ impl Thinking {
         query
     }
 
-    async fn decode(&self, context: &Context) -> Outcome {
-        let sampler = &self.brief.sampler;
+    async fn decode(&self, context: &DecoderContext) -> Outcome {
+        let sampler = &self.validated.sampler;
         let traced = sampler.request().report_thoughts;
-        let mut output: Vec<u32> = context.settled().iter().map(|&(token, _)| token).collect();
+        let mut output: Vec<u32> =
+            context.committed_tokens().iter().map(|&(token, _)| token).collect();
         let mut sequence = Sequence::new(self, context);
         sequence.watched = traced && output.is_empty();
         sequence.prefill().await?;
@@ -95,7 +108,7 @@ impl Thinking {
         }
         // After a preemption the same seed gives the same thoughts, and the same evictions.
         sequence.absorb(&output[..output.len().saturating_sub(1)]).await;
-        context.release_promise();
+        context.release_reservation();
 
         sequence.watched = traced;
         sequence.join_cohort();
@@ -106,8 +119,8 @@ impl Thinking {
             let full = !sequence.has_room_for(score.id);
             output.push(score.id);
             let compute = sequence.compute(output.len());
-            context.think(index, std::mem::take(&mut sequence.thoughts));
-            context.settle(index, Token { score, loops: 1, step: index as u32, compute });
+            context.send_thoughts(index, std::mem::take(&mut sequence.thoughts));
+            context.commit_token(index, Token { score, loops: 1, step: index as u32, compute });
             if let Some(reason) =
                 sampler.finish_reason(&output).or(full.then_some(FinishReason::Length))
             {
@@ -118,22 +131,22 @@ impl Thinking {
 }
 
 impl Decoder for Thinking {
-    fn pages(&self, settled: usize) -> usize {
-        let slots = self.rules.slots(self.brief.sampler.prompt().len(), settled);
+    fn pages_needed(&self, settled: usize) -> usize {
+        let slots = self.rules.slots(self.validated.sampler.prompt().len(), settled);
         slots.div_ceil(self.slots_per_page()).max(self.peak.load(Relaxed))
     }
 
-    fn cost(&self) -> u64 {
-        let sampler = &self.brief.sampler;
+    fn max_core_passes(&self) -> u64 {
+        let sampler = &self.validated.sampler;
         self.rules.rows(sampler.prompt().len(), sampler.max_tokens(), self.capacity.max_model_len)
     }
 
-    fn prefix(&self) -> Option<Prefix<'_>> {
+    fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
         // An iteration reads the entries of the one before, which no cache keeps.
-        (!self.rules.jacobi).then(|| self.cache_keys.prefix(&self.brief.sampler, 1))
+        (!self.rules.jacobi).then(|| self.cache_keys.prefix(&self.validated.sampler, 1))
     }
 
-    fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move { self.decode(&context).await })
     }
 }
@@ -141,12 +154,12 @@ impl Decoder for Thinking {
 impl Sequence<'_> {
     /// Feeds the prompt, and scores it if asked.
     async fn prefill(&mut self) -> Result<(), String> {
-        let (Thinking { brief, rules, .. }, context) = (self.plan, self.context);
-        let (sampler, prompt) = (&brief.sampler, brief.sampler.prompt());
-        let mut scores =
-            (sampler.scores_prompt() && !context.is_scored()).then(|| context.take_reused_scores());
+        let (Thinking { validated, rules, .. }, context) = (self.plan, self.context);
+        let (sampler, prompt) = (&validated.sampler, validated.sampler.prompt());
+        let mut scores = (sampler.scores_prompt() && !context.has_sent_prompt_scores())
+            .then(|| context.take_reused_scores());
         self.adopt_prefix();
-        let chunk = if rules.jacobi { prompt.len() } else { brief.chunk };
+        let chunk = if rules.jacobi { prompt.len() } else { validated.prefill_chunk };
         for tokens in prompt[self.position..].chunks(chunk) {
             let following = &prompt[self.position + 1..];
             let mut states = match rules.method {
@@ -155,8 +168,11 @@ impl Sequence<'_> {
                 _ => self.feed(tokens).await,
             };
             if let Some(scores) = &mut scores {
-                let queries: Vec<_> =
-                    following.iter().take(tokens.len()).map(|&next| sampler.given(next)).collect();
+                let queries: Vec<_> = following
+                    .iter()
+                    .take(tokens.len())
+                    .map(|&next| sampler.score_request(next))
+                    .collect();
                 for (query, reading) in
                     queries.iter().zip(self.read(&states, queries.clone()).await)
                 {
@@ -166,13 +182,13 @@ impl Sequence<'_> {
             self.publish(scores.as_deref().unwrap_or_default());
             self.go_on_from(&mut states);
         }
-        scores.into_iter().for_each(|scores| context.score(scores));
+        scores.into_iter().for_each(|scores| context.send_prompt_scores(scores));
         Ok(())
     }
 
     /// Feeds generated tokens, with the thoughts that they lead to.
     async fn absorb(&mut self, tokens: &[u32]) {
-        for tokens in tokens.chunks(self.plan.brief.chunk) {
+        for tokens in tokens.chunks(self.plan.validated.prefill_chunk) {
             match self.plan.rules.method {
                 LatentMethod::HybridCot => self.interleave(tokens).await,
                 LatentMethod::PonderLm2 => {

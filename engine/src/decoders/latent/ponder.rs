@@ -3,12 +3,12 @@
 //! Both ways of feeding tokens return, for each, the state that makes that prediction.
 
 use super::sequence::{Input, Sequence};
-use crate::scheduler::State;
+use crate::scheduler::DeviceState;
 
 impl Sequence<'_> {
     /// Token by token. A token does not wait for the output of the thought before it, so the two
     /// share a pass.
-    pub(super) async fn ponder(&mut self, tokens: &[u32]) -> Vec<State> {
+    pub(super) async fn ponder(&mut self, tokens: &[u32]) -> Vec<DeviceState> {
         let steps = self.plan.rules.steps;
         if steps == 0 {
             return self.feed(tokens).await;
@@ -23,7 +23,7 @@ impl Sequence<'_> {
                     self.thoughts.extend(thought);
                 }
                 let token = next.filter(|_| step == steps).map(Input::Token);
-                let inputs = [Input::Thought(source.number)].into_iter().chain(token);
+                let inputs = [Input::Thought(source.id)].into_iter().chain(token);
                 states.extend(self.append(inputs).await);
             }
         }
@@ -32,7 +32,7 @@ impl Sequence<'_> {
 
     /// A whole prompt by Jacobi iteration. A sweep runs every token with its thoughts as the sweep
     /// before left them. The first sweeps each add a thought, and the last one's entries stay.
-    pub(super) async fn ponder_at_once(&mut self, tokens: &[u32]) -> Vec<State> {
+    pub(super) async fn ponder_at_once(&mut self, tokens: &[u32]) -> Vec<DeviceState> {
         let (steps, iterations) = (self.plan.rules.steps, self.plan.rules.iterations);
         if steps == 0 {
             return self.feed(tokens).await;
@@ -41,7 +41,7 @@ impl Sequence<'_> {
         let mut states = Vec::new();
         for _ in 0..tokens.len() * full {
             self.open(true).await;
-            states.push(self.context.state());
+            states.push(self.context.allocate_state());
         }
         for width in (1..full).chain(std::iter::repeat_n(full, iterations + 1)) {
             let (mut rows, mut keys) = (Vec::new(), Vec::new());
@@ -51,7 +51,7 @@ impl Sequence<'_> {
                 for (state, &slot) in states[first..first + width].iter().zip(&self.keys[first..]) {
                     keys.push(slot);
                     rows.push(input.row(state, position, &keys));
-                    input = Input::Thought(state.number);
+                    input = Input::Thought(state.id);
                 }
             }
             self.run(rows, keys).await;

@@ -10,13 +10,13 @@ use crate::Thought;
 impl Sequence<'_> {
     /// Everything between the prompt and the first token of the answer.
     pub(super) async fn deliberate(&mut self) {
-        let (rules, request) = (&self.plan.rules, self.plan.brief.sampler.request());
-        self.say(rules.model.start.as_slice()).await;
-        match rules.model.placeholder {
+        let (rules, request) = (&self.plan.rules, self.plan.validated.sampler.request());
+        self.say(rules.model.start_token.as_slice()).await;
+        match rules.model.placeholder_token {
             Some(placeholder) => self.refine(placeholder).await,
             None => self.chain().await,
         }
-        let closing = [rules.model.end.as_slice(), &request.answer_prompt].concat();
+        let closing = [rules.model.end_token.as_slice(), &request.answer_prompt].concat();
         self.say(&closing).await;
         self.passes += u64::from(!closing.is_empty());
     }
@@ -27,7 +27,8 @@ impl Sequence<'_> {
         // CoLaR always has one.
         let first_stop = usize::from(rules.method == LatentMethod::Colar);
         for step in 0..=rules.steps {
-            let may_stop = rules.model.stop.is_some() && (first_stop..rules.steps).contains(&step);
+            let may_stop =
+                rules.model.stop_token.is_some() && (first_stop..rules.steps).contains(&step);
             if self.consult(may_stop.then(|| self.stop_draw(step))).await || step == rules.steps {
                 return;
             }
@@ -37,7 +38,7 @@ impl Sequence<'_> {
 
     /// The request's sampling settings are for text, and have no say in this draw.
     fn stop_draw(&self, step: usize) -> SamplingParams {
-        let (rules, sampler) = (&self.plan.rules, &self.plan.brief.sampler);
+        let (rules, sampler) = (&self.plan.rules, &self.plan.validated.sampler);
         SamplingParams {
             temperature: if rules.noise > 0.0 { rules.model.stop_temperature } else { 0.0 },
             top_p: 1.0,
@@ -54,7 +55,7 @@ impl Sequence<'_> {
         let reading =
             self.predict(LogitsRequest { sampling: draw, ..self.hint().unwrap_or_default() }).await;
         self.thoughts.extend(self.watched.then_some(Thought { hint: reading.top_logprobs }));
-        reading.sampled.is_some_and(|(token, _)| Some(token) == self.plan.rules.model.stop)
+        reading.sampled.is_some_and(|(token, _)| Some(token) == self.plan.rules.model.stop_token)
     }
 
     /// All thoughts at once. Each iteration makes each from the last output of the row before it,
@@ -65,7 +66,7 @@ impl Sequence<'_> {
         let mut states = self.feed(&vec![placeholder; rules.steps]).await;
         let sources = std::iter::once(&self.last).chain(&states);
         let rows = sources.zip(&states).enumerate().map(|(index, (source, state))| {
-            Input::Thought(source.number).row(state, position + index, &self.keys[..=slots + index])
+            Input::Thought(source.id).row(state, position + index, &self.keys[..=slots + index])
         });
         let rows: Vec<_> = rows.collect();
         for _ in 0..rules.iterations {

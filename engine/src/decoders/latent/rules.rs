@@ -1,14 +1,14 @@
 //! From the `latent` controls and the model's description to the rules of one request.
 
-use gyre_models::{LatentInfo, LatentMethod, Thinker};
+use gyre_models::{LatentConfig, LatentInfo, LatentMethod};
 
-use crate::decoders::looped::{needs, within};
+use crate::decoders::looped::{refuse_unless, within};
 use crate::{Effort, Prefill, Refusal, Request};
 
 /// `Latent`, checked and with nothing left out.
 pub(crate) struct Rules {
     pub(super) method: LatentMethod,
-    pub(super) model: Thinker,
+    pub(super) model: LatentConfig,
     pub(super) steps: usize,
     pub(super) noise: f32,
     /// The prompt's thoughts come from Jacobi iterations.
@@ -22,7 +22,7 @@ impl Rules {
     pub(crate) fn resolve(
         request: &Request,
         info: &LatentInfo,
-        model: Thinker,
+        model: LatentConfig,
         vocab: usize,
     ) -> Result<Self, Refusal> {
         let (asked, method) = (&request.latent, info.method);
@@ -33,9 +33,9 @@ impl Rules {
         let steps = asked.steps.or(budget).unwrap_or(info.steps);
         let steps = within("latent.steps", steps, 0..=info.step_limit)? as usize;
         let noise = asked.noise.unwrap_or(model.noise);
-        let noise = within("latent.noise", noise, 0.0..=Thinker::MAX_NOISE)?;
+        let noise = within("latent.noise", noise, 0.0..=LatentConfig::MAX_NOISE)?;
         let iterations = asked.iterations.unwrap_or(model.iterations);
-        let iterations = within("latent.iterations", iterations, 0..=Thinker::MAX_ITERATIONS)?;
+        let iterations = within("latent.iterations", iterations, 0..=LatentConfig::MAX_ITERATIONS)?;
         let jacobi = asked.prefill.map_or(model.jacobi, |prefill| prefill == Prefill::Jacobi);
 
         let (ponders, lead) = (method == LatentMethod::PonderLm2, &request.answer_prompt);
@@ -46,13 +46,13 @@ impl Rules {
             ("latent.iterations", asked.iterations.is_some(), iterates, "pccot, or jacobi prefill"),
             ("answer_prompt", !lead.is_empty(), method.thinks_once(), "a model that thinks once"),
         ] {
-            needs(field, set, met, what)?;
+            refuse_unless(field, set, met, what)?;
         }
         lead.iter().try_for_each(|&token| {
             within("answer_prompt", token as usize, 0..=vocab - 1).map(drop)
         })?;
 
-        let markers = model.start.iter().chain(&model.end).count() + lead.len();
+        let markers = model.start_token.iter().chain(&model.end_token).count() + lead.len();
         let answers = method.thinks_once() && request.max_tokens != Some(0);
         let added = if answers { steps + markers } else { 0 };
         Ok(Self { method, model, steps, noise, jacobi, iterations: iterations as usize, added })

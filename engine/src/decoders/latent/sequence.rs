@@ -10,8 +10,8 @@ use gyre_models::op::{
 };
 
 use super::Thinking;
-use crate::decoders::plane::Store;
-use crate::scheduler::{Context, Entries, State};
+use crate::decoders::plane::SlotStore;
+use crate::scheduler::{DecoderContext, DeviceState, TokenSlots};
 use crate::{Compute, Score, Thought};
 
 /// Tokens in a thought's hint.
@@ -35,11 +35,11 @@ pub(super) type InputRow = (Input, TokenRow);
 
 impl Input {
     /// The row that feeds it to `state`, and sees all of `keys`, the last of which is its own.
-    pub(super) fn row(self, state: &State, position: usize, keys: &[KvSlot]) -> InputRow {
+    pub(super) fn row(self, state: &DeviceState, position: usize, keys: &[KvSlot]) -> InputRow {
         let row = TokenRow {
             write_slot: keys.last().copied(),
             num_visible: keys.len() as u32,
-            ..TokenRow::without_attention(state.number, position as u32)
+            ..TokenRow::without_attention(state.id, position as u32)
         };
         (self, row)
     }
@@ -47,21 +47,21 @@ impl Input {
 
 pub(super) struct Sequence<'a> {
     pub(super) plan: &'a Thinking,
-    pub(super) context: &'a Context,
+    pub(super) context: &'a DecoderContext,
     /// What attention sees, in the order in which it was fed.
     pub(super) keys: Vec<KvSlot>,
     /// Those of `keys` that no eviction takes.
     lasting: Vec<KvSlot>,
     /// The slots of each token that has been offered to the prefix cache.
-    shareable: Vec<Entries>,
+    shareable: Vec<TokenSlots>,
     /// The pages of `lasting`, and apart from them the others', so that an eviction frees whole pages and
     /// copies nothing.
-    pub(super) kept: Store,
-    pub(super) temporary: Store,
+    pub(super) kept: SlotStore,
+    pub(super) temporary: SlotStore,
     /// That of the next token.
     pub(super) position: usize,
     /// Holds the latest output.
-    pub(super) last: State,
+    pub(super) last: DeviceState,
     /// The text is within HybridCoT's maths tags.
     pub(super) in_math: bool,
     /// Whether to read thoughts out, into `thoughts`.
@@ -75,17 +75,17 @@ pub(super) struct Sequence<'a> {
 }
 
 impl<'a> Sequence<'a> {
-    pub(super) fn new(plan: &'a Thinking, context: &'a Context) -> Self {
+    pub(super) fn new(plan: &'a Thinking, context: &'a DecoderContext) -> Self {
         Self {
             plan,
             context,
             keys: Vec::new(),
             lasting: Vec::new(),
             shareable: Vec::new(),
-            kept: Store::new(plan.slots_per_page()),
-            temporary: Store::new(plan.slots_per_page()),
+            kept: SlotStore::new(plan.slots_per_page()),
+            temporary: SlotStore::new(plan.slots_per_page()),
             position: 0,
-            last: context.state(),
+            last: context.allocate_state(),
             in_math: false,
             watched: false,
             thoughts: Vec::new(),
@@ -111,7 +111,7 @@ impl<'a> Sequence<'a> {
     pub(super) fn publish(&mut self, prompt_scores: &[Score]) {
         let tokens = self.keys.chunks(self.plan.rules.slots_per_token());
         let new_tokens = tokens.skip(self.shareable.len());
-        self.shareable.extend(new_tokens.map(Entries::from));
+        self.shareable.extend(new_tokens.map(TokenSlots::from));
         self.context.publish_scored(&self.shareable, prompt_scores);
     }
 
@@ -139,7 +139,7 @@ impl<'a> Sequence<'a> {
     /// Takes rows from their inputs to their outputs. All thoughts are made before any row runs, so
     /// they are of the outputs from before this call.
     pub(super) async fn run(&mut self, inputs: Vec<InputRow>, keys: Vec<KvSlot>) {
-        let (Thinking { brief, rules, .. }, context) = (self.plan, self.context);
+        let (Thinking { validated, rules, .. }, context) = (self.plan, self.context);
         self.rows += inputs.len() as u64;
         let (mut thoughts, mut embeddings) = (Vec::new(), Vec::new());
         for &(input, row) in &inputs {
@@ -156,7 +156,7 @@ impl<'a> Sequence<'a> {
         // A latent model's backbone is a plain one, so only its core has layers and a cache.
         let no_cache = || KvView::causal(Vec::new());
 
-        let noise = brief.sampler.draws().fork(NOISE);
+        let noise = validated.sampler.draws().fork(NOISE);
         context
             .run(Feedback { noise, noise_scale: rules.noise, rows: thoughts }, self.cohort)
             .await;
@@ -168,7 +168,10 @@ impl<'a> Sequence<'a> {
     }
 
     /// Runs a new row for each input. Returns the states that hold their outputs.
-    pub(super) async fn append(&mut self, inputs: impl IntoIterator<Item = Input>) -> Vec<State> {
+    pub(super) async fn append(
+        &mut self,
+        inputs: impl IntoIterator<Item = Input>,
+    ) -> Vec<DeviceState> {
         let (mut rows, mut states) = (Vec::new(), Vec::new());
         for input in inputs {
             let thought = matches!(input, Input::Thought(_));
@@ -177,7 +180,7 @@ impl<'a> Sequence<'a> {
             self.position +=
                 usize::from(!thought || self.plan.rules.method != LatentMethod::PonderLm2);
             self.steps += u64::from(thought);
-            let state = self.context.state();
+            let state = self.context.allocate_state();
             rows.push(input.row(&state, self.position - 1, &self.keys));
             states.push(state);
         }
@@ -185,12 +188,12 @@ impl<'a> Sequence<'a> {
         states
     }
 
-    pub(super) async fn feed(&mut self, tokens: &[u32]) -> Vec<State> {
+    pub(super) async fn feed(&mut self, tokens: &[u32]) -> Vec<DeviceState> {
         self.append(tokens.iter().copied().map(Input::Token)).await
     }
 
     /// Makes the last of `states` the latest output.
-    pub(super) fn go_on_from(&mut self, states: &mut Vec<State>) {
+    pub(super) fn go_on_from(&mut self, states: &mut Vec<DeviceState>) {
         if let Some(state) = states.pop() {
             self.last = state;
         }
@@ -204,7 +207,7 @@ impl<'a> Sequence<'a> {
 
     /// Feeds the latest output back, and goes on from that.
     pub(super) async fn step(&mut self) {
-        let mut states = self.append([Input::Thought(self.last.number)]).await;
+        let mut states = self.append([Input::Thought(self.last.id)]).await;
         self.go_on_from(&mut states);
         self.passes += 1;
     }
@@ -212,10 +215,10 @@ impl<'a> Sequence<'a> {
     /// Answers each query from the output of its state.
     pub(super) fn read<'s>(
         &self,
-        states: impl IntoIterator<Item = &'s State>,
+        states: impl IntoIterator<Item = &'s DeviceState>,
         queries: Vec<LogitsRequest>,
     ) -> impl Future<Output = Vec<SamplerOutput>> {
-        let states = states.into_iter().map(|state| state.number);
+        let states = states.into_iter().map(|state| state.id);
         self.context.run(Logits::new(states, queries), self.cohort)
     }
 
@@ -230,7 +233,7 @@ impl<'a> Sequence<'a> {
     }
 
     /// These outputs as thoughts, if anyone is watching.
-    pub(super) async fn glimpse(&self, states: &[&State]) -> Vec<Thought> {
+    pub(super) async fn glimpse(&self, states: &[&DeviceState]) -> Vec<Thought> {
         let queries = states.iter().filter_map(|_| self.hint()).collect();
         let readings = self.read(states.iter().copied(), queries).await;
         readings.into_iter().map(|reading| Thought { hint: reading.top_logprobs }).collect()
@@ -244,7 +247,7 @@ impl<'a> Sequence<'a> {
     /// What it has spent, once it has drawn so many tokens.
     pub(super) fn compute(&self, tokens: usize) -> Compute {
         let passes = tokens.max(1) as u64 + self.passes;
-        let compute = self.plan.brief.compute(self.pages(), self.rows, self.rows, passes);
+        let compute = self.plan.validated.compute(self.pages(), self.rows, self.rows, passes);
         Compute { latent_steps: Some(self.steps), ..compute }
     }
 }

@@ -2,7 +2,7 @@
 
 use gyre_kernels::{KlRequest, LogitsRequest, RowChange, SamplerOutput};
 use gyre_models::op::ExitSignals;
-use gyre_models::{Signal, Structure};
+use gyre_models::{ModelStructure, TrainedExit};
 
 use super::Rules;
 use crate::Exit;
@@ -65,14 +65,14 @@ impl Watch {
     pub(super) fn after_loop(
         &mut self,
         rules: &Rules,
-        model: &Structure,
+        model: &ModelStructure,
         done: usize,
         signals: &ExitSignals,
     ) -> bool {
         let threshold = rules.threshold.unwrap_or(0.0);
         let RowChange { distance, norm_before: before, norm_after: after } = signals.change;
         // An embedding is no earlier version of the state, but a random start is.
-        let comparable = done > 1 || model.random_start;
+        let comparable = done > 1 || model.starts_from_noise;
         match rules.exit {
             Exit::Router => signals.routed_out,
             Exit::Gate => {
@@ -80,7 +80,9 @@ impl Watch {
                 // At 1 the sum may round up to the threshold, and 1 is meant as "never".
                 threshold < 1.0 && 1.0 - self.survival >= threshold
             }
-            Exit::Delta if model.signal == Signal::Convergence => distance / after < threshold,
+            Exit::Delta if model.exit_signal == TrainedExit::Convergence => {
+                distance / after < threshold
+            }
             Exit::Delta => comparable && distance < threshold,
             // One minus the cosine, by the law of cosines, which stays accurate at small angles.
             Exit::Cosine => {

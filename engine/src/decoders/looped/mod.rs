@@ -9,19 +9,19 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use gyre_kernels::LogitsRequest;
-use gyre_models::Caching;
+use gyre_models::TrainedKvSharing;
 
 pub(super) use self::exit::margin;
 use self::planes::Sharing;
-pub(super) use self::rules::{Rules, Shallow, among, needs, within};
+pub(super) use self::rules::{Rules, Shallow, among, refuse_unless, within};
 use self::sequence::{Drafter, Input, Pace, Sequence};
 use super::cache_keys::CacheKeys;
-use super::{Brief, Desk};
-use crate::scheduler::{Context, Decoder, Outcome, Prefix};
+use super::{RequestValidator, ValidatedRequest};
+use crate::scheduler::{CacheablePrompt, Decoder, DecoderContext, Outcome};
 use crate::{Exit, Finish, KvRule, Score, Speculate, Token};
 
 pub(super) struct Looped {
-    brief: Brief,
+    validated: ValidatedRequest,
     /// `None` if the prompt's entries are overwritten later, and so cannot be shared.
     cache_keys: Option<CacheKeys>,
     /// `None` if the request cannot speculate.
@@ -29,92 +29,103 @@ pub(super) struct Looped {
 }
 
 impl Looped {
-    pub(super) fn new(brief: Brief, desk: &Desk) -> Self {
-        let Brief { rules, sampler, .. } = &brief;
+    pub(super) fn new(validated: ValidatedRequest, validator: &RequestValidator) -> Self {
+        let ValidatedRequest { rules, sampler, .. } = &validated;
         let cache_keys = (!rules.collapse || rules.kv != KvRule::Mean)
-            .then(|| CacheKeys::new(&brief, describe_entries(&brief), rules.exit));
+            .then(|| CacheKeys::new(&validated, describe_entries(&validated), rules.exit));
 
         // A token can start early only if its loops need no more than the same loops of the others.
-        let speculates = desk.capacity.speculate == Speculate::Auto
+        let speculates = validator.capacity.speculate == Speculate::Auto
             && (rules.exit, rules.sharing, rules.warm_start) == (Exit::None, Sharing::None, false)
             && rules.loops > 1
             && sampler.request().forced.is_empty();
-        let pace = speculates.then(|| Pace::new(rules.loops, &desk.info));
-        Self { brief, cache_keys, pace }
+        let pace = speculates.then(|| Pace::new(rules.loops, &validator.info));
+        Self { validated, cache_keys, pace }
     }
 }
 
 /// Everything besides the tokens and the salt that a prompt's KV entries depend on.
-pub(super) fn describe_entries(Brief { rules, sampler, structure, .. }: &Brief) -> String {
+pub(super) fn describe_entries(
+    ValidatedRequest { rules, sampler, structure, .. }: &ValidatedRequest,
+) -> String {
     // Most KV rules leave the prompt alone, and apply to generated tokens only.
     let prompt_kv_rule =
         (rules.exit == Exit::Router || rules.sharing == Sharing::Always).then_some(rules.kv);
-    let noise = (structure.random_start && rules.init_scale > 0.0)
+    let noise = (structure.starts_from_noise && rules.init_scale > 0.0)
         .then_some((sampler.noise(), rules.init_scale));
     format!("{:?}", (rules.loops, prompt_kv_rule, noise))
 }
 
 impl Decoder for Looped {
-    fn pages(&self, settled: usize) -> usize {
-        self.brief.pages(settled)
+    fn pages_needed(&self, settled: usize) -> usize {
+        self.validated.pages(settled)
     }
 
-    fn cost(&self) -> u64 {
-        let Brief { sampler, rules, .. } = &self.brief;
+    fn max_core_passes(&self) -> u64 {
+        let ValidatedRequest { sampler, rules, .. } = &self.validated;
         let fed = sampler.prompt().len() + sampler.max_tokens().saturating_sub(1);
         fed as u64 * rules.loops as u64
     }
 
-    fn prefix(&self) -> Option<Prefix<'_>> {
-        let Brief { sampler, structure, .. } = &self.brief;
-        let stride = if let Caching::Gated { chunk } = structure.caching { chunk } else { 1 };
+    fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
+        let ValidatedRequest { sampler, structure, .. } = &self.validated;
+        let stride =
+            if let TrainedKvSharing::Gated { chunk } = structure.kv_sharing { chunk } else { 1 };
         Some(self.cache_keys.as_ref()?.prefix(sampler, stride))
     }
 
-    fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
-        Box::pin(async move { decode(&self.brief, self.pace.map(Drafter::new), &context).await })
+    fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
+        Box::pin(
+            async move { decode(&self.validated, self.pace.map(Drafter::new), &context).await },
+        )
     }
 }
 
-async fn decode(brief: &Brief, mut drafter: Option<Drafter>, context: &Context) -> Outcome {
-    let sampler = &brief.sampler;
-    let settled = context.settled();
+async fn decode(
+    validated: &ValidatedRequest,
+    mut drafter: Option<Drafter>,
+    context: &DecoderContext,
+) -> Outcome {
+    let sampler = &validated.sampler;
+    let settled = context.committed_tokens();
     let mut output: Vec<u32> = settled.iter().map(|&(token, _)| token).collect();
-    let mut sequence = Sequence::new(brief, context);
+    let mut sequence = Sequence::new(validated, context);
     let speculating = drafter.is_some();
     let compute = |sequence: &Sequence, output: &[u32]| {
         let fed = (sampler.prompt().len() + output.len().saturating_sub(1)) as u64;
         // Drafts come and go with the load, so they are not the request's to account for.
         let (pages, core_passes) = if speculating {
-            (brief.pages(output.len()), fed * brief.rules.loops as u64)
+            (validated.pages(output.len()), fed * validated.rules.loops as u64)
         } else {
             (sequence.pages(), sequence.core_passes)
         };
-        brief.compute(
+        validated.compute(
             pages,
             core_passes,
-            fed * u64::from(brief.structure.loops),
+            fed * u64::from(validated.structure.trained_loops),
             output.len().max(1) as u64,
         )
     };
 
     let first = (output.is_empty() && sampler.finish_reason(&output).is_none())
-        .then(|| sampler.next(&output));
-    let mut next = prefill(brief, context, &mut sequence, first).await?;
-    replay(brief, &mut sequence, &settled).await;
-    context.release_promise();
+        .then(|| sampler.next_token_request(&output));
+    let mut next = prefill(validated, context, &mut sequence, first).await?;
+    replay(validated, &mut sequence, &settled).await;
+    context.release_reservation();
     loop {
         if let Some((score, loops)) = next {
             let index = output.len();
             output.push(score.id);
             let compute = compute(&sequence, &output);
-            context
-                .settle(index, Token { score, loops: loops as u32, step: index as u32, compute });
+            context.commit_token(
+                index,
+                Token { score, loops: loops as u32, step: index as u32, compute },
+            );
         }
         if let Some(reason) = sampler.finish_reason(&output) {
             return Ok(Finish { reason, compute: compute(&sequence, &output) });
         }
-        let query = sampler.next(&output);
+        let query = sampler.next_token_request(&output);
         let input =
             Input { token: output[output.len() - 1], query: Some(query.clone()), recorded: None };
         let (reading, loops) = match &mut drafter {
@@ -128,26 +139,32 @@ async fn decode(brief: &Brief, mut drafter: Option<Drafter>, context: &Context) 
 
 /// Feeds the prompt and scores it if asked. Returns the answer to `first`, about what follows it.
 async fn prefill(
-    brief: &Brief,
-    context: &Context,
+    validated: &ValidatedRequest,
+    context: &DecoderContext,
     sequence: &mut Sequence<'_>,
     first: Option<LogitsRequest>,
 ) -> Result<Option<(Score, usize)>, String> {
-    let Brief { sampler, rules, structure, .. } = brief;
-    let (prompt, scoring) = (sampler.prompt(), sampler.scores_prompt() && !context.is_scored());
+    let ValidatedRequest { sampler, rules, structure, .. } = validated;
+    let (prompt, scoring) =
+        (sampler.prompt(), sampler.scores_prompt() && !context.has_sent_prompt_scores());
     let query = |position: usize| match prompt.get(position + 1) {
-        Some(&next) => scoring.then(|| sampler.given(next)),
+        Some(&next) => scoring.then(|| sampler.score_request(next)),
         None => first.clone(),
     };
     // An early readout through a coda with attention needs the tokens before it to be finished.
-    let one_by_one = structure.coda > 0 && !matches!(rules.exit, Exit::None | Exit::Router);
+    let one_by_one =
+        structure.num_coda_layers > 0 && !matches!(rules.exit, Exit::None | Exit::Router);
     let first_alone = match (one_by_one, scoring) {
         (false, _) => prompt.len(),
         (true, false) => prompt.len() - 1,
         (true, true) => 0,
     };
     // Under a KV gate the chunks are part of the model, so the row budget has no say in them.
-    let chunk = if let Caching::Gated { chunk } = structure.caching { chunk } else { brief.chunk };
+    let chunk = if let TrainedKvSharing::Gated { chunk } = structure.kv_sharing {
+        chunk
+    } else {
+        validated.prefill_chunk
+    };
 
     sequence.adopt_prefix();
     let (mut scores, mut next) = (context.take_reused_scores(), None);
@@ -169,19 +186,19 @@ async fn prefill(
     }
     sequence.end_prompt().await;
     if scoring {
-        context.score(scores);
+        context.send_prompt_scores(scores);
     }
     Ok(next)
 }
 
 /// Rebuilds the cache of the tokens settled before a preemption. Their entries depend on where each
 /// left, so they leave where they did: at the depth of the next token's readout.
-async fn replay(brief: &Brief, sequence: &mut Sequence<'_>, settled: &[(u32, u32)]) {
-    let Brief { rules, structure, .. } = brief;
+async fn replay(validated: &ValidatedRequest, sequence: &mut Sequence<'_>, settled: &[(u32, u32)]) {
+    let ValidatedRequest { rules, structure, .. } = validated;
     // Where a token builds on how the one before it ended, they cannot be in flight together.
     let serial = rules.sharing != Sharing::None
         || rules.warm_start
-        || (rules.kv == KvRule::Backfill && structure.coda > 0);
+        || (rules.kv == KvRule::Backfill && structure.num_coda_layers > 0);
     let mut inputs = settled.windows(2).map(|pair| Input {
         token: pair[0].0,
         query: None,
@@ -190,7 +207,9 @@ async fn replay(brief: &Brief, sequence: &mut Sequence<'_>, settled: &[(u32, u32
     // A replay never comes to the head, where its cohort would be waiting for it.
     let pace = sequence.pace.take();
     while inputs.len() > 0 {
-        sequence.feed(inputs.by_ref().take(if serial { 1 } else { brief.chunk }).collect()).await;
+        sequence
+            .feed(inputs.by_ref().take(if serial { 1 } else { validated.prefill_chunk }).collect())
+            .await;
     }
     sequence.pace = pace;
 }

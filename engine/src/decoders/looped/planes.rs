@@ -9,7 +9,7 @@ use gyre_kernels::KvSlot;
 use super::Rules;
 use crate::KvRule;
 use crate::decoders::plane::Plane;
-use crate::scheduler::Context;
+use crate::scheduler::DecoderContext;
 
 /// Which loops of a token share a slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,21 +77,21 @@ impl Planes {
 
     /// What `lap` sees of the finished tokens.
     pub(super) fn keys(&self, lap: usize) -> &[KvSlot] {
-        &self.planes[lap].keys
+        &self.planes[lap].kv_slots
     }
 
     /// Adds a token's entry for its next loop. Returns the slot to write, if the loop writes.
     pub(super) async fn open(
         &mut self,
         entries: &mut Vec<KvSlot>,
-        context: &Context,
+        context: &DecoderContext,
     ) -> Option<KvSlot> {
         let (lap, home) = (entries.len(), self.home(entries.len()));
         let slot = match self.shared_entry(entries, lap) {
             None => self.planes[home].store.push(context).await,
             Some(_) if self.sharing == Sharing::Summary => {
                 self.scratch.extend_to(lap, context).await;
-                self.scratch.keys[lap - 1]
+                self.scratch.kv_slots[lap - 1]
             }
             Some(slot) => slot,
         };
@@ -112,12 +112,12 @@ impl Planes {
     pub(super) fn commit(&mut self, entries: &[KvSlot]) {
         for lap in 0..self.planes.len() {
             let entry = self.entry(entries, lap);
-            self.planes[lap].keys.extend(entry);
+            self.planes[lap].kv_slots.extend(entry);
         }
     }
 
     /// Commits a prompt token whose entries are in the prefix cache.
-    pub(super) fn adopt(&mut self, entries: &[KvSlot], context: &Context) {
+    pub(super) fn adopt(&mut self, entries: &[KvSlot], context: &DecoderContext) {
         for (lap, &slot) in entries.iter().enumerate() {
             if self.home(lap) == lap {
                 self.planes[lap].store.adopt(slot, context);
@@ -143,7 +143,7 @@ impl Planes {
         for lap in (0..self.planes.len()).filter(|_| collapse) {
             let home = self.home(lap);
             if home != lap {
-                self.planes[lap].keys = self.planes[home].keys.clone();
+                self.planes[lap].kv_slots = self.planes[home].kv_slots.clone();
                 self.planes[lap].store.truncate(0);
             }
         }

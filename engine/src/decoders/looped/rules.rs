@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::Once;
 
 use gyre_kernels::KvLayout;
-use gyre_models::{Caching, Signal, Structure};
+use gyre_models::{ModelStructure, TrainedExit, TrainedKvSharing};
 
 use super::planes::Sharing;
 use crate::{Depth, Effort, Exit, KvRule, PromptKv, Refusal, Rollback};
@@ -43,20 +43,24 @@ impl Rules {
         asked: &Depth,
         effort: Option<Effort>,
         defaults: &Depth,
-        model: &Structure,
+        model: &ModelStructure,
     ) -> Result<Self, Refusal> {
         let depth = overlay(asked, defaults, model);
         let effort = effort_on_loops(effort, model)?;
-        let most = if model.extensible { LOOP_ALLOWANCE.max(4 * model.loops) } else { model.loops };
-        let usual = defaults.loops.unwrap_or(model.loops).min(most);
+        let most = if model.allows_extra_loops {
+            LOOP_ALLOWANCE.max(4 * model.trained_loops)
+        } else {
+            model.trained_loops
+        };
+        let usual = defaults.loops.unwrap_or(model.trained_loops).min(most);
         let loops = asked.loops.or(effort.map(|effort| effort.share_of(usual))).or(defaults.loops);
-        let loops = within("depth.loops", loops.unwrap_or(model.loops), 1..=most)?;
+        let loops = within("depth.loops", loops.unwrap_or(model.trained_loops), 1..=most)?;
         let min_loops = asked.min_loops.or(defaults.min_loops.map(|least| least.min(loops)));
         let min_loops = within("depth.min_loops", min_loops.unwrap_or(1), 1..=loops)?;
-        needs(
+        refuse_unless(
             "depth.min_loops",
             min_loops > 1,
-            model.signal != Signal::Router,
+            model.exit_signal != TrainedExit::Router,
             "a model without a router",
         )?;
 
@@ -65,7 +69,7 @@ impl Rules {
         let kv = kv(&depth, model, exit, shallow.is_some())?;
         let sharing = sharing(&depth, kv, loops, exit)?;
         let collapsible = !matches!(sharing, Sharing::None | Sharing::Always);
-        needs(
+        refuse_unless(
             "depth.prompt_kv",
             asked.prompt_kv.is_some(),
             collapsible,
@@ -79,9 +83,14 @@ impl Rules {
         for (field, set) in
             [("depth.init_scale", depth.init_scale.is_some()), ("depth.warm_start", warm_start)]
         {
-            needs(field, set, model.random_start, "a model whose loops start from noise")?;
+            refuse_unless(
+                field,
+                set,
+                model.starts_from_noise,
+                "a model whose loops start from noise",
+            )?;
         }
-        needs(
+        refuse_unless(
             "depth.warm_start",
             warm_start,
             kv != KvRule::Backfill,
@@ -106,7 +115,7 @@ impl Rules {
     /// KV pages that are enough for a prompt and an output of these lengths.
     pub(crate) fn pages(
         &self,
-        model: &Structure,
+        model: &ModelStructure,
         layout: KvLayout,
         prompt: usize,
         output: usize,
@@ -118,15 +127,16 @@ impl Rules {
         };
         let growing =
             (0..self.loops).filter(|&lap| self.sharing.home(lap, self.loops) == lap).count();
-        let (at_first, at_last) = (pages(model.core, prompt), pages(model.core, fed));
+        let (at_first, at_last) =
+            (pages(model.num_core_layers, prompt), pages(model.num_core_layers, fed));
         let core = match self.sharing {
             Sharing::Always => at_last,
             _ if self.collapse => (self.loops * at_first).max(growing * at_last),
             _ => (self.loops - growing) * at_first + growing * at_last,
         };
-        core + pages(model.core, self.sharing.scratch(self.loops))
-            + pages(model.prelude, fed)
-            + pages(model.coda, fed)
+        core + pages(model.num_core_layers, self.sharing.scratch(self.loops))
+            + pages(model.num_prelude_layers, fed)
+            + pages(model.num_coda_layers, fed)
     }
 }
 
@@ -135,12 +145,15 @@ impl Rules {
 /// A model with no exit signal was trained to be read after its last loop only, so fewer loops
 /// would be a part of the network and not a shorter thought. Stock clients send an effort with
 /// every request, so it is logged and not refused.
-fn effort_on_loops(effort: Option<Effort>, model: &Structure) -> Result<Option<Effort>, Refusal> {
+fn effort_on_loops(
+    effort: Option<Effort>,
+    model: &ModelStructure,
+) -> Result<Option<Effort>, Refusal> {
     static LOGGED: Once = Once::new();
-    if effort.is_some() && model.loops == 1 {
+    if effort.is_some() && model.trained_loops == 1 {
         return Err(Refusal::invalid("reasoning_effort", "this model has no loops to vary"));
     }
-    if effort.is_some() && model.signal == Signal::None {
+    if effort.is_some() && model.exit_signal == TrainedExit::None {
         LOGGED.call_once(|| {
             tracing::warn!(
                 "reasoning_effort had no effect on a request: no chat template read it, and a \
@@ -155,7 +168,7 @@ fn effort_on_loops(effort: Option<Effort>, model: &Structure) -> Result<Option<E
 
 /// The request's keys over the operator's. A default that belongs to a rule which the request has
 /// replaced goes with that rule.
-fn overlay(asked: &Depth, defaults: &Depth, model: &Structure) -> Depth {
+fn overlay(asked: &Depth, defaults: &Depth, model: &ModelStructure) -> Depth {
     let none = Depth::default();
     let usual = exit(defaults, model, defaults.exit_layer.is_some()).ok().map(|(exit, _)| exit);
     let exit = if asked.exit.is_some() && asked.exit != usual { &none } else { defaults };
@@ -178,42 +191,54 @@ fn overlay(asked: &Depth, defaults: &Depth, model: &Structure) -> Depth {
     }
 }
 
-fn shallow(depth: &Depth, model: &Structure) -> Result<Option<Shallow>, Refusal> {
+fn shallow(depth: &Depth, model: &ModelStructure) -> Result<Option<Shallow>, Refusal> {
     let (rollback, adaptive) =
         (depth.rollback.unwrap_or(Rollback::Mismatch(false)), depth.adaptive.unwrap_or(false));
-    needs(
+    refuse_unless(
         "depth.rollback",
         rollback != Rollback::Mismatch(false),
         depth.exit_layer.is_some(),
         "`exit_layer`",
     )?;
-    needs("depth.adaptive", adaptive, depth.exit_layer.is_some(), "`exit_layer`")?;
+    refuse_unless("depth.adaptive", adaptive, depth.exit_layer.is_some(), "`exit_layer`")?;
     let Some(layer) = depth.exit_layer else { return Ok(None) };
-    needs("depth.exit_layer", true, is_plain(model), "a model of several layers and no loops")?;
+    refuse_unless(
+        "depth.exit_layer",
+        true,
+        is_plain(model),
+        "a model of several layers and no loops",
+    )?;
     if let Rollback::Surprisal(nats) = rollback {
         within("depth.rollback", nats, 0.0..=1e3)?;
     }
-    let layer = within("depth.exit_layer", layer as usize, 1..=model.core - 1)?;
+    let layer = within("depth.exit_layer", layer as usize, 1..=model.num_core_layers - 1)?;
     Ok(Some(Shallow { layer, rollback, adaptive }))
 }
 
-fn is_plain(model: &Structure) -> bool {
-    model.loops == 1 && !model.extensible && model.core > 1 && model.prelude + model.coda == 0
+fn is_plain(model: &ModelStructure) -> bool {
+    model.trained_loops == 1
+        && !model.allows_extra_loops
+        && model.num_core_layers > 1
+        && model.num_prelude_layers + model.num_coda_layers == 0
 }
 
-fn exit(depth: &Depth, model: &Structure, shallow: bool) -> Result<(Exit, Option<f32>), Refusal> {
+fn exit(
+    depth: &Depth,
+    model: &ModelStructure,
+    shallow: bool,
+) -> Result<(Exit, Option<f32>), Refusal> {
     use Exit::*;
     const GENERAL: [Exit; 9] =
         [None, Entropy, Margin, Delta, Cosine, EntropyDiff, Kl, MinpKl, ArgmaxStability];
-    let (own, supported) = match model.signal {
+    let (own, supported) = match model.exit_signal {
         _ if shallow => (Margin, vec![Margin]),
-        Signal::Router => (Router, vec![Router]),
-        _ if model.loops == 1 && !model.extensible => (None, vec![None]),
-        Signal::Gate => (Gate, [&[Gate, Weighted], &GENERAL[..]].concat()),
-        Signal::Convergence => (Delta, GENERAL.into()),
-        Signal::Entropy => (Entropy, GENERAL.into()),
-        Signal::Margin => (Margin, GENERAL.into()),
-        Signal::None => (None, GENERAL.into()),
+        TrainedExit::Router => (Router, vec![Router]),
+        _ if model.trained_loops == 1 && !model.allows_extra_loops => (None, vec![None]),
+        TrainedExit::Gate => (Gate, [&[Gate, Weighted], &GENERAL[..]].concat()),
+        TrainedExit::Convergence => (Delta, GENERAL.into()),
+        TrainedExit::Entropy => (Entropy, GENERAL.into()),
+        TrainedExit::Margin => (Margin, GENERAL.into()),
+        TrainedExit::None => (None, GENERAL.into()),
     };
     let wanted = depth.threshold.or(model.gate_threshold).is_some() || supported.len() == 1;
     let exit = depth.exit.unwrap_or(if wanted { own } else { None });
@@ -234,7 +259,7 @@ fn exit(depth: &Depth, model: &Structure, shallow: bool) -> Result<(Exit, Option
         None | Weighted | Router => return Ok((exit, Option::None)),
         Gate => (model.gate_threshold.or(Some(0.5)), 0.0..=1.0),
         Margin => (Some(0.9), -1.0..=1.0),
-        Delta if model.signal == Signal::Convergence => (Some(0.03), 0.0..=1e9),
+        Delta if model.exit_signal == TrainedExit::Convergence => (Some(0.03), 0.0..=1e9),
         Entropy | Delta => (Option::None, 0.0..=1e9),
         Cosine => (Some(1e-3), 0.0..=2.0),
         EntropyDiff | Kl => (Some(1e-3), 0.0..=1e9),
@@ -251,23 +276,23 @@ fn exit(depth: &Depth, model: &Structure, shallow: bool) -> Result<(Exit, Option
     Ok((exit, Some(within("depth.threshold", threshold, range)?)))
 }
 
-fn kv(depth: &Depth, model: &Structure, exit: Exit, shallow: bool) -> Result<KvRule, Refusal> {
+fn kv(depth: &Depth, model: &ModelStructure, exit: Exit, shallow: bool) -> Result<KvRule, Refusal> {
     use KvRule::*;
     // A threshold in the checkpoint itself means what it does in training: every loop still runs.
     let leaves = !matches!(exit, Exit::None | Exit::Weighted)
         && (depth.exit.is_some() || depth.threshold.is_some());
-    let supported = match model.caching {
+    let supported = match model.kv_sharing {
         _ if shallow => vec![Backfill],
-        Caching::Gated { .. } => vec![Gated],
+        TrainedKvSharing::Gated { .. } => vec![Gated],
         _ if exit == Exit::Router => vec![Skip, Recursive, Hybrid, LastExited],
-        _ if model.loops == 1 && !model.extensible => vec![Full],
+        _ if model.trained_loops == 1 && !model.allows_extra_loops => vec![Full],
         _ => {
             vec![Full, LastExited, Skip, Backfill, StateCopy, Last, First, Mean, Recursive, Hybrid]
         }
     };
-    let default = match model.caching {
-        Caching::Recursive if supported.len() > 1 => Recursive,
-        Caching::Hybrid if supported.len() > 1 => Hybrid,
+    let default = match model.kv_sharing {
+        TrainedKvSharing::Recursive if supported.len() > 1 => Recursive,
+        TrainedKvSharing::Hybrid if supported.len() > 1 => Hybrid,
         _ if leaves && supported.contains(&Backfill) && !shallow => LastExited,
         _ => supported[0],
     };
@@ -280,14 +305,19 @@ fn sharing(depth: &Depth, kv: KvRule, loops: u32, exit: Exit) -> Result<Sharing,
     for (field, set) in
         [("depth.ring", depth.ring.is_some()), ("depth.anchor", depth.anchor.is_some())]
     {
-        needs(
+        refuse_unless(
             field,
             set,
             ringable,
             "a `kv` of full, last_exited or skip, on a model without a router",
         )?;
     }
-    needs("depth.anchor", depth.anchor.is_some(), depth.ring.is_none(), "no `ring` beside it")?;
+    refuse_unless(
+        "depth.anchor",
+        depth.anchor.is_some(),
+        depth.ring.is_none(),
+        "no `ring` beside it",
+    )?;
     let planes = |field, planes| {
         within(field, planes, 1..=u32::MAX).map(|planes| planes.min(loops) as usize)
     };
@@ -334,7 +364,12 @@ pub(crate) fn among<T: PartialEq + Display>(
 }
 
 /// Refuses a key that is `set`, unless what it needs is `met`.
-pub(crate) fn needs(field: &'static str, set: bool, met: bool, what: &str) -> Result<(), Refusal> {
+pub(crate) fn refuse_unless(
+    field: &'static str,
+    set: bool,
+    met: bool,
+    what: &str,
+) -> Result<(), Refusal> {
     if set && !met { Err(Refusal::invalid(field, format!("it needs {what}"))) } else { Ok(()) }
 }
 

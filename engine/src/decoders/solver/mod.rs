@@ -14,11 +14,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use gyre_kernels::RngKey;
-use gyre_models::{Architecture, Puzzle, Solver};
+use gyre_models::{Architecture, Puzzle, SolverConfig};
 
 pub(super) use self::rules::Rules;
-use super::Desk;
-use crate::scheduler::{Context, Decoder, Outcome};
+use super::RequestValidator;
+use crate::scheduler::{Decoder, DecoderContext, Outcome};
 use crate::{
     Compute, Diagnostics, Event, Exit, Finish, FinishReason, KvRule, Refusal, Solution, Solve,
     Trajectory,
@@ -28,7 +28,7 @@ use crate::{
 pub(super) struct Solving {
     request: Solve,
     rules: Rules,
-    model: Solver,
+    model: SolverConfig,
     puzzle: Puzzle,
     /// The tokens of a state's rows as a trajectory begins.
     input: Vec<u32>,
@@ -42,27 +42,27 @@ pub(super) struct Solving {
 type Answers = Vec<(Trajectory, Vec<u32>)>;
 
 impl Solving {
-    pub(super) fn new(request: Solve, desk: &Desk) -> Result<Self, Refusal> {
+    pub(super) fn new(request: Solve, validator: &RequestValidator) -> Result<Self, Refusal> {
         let (Architecture::Solver(model), Some(puzzle)) =
-            (desk.structure.architecture, desk.info.puzzle.clone())
+            (validator.structure.architecture, validator.info.puzzle.clone())
         else {
             return Err(Refusal::invalid("model", "it is not a recursive solver"));
         };
         puzzle
             .check(&request.tokens)
             .map_err(|error| Refusal::invalid("tokens", error.to_string()))?;
-        let rules = Rules::resolve(&request.search, desk, &model, &puzzle)?;
-        let (vocab, cells) = (desk.info.vocab_size, request.tokens.iter().copied());
+        let rules = Rules::resolve(&request.search, validator, &model, &puzzle)?;
+        let (vocab, cells) = (validator.info.vocab_size, request.tokens.iter().copied());
         let others = model.info.rows - request.tokens.len();
         let input = match model.canvas {
             Some(canvas) => cells.chain(vec![canvas.mask; others]).collect(),
             None => (vocab as u32..).take(others).chain(cells).collect(),
         };
-        let (trained, page_bytes) = (desk.info.loops, desk.capacity.page_bytes);
+        let (trained, page_bytes) = (validator.info.loops, validator.capacity.page_bytes);
         Ok(Self { request, rules, model, puzzle, input, vocab, trained, page_bytes })
     }
 
-    async fn solve(&self, context: &Context) -> Outcome {
+    async fn solve(&self, context: &DecoderContext) -> Outcome {
         let (mut answers, chosen, diagnostics): (_, _, Option<Diagnostics>) = match self.rules.guide
         {
             Some(guide) => particles::explore(self, guide, context).await?,
@@ -117,11 +117,11 @@ impl Solving {
 
 impl Decoder for Solving {
     /// It never takes them: their promise stands for the memory of its states.
-    fn pages(&self, _: usize) -> usize {
+    fn pages_needed(&self, _: usize) -> usize {
         self.rules.pages
     }
 
-    fn cost(&self) -> u64 {
+    fn max_core_passes(&self) -> u64 {
         (self.input.len() * self.rules.trajectories) as u64 * u64::from(self.rules.segments)
     }
 
@@ -131,7 +131,7 @@ impl Decoder for Solving {
         solves.next_power_of_two().ilog2().div_ceil(2)
     }
 
-    fn start(self: Arc<Self>, context: Context) -> Pin<Box<dyn Future<Output = Outcome>>> {
+    fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move { self.solve(&context).await })
     }
 }

@@ -5,7 +5,7 @@ use super::rules::Guide;
 use super::runner::Runner;
 use super::{Answers, Solving, heaviest};
 use crate::Diagnostics;
-use crate::scheduler::Context;
+use crate::scheduler::DecoderContext;
 
 /// Tilts at which the guide's spread is measured, after the first.
 const TILTS: u32 = 32;
@@ -14,7 +14,7 @@ const TILTS: u32 = 32;
 pub(super) async fn explore(
     task: &Solving,
     guide: Guide,
-    context: &Context,
+    context: &DecoderContext,
 ) -> Result<(Answers, usize, Option<Diagnostics>), String> {
     let (count, per_segment) = (task.rules.trajectories, task.model.info.high_cycles);
     let mut particles: Vec<_> = (0..count).map(|index| Runner::new(index, task, context)).collect();

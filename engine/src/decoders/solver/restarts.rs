@@ -4,11 +4,11 @@
 use super::runner::Runner;
 use super::{Answers, Solving, heaviest};
 use crate::Select;
-use crate::scheduler::Context;
+use crate::scheduler::DecoderContext;
 
 /// With the verifier, the first trajectory *by number* that finds a valid grid ends the search.
 /// Which is first in time would depend on the wave.
-pub(super) async fn run(task: &Solving, context: &Context) -> Result<Answers, String> {
+pub(super) async fn run(task: &Solving, context: &DecoderContext) -> Result<Answers, String> {
     let rules = &task.rules;
     let mut answers: Answers = vec![Default::default(); rules.trajectories];
     let (mut wave, mut begun) = (Vec::new(), 0);

@@ -1,9 +1,9 @@
 //! From a `Search`, the operator's defaults and the model's training, to the rules of one request.
 
-use gyre_models::{Puzzle, Solver, Task};
+use gyre_models::{Puzzle, SolverConfig, Task};
 
-use crate::decoders::Desk;
-use crate::decoders::looped::{needs, within};
+use crate::decoders::RequestValidator;
+use crate::decoders::looped::{refuse_unless, within};
 use crate::{Refusal, Search, Select};
 
 const MAX_SEGMENTS: u32 = 1 << 10;
@@ -45,11 +45,11 @@ pub(super) struct Guide {
 impl Rules {
     pub(crate) fn resolve(
         asked: &Search,
-        desk: &Desk,
-        model: &Solver,
+        validator: &RequestValidator,
+        model: &SolverConfig,
         puzzle: &Puzzle,
     ) -> Result<Self, Refusal> {
-        let usual = &desk.search;
+        let usual = &validator.search_defaults;
         let halts = |search: &Search| search.halt.or(search.halt_threshold.map(|_| true));
         let of_restarts = [
             ("restarts", asked.restarts.is_some_and(|restarts| restarts != 1)),
@@ -64,17 +64,22 @@ impl Rules {
             within("particles", asked.particles.or(inherited).unwrap_or(0), 0..=MAX_TRAJECTORIES)?;
         let guided = particles > 0;
         for (field, set) in of_restarts {
-            needs(field, set, !guided, "independent restarts, so it cannot go with `particles`")?;
+            refuse_unless(
+                field,
+                set,
+                !guided,
+                "independent restarts, so it cannot go with `particles`",
+            )?;
         }
-        needs("guidance", asked.guidance.is_some(), guided, "`particles`")?;
-        needs("resample_below", asked.resample_below.is_some(), guided, "`particles`")?;
-        needs("particles", guided, model.canvas.is_none(), "a model without a canvas")?;
+        refuse_unless("guidance", asked.guidance.is_some(), guided, "`particles`")?;
+        refuse_unless("resample_below", asked.resample_below.is_some(), guided, "`particles`")?;
+        refuse_unless("particles", guided, model.canvas.is_none(), "a model without a canvas")?;
 
         let halt = !guided && halts(asked).or(halts(usual)).unwrap_or(false);
-        let natural = if model.settles { Select::Convergence } else { Select::Vote };
+        let natural = if model.trained_to_converge { Select::Convergence } else { Select::Vote };
         let select = asked.select.or(usual.select).unwrap_or(natural);
         for (field, set) in [("halt", halt), ("select", select == Select::Halt)] {
-            needs(field, set, model.halt_threshold.is_some(), "a model with a halt head")?;
+            refuse_unless(field, set, model.halt_threshold.is_some(), "a model with a halt head")?;
         }
         let threshold = asked.halt_threshold.or(usual.halt_threshold).or(model.halt_threshold);
         let threshold =
@@ -101,20 +106,24 @@ impl Rules {
         let count = |field, value: Option<u32>, usual, most| {
             within(field, value.unwrap_or(usual), 1..=most)
         };
-        let segments =
-            count("segments", asked.segments.or(usual.segments), desk.info.loops, MAX_SEGMENTS)?;
+        let segments = count(
+            "segments",
+            asked.segments.or(usual.segments),
+            validator.info.loops,
+            MAX_SEGMENTS,
+        )?;
         let least = usual.min_segments.unwrap_or(1).min(segments);
         let restarts = count("restarts", asked.restarts.or(usual.restarts), 1, MAX_TRAJECTORIES)?;
         let trajectories = if guided { particles } else { restarts } as usize;
         let wave = asked.wave.or(usual.wave).map(|wave| within("wave", wave, 1..=MAX_TRAJECTORIES));
-        let flight = (desk.capacity.max_num_batched_tokens / model.info.rows).max(1);
+        let flight = (validator.capacity.max_num_batched_tokens / model.info.rows).max(1);
         let wanted = match wave.transpose()? {
             _ if guided => trajectories,
             // More than a batch of them would hold memory, and run no sooner.
             Some(wave) => trajectories.min(wave as usize).min(flight),
             None => evenly(trajectories, flight),
         };
-        let (wave, pages) = fit(wanted, guided, desk, model)?;
+        let (wave, pages) = fit(wanted, guided, validator, model)?;
         Ok(Self {
             segments,
             halt: threshold.filter(|_| halt),
@@ -166,9 +175,14 @@ pub(super) fn evenly(count: usize, most: usize) -> usize {
 }
 
 /// The wave that fits the pool, and its pages. Beyond one trajectory it leaves half for others.
-fn fit(wave: usize, whole: bool, desk: &Desk, model: &Solver) -> Result<(usize, usize), Refusal> {
-    let bytes = STATES * model.info.rows * desk.info.width * size_of::<f32>();
-    let (pool, page) = (desk.capacity.pages, desk.capacity.page_bytes as usize);
+fn fit(
+    wave: usize,
+    whole: bool,
+    validator: &RequestValidator,
+    model: &SolverConfig,
+) -> Result<(usize, usize), Refusal> {
+    let bytes = STATES * model.info.rows * validator.info.width * size_of::<f32>();
+    let (pool, page) = (validator.capacity.pages, validator.capacity.page_bytes as usize);
     let each = bytes.div_ceil(page);
     let most = (pool / 2 / each).max(usize::from(each <= pool));
     if most == 0 || whole && wave > most {

@@ -4,14 +4,14 @@ use gyre_models::op::{DeltaBaseline, InitialState, SolverCycle, SolverRead, Solv
 
 use super::Solving;
 use super::rules::evenly;
-use crate::scheduler::{Context, State};
+use crate::scheduler::{DecoderContext, DeviceState};
 use crate::{Event, Segment, Select, Trajectory};
 
 pub(super) struct Runner {
     /// Its number, which decides its noise.
     pub(super) index: usize,
     /// The latest, and the one that it came from.
-    states: [State; 2],
+    states: [DeviceState; 2],
     /// What its next cycle starts from: its latest state, or another particle's.
     pub(super) from: InitialState,
     cycles: u32,
@@ -25,10 +25,10 @@ pub(super) struct Runner {
 }
 
 impl Runner {
-    pub(super) fn new(index: usize, task: &Solving, context: &Context) -> Self {
+    pub(super) fn new(index: usize, task: &Solving, context: &DecoderContext) -> Self {
         Self {
             index,
-            states: [context.state(), context.state()],
+            states: [context.allocate_state(), context.allocate_state()],
             from: InitialState::Fresh(task.rules.init_std),
             cycles: 0,
             input: task.input.clone(),
@@ -43,7 +43,7 @@ impl Runner {
         runners: &mut [Self],
         cycles: u32,
         task: &Solving,
-        context: &Context,
+        context: &DecoderContext,
     ) -> Result<(), String> {
         for flight in runners.chunks_mut(evenly(runners.len(), task.rules.flight)) {
             flight.iter_mut().for_each(|runner| runner.states.reverse());
@@ -65,9 +65,9 @@ impl Runner {
         let (rules, model) = (&task.rules, &task.model);
         let resets = |every| (self.course.segments + 1).is_multiple_of(every);
         let cycle = SolverCycle {
-            state: self.states[0].number,
+            state: self.states[0].id,
             tokens: self.input.clone(),
-            from: std::mem::replace(&mut self.from, InitialState::State(self.states[0].number)),
+            from: std::mem::replace(&mut self.from, InitialState::State(self.states[0].id)),
             reset: self.cycles.is_multiple_of(model.info.high_cycles)
                 && model.canvas.is_some_and(|canvas| resets(canvas.reset_every)),
             damping: rules.damping,
@@ -89,8 +89,8 @@ impl Runner {
         } else {
             DeltaBaseline::Logits
         };
-        let baseline = self.measures(task).then(|| since(self.states[1].number));
-        SolverRead { state: self.states[0].number, num_rows: self.input.len(), baseline }
+        let baseline = self.measures(task).then(|| since(self.states[1].id));
+        SolverRead { state: self.states[0].id, num_rows: self.input.len(), baseline }
     }
 
     fn note(&mut self, readouts: &[SolverRowOutput], task: &Solving) -> Result<(), String> {
@@ -139,7 +139,7 @@ impl Runner {
     }
 
     /// Tells the caller how it stands, if that was asked for. A canvas shows its masks until the end.
-    pub(super) fn report(&self, ended: bool, task: &Solving, context: &Context) {
+    pub(super) fn report(&self, ended: bool, task: &Solving, context: &DecoderContext) {
         if !task.request.report_segments {
             return;
         }

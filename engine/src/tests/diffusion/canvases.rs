@@ -210,13 +210,17 @@ fn an_open_ended_reply_takes_only_what_it_writes() {
     let short = rig.run(canvas(&PROMPT, 13, json!({})));
     let request =
         Request { stop_token_ids: vec![short.ids()[12]], ..open_ended(&PROMPT, json!({})) };
-    assert_eq!(rig.desk.prepare(request.clone()).unwrap().pages(0), 1);
+    assert_eq!(rig.validator.prepare(request.clone()).unwrap().pages_needed(0), 1);
     let open = rig.run(request);
     assert_eq!(open.tokens, short.tokens[..open.tokens.len()]);
 
     // The server's default limit is 100 million core passes.
     for diffusion in [json!({}), json!({"cache": "none"}), json!({"beams": 16, "steps": 128})] {
-        let cost = rig.desk.prepare(seeded(open_ended(&PROMPT, diffusion), 1)).unwrap().cost();
+        let cost = rig
+            .validator
+            .prepare(seeded(open_ended(&PROMPT, diffusion), 1))
+            .unwrap()
+            .max_core_passes();
         assert!(cost < 100_000_000, "{cost}");
     }
 }
@@ -232,7 +236,7 @@ fn each_family_has_its_authors_canvas() {
     let dream = rig("dream", json!({}));
     for (prompt, rows) in [(1700, 2048), (2000, 2128)] {
         let request = open_ended(&vec![1; prompt], one_step.clone());
-        assert_eq!(dream.desk.prepare(request).unwrap().cost(), rows);
+        assert_eq!(dream.validator.prepare(request).unwrap().max_core_passes(), rows);
     }
 }
 
@@ -247,7 +251,7 @@ fn the_cost_bound_is_met_when_every_step_reveals_one_token() {
     ] {
         let mut rig = rig(name, json!({}));
         let request = canvas(&PROMPT, 22, with(&diffusion, json!({"threshold": 2})));
-        let cost = rig.desk.prepare(request.clone()).unwrap().cost();
+        let cost = rig.validator.prepare(request.clone()).unwrap().max_core_passes();
         assert_eq!(rig.run(request).finish.compute.core_passes, cost, "{name} {diffusion}");
     }
 }

@@ -139,7 +139,7 @@ fn stopping_early_gives_the_same_text() {
 #[test]
 fn a_mask_in_the_prompt_is_inert_and_none_is_generated() {
     let mut rig = rig("llada", json!({}));
-    let mask = rig.desk.info.diffusion.unwrap().mask;
+    let mask = rig.validator.info.diffusion.unwrap().mask;
     let mut request = canvas(&[5, mask, 9, mask], 6, json!({}));
     request.sampling.logit_bias = vec![(mask, 100.0)];
     let answer = rig.run(request);
@@ -173,7 +173,7 @@ fn a_search_costs_what_its_formula_says_and_is_admitted_whole() {
         rig.run(request(json!({"beams": 3}))).finish.compute.forward_passes,
         6 * 3 + 3 * 3 * 3
     );
-    let pages = |more| rig.desk.prepare(request(more)).unwrap().pages(0);
+    let pages = |more| rig.validator.prepare(request(more)).unwrap().pages_needed(0);
     assert_eq!(pages(json!({"beams": 3, "guidance": 1})), 6 * pages(json!({})));
 }
 

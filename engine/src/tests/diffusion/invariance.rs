@@ -75,8 +75,9 @@ fn check(name: &str, model: Value, extras: Vec<Value>, depths: Vec<Value>) -> Co
         &(engines, arrivals, 0..12usize),
         |((dtype, threads, rows, batching), mut arrivals, spare)| {
             let mut alone = Rig::new(folder.path(), &options(dtype));
-            let pages =
-                |request: &Request| Some(alone.desk.prepare(request.clone()).ok()?.pages(40));
+            let pages = |request: &Request| {
+                Some(alone.validator.prepare(request.clone()).ok()?.pages_needed(40))
+            };
             arrivals.retain(|(request, _)| pages(request).is_some());
             prop_assume!(arrivals.len() > 2);
             // A pool that only just holds the largest request.
@@ -85,7 +86,7 @@ fn check(name: &str, model: Value, extras: Vec<Value>, depths: Vec<Value>) -> Co
             let settings = Options {
                 threads: Some(threads),
                 max_num_batched_tokens: Some(rows),
-                kv_cache_size: Some(pages as u64 * alone.desk.capacity.page_bytes),
+                kv_cache_size: Some(pages as u64 * alone.validator.capacity.page_bytes),
                 prefix_cache_size: Some(u64::MAX),
                 observer: Some(preemptions.clone()),
                 batching,

@@ -68,10 +68,13 @@ impl Executor for Toy {
 }
 
 fn toy(law: Law) -> Rig {
-    let Rig { desk, .. } = rig("llada", json!({}));
-    let (mask, vocab) = (desk.info.diffusion.unwrap().mask, desk.info.vocab_size);
+    let Rig { validator, .. } = rig("llada", json!({}));
+    let (mask, vocab) = (validator.info.diffusion.unwrap().mask, validator.info.vocab_size);
     let toy = Toy { law, mask, vocab, cpu: Cpu::new(1, None).unwrap(), rows: HashMap::new() };
-    Rig { scheduler: Scheduler::new(Box::new(toy), &desk.capacity, &options(Dtype::F32)), desk }
+    Rig {
+        scheduler: Scheduler::new(Box::new(toy), &validator.capacity, &options(Dtype::F32)),
+        validator,
+    }
 }
 
 /// Conditionals that belong to no joint distribution, so that the order matters.

@@ -29,7 +29,7 @@ impl Observer for Tally {
 fn watched(name: &str, pages: u64) -> (Rig, Arc<Tally>) {
     let tally = Arc::new(Tally::default());
     let options = Options {
-        kv_cache_size: Some(pages * rig(name, json!({})).desk.capacity.page_bytes),
+        kv_cache_size: Some(pages * rig(name, json!({})).validator.capacity.page_bytes),
         observer: Some(tally.clone()),
         ..options(Dtype::F32)
     };
@@ -44,7 +44,7 @@ fn an_uncached_canvas_holds_the_entries_of_one_layer() {
         let mut rig = rig("llada", model);
         let [none, dual] = ["none", "dual"].map(|cache| rig.run(request(cache)));
         assert_eq!(none.reveals(), dual.reveals());
-        let info = &rig.desk.info;
+        let info = &rig.validator.info;
         let layer_runs: u64 =
             info.stages.iter().map(|stage| stage.layers as u64 * u64::from(stage.runs)).sum();
         let all_layers = 96 * info.kv_bytes_per_token(Dtype::F32);

@@ -67,7 +67,7 @@ impl Answer {
 
 /// The field that the engine names when it refuses this request.
 fn refused_field(rig: &Rig, request: Request) -> &'static str {
-    match rig.desk.prepare(request) {
+    match rig.validator.prepare(request) {
         Err(Refusal::Invalid { field, .. }) => field,
         Err(Refusal::TooLong { .. }) => "length",
         Ok(_) => panic!("the request was accepted"),

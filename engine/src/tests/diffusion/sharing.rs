@@ -45,11 +45,11 @@ impl Engines {
             ..options(Dtype::F32)
         };
         let checkpoint = Checkpoint::open(folder.path(), None).unwrap();
-        let (desk, network) = setup::load(checkpoint, &options).unwrap();
+        let (validator, network) = setup::load(checkpoint, &options).unwrap();
         let rows = Arc::default();
         let recorder = Box::new(Recorder { network, rows: Arc::clone(&rows) });
-        let scheduler = Scheduler::new(recorder, &desk.capacity, &options);
-        Self { caching: Rig { desk, scheduler }, plain: rig(name, model), rows }
+        let scheduler = Scheduler::new(recorder, &validator.capacity, &options);
+        Self { caching: Rig { validator, scheduler }, plain: rig(name, model), rows }
     }
 
     /// The tokens that the request found in the cache, and its reply.

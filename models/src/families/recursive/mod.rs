@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::manifest::{Manifest, Recipe, Section, Slice};
 use crate::network::{Block, Network, NormKind, Shape};
 use crate::puzzle::Puzzle;
-use crate::recursion::{Layer, Recursion, Solver};
+use crate::recursion::{Layer, Recursion, SolverConfig};
 use crate::tensors::Tensors;
 
 /// In a grid.
@@ -126,14 +126,14 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
 
     let eqr = kind == Kind::Eqr;
     let trained = |key, usual, most| if eqr { number(config, key, usual, most) } else { Ok(0.0) };
-    let solver = Solver {
+    let solver = SolverConfig {
         info: describe(config, manifest, &shape, [&low, &high])?,
         init_std: [trained("H_init_std", 1.0, 1e3)?, trained("L_init_std", 1.0, 1e3)?]
             .map(|x| x as f32),
         noise: trained("noise_scale", 0.01, 1e3)? as f32,
         damping: if eqr { (1.0 - trained("lambda_", 0.95, 1.0)?) as f32 } else { 0.0 },
         halt_threshold: Some(0.0),
-        settles: eqr,
+        trained_to_converge: eqr,
         canvas: None,
     };
     // nano-trm does not record its precision, but keeps its starts in it.

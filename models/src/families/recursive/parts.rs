@@ -2,7 +2,7 @@
 
 use gyre_kernels::{Activation, Heads, Rope};
 
-use crate::Signal;
+use crate::TrainedExit;
 use crate::config::Config;
 use crate::error::Result;
 use crate::families::qkv_sizes;
@@ -117,7 +117,7 @@ pub(in crate::families) fn network(
     puzzle: Puzzle,
 ) -> Network {
     Network {
-        recurrence: Recurrence::new(segments, Signal::None),
+        recurrence: Recurrence::new(segments, TrainedExit::None),
         recursion: Some(recursion),
         puzzle: Some(puzzle),
         ..Network::bare(shape, embedding, head)

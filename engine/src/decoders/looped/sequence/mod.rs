@@ -16,9 +16,9 @@ use gyre_models::op::{
 pub(super) use self::wavefront::{Drafter, Pace};
 use super::exit::Watch;
 use super::planes::Planes;
-use crate::decoders::Brief;
+use crate::decoders::ValidatedRequest;
 use crate::decoders::plane::Plane;
-use crate::scheduler::{Context, Entries, State};
+use crate::scheduler::{DecoderContext, DeviceState, TokenSlots};
 use crate::{Exit, KvRule};
 
 /// Under backfill, every so many positions a token loops to the end and takes the laggards along.
@@ -37,7 +37,7 @@ pub(super) struct Input {
 /// A token in flight.
 struct Flight {
     input: Input,
-    state: State,
+    state: DeviceState,
     position: u32,
     /// Its slot in each loop so far.
     entries: Vec<KvSlot>,
@@ -55,27 +55,27 @@ impl Flight {
     /// The token's row in a stage that has one entry for each position, or has no layers.
     fn row_in(&self, plane: &Plane) -> TokenRow {
         TokenRow {
-            write_slot: plane.keys.get(self.position as usize).copied(),
+            write_slot: plane.kv_slots.get(self.position as usize).copied(),
             num_visible: self.position + 1,
-            ..TokenRow::without_attention(self.state.number, self.position)
+            ..TokenRow::without_attention(self.state.id, self.position)
         }
     }
 }
 
 pub(super) struct Sequence<'a> {
-    brief: &'a Brief,
-    context: &'a Context,
+    validated: &'a ValidatedRequest,
+    context: &'a DecoderContext,
     prelude: Plane,
     core: Planes,
     coda: Plane,
     /// The tokens being fed, after any that backfill still owes loops.
     window: Vec<Flight>,
     /// The previous token's state, for a warm start.
-    warm: Option<State>,
+    warm: Option<DeviceState>,
     in_prompt: bool,
     /// The slots of each token that other requests may share: the loops', then the prelude's and the
     /// coda's where they exist. They are the prompt's, and the reply's too if it is cached like one.
-    pub(super) shareable: Vec<Entries>,
+    pub(super) shareable: Vec<TokenSlots>,
     /// Loops from one readout to the next, if that is always the same.
     pub(super) pace: Option<u32>,
     /// Tokens fed so far.
@@ -84,17 +84,18 @@ pub(super) struct Sequence<'a> {
 }
 
 impl<'a> Sequence<'a> {
-    pub(super) fn new(brief: &'a Brief, context: &'a Context) -> Self {
-        let (model, slots) = (&brief.structure, |layers| brief.layout.slots_per_page(layers));
-        let rules = &brief.rules;
+    pub(super) fn new(validated: &'a ValidatedRequest, context: &'a DecoderContext) -> Self {
+        let (model, slots) =
+            (&validated.structure, |layers| validated.kv_layout.slots_per_page(layers));
+        let rules = &validated.rules;
         let steady = matches!(rules.exit, Exit::None | Exit::Weighted)
             || (rules.kv == KvRule::Full && !rules.exit.probes());
         Self {
-            brief,
+            validated,
             context,
-            prelude: Plane::new(slots(model.prelude)),
-            core: Planes::new(&brief.rules, slots(model.core)),
-            coda: Plane::new(slots(model.coda)),
+            prelude: Plane::new(slots(model.num_prelude_layers)),
+            core: Planes::new(&validated.rules, slots(model.num_core_layers)),
+            coda: Plane::new(slots(model.num_coda_layers)),
             window: Vec::new(),
             warm: None,
             in_prompt: true,
@@ -108,7 +109,7 @@ impl<'a> Sequence<'a> {
     /// Feeds the next tokens. Returns each query's answer, with the depth of its readout.
     pub(super) async fn feed(&mut self, inputs: Vec<Input>) -> Vec<(SamplerOutput, usize)> {
         let fresh = self.enter(inputs).await;
-        for lap in 0..self.brief.rules.loops {
+        for lap in 0..self.validated.rules.loops {
             let active = self.active(lap);
             let pass = self.lap(lap, &active).await;
             let signals = self.run(pass).await;
@@ -131,7 +132,7 @@ impl<'a> Sequence<'a> {
 
     /// Runs the prelude. Returns the tokens' places in the window.
     async fn enter(&mut self, inputs: Vec<Input>) -> Vec<usize> {
-        let Brief { rules, sampler, structure, .. } = self.brief;
+        let ValidatedRequest { rules, sampler, structure, .. } = self.validated;
         let warm = self.warm.take().filter(|_| !self.in_prompt);
         // Huginn's reference hands on the normalised state at a fixed depth, and else the raw one.
         let loop_start = match warm {
@@ -148,7 +149,7 @@ impl<'a> Sequence<'a> {
                 kv => kv == KvRule::Full,
             };
             let (state, watch) =
-                (warm.take().unwrap_or_else(|| self.context.state()), Watch::new());
+                (warm.take().unwrap_or_else(|| self.context.allocate_state()), Watch::new());
             let (entries, exit, coda, reading) = Default::default();
             self.window.push(Flight {
                 input,
@@ -164,7 +165,7 @@ impl<'a> Sequence<'a> {
             self.len += 1;
         }
         let fresh: Vec<_> = (first..self.window.len()).collect();
-        if structure.prelude > 0 {
+        if structure.num_prelude_layers > 0 {
             self.prelude.extend_to(self.len, self.context).await;
         }
         let row = |flight: &Flight| EmbedRow {
@@ -172,7 +173,8 @@ impl<'a> Sequence<'a> {
             row: flight.row_in(&self.prelude),
         };
         let rows = self.window[first..].iter().map(row).collect();
-        self.run(Embed { rows, kv: KvView::causal(self.prelude.keys.clone()), loop_start }).await;
+        self.run(Embed { rows, kv: KvView::causal(self.prelude.kv_slots.clone()), loop_start })
+            .await;
         fresh
     }
 
@@ -182,7 +184,7 @@ impl<'a> Sequence<'a> {
         let wants =
             |place: &usize| self.window[*place].exit.is_none() || self.window[*place].exhaustive;
         let due = (0..self.window.len()).filter(due);
-        match self.brief.rules.kv {
+        match self.validated.rules.kv {
             KvRule::Backfill => {
                 let last = due.clone().rfind(wants);
                 due.filter(|&place| Some(place) <= last).collect()
@@ -195,7 +197,7 @@ impl<'a> Sequence<'a> {
     async fn lap(&mut self, lap: usize, active: &[usize]) -> CoreLayers {
         let mut pass = CoreLayers {
             loop_index: lap as u32,
-            span: LoopSpan::Whole { measure_change: self.brief.rules.exit.measures() },
+            span: LoopSpan::Whole { measure_change: self.validated.rules.exit.measures() },
             rows: Vec::new(),
             kv: KvView::causal(Vec::new()),
         };
@@ -210,7 +212,7 @@ impl<'a> Sequence<'a> {
                 pass.rows.push(TokenRow {
                     write_slot,
                     num_visible: slots.len() as u32,
-                    ..TokenRow::without_attention(flight.state.number, flight.position)
+                    ..TokenRow::without_attention(flight.state.id, flight.position)
                 });
             } else {
                 slots.extend(self.core.entry(&flight.entries, lap));
@@ -222,7 +224,7 @@ impl<'a> Sequence<'a> {
 
     /// Commits the tokens that need no more loops.
     async fn retire(&mut self) {
-        let rules = &self.brief.rules;
+        let rules = &self.validated.rules;
         if rules.kv == KvRule::Mean && !self.in_prompt {
             self.average(self.window.iter().map(|flight| flight.entries.clone()).collect()).await;
         }
@@ -238,12 +240,12 @@ impl<'a> Sequence<'a> {
     fn commit(&mut self, flight: Flight) {
         self.core.commit(&flight.entries);
         if self.in_prompt || self.caches_reply_like_prompt() {
-            let outer =
-                [&self.prelude, &self.coda].map(|plane| plane.keys.get(flight.position as usize));
+            let outer = [&self.prelude, &self.coda]
+                .map(|plane| plane.kv_slots.get(flight.position as usize));
             let entries = flight.entries.iter().chain(outer.into_iter().flatten());
             self.shareable.push(entries.copied().collect());
         }
-        self.warm = self.brief.rules.warm_start.then_some(flight.state);
+        self.warm = self.validated.rules.warm_start.then_some(flight.state);
     }
 
     /// Replaces each token's first entry by the mean of all its entries.

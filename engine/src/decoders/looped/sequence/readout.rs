@@ -6,13 +6,13 @@ use gyre_models::op::{
 };
 
 use super::{Flight, Input, Sequence, Watch};
-use crate::decoders::Brief;
+use crate::decoders::ValidatedRequest;
 use crate::{Exit, KvRule};
 
 impl Sequence<'_> {
     /// Decides which tokens exit after `done` loops.
     pub(super) async fn judge(&mut self, done: usize, active: &[usize], signals: &[ExitSignals]) {
-        let Brief { rules, structure, .. } = self.brief;
+        let ValidatedRequest { rules, structure, .. } = self.validated;
         let (mut mixed, mut probed, mut queries, mut left) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (&place, signals) in active.iter().zip(signals) {
@@ -23,7 +23,7 @@ impl Sequence<'_> {
                 (Input { query: None, .. }, _) => signals.routed_out,
                 _ if rules.exit == Exit::Weighted => {
                     let weight = flight.watch.exit_probability(rules, done, signals);
-                    mixed.push(WeightedState { state: flight.state.number, weight });
+                    mixed.push(WeightedState { state: flight.state.id, weight });
                     flight.coda = Some(done);
                     false
                 }
@@ -58,7 +58,7 @@ impl Sequence<'_> {
     }
 
     async fn leave_early(&mut self, done: usize, left: Vec<usize>) {
-        let Brief { rules, structure, .. } = self.brief;
+        let ValidatedRequest { rules, structure, .. } = self.validated;
         let backfill = rules.kv == KvRule::Backfill && !self.in_prompt;
         let (looping, stopped): (Vec<_>, Vec<_>) =
             left.into_iter().partition(|&place| backfill || self.window[place].exhaustive);
@@ -67,17 +67,17 @@ impl Sequence<'_> {
         let wanted = |&place: &usize| {
             let flight = &self.window[place];
             flight.coda != Some(done)
-                && (flight.input.query.is_some() || (backfill && structure.coda > 0))
+                && (flight.input.query.is_some() || (backfill && structure.num_coda_layers > 0))
         };
         self.through_coda(&looping.into_iter().filter(wanted).collect::<Vec<_>>()).await;
 
         if rules.kv == KvRule::StateCopy {
             // Loops with the same weights would project the same entries, so one stands for all.
-            for lap in done..if structure.relaxed { rules.loops } else { done + 1 } {
+            for lap in done..if structure.has_per_loop_weights { rules.loops } else { done + 1 } {
                 let mut rows = Vec::new();
                 for &place in &stopped {
                     let flight = &mut self.window[place];
-                    let (state, position) = (flight.state.number, flight.position);
+                    let (state, position) = (flight.state.id, flight.position);
                     let slot = self.core.open(&mut flight.entries, self.context).await;
                     rows.extend(slot.map(|write_slot| ProjectRow { state, position, write_slot }));
                 }
@@ -88,14 +88,14 @@ impl Sequence<'_> {
 
     pub(super) async fn through_coda(&mut self, places: &[usize]) {
         let Some(&last) = places.last() else { return };
-        if self.brief.structure.coda > 0 {
+        if self.validated.structure.num_coda_layers > 0 {
             self.coda.extend_to(self.window[last].position as usize + 1, self.context).await;
         }
         for &place in places {
             self.window[place].coda = Some(self.window[place].entries.len());
         }
         let rows = places.iter().map(|&place| self.window[place].row_in(&self.coda)).collect();
-        self.run(CodaLayers { rows, kv: KvView::causal(self.coda.keys.clone()) }).await;
+        self.run(CodaLayers { rows, kv: KvView::causal(self.coda.kv_slots.clone()) }).await;
     }
 
     pub(super) async fn head(
@@ -103,7 +103,7 @@ impl Sequence<'_> {
         places: &[usize],
         queries: Vec<LogitsRequest>,
     ) -> Vec<SamplerOutput> {
-        let states = places.iter().map(|&place| self.window[place].state.number);
+        let states = places.iter().map(|&place| self.window[place].state.id);
         // A prompt joins its cohort with the prediction of its first token.
         let in_step = !self.in_prompt || places.len() == 1;
         self.context.run(Logits::new(states, queries), self.pace.filter(|_| in_step)).await
@@ -111,8 +111,8 @@ impl Sequence<'_> {
 
     /// Finishes the coda's cache, and answers the queries that no probe has answered.
     pub(super) async fn read_out(&mut self, fresh: &[usize]) -> Vec<(SamplerOutput, usize)> {
-        let cached = self.brief.structure.coda > 0;
-        let full = self.in_prompt || self.brief.rules.kv == KvRule::Full;
+        let cached = self.validated.structure.num_coda_layers > 0;
+        let full = self.in_prompt || self.validated.rules.kv == KvRule::Full;
         let those = |window: &[Flight], test: &dyn Fn(&Flight) -> bool| -> Vec<usize> {
             fresh.iter().copied().filter(|&place| test(&window[place])).collect()
         };

@@ -89,7 +89,7 @@ impl Sequence<'_> {
         output: &[u32],
         drafter: &mut Drafter,
     ) -> (SamplerOutput, usize) {
-        let (loops, sampler) = (self.brief.rules.loops, &self.brief.sampler);
+        let (loops, sampler) = (self.validated.rules.loops, &self.validated.sampler);
         if let Some(accepted) = drafter.check(input.token) {
             self.context.observer().iter().for_each(|observer| observer.drafted(accepted));
             if !accepted {
@@ -101,7 +101,7 @@ impl Sequence<'_> {
             None => _ = self.enter(vec![input]).await,
         }
         loop {
-            let allowance = drafter.allowance(loops, self.context.crowd());
+            let allowance = drafter.allowance(loops, self.context.num_running());
             self.pace = Some(if allowance > 0 { drafter.pace.lead } else { loops } as u32);
             let guessed = |drafts: &[u32]| [output, drafts].concat();
             // The latest draft starts only now, when the one before it has not been found wrong.
@@ -123,7 +123,7 @@ impl Sequence<'_> {
             }
             if drafting {
                 places.push(newest);
-                queries.push(sampler.next(&guessed(&drafter.drafts)));
+                queries.push(sampler.next_token_request(&guessed(&drafter.drafts)));
             }
             self.through_coda(&places).await;
             let mut readings = self.head(&places, queries).await;
