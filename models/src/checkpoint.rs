@@ -7,19 +7,22 @@ use gyre_kernels::{Backend, Dtype, ElementType, Quantization};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::config::Config;
+use crate::architecture::latent::Draft;
+use crate::architecture::network::Network;
+use crate::architecture::{order, puzzle};
 use crate::error::Result;
+use crate::executor::weights::{Sources, precision};
+use crate::executor::{Model, solver};
 use crate::families::{self, Files};
-use crate::files::{exists, is_folder};
-use crate::forward::{Model, solver};
-use crate::latent::{Description, Draft};
-use crate::manifest::{Manifest, MatrixId, Slice};
-use crate::network::Network;
+use crate::layers::manifest::{Manifest, MatrixId, Slice};
 use crate::op::Executor;
-use crate::tensors::{Tensors, holds_gguf};
-use crate::vocabulary::Vocabulary;
-use crate::weights::{Sources, precision};
-use crate::{ModelInfo, ModelStructure, order, puzzle, run};
+use crate::source::config::Config;
+use crate::source::description::Description;
+use crate::source::files::{exists, is_folder};
+use crate::source::run;
+use crate::source::tensors::{Tensors, holds_gguf};
+use crate::source::vocabulary::Vocabulary;
+use crate::{ModelInfo, ModelStructure};
 
 /// Quantised weights share a bf16 scale in groups of 32, which adds half a bit to each.
 const SCALE_BITS_PER_WEIGHT: f64 = 0.5;

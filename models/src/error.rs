@@ -18,7 +18,7 @@ impl LoadError {
     pub fn new(message: impl Display) -> Self {
         let mut line = String::new();
         for character in message.to_string().chars() {
-            if crate::files::is_unprintable(character) {
+            if crate::source::files::is_unprintable(character) {
                 line.extend(character.escape_default());
             } else {
                 line.push(character);

@@ -7,40 +7,29 @@
 //! This crate is a part of `gyre-engine`, which pins its exact version. Apart from what that crate
 //! re-exports, it offers no interface to other programs.
 
+mod architecture;
 mod checkpoint;
-mod config;
-mod confine;
 pub mod convert;
-mod defaults;
-mod denoiser;
-mod embedded;
 mod error;
+mod executor;
 mod families;
-pub mod files;
-mod forward;
-mod info;
-mod latent;
-mod manifest;
-mod name;
-mod network;
+mod layers;
 pub mod op;
-mod order;
-mod puzzle;
-mod recursion;
-mod rope;
-pub mod run;
-mod tensors;
-mod vocabulary;
-mod weights;
+mod source;
 
-pub use checkpoint::{Checkpoint, Loader};
-pub use denoiser::{
+pub use architecture::denoiser::{
     BannedTokens, DenoiserConfig, DiffusionDefaults, DiffusionInfo, OrderFeatures, Visibility,
 };
+pub use architecture::info::{
+    Architecture, ModelInfo, ModelStructure, StageInfo, TrainedExit, TrainedKvSharing,
+};
+pub use architecture::latent::{LatentConfig, LatentInfo, LatentMethod};
+pub use architecture::puzzle::{Puzzle, PuzzleError, Task, Verdict};
+pub use architecture::recursion::{SolverCanvas, SolverConfig, SolverInfo};
+pub use checkpoint::{Checkpoint, Loader};
 pub use error::LoadError;
 pub use families::tokenizer_class;
-pub use info::{Architecture, ModelInfo, ModelStructure, StageInfo, TrainedExit, TrainedKvSharing};
-pub use latent::{Description, LatentConfig, LatentInfo, LatentMethod, Preset};
-pub use puzzle::{Puzzle, PuzzleError, Task, Verdict};
-pub use recursion::{SolverCanvas, SolverConfig, SolverInfo};
-pub use vocabulary::has_tokenizer;
+pub use source::description::Description;
+pub use source::latent_presets::Preset;
+pub use source::vocabulary::has_tokenizer;
+pub use source::{files, run};

@@ -18,10 +18,10 @@ use self::output::Output;
 use self::plan::{Blueprint, Job};
 use crate::ModelInfo;
 use crate::error::{LoadError, Result};
+use crate::executor::weights::Sources;
 use crate::families::relaxed::{BASES, VERSION};
-use crate::files::read_json;
-use crate::tensors::Tensors;
-use crate::weights::Sources;
+use crate::source::files::read_json;
+use crate::source::tensors::Tensors;
 
 /// The most matrices in a layer. With no more threads, memory stays near that of one layer's loops.
 const MAX_THREADS: usize = 7;

@@ -13,7 +13,7 @@ use safetensors::tensor::{Dtype, TensorInfo};
 use serde_json::{Value, json};
 
 use crate::error::{LoadError, Result};
-use crate::files;
+use crate::source::files;
 
 const UNFINISHED: &str = "config.json.partial";
 const WEIGHTS: &str = "model.safetensors";

@@ -7,12 +7,12 @@ use gyre_kernels::{ElementType, MatrixView};
 use super::adapter::{Matrix, factor};
 use super::output::{Slot, Weights, encode};
 use super::{Fold, Loss};
-use crate::config::Config;
+use crate::architecture::network::Network;
 use crate::error::{LoadError, Result};
 use crate::families::{self, Files};
-use crate::manifest::{Manifest, Section, Slice};
-use crate::network::Network;
-use crate::tensors::{Entry, Tensors};
+use crate::layers::manifest::{Manifest, Section, Slice};
+use crate::source::config::Config;
+use crate::source::tensors::{Entry, Tensors};
 
 /// What a `config.json` describes.
 pub(super) struct Blueprint {

@@ -2,11 +2,11 @@
 //! trained on a few masks at a time.
 
 use super::{Files, heads, qkv_sizes};
-use crate::denoiser::{BannedTokens, DenoiserConfig, DiffusionDefaults};
+use crate::architecture::denoiser::{BannedTokens, DenoiserConfig, DiffusionDefaults};
+use crate::architecture::network::{Attention, Block, Mlp, Network, Norm, NormKind, Shape};
 use crate::error::Result;
-use crate::manifest::{Manifest, Recipe, Section, Style};
-use crate::network::{Attention, Block, Mlp, Network, Norm, NormKind, Shape};
-use crate::vocabulary::Vocabulary;
+use crate::layers::manifest::{Manifest, Recipe, Section, Style};
+use crate::source::vocabulary::Vocabulary;
 
 struct Encoder {
     embeddings: &'static str,

@@ -8,14 +8,18 @@ use gyre_kernels::Activation;
 
 use super::tokenizers::{BERT_UNCASED, GPT2};
 use super::{Files, heads};
-use crate::config::MAX_COUNT;
-use crate::defaults::FamilyDefaults;
-use crate::denoiser::{DenoiserConfig, DiffusionDefaults, Visibility, tokenizer_mask};
+use crate::architecture::defaults::FamilyDefaults;
+use crate::architecture::denoiser::{
+    DenoiserConfig, DiffusionDefaults, Visibility, tokenizer_mask,
+};
+use crate::architecture::network::{
+    Attention, Block, FeedForward, Linear, Mlp, Network, Norm, NormKind, Shape,
+};
 use crate::error::Result;
-use crate::manifest::{Manifest, Recipe, Section, Slice, Style};
-use crate::network::{Attention, Block, FeedForward, Linear, Mlp, Network, Norm, NormKind, Shape};
-use crate::rope::{self, Conventions};
-use crate::vocabulary::Vocabulary;
+use crate::layers::manifest::{Manifest, Recipe, Section, Slice, Style};
+use crate::layers::rope::{self, Conventions};
+use crate::source::config::MAX_COUNT;
+use crate::source::vocabulary::Vocabulary;
 
 /// The time is embedded as this many cosines, and as many sines.
 const FREQUENCIES: usize = 128;

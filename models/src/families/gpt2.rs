@@ -2,11 +2,11 @@
 //! Diffusion Language Models via Adaptation from Autoregressive Models", is the same as a denoiser.
 
 use super::{Files, heads, qkv_sizes};
-use crate::config::Config;
-use crate::denoiser::{DenoiserConfig, DiffusionDefaults};
+use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults};
+use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
 use crate::error::Result;
-use crate::manifest::{Manifest, Section, Style};
-use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
+use crate::layers::manifest::{Manifest, Section, Style};
+use crate::source::config::Config;
 
 const VOCAB: usize = 50257;
 

@@ -1,10 +1,10 @@
 //! GPT-NeoX and Pythia: partly rotated heads, and branches side by side.
 
 use super::{Files, heads};
+use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
 use crate::error::Result;
-use crate::manifest::{Manifest, Recipe, Section, Slice, Style};
-use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
-use crate::rope::{self, Conventions};
+use crate::layers::manifest::{Manifest, Recipe, Section, Slice, Style};
+use crate::layers::rope::{self, Conventions};
 
 pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Result<Network> {
     let width = config.size("hidden_size", None)?;

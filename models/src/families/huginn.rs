@@ -5,14 +5,14 @@ use gyre_kernels::{Activation, Dtype};
 
 use super::{Files, heads, qkv_sizes};
 use crate::TrainedExit;
-use crate::config::MAX_COUNT;
-use crate::defaults::FamilyDefaults;
-use crate::error::Result;
-use crate::manifest::{Manifest, Recipe, Section, Style};
-use crate::network::{
+use crate::architecture::defaults::FamilyDefaults;
+use crate::architecture::network::{
     After, Attention, Block, FeedForward, Injection, Mlp, Network, NormKind, Recurrence, Shape,
 };
-use crate::rope::{self, Conventions};
+use crate::error::Result;
+use crate::layers::manifest::{Manifest, Recipe, Section, Style};
+use crate::layers::rope::{self, Conventions};
+use crate::source::config::MAX_COUNT;
 
 /// The only variant that was published, of the many that its training code can build.
 const VARIANT: [(&str, &str); 6] = [

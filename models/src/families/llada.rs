@@ -4,12 +4,12 @@
 use gyre_kernels::{Activation, ElementType};
 
 use super::{Files, heads, qkv_sizes};
-use crate::defaults::FamilyDefaults;
-use crate::denoiser::{DenoiserConfig, DiffusionDefaults};
+use crate::architecture::defaults::FamilyDefaults;
+use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults};
+use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
 use crate::error::Result;
-use crate::manifest::{Manifest, Section, Style};
-use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
-use crate::rope::{self, Conventions};
+use crate::layers::manifest::{Manifest, Section, Style};
+use crate::layers::rope::{self, Conventions};
 
 /// The only variant that was published, of the many that its code can build.
 const VARIANT: [(&str, &str); 3] =

@@ -3,11 +3,13 @@
 use gyre_kernels::Activation;
 
 use super::{Files, heads, qkv_sizes};
-use crate::config::Config;
+use crate::architecture::network::{
+    Attention, Block, FeedForward, Mlp, Network, Norm, NormKind, Shape,
+};
 use crate::error::Result;
-use crate::manifest::{Manifest, MatrixId, Section, Style};
-use crate::network::{Attention, Block, FeedForward, Mlp, Network, Norm, NormKind, Shape};
-use crate::rope::{self, Conventions};
+use crate::layers::manifest::{Manifest, MatrixId, Section, Style};
+use crate::layers::rope::{self, Conventions};
+use crate::source::config::Config;
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let llama = Llama::read(files.config)?;

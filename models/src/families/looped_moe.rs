@@ -6,12 +6,14 @@ use gyre_kernels::Activation;
 use super::tokenizers::GPT2;
 use super::{Files, heads, qkv_sizes};
 use crate::TrainedExit;
-use crate::config::{Config, MAX_COUNT};
-use crate::defaults::FamilyDefaults;
+use crate::architecture::defaults::FamilyDefaults;
+use crate::architecture::network::{
+    Attention, Block, FeedForward, Mlp, Network, NormKind, Recurrence, Shape,
+};
 use crate::error::Result;
-use crate::manifest::{Manifest, Recipe, Section, Style};
-use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Recurrence, Shape};
-use crate::rope::{self, Conventions};
+use crate::layers::manifest::{Manifest, Recipe, Section, Style};
+use crate::layers::rope::{self, Conventions};
+use crate::source::config::{Config, MAX_COUNT};
 
 /// In all layers together: each is listed before any is checked against the files.
 const MAX_EXPERTS: usize = 1 << 16;

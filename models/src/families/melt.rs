@@ -5,9 +5,9 @@
 use super::llama::Llama;
 use super::{Files, ouro};
 use crate::TrainedKvSharing;
+use crate::architecture::network::{KvGate, Network};
 use crate::error::Result;
-use crate::manifest::{Manifest, Recipe};
-use crate::network::{KvGate, Network};
+use crate::layers::manifest::{Manifest, Recipe};
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let (llama, options) = (Llama::read(files.config)?, files.config.object("kv_gate")?);

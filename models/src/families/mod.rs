@@ -24,11 +24,11 @@ use gyre_kernels::Heads;
 
 pub(crate) use self::tokenizers::HubTokenizer;
 pub use self::tokenizers::tokenizer_class;
-use crate::config::Config;
+use crate::architecture::network::Network;
 use crate::error::Result;
-use crate::manifest::Manifest;
-use crate::network::Network;
-use crate::tensors::Tensors;
+use crate::layers::manifest::Manifest;
+use crate::source::config::Config;
+use crate::source::tensors::Tensors;
 
 /// What a family may consult.
 pub(crate) struct Files<'a> {

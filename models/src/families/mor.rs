@@ -7,12 +7,12 @@
 use super::Files;
 use super::llama::Llama;
 use super::tokenizers::SMOLLM;
-use crate::config::{Config, MAX_COUNT};
-use crate::defaults::FamilyDefaults;
+use crate::architecture::defaults::FamilyDefaults;
+use crate::architecture::network::{Choice, Linear, Network, Recurrence, Router};
 use crate::error::Result;
-use crate::manifest::{Manifest, Section};
-use crate::network::{Choice, Linear, Network, Recurrence, Router};
-use crate::tensors::Tensors;
+use crate::layers::manifest::{Manifest, Section};
+use crate::source::config::{Config, MAX_COUNT};
+use crate::source::tensors::Tensors;
 use crate::{TrainedExit, TrainedKvSharing};
 
 const KEYS: [&str; 6] =

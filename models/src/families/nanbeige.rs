@@ -3,10 +3,10 @@
 use super::Files;
 use super::llama::Llama;
 use crate::TrainedExit;
-use crate::config::MAX_COUNT;
+use crate::architecture::network::{Network, Recurrence};
 use crate::error::Result;
-use crate::manifest::Manifest;
-use crate::network::{Network, Recurrence};
+use crate::layers::manifest::Manifest;
+use crate::source::config::MAX_COUNT;
 
 pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Result<Network> {
     config.refuse(&[

@@ -4,10 +4,10 @@
 use super::Files;
 use super::llama::Llama;
 use crate::TrainedExit;
-use crate::config::Config;
+use crate::architecture::network::{After, Block, Network, Recurrence};
 use crate::error::Result;
-use crate::manifest::{Manifest, Section};
-use crate::network::{After, Block, Network, Recurrence};
+use crate::layers::manifest::{Manifest, Section};
+use crate::source::config::Config;
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let llama = Llama::read(files.config)?;

@@ -2,10 +2,10 @@
 
 use super::Files;
 use super::llama::Llama;
-use crate::config::Config;
+use crate::architecture::network::Network;
 use crate::error::Result;
-use crate::manifest::Manifest;
-use crate::network::Network;
+use crate::layers::manifest::Manifest;
+use crate::source::config::Config;
 
 pub(super) fn build_qwen2(files: Files, manifest: &mut Manifest) -> Result<Network> {
     qwen2(files.config, manifest)

@@ -2,12 +2,12 @@
 
 use super::Files;
 use super::qwen::{qwen2, qwen3};
-use crate::defaults::FamilyDefaults;
-use crate::denoiser::{DenoiserConfig, DiffusionDefaults, Visibility};
+use crate::architecture::defaults::FamilyDefaults;
+use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults, Visibility};
+use crate::architecture::network::Network;
 use crate::error::Result;
-use crate::manifest::Manifest;
-use crate::name::model_names;
-use crate::network::Network;
+use crate::layers::manifest::Manifest;
+use crate::source::name::model_names;
 
 /// The context that Dream's authors give. Its config keeps Qwen2.5's 131,072 positions.
 const DREAM_TRAINED_CONTEXT: usize = 2048;

@@ -5,10 +5,10 @@
 
 use super::{Build, Files, gpt2, llama, qwen};
 use crate::TrainedExit;
-use crate::config::MAX_COUNT;
+use crate::architecture::network::{Network, Recurrence};
 use crate::error::Result;
-use crate::manifest::{Manifest, Relaxation};
-use crate::network::{Network, Recurrence};
+use crate::layers::manifest::{Manifest, Relaxation};
+use crate::source::config::MAX_COUNT;
 
 pub(crate) const VERSION: usize = 1;
 

@@ -5,12 +5,12 @@ use gyre_kernels::Activation;
 
 use super::tokenizers::TINYLLAMA;
 use super::{Files, heads};
-use crate::defaults::FamilyDefaults;
-use crate::denoiser::{DenoiserConfig, DiffusionDefaults};
+use crate::architecture::defaults::FamilyDefaults;
+use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults};
+use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
 use crate::error::Result;
-use crate::manifest::{Manifest, Recipe, Section, Style};
-use crate::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
-use crate::rope::{self, Conventions};
+use crate::layers::manifest::{Manifest, Recipe, Section, Style};
+use crate::layers::rope::{self, Conventions};
 
 /// Layers, heads and width.
 const PRESETS: [(&str, [usize; 3]); 3] =

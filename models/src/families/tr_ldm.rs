@@ -3,12 +3,12 @@
 
 use super::recursive::{Positions, attention, describe, exact, glu, network, positions, rotation};
 use super::{Files, heads};
-use crate::config::MAX_COUNT;
+use crate::architecture::network::{Block, FeedForward, Network, NormKind, Shape};
+use crate::architecture::puzzle::Puzzle;
+use crate::architecture::recursion::{Layer, Recursion, SolverCanvas, SolverConfig};
 use crate::error::Result;
-use crate::manifest::{Manifest, Section};
-use crate::network::{Block, FeedForward, Network, NormKind, Shape};
-use crate::puzzle::Puzzle;
-use crate::recursion::{Layer, Recursion, SolverCanvas, SolverConfig};
+use crate::layers::manifest::{Manifest, Section};
+use crate::source::config::MAX_COUNT;
 
 /// The logit of a probability of 0.9.
 const HALT_THRESHOLD: f32 = 2.197_224_6;

@@ -11,13 +11,13 @@ pub(super) use self::parts::{
     Positions, attention, describe, exact, glu, network, positions, rotation,
 };
 use super::{Files, heads};
-use crate::config::{Config, MAX_COUNT};
+use crate::architecture::network::{Block, Network, NormKind, Shape};
+use crate::architecture::puzzle::Puzzle;
+use crate::architecture::recursion::{Layer, Recursion, SolverConfig};
 use crate::error::Result;
-use crate::manifest::{Manifest, Recipe, Section, Slice};
-use crate::network::{Block, Network, NormKind, Shape};
-use crate::puzzle::Puzzle;
-use crate::recursion::{Layer, Recursion, SolverConfig};
-use crate::tensors::Tensors;
+use crate::layers::manifest::{Manifest, Recipe, Section, Slice};
+use crate::source::config::{Config, MAX_COUNT};
+use crate::source::tensors::Tensors;
 
 /// In a grid.
 const MAX_TOKENS: usize = 100 * 100;

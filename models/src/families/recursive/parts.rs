@@ -3,14 +3,16 @@
 use gyre_kernels::{Activation, Heads, Rope};
 
 use crate::TrainedExit;
-use crate::config::Config;
+use crate::architecture::network::{
+    Attention, FeedForward, Linear, Mlp, Network, Recurrence, Shape,
+};
+use crate::architecture::puzzle::Puzzle;
+use crate::architecture::recursion::{Layer, Recursion, SolverInfo};
 use crate::error::Result;
 use crate::families::qkv_sizes;
-use crate::manifest::{Manifest, MatrixId, Recipe, Slice, Style};
-use crate::network::{Attention, FeedForward, Linear, Mlp, Network, Recurrence, Shape};
-use crate::puzzle::Puzzle;
-use crate::recursion::{Layer, Recursion, SolverInfo};
-use crate::rope::{self, Conventions};
+use crate::layers::manifest::{Manifest, MatrixId, Recipe, Slice, Style};
+use crate::layers::rope::{self, Conventions};
+use crate::source::config::Config;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::families) enum Positions {

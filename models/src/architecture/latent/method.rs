@@ -1,0 +1,152 @@
+//! From the keys of `latent` in `gyre.json` to a method and its settings.
+
+use super::{LatentConfig, LatentInfo, LatentMethod};
+use crate::error::Result;
+use crate::source::config::Config;
+
+/// The backbones, by `model_type`.
+pub(super) const BACKBONES: [&str; 5] = ["gpt2", "gpt_neox", "llama", "qwen2", "qwen3"];
+/// What PonderLM's training adds to `config.json`.
+const PONDER_KEYS: &str = "num_latent_thoughts|num_jacobi_iterations|more_iterations|\
+                           recurrent_model|scale_embeds|interpolation";
+const QUESTION: &str = "{question}";
+const MAX_STEPS: usize = 1 << 16;
+
+/// The method, if the model has one. PonderLM-2's weights would load as a plain model's and then
+/// talk nonsense, so any trace of it in the config counts.
+pub(super) fn recognise(latent: &Config, config: &Config) -> Result<Option<LatentMethod>> {
+    let kind = config.get("model_type", String::new())?;
+    let is_backbone = BACKBONES.contains(&kind.as_str());
+    if let Some(method) = latent.optional("method")? {
+        if !is_backbone {
+            let problem =
+                format_args!("is {kind:?}; a latent model needs {}", BACKBONES.join(", "));
+            return Err(config.error("model_type", problem));
+        }
+        return Ok(Some(method));
+    }
+    // The authors' Llama obeys this switch, and their GPT-NeoX does not.
+    let switched_off = kind == "llama" && config.optional("recurrent_model")? == Some(false);
+    if is_backbone && config.has(PONDER_KEYS) && !switched_off {
+        return Ok(Some(LatentMethod::PonderLm2));
+    }
+    if latent.is_empty() { Ok(None) } else { Err(latent.error("method", "is missing")) }
+}
+
+pub(super) fn read(
+    method: LatentMethod,
+    latent: &Config,
+    config: &Config,
+) -> Result<(LatentInfo, LatentConfig)> {
+    use LatentMethod::*;
+    latent.allow_only(&keys(method))?;
+    let number = |file: &Config, key, default, most| {
+        file.within(key, default, 0, most).map(|number| number as u32)
+    };
+    let (key, default) = match method {
+        PonderLm2 if latent.has("steps") => ("steps", None),
+        PonderLm2 if config.has("num_latent_thoughts") => {
+            ("steps", Some(config.within("num_latent_thoughts", None, 0, MAX_STEPS)?))
+        }
+        PonderLm2 => {
+            let problem = "is missing from what looks like a PonderLM-2 checkpoint; give the \
+                           thoughts per token as `latent.steps` in gyre.json";
+            return Err(config.error("num_latent_thoughts", problem));
+        }
+        Colar => ("steps|max_steps", Some(64)),
+        Ltf => ("steps|max_steps", Some(32)),
+        _ => ("steps", None),
+    };
+    let steps = number(latent, key, default, MAX_STEPS)?;
+    let limit = (steps as usize).max(if method.thinks_once() { 1024 } else { 64 });
+    let answer_prompt = if method == Pccot { "The answer is:" } else { "" };
+    let info = LatentInfo {
+        method,
+        steps,
+        step_limit: latent.within("step_limit", Some(limit), steps as usize, MAX_STEPS)? as u32,
+        template: method.thinks_once().then(|| template(method, latent)).transpose()?,
+        answer_prompt: latent.get("answer_prompt", answer_prompt.to_owned())?,
+    };
+
+    let token = |key, required: bool| match required {
+        true => latent.get(key, None).map(Some),
+        false => latent.optional(key),
+    };
+    let end = token("end_token_id", method.thinks_once())?;
+    let iterations = match method {
+        PonderLm2 => Some(config.get("num_jacobi_iterations", 3)?),
+        Pccot => None,
+        _ => Some(0),
+    };
+    let noise = latent.get("noise", f32::from(method.is_sampled()))?;
+    if !(0.0..=LatentConfig::MAX_NOISE).contains(&noise) {
+        let problem = format_args!("is {noise}, but must be from 0 to {}", LatentConfig::MAX_NOISE);
+        return Err(latent.error("noise", problem));
+    }
+    let thinker = LatentConfig {
+        start_token: token("start_token_id", !matches!(method, PonderLm2 | Ltf))?,
+        end_token: if latent.flag("feed_end_token", true)? { end } else { None },
+        stop_token: end.filter(|_| method.is_sampled()),
+        stop_temperature: latent.positive("stop_temperature", 1.0)? as f32,
+        placeholder_token: token("latent_token_id", method == Pccot)?,
+        noise,
+        jacobi: method == PonderLm2
+            && latent.choice("prefill", "jacobi", &[("jacobi", true), ("exact", false)])?,
+        iterations: number(
+            latent,
+            "iterations",
+            iterations,
+            LatentConfig::MAX_ITERATIONS as usize,
+        )?,
+        math_tags: latent.optional("math_token_ids")?,
+        keeps_tags: latent.flag("keep_tags", false)?,
+    };
+    Ok((info, thinker))
+}
+
+/// Each marker, after the key that names it.
+pub(super) fn markers(thinker: &LatentConfig) -> impl Iterator<Item = (&'static str, u32)> {
+    let markers = [
+        ("start_token_id", thinker.start_token),
+        ("end_token_id", thinker.end_token.or(thinker.stop_token)),
+        ("latent_token_id", thinker.placeholder_token),
+        ("math_token_ids", thinker.math_tags.map(|[open, close]| open.max(close))),
+    ];
+    markers.into_iter().filter_map(|(key, token)| Some((key, token?)))
+}
+
+fn keys(method: LatentMethod) -> Vec<&'static str> {
+    use LatentMethod::*;
+    let mut keys = vec!["method", "checkpoint", "base_model", "lora_alpha", "steps", "step_limit"];
+    if method != PonderLm2 {
+        keys.extend(["start_token_id", "end_token_id"]);
+    }
+    if method.thinks_once() {
+        keys.extend(["template", "answer_prompt"]);
+    }
+    if method.is_sampled() {
+        keys.extend(["max_steps", "noise", "latent_scale", "stop_temperature"]);
+    }
+    keys.extend::<&[&str]>(match method {
+        PonderLm2 => &["prefill", "iterations", "embed_scale"],
+        Pccot => &["latent_token_id", "iterations", "projection"],
+        Ltf => &["feed_end_token"],
+        HybridCot => &["math_token_ids", "keep_tags"],
+        Coconut | Codi | Colar => &[],
+    });
+    keys
+}
+
+fn template(method: LatentMethod, latent: &Config) -> Result<[String; 2]> {
+    let usual = match method {
+        LatentMethod::Coconut => "{question}\n",
+        LatentMethod::Colar | LatentMethod::Ltf => {
+            "Question: {question} Let's think step by step:(Thinking speed: 5)"
+        }
+        _ => QUESTION,
+    };
+    match latent.get("template", usual.to_owned())?.split(QUESTION).collect::<Vec<_>>()[..] {
+        [before, after] => Ok([before.into(), after.into()]),
+        _ => Err(latent.error("template", format_args!("must hold {QUESTION} once"))),
+    }
+}

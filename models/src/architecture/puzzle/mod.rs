@@ -1,0 +1,261 @@
+//! The puzzles that a model may solve: their rules, and how their cells become tokens.
+
+mod maze;
+mod sudoku;
+
+use crate::architecture::network::Network;
+use crate::error::Result;
+use crate::source::config::Config;
+
+/// The keys of `gyre.json`'s `solver` that describe the puzzle.
+const KEYS: [&str; 4] = ["task", "size", "end_mark", "digits"];
+const PADDING: u32 = 0;
+const END_MARK: u32 = 1;
+
+/// A kind of puzzle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Task {
+    /// Cells are digits from `1`, and `.` is a blank.
+    Sudoku,
+    /// `#` is a wall and a space is open. The answer marks a shortest path from `S` to `G` with `o`.
+    Maze,
+}
+
+impl Task {
+    /// As `gyre.json` spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sudoku => "sudoku",
+            Self::Maze => "maze",
+        }
+    }
+}
+
+/// The puzzle that a model solves: a square grid, row by row.
+#[derive(Clone, Debug)]
+pub struct Puzzle {
+    task: Task,
+    size: usize,
+    /// The grid sits top left in a square of tokens of this side, and the rest is padding.
+    side: usize,
+    /// The token below the grid's first column marks its end.
+    end_mark: bool,
+    symbols: Vec<(char, u32)>,
+}
+
+/// Why a grid is no puzzle. It points at the cell, if one is at fault.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct PuzzleError(String);
+
+/// What an answer is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// It solves the puzzle: it obeys the rules, and keeps the givens.
+    pub valid: bool,
+    /// It has changed no cell that the puzzle fixes.
+    pub keeps_givens: bool,
+}
+
+impl Puzzle {
+    /// Takes the keys that describe the puzzle out of `gyre.json`'s `solver`.
+    pub(crate) fn keys(solver: &mut Config) -> Config {
+        solver.take(&KEYS)
+    }
+
+    /// That of a recursive solver with `vocab` tokens, and `len` of them in a grid if that is known.
+    pub(crate) fn of_solver(
+        keys: &Config,
+        config: &Config,
+        vocab: usize,
+        len: Option<usize>,
+    ) -> Result<Self> {
+        keys.refuse(&["digits"])?;
+        let source = if keys.has("task") || !config.has("task") { keys } else { config };
+        if !source.has("task") {
+            return Err(keys.error("task", "is needed: the model's files do not name its puzzle"));
+        }
+        let task = source.choice("task", "", &[("sudoku", Task::Sudoku), ("maze", Task::Maze)])?;
+        let (size, side, symbols) = match task {
+            Task::Sudoku => {
+                // The two encodings differ by one, and no two sizes do.
+                let fits = |&size: &usize| (size + 2..=size + 3).contains(&vocab);
+                let size = sudoku::SIZES.into_iter().find(fits).ok_or_else(|| {
+                    let problem = "is sudoku, but n x n cells take n + 2 or n + 3 tokens";
+                    source.error("task", format_args!("{problem}, and the model has {vocab}"))
+                })?;
+                let blank = (vocab - size - 1) as u32;
+                let padded = if blank == 2 && size < 9 { size + 2 } else { size };
+                let side = len.map_or(padded, usize::isqrt);
+                (keys.within("size", Some(size), size, size)?, side, sudoku::symbols(blank..))
+            }
+            Task::Maze if vocab <= maze::SYMBOLS.len() => {
+                let problem =
+                    format_args!("is maze, which takes 6 tokens, but the model has {vocab}");
+                return Err(source.error("task", problem));
+            }
+            Task::Maze => {
+                let size = keys.within("size", Some(len.map_or(30, usize::isqrt)), 2, 100)?;
+                (size, len.map_or(size, usize::isqrt), maze::SYMBOLS.into_iter().zip(1..).collect())
+            }
+        };
+        if let Some(len) = len.filter(|&len| side < size || side * side != len) {
+            let problem = format_args!("is {size}, but the model takes grids of {len} tokens");
+            return Err(keys.error("size", problem));
+        }
+        let mut symbols: Vec<_> = symbols;
+        symbols.retain(|&(_, token)| (token as usize) < vocab);
+        let end_mark = keys.flag("end_mark", false)? && side > size;
+        Ok(Self { task, size, side, end_mark, symbols })
+    }
+
+    /// That of a masked-diffusion model, whose blanks are its mask.
+    fn of_denoiser(keys: &Config, vocab: usize, mask: u32) -> Result<Self> {
+        keys.refuse(&["end_mark"])?;
+        keys.get::<String>("task", None)?;
+        let task = keys.choice("task", "", &[("sudoku", Task::Sudoku)])?;
+        let digits: Vec<u32> = keys.get("digits", None)?;
+        let size = digits.len();
+        let distinct = |(index, &token): (usize, &u32)| {
+            (token as usize) < vocab && token != mask && !digits[..index].contains(&token)
+        };
+        if !sudoku::SIZES.contains(&size) || !digits.iter().enumerate().all(distinct) {
+            let problem =
+                "must list 4, 6 or 9 different tokens of the model, none of them its mask";
+            return Err(keys.error("digits", problem));
+        }
+        keys.within("size", Some(size), size, size)?;
+        let symbols = sudoku::symbols([mask].into_iter().chain(digits));
+        Ok(Self { task, size, side: size, end_mark: false, symbols })
+    }
+
+    /// Its kind.
+    pub fn task(&self) -> Task {
+        self.task
+    }
+
+    /// Cells in a row.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The rows and the columns of a Sudoku's boxes.
+    pub fn boxes(&self) -> Option<[usize; 2]> {
+        (self.task == Task::Sudoku).then(|| sudoku::boxes(self.size))
+    }
+
+    /// Tokens in a grid, padding included.
+    pub fn tokens(&self) -> usize {
+        self.side * self.side
+    }
+
+    /// The place of each cell among those tokens.
+    pub fn places(&self) -> impl Iterator<Item = usize> + use<> {
+        let Self { size, side, .. } = *self;
+        (0..size * size).map(move |cell| cell / size * side + cell % size)
+    }
+
+    /// The token of a symbol.
+    pub fn token(&self, symbol: char) -> Option<u32> {
+        self.symbols.iter().find(|known| known.0 == symbol).map(|known| known.1)
+    }
+
+    fn symbol(&self, token: u32) -> Option<char> {
+        self.symbols.iter().find(|known| known.1 == token).map(|known| known.0)
+    }
+
+    /// The tokens of a grid, or what is wrong with it.
+    pub fn encode(&self, cells: &[char]) -> Result<Vec<u32>, PuzzleError> {
+        let size = self.size;
+        if cells.len() != size * size {
+            let (found, wanted) = (cells.len(), size * size);
+            return Err(PuzzleError(format!(
+                "it has {found} cells, but {size} x {size} takes {wanted}"
+            )));
+        }
+        let mut tokens = vec![PADDING; self.tokens()];
+        for (cell, (place, &symbol)) in self.places().zip(cells).enumerate() {
+            tokens[place] = self.token(symbol).ok_or_else(|| {
+                let known = match self.task {
+                    Task::Sudoku => format!("a digit from 1 to {size} or a blank (`.`, `0`, `_`)"),
+                    Task::Maze => "a wall (`#`), open (a space or `.`), `S` or `G`".into(),
+                };
+                PuzzleError(format!("{}: {symbol:?} is not {known}", at(cell, size)))
+            })?;
+        }
+        if self.end_mark {
+            tokens[size * self.side] = END_MARK;
+        }
+        Ok(tokens)
+    }
+
+    /// The cells of a grid. A token that is no symbol reads as `.` in a Sudoku, and `?` in a maze.
+    pub fn decode(&self, tokens: &[u32]) -> Vec<char> {
+        let unknown = if self.task == Task::Sudoku { '.' } else { '?' };
+        let symbol = |place| tokens.get(place).and_then(|&token| self.symbol(token));
+        self.places().map(|place| symbol(place).unwrap_or(unknown)).collect()
+    }
+
+    /// Whether these tokens are a puzzle.
+    pub fn check(&self, tokens: &[u32]) -> Result<(), PuzzleError> {
+        if tokens.len() != self.tokens() {
+            let (found, wanted) = (tokens.len(), self.tokens());
+            return Err(PuzzleError(format!(
+                "it has {found} tokens, but the model takes {wanted}"
+            )));
+        }
+        let mut cells = self.places().peekable();
+        for (place, &token) in tokens.iter().enumerate() {
+            let is_cell = cells.next_if_eq(&place).is_some();
+            if if is_cell { self.symbol(token).is_none() } else { token > END_MARK } {
+                let what = if is_cell { "a cell" } else { "padding" };
+                let at = at(place, self.side);
+                return Err(PuzzleError(format!("{at}: token {token} is not {what}")));
+            }
+        }
+        match self.task {
+            Task::Sudoku => sudoku::check(&self.decode(tokens), self.size),
+            Task::Maze => maze::check(&self.decode(tokens), self.size),
+        }
+        .map_err(PuzzleError)
+    }
+
+    /// Holds an answer against its puzzle.
+    pub fn judge(&self, puzzle: &[u32], answer: &[u32]) -> Verdict {
+        let (puzzle, answer) = (self.decode(puzzle), self.decode(answer));
+        let keeps_givens = puzzle.iter().zip(&answer).all(|pair| match (self.task, pair) {
+            (Task::Sudoku, ('.', _)) | (Task::Maze, (' ', 'o')) => true,
+            (_, (given, found)) => given == found,
+        });
+        let valid = keeps_givens
+            && match self.task {
+                Task::Sudoku => sudoku::is_solved(&answer, self.size),
+                Task::Maze => maze::is_solved(&answer, self.size),
+            };
+        Verdict { valid, keeps_givens }
+    }
+}
+
+/// Gives a denoiser the puzzle that `gyre.json`'s `solver` names, if it names one.
+pub(crate) fn attach(solver: &mut Config, network: &mut Network) -> Result<()> {
+    let keys = Puzzle::keys(solver);
+    if keys.is_empty() {
+        return Ok(());
+    }
+    let Some(model) = network.denoiser else {
+        return Err(keys.error("task", "needs a recursive solver or a masked-diffusion model"));
+    };
+    if model.shift && model.tokens.opening.is_none() {
+        let problem = "needs a `diffusion.bos_token_id`, from which to predict the first cell";
+        return Err(keys.error("task", problem));
+    }
+    network.puzzle = Some(Puzzle::of_denoiser(&keys, network.shape.vocab, model.tokens.mask)?);
+    Ok(())
+}
+
+/// A cell, as people count.
+fn at(cell: usize, size: usize) -> String {
+    format!("row {}, column {}", cell / size + 1, cell % size + 1)
+}

@@ -1,0 +1,317 @@
+//! Checking a manifest against a checkpoint's tensors, and moving them to a device.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use gyre_kernels::{Backend, Dtype, ElementType, MatrixView, Quantization};
+
+use crate::architecture::network::Network;
+use crate::error::{LoadError, Result};
+use crate::layers::manifest::{Manifest, MatrixId, Recipe, Slice, VectorId};
+use crate::source::embedded::File;
+use crate::source::tensors::{Entry, Tensor, Tensors};
+
+/// Tables that some exporters save beside a layer's weights, and that we compute instead.
+const BUFFERS: [&str; 5] =
+    [".inv_freq", ".masked_bias", ".attn.bias", ".attention.bias", ".rope.rotations"];
+
+/// How many times its files' size a model may be. Layers that share their weights share storage.
+const MAX_SHARING: u64 = 16;
+
+/// A network's weights, on the device.
+pub(crate) struct Weights<B: Backend> {
+    matrices: Vec<B::Matrix>,
+    /// Each `MatrixId`'s place in `matrices`; tied matrices share one.
+    places: Vec<usize>,
+    vectors: Vec<B::Rows>,
+}
+
+impl<B: Backend> Weights<B> {
+    pub(crate) fn matrix(&self, id: MatrixId) -> &B::Matrix {
+        &self.matrices[self.places[id.0]]
+    }
+
+    pub(crate) fn vector(&self, id: VectorId) -> &B::Rows {
+        &self.vectors[id.0]
+    }
+}
+
+/// A manifest, with the entry in the files of each tensor that it names.
+pub(crate) struct Sources<'a> {
+    manifest: &'a Manifest,
+    entries: BTreeMap<&'a str, &'a Entry>,
+    /// Tensors that must equal another: the original's name, then the copy's name and entry.
+    copies: Vec<(&'a str, &'a str, &'a Entry)>,
+}
+
+impl<'a> Sources<'a> {
+    /// Finds every tensor and checks its shape, from the headers alone.
+    pub(crate) fn find(
+        manifest: &'a Manifest,
+        tensors: &'a Tensors,
+        folder: &Path,
+    ) -> Result<Self> {
+        let mut sources = Self { manifest, entries: BTreeMap::new(), copies: Vec::new() };
+        let mut used = BTreeSet::new();
+        let mut accept = |(name, entry): (&'a str, &'a Entry), shape: &[usize]| {
+            used.insert(name);
+            if entry.shape != shape {
+                let problem = format_args!(
+                    "tensor `{name}` has shape {:?}, but config.json implies {shape:?}",
+                    entry.shape
+                );
+                return Err(LoadError::in_file(&entry.file, problem));
+            }
+            entry.element(name).map(|_| entry)
+        };
+
+        for recipe in &manifest.matrices {
+            let head = &recipe.parts[0];
+            if let (Some(embedding), Some(found)) = (recipe.tied_to, tensors.find(&head.tensor)) {
+                // Exporters keep either name of a tied pair, or both.
+                let entry = accept(found, &head.shape)?;
+                sources.entries.insert(&head.tensor, entry);
+                sources.entries.insert(&manifest.matrices[embedding.0].parts[0].tensor, entry);
+            }
+        }
+        for (name, (shape, _)) in &manifest.tensors {
+            if let Some(found) = tensors.find(name) {
+                sources.entries.insert(name, accept(found, shape)?);
+            } else if !sources.entries.contains_key(name.as_str()) {
+                return Err(LoadError::in_file(folder, format_args!("tensor `{name}` is missing")));
+            }
+            for (original, copy) in &manifest.copies {
+                let copy = name
+                    .strip_prefix(original)
+                    .and_then(|rest| tensors.find(&format!("{copy}{rest}")));
+                if let Some(found) = copy {
+                    sources.copies.push((name, found.0, accept(found, shape)?));
+                }
+            }
+        }
+
+        for name in tensors.names().filter(|name| !used.contains(name)) {
+            if BUFFERS.iter().any(|buffer| name.ends_with(buffer)) || name == "freqs_cis" {
+                continue;
+            }
+            if manifest.ignored.iter().any(|part| name.contains(part)) {
+                continue;
+            }
+            // Another task's head is harmless, but without part of a layer or of a fine-tune this
+            // is another model.
+            let is_tuned = |part: &str| part.starts_with("lora_") || part.starts_with("trainable_");
+            if name.split('.').any(|part| part.parse::<usize>().is_ok() || is_tuned(part)) {
+                let problem = format_args!(
+                    "tensor `{name}` has no place in the model that config.json describes"
+                );
+                return Err(LoadError::in_file(folder, problem));
+            }
+            tracing::warn!("tensor {name:?} is not used");
+        }
+        sources.check_size(folder)?;
+        Ok(sources)
+    }
+
+    /// In a PyTorch file, any number of tensors can be views of the same few bytes.
+    fn check_size(&self, folder: &Path) -> Result<()> {
+        let files: BTreeSet<_> = self.entries.values().map(|entry| &entry.file).collect();
+        let sizes = files.into_iter().map(|path| {
+            let size = File::open(path).and_then(|file| file.size());
+            size.map_err(|error| LoadError::in_file(path, error))
+        });
+        let stored = sizes.sum::<Result<u64>>()?;
+        let bytes = self.entries.values().map(|entry| {
+            let size = entry.element.as_ref().map_or(0, |element| element.size());
+            (entry.shape.iter().product::<usize>() * size) as u64
+        });
+        let wanted = bytes.fold(0, u64::saturating_add);
+        if wanted / MAX_SHARING > stored {
+            let problem = format_args!(
+                "its tensors overlap: they come to {wanted} bytes, in files of only {stored}"
+            );
+            return Err(LoadError::in_file(folder, problem));
+        }
+        Ok(())
+    }
+
+    /// The entry of a matrix's first tensor.
+    pub(crate) fn entry(&self, matrix: MatrixId) -> &Entry {
+        self.entries[self.manifest.matrices[matrix.0].parts[0].tensor.as_str()]
+    }
+
+    /// Packs one matrix at a time, so that little more than the packed weights is ever in memory.
+    /// `progress` is told how many more values are done.
+    pub(crate) fn load<B: Backend>(
+        &self,
+        backend: &mut B,
+        dtype: Dtype,
+        quantization: Option<Quantization>,
+        network: &Network,
+        progress: &mut dyn FnMut(u64),
+    ) -> Result<Weights<B>> {
+        for &(original, copy, entry) in &self.copies {
+            if !equal(original, self.entries[original], entry)? {
+                let problem = format_args!(
+                    "`{copy}` differs from `{original}`, so the loops do not share their weights"
+                );
+                return Err(LoadError::in_file(&entry.file, problem));
+            }
+        }
+
+        let mut weights = Weights { matrices: Vec::new(), places: Vec::new(), vectors: Vec::new() };
+        let mut open = BTreeMap::new();
+        let head = self.tie(&self.manifest.matrices[network.head.0])?.unwrap_or(network.head);
+        let emphasis = self.emphasis(backend, network, &mut open)?;
+        for (index, recipe) in self.manifest.matrices.iter().enumerate() {
+            if let Some(embedding) = self.tie(recipe)? {
+                weights.places.push(weights.places[embedding.0]);
+                continue;
+            }
+            self.open(backend, recipe.parts.iter().chain(&recipe.bias), &mut open)?;
+            if recipe.exact {
+                self.check_finite(&open)?;
+            }
+            let parts: Vec<_> = recipe.parts.iter().map(|part| view(part, &open)).collect();
+            let outputs: usize = parts.iter().map(|part| part.shape[0]).sum();
+            let mut bias: Vec<_> =
+                recipe.bias.iter().flat_map(|part| values(view(part, &open))).collect();
+            bias.resize(outputs, 0.0);
+            let id = MatrixId(index);
+            let (dtype, quantization) = precision(id, recipe, network, dtype, quantization);
+            weights.places.push(weights.matrices.len());
+            weights.matrices.push(backend.pack_weights(gyre_kernels::LinearWeights {
+                parts: &parts,
+                bias: (!recipe.bias.is_empty()).then_some(&bias),
+                gated: recipe.gated,
+                dtype,
+                quantization,
+                activation_scales: if id == head { &emphasis } else { &[] },
+            })?);
+            progress((outputs * parts[0].shape[1]) as u64);
+        }
+        for slice in &self.manifest.vectors {
+            self.open(backend, [slice].into_iter(), &mut open)?;
+            self.check_finite(&open)?;
+            let mut vector = B::Rows::default();
+            backend.upload(&values(view(slice, &open)), slice.shape[1], &mut vector);
+            weights.vectors.push(vector);
+        }
+        backend.synchronize()?;
+        Ok(weights)
+    }
+
+    /// A NaN in most weights reaches the logits, and fails the request. One that only takes part in
+    /// a decision would make that go one way for ever, unnoticed.
+    fn check_finite(&self, open: &BTreeMap<&str, Tensor>) -> Result<()> {
+        for (&name, tensor) in open {
+            if let Some(entry) = self.entries.get(name).filter(|_| !tensor.is_finite()) {
+                let problem = format_args!("tensor `{name}` has infinite or NaN values");
+                return Err(LoadError::in_file(&entry.file, problem));
+            }
+        }
+        Ok(())
+    }
+
+    /// How much larger than usual each input of the head is, going by the gain of the norm before
+    /// it. A few can be ten times the rest, and would otherwise decide the logits' rounding error.
+    fn emphasis(
+        &self,
+        backend: &mut impl Backend,
+        network: &Network,
+        open: &mut BTreeMap<&'a str, Tensor>,
+    ) -> Result<Vec<f32>> {
+        let norm = network.final_norm.as_ref().or(network.recurrence.norm.as_ref());
+        let Some(gain) = norm.and_then(|norm| norm.affine[0][0]) else { return Ok(Vec::new()) };
+        let gain = &self.manifest.vectors[gain.0];
+        self.open(backend, [gain].into_iter(), open)?;
+        let gain = values(view(gain, open));
+        let mean = gain.iter().map(|gain| gain.abs()).sum::<f32>() / gain.len() as f32;
+        Ok(gain
+            .iter()
+            .map(|gain| if mean.is_normal() { (gain.abs() / mean).clamp(1.0, 16.0) } else { 1.0 })
+            .collect())
+    }
+
+    /// The matrix that stands in for this one, if any.
+    fn tie(&self, recipe: &Recipe) -> Result<Option<MatrixId>> {
+        let name = recipe.parts[0].tensor.as_str();
+        match (recipe.tied_to, self.entries.get(name)) {
+            (Some(embedding), Some(own)) if !equal(name, own, self.entry(embedding))? => Ok(None),
+            (embedding, _) => Ok(embedding),
+        }
+    }
+
+    /// Leaves exactly the slices' tensors in `open`, keeping those that were there already.
+    fn open(
+        &self,
+        backend: &mut impl Backend,
+        slices: impl Iterator<Item = &'a Slice>,
+        open: &mut BTreeMap<&'a str, Tensor>,
+    ) -> Result<()> {
+        let names: BTreeSet<_> = slices.map(|slice| slice.tensor.as_str()).collect();
+        open.retain(|name, _| names.contains(name));
+        for name in names {
+            if !open.contains_key(name) {
+                open.insert(name, self.read(backend, name)?);
+            }
+        }
+        Ok(())
+    }
+
+    fn read(&self, backend: &mut impl Backend, name: &str) -> Result<Tensor> {
+        if let Some(patch) = self.manifest.patches.get(name) {
+            let stored = |slice: &Slice| {
+                let name = slice.tensor.as_str();
+                Ok(values(view(slice, &[(name, self.entries[name].read(name)?)].into())))
+            };
+            let len = self.entries[name].shape.iter().product();
+            let whole =
+                Slice { tensor: name.into(), offset: 0, shape: [1, len], strides: [len, 1] };
+            return patch.apply(stored(&whole)?, backend, stored);
+        }
+        let Some(derived) = self.manifest.derived.get(name) else {
+            return self.entries[name].read(name);
+        };
+        let mut open = BTreeMap::new();
+        self.open(backend, derived.inputs.iter(), &mut open)?;
+        let inputs = derived.inputs.iter().map(|input| values(view(input, &open))).collect();
+        let bytes = (derived.formula)(inputs).into_iter().flat_map(f32::to_le_bytes).collect();
+        Ok(Tensor { element: ElementType::F32, bytes })
+    }
+}
+
+/// The precision of one matrix, in a model that is loaded in `dtype` and with `quantization`.
+pub(crate) fn precision(
+    id: MatrixId,
+    recipe: &Recipe,
+    network: &Network,
+    dtype: Dtype,
+    quantization: Option<Quantization>,
+) -> (Dtype, Option<Quantization>) {
+    if recipe.exact {
+        return (Dtype::F32, None);
+    }
+    let quantization = match quantization {
+        _ if Some(id) == network.positions => None,
+        // Four bits cost the most accuracy in these two tables.
+        Some(_) if [network.embedding, network.head].contains(&id) => Some(Quantization::Int8),
+        quantization => quantization,
+    };
+    (dtype, quantization)
+}
+
+fn equal(name: &str, a: &Entry, b: &Entry) -> Result<bool> {
+    Ok(a == b || a.read(name)? == b.read(name)?)
+}
+
+fn view<'t>(slice: &Slice, open: &'t BTreeMap<&str, Tensor>) -> MatrixView<'t> {
+    let Tensor { element, bytes } = &open[slice.tensor.as_str()];
+    let bytes = &bytes[slice.offset * element.size()..];
+    MatrixView { bytes, element: *element, shape: slice.shape, strides: slice.strides }
+}
+
+fn values(view: MatrixView) -> Vec<f32> {
+    let mut values = vec![0.0; view.shape[0] * view.shape[1]];
+    values.chunks_mut(view.shape[1]).enumerate().for_each(|(row, out)| view.read_row(row, out));
+    values
+}

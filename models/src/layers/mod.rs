@@ -1,0 +1,4 @@
+//! The layers that all families share, as plain data.
+
+pub(crate) mod manifest;
+pub(crate) mod rope;
