@@ -18,7 +18,8 @@ pub mod op;
 mod source;
 
 pub use architecture::denoiser::{
-    BannedTokens, DenoiserConfig, DiffusionDefaults, DiffusionInfo, OrderFeatures, Visibility,
+    BannedTokens, DenoiserConfig, DiffusionDefaults, DiffusionInfo, FastPreset, OrderFeatures,
+    Visibility,
 };
 pub use architecture::info::{
     Architecture, ModelInfo, ModelStructure, StageInfo, TrainedExit, TrainedKvSharing,

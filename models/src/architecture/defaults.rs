@@ -17,6 +17,8 @@ pub(crate) struct FamilyDefaults {
     pub(crate) tokenizer: Option<&'static HubTokenizer>,
     /// The text of tokens that end a sequence, besides those that the config files list.
     pub(crate) end_tokens: &'static [&'static str],
+    /// Variables of the chat template, with the values that the family was trained with.
+    pub(crate) template_variables: &'static [(&'static str, bool)],
 }
 
 impl FamilyDefaults {
@@ -27,5 +29,6 @@ impl FamilyDefaults {
         stored_as: ElementType::F32,
         tokenizer: None,
         end_tokens: &[],
+        template_variables: &[],
     };
 }

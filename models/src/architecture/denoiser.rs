@@ -44,10 +44,33 @@ pub struct DenoiserConfig {
     pub shift: bool,
     /// How its authors sample it.
     pub defaults: DiffusionDefaults,
+    /// The canvas, in tokens, of a request that names neither a canvas nor `max_tokens`.
+    pub usual_canvas: usize,
+    /// Whether the authors rank positions by the distribution after temperature, top-p and top-k,
+    /// rather than by the raw one.
+    pub ranks_by_processed_scores: bool,
+    /// The settings of the `fast` preset, if any were published for this model.
+    pub fast_preset: Option<FastPreset>,
     /// The most times that its core may run, if it loops.
     pub max_loops: Option<u32>,
     /// What its learned order reads, if it has one.
     pub order_features: Option<OrderFeatures>,
+}
+
+/// The request defaults that the `fast` preset gives a denoiser with full attention.
+#[derive(Clone, Copy, Debug)]
+pub struct FastPreset {
+    /// A step reveals every position whose confidence reaches this.
+    pub threshold: f32,
+    /// Positions in a block.
+    pub block: u32,
+    /// Positions in a canvas.
+    pub canvas: u32,
+}
+
+impl FastPreset {
+    /// The settings of "Fast-dLLM" for LLaDA and Dream. The canvas is that of its chat demos.
+    pub(crate) const FAST_DLLM: Self = Self { threshold: 0.9, block: 32, canvas: 128 };
 }
 
 /// An encoder's padding, unknown, opening and closing tokens. Other denoisers ban none.
@@ -123,6 +146,9 @@ const KEYS: [&str; 6] =
     ["visibility", "block_size", "shift", "mask_token_id", "bos_token_id", "loop"];
 
 impl DenoiserConfig {
+    /// The canvas of LLaDA's sampler and of dLLM's examples, which most families follow.
+    pub const COMMON_CANVAS: usize = 128;
+
     pub(crate) fn new(custom: DiffusionDefaults) -> Self {
         Self {
             tokens: DiffusionInfo {
@@ -136,6 +162,9 @@ impl DenoiserConfig {
             visibility: Visibility::Full,
             shift: false,
             defaults: custom,
+            usual_canvas: Self::COMMON_CANVAS,
+            ranks_by_processed_scores: false,
+            fast_preset: None,
             max_loops: None,
             order_features: None,
         }
@@ -154,6 +183,10 @@ impl DenoiserConfig {
         let source = |key| if sidecar.has(key) { &sidecar } else { config };
 
         self.visibility = visibility(&sidecar, source("block_size"), self.visibility)?;
+        if self.visibility != Visibility::Full {
+            // The preset's approximate cache stands in for full attention only.
+            self.fast_preset = None;
+        }
         self.shift = sidecar.flag("shift", self.shift)?;
         if self.shift && !matches!(self.visibility, Visibility::Full | Visibility::Blocks { .. }) {
             return Err(

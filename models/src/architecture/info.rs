@@ -35,6 +35,11 @@ pub struct ModelInfo {
     /// The temperature that the family's authors sample at, if their files do not state it. A
     /// checkpoint's `generation_config.json` takes precedence.
     pub default_temperature: Option<f32>,
+    /// Variables of the chat template, with the values that the family was trained with. They are
+    /// defaults, which an operator or a request may override.
+    pub template_variables: &'static [(&'static str, bool)],
+    /// Whether the `fast` preset has settings for this model.
+    pub has_fast_preset: bool,
     /// Present on a masked-diffusion model.
     pub diffusion: Option<DiffusionInfo>,
     /// Present on a recursive solver, whose `loops` are its segments.
@@ -94,6 +99,10 @@ impl ModelInfo {
             dtype,
             eos_token_ids,
             default_temperature: network.defaults.temperature,
+            template_variables: network.defaults.template_variables,
+            has_fast_preset: network
+                .denoiser
+                .is_some_and(|denoiser| denoiser.fast_preset.is_some()),
             diffusion: network.denoiser.map(|denoiser| denoiser.tokens),
             solver: network.recursion.as_ref().map(|recursion| recursion.solver.info),
             puzzle: network.puzzle.clone(),

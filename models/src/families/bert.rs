@@ -8,6 +8,9 @@ use crate::error::Result;
 use crate::layers::manifest::{Manifest, Recipe, Section, Style};
 use crate::source::vocabulary::Vocabulary;
 
+/// An encoder cannot end a text, so it fills its whole canvas, which is therefore short.
+const CANVAS: usize = 16;
+
 struct Encoder {
     embeddings: &'static str,
     layers: &'static str,
@@ -159,6 +162,7 @@ fn build(encoder: &Encoder, files: Files, manifest: &mut Manifest) -> Result<Net
     let [.., opening, closing] = special;
     let mut denoiser = DenoiserConfig {
         banned: BannedTokens(Some(special)),
+        usual_canvas: CANVAS,
         ..DenoiserConfig::new(DiffusionDefaults::Confident)
     };
     denoiser.tokens.opening = Some(opening);

@@ -5,7 +5,7 @@ use gyre_kernels::{Activation, ElementType};
 
 use super::{Files, heads, qkv_sizes};
 use crate::architecture::defaults::FamilyDefaults;
-use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults};
+use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults, FastPreset};
 use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, Section, Style};
@@ -87,5 +87,9 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
         head,
     );
     let network = Network { defaults: DEFAULTS, ..network };
-    DenoiserConfig::new(DiffusionDefaults::Blockwise).install(files, manifest, network, None)
+    let denoiser = DenoiserConfig {
+        fast_preset: Some(FastPreset::FAST_DLLM),
+        ..DenoiserConfig::new(DiffusionDefaults::Blockwise)
+    };
+    denoiser.install(files, manifest, network, None)
 }

@@ -3,7 +3,7 @@
 use super::Files;
 use super::qwen::{qwen2, qwen3};
 use crate::architecture::defaults::FamilyDefaults;
-use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults, Visibility};
+use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults, FastPreset, Visibility};
 use crate::architecture::network::Network;
 use crate::error::Result;
 use crate::layers::manifest::Manifest;
@@ -12,9 +12,16 @@ use crate::source::name::model_names;
 /// The context that Dream's authors give. Its config keeps Qwen2.5's 131,072 positions.
 const DREAM_TRAINED_CONTEXT: usize = 2048;
 
-/// dLLM's samplers are greedy.
-const A2D_DEFAULTS: FamilyDefaults =
-    FamilyDefaults { temperature: Some(0.0), ..FamilyDefaults::NONE };
+/// The canvas of Dream's chat example, and the steps of its `generation_config.json`.
+const DREAM_CANVAS: usize = 512;
+
+/// dLLM's samplers are greedy. Its models keep Qwen's chat template, but were trained with the
+/// think block left empty.
+const A2D_DEFAULTS: FamilyDefaults = FamilyDefaults {
+    temperature: Some(0.0),
+    template_variables: &[("enable_thinking", false)],
+    ..FamilyDefaults::NONE
+};
 
 /// The attention of A2D's bd3lm checkpoints.
 const A2D_BLOCKS: Visibility = Visibility::Blocks { size: 32, after_prompt: true };
@@ -26,8 +33,13 @@ pub(super) fn build_dream(files: Files, manifest: &mut Manifest) -> Result<Netwo
         files.config.refuse(&["block_size"])?;
     }
     let network = qwen2(files.config, manifest)?;
-    let mut denoiser =
-        DenoiserConfig { shift: true, ..DenoiserConfig::new(DiffusionDefaults::Dream) };
+    let mut denoiser = DenoiserConfig {
+        shift: true,
+        usual_canvas: DREAM_CANVAS,
+        ranks_by_processed_scores: true,
+        fast_preset: Some(FastPreset::FAST_DLLM),
+        ..DenoiserConfig::new(DiffusionDefaults::Dream)
+    };
     denoiser.tokens.trained_context = Some(DREAM_TRAINED_CONTEXT);
     denoiser.install(files, manifest, network, None)
 }

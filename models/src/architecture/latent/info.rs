@@ -60,6 +60,20 @@ pub struct LatentInfo {
     pub template: Option<[String; 2]>,
     /// The text that is fed between the thoughts and the answer.
     pub answer_prompt: String,
+    /// Whether training trimmed each question, and replaced each pair of spaces in it by one.
+    pub trims_question: bool,
+    /// The text of the start marker, if the authors' prompts end with it. The engine adds the
+    /// marker itself, so a prompt that is in the template already should lose this ending.
+    pub start_marker: Option<&'static str>,
+    /// Whether a question is tokenised with the tokenizer's special tokens, such as a BOS.
+    pub adds_bos: bool,
+    /// The temperature at which the method's authors sample the answer to a question. Like the next
+    /// two fields, it replaces the folder's own default, which is that of the base model.
+    pub answer_temperature: f32,
+    /// The top-p with which the method's authors sample an answer.
+    pub answer_top_p: f32,
+    /// The top-k with which the method's authors sample an answer. 0 sets no limit.
+    pub answer_top_k: u32,
 }
 
 /// The rest of what a decoder needs to know of a latent model.

@@ -60,12 +60,23 @@ pub(super) fn read(
     let steps = number(latent, key, default, MAX_STEPS)?;
     let limit = (steps as usize).max(if method.thinks_once() { 1024 } else { 64 });
     let answer_prompt = if method == Pccot { "The answer is:" } else { "" };
+    let (answer_temperature, answer_top_p, answer_top_k) = match method {
+        Colar => (1.0, 0.9, 50),
+        Ltf => (0.9, 0.95, 0),
+        _ => (0.0, 1.0, 0),
+    };
     let info = LatentInfo {
         method,
         steps,
         step_limit: latent.within("step_limit", Some(limit), steps as usize, MAX_STEPS)? as u32,
         template: method.thinks_once().then(|| template(method, latent)).transpose()?,
         answer_prompt: latent.get("answer_prompt", answer_prompt.to_owned())?,
+        trims_question: method == Codi,
+        start_marker: (method == Colar).then_some("###"),
+        adds_bos: !matches!(method, Colar | Ltf),
+        answer_temperature,
+        answer_top_p,
+        answer_top_k,
     };
 
     let token = |key, required: bool| match required {
