@@ -7,62 +7,85 @@ use std::{env, fs};
 
 use serde_json::Value;
 
-/// As Cargo.toml pins it.
-const VLLM_PROTO: &str = "vllm-proto-0.6.0";
-/// The messages that are read as the JSON of a request.
-const CONTROLS: [&str; 5] = [
+/// The messages that the server converts to JSON, to parse them as it parses an HTTP request.
+const CONVERTED_TO_JSON: [&str; 5] = [
     ".gyre.v1.Controls",
     ".gyre.v1.Depth",
     ".gyre.v1.Diffusion",
     ".gyre.v1.Latent",
     ".gyre.v1.Search",
 ];
-/// Those that are filled from the JSON of a reply, with the messages within them.
-const SOLUTIONS: [&str; 2] = [".gyre.v1.SolveResponse", ".gyre.v1.Segment"];
+/// The messages that the server fills from the JSON of an HTTP reply, nested messages included.
+const FILLED_FROM_JSON: [&str; 2] = [".gyre.v1.SolveResponse", ".gyre.v1.Segment"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let mut compiler = protox::Compiler::new([PathBuf::from("proto"), vllm_protos()?])?;
+    println!("cargo::rerun-if-changed=Cargo.toml");
+    let out_dir = PathBuf::from(env::var("OUT_DIR")?);
+    let include_paths = [PathBuf::from("proto"), find_vllm_protos(&out_dir)?];
+    let mut compiler = protox::Compiler::new(include_paths)?;
     compiler.include_imports(true).open_files(["gyre.proto", "control.proto"])?;
-    let descriptors = Path::new(&env::var("OUT_DIR")?).join("descriptors.bin");
-    fs::write(descriptors, compiler.encode_file_descriptor_set())?;
+    fs::write(out_dir.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
 
     let mut code = tonic_prost_build::configure()
         .build_client(false)
         .extern_path(".vllm", "::vllm_proto")
         .message_attribute(".gyre.v1.Compute", "#[derive(serde::Deserialize)]")
         .field_attribute(".gyre.v1.Depth.rollback_surprisal", r#"#[serde(rename = "rollback")]"#);
-    for message in CONTROLS {
+    for message in CONVERTED_TO_JSON {
         code = code
             .message_attribute(message, "#[derive(serde::Serialize)]")
             .field_attribute(message, r#"#[serde(skip_serializing_if = "Option::is_none")]"#);
     }
-    for message in SOLUTIONS {
+    for message in FILLED_FROM_JSON {
         code = code.message_attribute(message, "#[derive(serde::Deserialize)] #[serde(default)]");
     }
+    // `vllm-proto` already has the code of vLLM's services, so none is generated for them here.
     let mut files = compiler.file_descriptor_set();
     files.file.retain(|file| file.name() != "control.proto");
-    files.file.iter_mut().filter(|file| file.package() == "vllm").for_each(|f| f.service.clear());
+    for file in files.file.iter_mut().filter(|file| file.package() == "vllm") {
+        file.service.clear();
+    }
     Ok(code.compile_fds(files)?)
 }
 
-/// The folder of `vllm-proto`, which ships its `.proto` files but exports no descriptors.
-fn vllm_protos() -> Result<PathBuf, Box<dyn Error>> {
-    // In a package whose sibling crates are not published, a second cargo cannot resolve them.
-    from_metadata().or_else(|error| from_registry_cache().ok_or(error))
-}
+/// A package whose only dependency is `vllm-proto`, at whatever version the lock file has.
+const PROBE_MANIFEST: &str = r#"
+[package]
+name = "vllm-proto-probe"
+edition = "2024"
 
-fn from_registry_cache() -> Option<PathBuf> {
-    let home = env::var_os("CARGO_HOME").map(PathBuf::from);
-    let home = home.or_else(|| Some(env::home_dir()?.join(".cargo")))?;
-    let registries = fs::read_dir(home.join("registry/src")).ok()?.flatten();
-    registries.map(|registry| registry.path().join(VLLM_PROTO)).find(|folder| folder.is_dir())
-}
+[lib]
+path = "unused.rs"
 
-fn from_metadata() -> Result<PathBuf, Box<dyn Error>> {
+[dependencies]
+vllm-proto = "*"
+
+[workspace]
+"#;
+
+/// Asks cargo for the folder of the `vllm-proto` crate, which ships its `.proto` files but exports
+/// neither their path nor their descriptors.
+///
+/// Cargo is asked about a probe package in `out_dir`, and not about ours: once ours is packaged, it
+/// needs gyre's other crates from a registry, where they may not be. The probe gets a copy of our
+/// lock file, so it resolves to crates that this build has already downloaded or vendored.
+fn find_vllm_protos(out_dir: &Path) -> Result<PathBuf, Box<dyn Error>> {
+    // The lock file is in the package's own folder if it is packaged, and else in the workspace's.
+    let package_dir = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?);
+    let mut lock_files = package_dir.ancestors().map(|folder| folder.join("Cargo.lock"));
+    let lock_file = lock_files.find(|path| path.is_file()).ok_or("cannot find Cargo.lock")?;
+
+    let probe_dir = out_dir.join("vllm-proto-probe");
+    fs::create_dir_all(&probe_dir)?;
+    fs::write(probe_dir.join("Cargo.toml"), PROBE_MANIFEST)?;
+    // `fs::copy` would keep a read-only source's permissions, and cargo rewrites the copy.
+    fs::write(probe_dir.join("Cargo.lock"), fs::read(lock_file)?)?;
+
     let output = Command::new(env::var("CARGO")?)
-        .args(["metadata", "--locked", "--format-version=1", "--filter-platform"])
-        .arg(env::var("TARGET")?)
+        .args(["metadata", "--format-version=1", "--filter-platform", &env::var("TARGET")?])
+        .arg("--manifest-path")
+        .arg(probe_dir.join("Cargo.toml"))
         .output()?;
     if !output.status.success() {
         return Err(format!("cargo metadata: {}", String::from_utf8_lossy(&output.stderr)).into());
