@@ -12,6 +12,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use super::object_check::check_objects;
 use super::{ApiError, App};
 use crate::service::{Error, Host, Kind, Model, Turn};
 use crate::transport::MAX_BYTES;
@@ -97,7 +98,8 @@ impl Body {
     }
 
     /// Reads the fields of a struct.
-    pub(super) fn fields<T: DeserializeOwned>(&self) -> Result<T, Error> {
+    pub(super) fn fields<T: DeserializeOwned + JsonSchema + 'static>(&self) -> Result<T, Error> {
+        check_objects::<T>(&self.0)?;
         serde_path_to_error::deserialize(&self.0).map_err(|error| {
             let reason = error.inner().to_string();
             // serde blames a missing field on the object around it.

@@ -8,6 +8,7 @@ mod controls;
 mod error;
 mod generate;
 mod likelihood;
+mod object_check;
 mod openai;
 mod openapi;
 mod playground;

@@ -13,7 +13,7 @@ use super::body::Body;
 use super::openapi::Operation;
 use super::respond::{event, generating};
 use super::unix_time;
-use crate::service::{Delta, Error, Model, Spent, Thought, Totals, Vote, object};
+use crate::service::{Delta, Error, Model, Spent, Thought, Totals, Vote};
 use crate::text::Tokenizer;
 
 pub(super) struct Envelope {
@@ -29,7 +29,6 @@ struct Options {
     /// Add each token's depth and step to its choice.
     trace: bool,
     return_token_ids: bool,
-    #[serde(deserialize_with = "object")]
     stream_options: StreamOptions,
 }
 

@@ -188,7 +188,7 @@ impl Operation {
 }
 
 /// Nested types are written in place: one type may differ between requests and replies.
-fn schema<T: JsonSchema>(contract: Contract) -> Value {
+pub(super) fn schema<T: JsonSchema>(contract: Contract) -> Value {
     let mut settings = SchemaSettings::draft2020_12();
     (settings.contract, settings.inline_subschemas) = (contract, true);
     T::json_schema(&mut settings.into_generator()).into()

@@ -39,7 +39,7 @@ pub(crate) use infill::{Infill, Part};
 pub(crate) use instance::{Instance, Limits};
 pub(crate) use job::{Prompt, Query};
 pub(crate) use latent::Thought;
-pub(crate) use params::{MAX_LOGPROBS, Params, object, seed, within};
+pub(crate) use params::{MAX_LOGPROBS, Params, seed, within};
 pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
 pub(crate) use solve::{Answer, Attempt, Frame, Grid, Question, Solver, Update, grid};
 pub(crate) use structured::StructuredOutputs;

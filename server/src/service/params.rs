@@ -3,14 +3,11 @@
 //! The limits here are the API's own. The engine checks whatever depends on the model.
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Display};
-use std::marker::PhantomData;
+use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use gyre_engine::{Depth, Diffusion, Effort, Latent, Sampling};
 use schemars::JsonSchema;
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Number, Value};
 
@@ -75,9 +72,7 @@ pub(crate) struct Params {
     pub(crate) add_special_tokens: Option<bool>,
     pub(crate) skip_special_tokens: Option<bool>,
 
-    #[serde(deserialize_with = "some_object")]
     pub(crate) response_format: Option<ResponseFormat>,
-    #[serde(deserialize_with = "object")]
     pub(crate) structured_outputs: StructuredOutputs,
     // The older names of `structured_outputs.json`, `regex` and `choice`.
     pub(crate) guided_json: Option<Value>,
@@ -91,11 +86,8 @@ pub(crate) struct Params {
     pub(crate) priority: i64,
 
     pub(crate) reasoning_effort: Option<Effort>,
-    #[serde(deserialize_with = "some_object")]
     pub(crate) diffusion: Option<Diffusion>,
-    #[serde(deserialize_with = "some_object")]
     pub(crate) latent: Option<Latent>,
-    #[serde(deserialize_with = "object")]
     pub(crate) depth: Depth,
     // Aliases of `depth.loops`, `depth.min_loops` and `depth.threshold`.
     pub(crate) max_loops: Option<u32>,
@@ -220,32 +212,6 @@ pub(super) fn at_most(field: &str, entries: usize, most: usize) -> Result<(), Er
         return Err(Error::invalid(field, format!("takes at most {most} entries, not {entries}")));
     }
     Ok(())
-}
-
-/// serde would also take a list, with the fields by position.
-pub(crate) fn object<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
-    deserializer: D,
-) -> Result<T, D::Error> {
-    struct Object<T>(PhantomData<T>);
-
-    impl<'de, T: Deserialize<'de>> Visitor<'de> for Object<T> {
-        type Value = T;
-
-        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-            f.write_str("an object")
-        }
-
-        fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<T, A::Error> {
-            T::deserialize(MapAccessDeserializer::new(map))
-        }
-    }
-    deserializer.deserialize_map(Object(PhantomData))
-}
-
-fn some_object<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
-    deserializer: D,
-) -> Result<Option<T>, D::Error> {
-    object(deserializer).map(Some)
 }
 
 fn bias((id, &bias): (&String, &f32)) -> Result<(u32, f32), Error> {
