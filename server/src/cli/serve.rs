@@ -18,7 +18,7 @@ use super::load::EngineArgs;
 use super::log::LogArgs;
 use super::signals::Signals;
 use super::startup_log::log_memory;
-use crate::http::App;
+use crate::http::HttpState;
 use crate::service::{Host, Limits, Served};
 use crate::transport::Listener;
 use crate::{grpc, http};
@@ -130,7 +130,7 @@ impl Serve {
         let metrics = entries.iter().map(|entry| entry.metrics.clone()).collect();
         let open = limits.max_open_requests.get();
         let host = Arc::new(Host::new(metrics, self.api_key, open, limits.client_timeout));
-        let app = Arc::new(App::new(host.clone(), self.sse_keep_alive));
+        let app = Arc::new(HttpState::new(host.clone(), self.sse_keep_alive));
         let mut servers = Servers::default();
         servers.start(listener, http::router(app, self.allowed_origins));
         if let Some(port) = self.grpc_port {

@@ -85,7 +85,7 @@ pub fn puzzle(bytes: &mut Unstructured) -> Result<()> {
     let scraps = "....\n~....~1...\n~. 2 | 0 _\n~,,3,\n~S..#\n~ # G\n~####\n~--+--\n~........~\
         1~4~.~#~S~G~o~ ~,~\t~\"~\n~\r\n~│~title";
     let text = text(bytes, &Vec::from_iter(scraps.split('~')))?;
-    let records = file::read(&text, puzzle).0.into_iter().map(|record| record.puzzle);
+    let records = file::read(&text, puzzle).records.into_iter().map(|record| record.puzzle);
     for tokens in records.chain([text.clone()]).flat_map(|text| grid::read(&text, puzzle)) {
         assert_eq!(tokens.len(), puzzle.tokens());
         if puzzle.check(&tokens).is_ok() {

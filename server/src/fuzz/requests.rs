@@ -15,7 +15,7 @@ use tower::ServiceExt;
 
 use super::edits::{self, Field};
 use super::{golden, load};
-use crate::http::{App, router};
+use crate::http::{HttpState, router};
 use crate::metrics::Metrics;
 use crate::service::{Frontend, Host, Instance, Limits, Served};
 
@@ -44,7 +44,7 @@ impl Server {
         }
         let host = Arc::new(Host::new(Vec::new(), None, 16, Duration::from_secs(60)));
         host.open(models);
-        let router = router(App::new(host, None).into(), Vec::new());
+        let router = router(HttpState::new(host, None).into(), Vec::new());
         let mut server = Self { runtime: Runtime::new()?, router, routes: Vec::new() };
 
         let (_, document) = server.send(Request::get("/openapi.json").body(Body::empty())?);

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::object_check::check_objects;
-use super::{ApiError, App};
+use super::{ApiError, HttpState};
 use crate::service::{Error, Host, Kind, Model, Turn};
 use crate::transport::MAX_BYTES;
 
@@ -31,10 +31,10 @@ pub(super) struct Received<M = Model> {
     kind: PhantomData<M>,
 }
 
-impl<M: Kind> FromRequest<Arc<App>> for Received<M> {
+impl<M: Kind> FromRequest<Arc<HttpState>> for Received<M> {
     type Rejection = ApiError;
 
-    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ApiError> {
+    async fn from_request(request: Request, app: &Arc<HttpState>) -> Result<Self, ApiError> {
         // A web page can post other types to localhost without the browser asking first.
         let media_type = request.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
         let is_json = (media_type.and_then(|value| value.split(';').next()))

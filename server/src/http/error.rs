@@ -9,7 +9,7 @@ use http_body::Frame;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::App;
+use super::HttpState;
 use crate::service::Error;
 use crate::transport::Protocol;
 
@@ -78,7 +78,7 @@ impl From<Error> for ApiError {
     }
 }
 
-impl Protocol for App {
+impl Protocol for HttpState {
     fn refusal(error: Error) -> Response {
         ApiError::from(error).into_response()
     }

@@ -35,19 +35,19 @@ use openapi::{Operation, Routes};
 use respond::respond;
 
 /// What the routes share.
-pub(crate) struct App {
+pub(crate) struct HttpState {
     host: Arc<Host>,
     keep_alive: Option<Duration>,
     created: u64,
 }
 
-impl App {
+impl HttpState {
     pub(crate) fn new(host: Arc<Host>, keep_alive: Option<Duration>) -> Self {
         Self { host, keep_alive, created: unix_time() }
     }
 }
 
-pub(crate) fn router(app: Arc<App>, origins: Vec<HeaderValue>) -> Router {
+pub(crate) fn router(app: Arc<HttpState>, origins: Vec<HeaderValue>) -> Router {
     let list = Operation::new("List the models").gives::<status::List>();
     let card = Operation::new("Describe a model").parameter("path", "id").gives::<status::Card>();
     let gated = Routes::default()
@@ -71,7 +71,7 @@ pub(crate) fn router(app: Arc<App>, origins: Vec<HeaderValue>) -> Router {
 
     let router = gated
         .router
-        .route_layer(middleware::from_fn_with_state(app.host.clone(), gate::<App>))
+        .route_layer(middleware::from_fn_with_state(app.host.clone(), gate::<HttpState>))
         // The routes from here on need no key.
         .merge(open.router)
         .route("/openapi.json", get(([(CONTENT_TYPE, "application/json")], document)))

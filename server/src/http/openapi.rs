@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use schemars::generate::{Contract, SchemaSettings};
 use serde_json::{Map, Value, json};
 
-use super::{ApiError, App};
+use super::{ApiError, HttpState};
 
 const JSON: &str = "application/json";
 const ERROR: &str = "#/components/schemas/Error";
@@ -27,7 +27,7 @@ const ERRORS: [(&str, &str); 7] = [
 /// Routes, and the document's paths for them.
 #[derive(Default)]
 pub(super) struct Routes {
-    pub(super) router: Router<Arc<App>>,
+    pub(super) router: Router<Arc<HttpState>>,
     paths: Map<String, Value>,
 }
 
@@ -36,7 +36,7 @@ impl Routes {
     pub(super) fn route<T: 'static>(
         mut self,
         path: &str,
-        handler: impl Handler<T, Arc<App>>,
+        handler: impl Handler<T, Arc<HttpState>>,
         operation: Operation,
     ) -> Self {
         let (method, route) = if operation.fields.is_empty() {

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use super::body::{Body, Received, Target};
 use super::openapi::Operation;
-use super::{ApiError, App};
+use super::{ApiError, HttpState};
 use crate::service::{Delta, Error, MAX_LOGPROBS, Model, Params, Query, Reply, Totals, within};
 
 #[derive(Deserialize, JsonSchema)]
@@ -42,7 +42,7 @@ pub(super) trait Format: Sized + Send + 'static {
 /// Everything that can refuse a request comes before the first header. When a client hangs up,
 /// this future or its stream is dropped, and that cancels the work.
 pub(super) async fn respond<F: Format>(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<HttpState>>,
     received: Received,
 ) -> Result<Response, ApiError> {
     let (mut reply, format, streamed) = received
@@ -64,7 +64,7 @@ pub(super) async fn respond<F: Format>(
 
 /// Streams the events, and then the mark of their end.
 pub(super) fn server_sent(
-    app: &App,
+    app: &HttpState,
     events: impl Stream<Item = Event> + Send + 'static,
 ) -> Response {
     let done = stream::iter([Event::default().data("[DONE]")]);

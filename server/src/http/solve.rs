@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::body::{Body, Received, Target};
 use super::openapi::Operation;
 use super::respond::{Delivery, event, server_sent};
-use super::{ApiError, App, unix_time};
+use super::{ApiError, HttpState, unix_time};
 use crate::service::{Answer, Error, Frame, Grid, Params, Question, Solver, Update, seed};
 
 /// The fields that are not those of a search.
@@ -74,7 +74,7 @@ pub(super) fn operation() -> Operation {
 }
 
 pub(super) async fn solve(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<HttpState>>,
     received: Received<Solver>,
 ) -> Result<Response, ApiError> {
     let (attempt, model, streamed) = received

@@ -12,14 +12,16 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::controls::{DepthCard, DiffusionCard};
-use super::{ApiError, App};
+use super::{ApiError, HttpState};
 use crate::service::{Error, Served};
 
-pub(super) async fn health(State(app): State<Arc<App>>) -> Result<(), ApiError> {
+pub(super) async fn health(State(app): State<Arc<HttpState>>) -> Result<(), ApiError> {
     Ok(app.host.health()?)
 }
 
-pub(super) async fn metrics(State(app): State<Arc<App>>) -> Result<impl IntoResponse, ApiError> {
+pub(super) async fn metrics(
+    State(app): State<Arc<HttpState>>,
+) -> Result<impl IntoResponse, ApiError> {
     let text = app.host.scrape().map_err(|error| Error::Failed(error.to_string()))?;
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
@@ -75,7 +77,7 @@ struct LatentCard {
     step_limit: u32,
 }
 
-fn card(app: &App, model: &Served) -> Card {
+fn card(app: &HttpState, model: &Served) -> Card {
     let chat = matches!(model, Served::Language(model) if model.chat_template().is_some());
     let (max_model_len, model) = (model.usable_context(), model.instance());
     Card {
@@ -106,13 +108,13 @@ fn card(app: &App, model: &Served) -> Card {
     }
 }
 
-pub(super) async fn models(State(app): State<Arc<App>>) -> Result<Json<List>, ApiError> {
+pub(super) async fn models(State(app): State<Arc<HttpState>>) -> Result<Json<List>, ApiError> {
     let data = app.host.models()?.iter().map(|model| card(&app, model)).collect();
     Ok(Json(List { object: "list", data }))
 }
 
 pub(super) async fn model(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<HttpState>>,
     id: Result<Path<String>, PathRejection>,
 ) -> Result<Json<Card>, ApiError> {
     let Path(id) = id.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::body::{Received, Target};
 use super::openapi::Operation;
-use super::{ApiError, App};
+use super::{ApiError, HttpState};
 use crate::service::{Conversation, Error, Model, Params, Prompt};
 use crate::text::Detokenizer;
 
@@ -90,7 +90,7 @@ pub(super) fn describing() -> Operation {
 }
 
 pub(super) async fn info(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<HttpState>>,
     which: Result<Query<Target>, QueryRejection>,
 ) -> Result<Response, ApiError> {
     let which = which.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;

@@ -1,8 +1,8 @@
 //! Prometheus metrics: vLLM's under their own names, which routers and dashboards rely on, and
 //! ours under `gyre_`.
 
+mod sequence;
 mod solver;
-mod timeline;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use prometheus::{
     IntGaugeVec, Opts, Registry, Result, TextEncoder,
 };
 
-pub(crate) use timeline::Timeline;
+pub(crate) use sequence::SequenceMetrics;
 
 const SECONDS: &[f64] = &[
     0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1., 2.5, 5., 7.5, 10.,
@@ -168,7 +168,7 @@ impl Metrics {
     }
 
     /// Adds the series whose labels only a loaded engine knows.
-    pub(crate) fn describe(&self, engine: &Engine) {
+    pub(crate) fn add_engine_series(&self, engine: &Engine) {
         let shape = [engine.capacity().page_tokens as u64, kv_blocks(engine)];
         self.cache_config.with_label_values(&shape.map(|number| number.to_string())).set(1);
         for stage in gyre_models::op::BatchKey::STAGE_NAMES {
@@ -178,7 +178,7 @@ impl Metrics {
     }
 
     /// Brings the gauges up to date.
-    pub(crate) fn refresh(&self, engine: &Engine) {
+    pub(crate) fn update_gauges(&self, engine: &Engine) {
         let stats = engine.stats();
         self.waiting.set(stats.waiting as f64);
         self.running.set(stats.running as f64);

@@ -35,7 +35,7 @@ impl Solves {
 
 impl Metrics {
     /// Counts an answer, and the search behind it if it is a recursive solver's.
-    pub(crate) fn solved(&self, valid: bool, search: Option<&Solution>) {
+    pub(crate) fn record_solve(&self, valid: bool, search: Option<&Solution>) {
         let Solves { puzzles, segments, resamplings } = &self.solves;
         puzzles.with_label_values(&[valid.to_string()]).inc();
         let Some(search) = search else { return };

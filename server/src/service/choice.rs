@@ -12,7 +12,7 @@ use gyre_engine::{Compute, Event, FinishReason, Generation, Token};
 use super::form::Form;
 use super::reply::{End, Generated, ToolCall};
 use super::{Delta, Error, Model, Piece, Thought};
-use crate::metrics::Timeline;
+use crate::metrics::SequenceMetrics;
 use crate::text::{CallParser, Detokenizer, ReasoningSplitter, StopScanner, StopStrings};
 
 /// How the tokens that follow one prompt become text.
@@ -53,7 +53,7 @@ pub(super) struct Choice {
     thoughts: Vec<Thought>,
     tokens: usize,
     chars: usize,
-    timeline: Timeline,
+    metrics: SequenceMetrics,
 }
 
 impl Choice {
@@ -78,7 +78,7 @@ impl Choice {
             thoughts: Vec::new(),
             tokens: 0,
             chars: 0,
-            timeline: Timeline::new(model.metrics.clone(), arrived, plan.prompt_tokens),
+            metrics: SequenceMetrics::new(model.metrics.clone(), arrived, plan.prompt_tokens),
             model,
             plan,
         }
@@ -99,7 +99,7 @@ impl Choice {
     }
 
     fn token(&mut self, Token { score, loops, step, compute, .. }: Token) {
-        self.timeline.token(loops, compute);
+        self.metrics.record_token(loops, compute);
         if self.tokens == 0 {
             self.weave();
         }
@@ -144,7 +144,7 @@ impl Choice {
 
     fn end(&mut self, reason: FinishReason, compute: Compute) {
         self.generation = None;
-        self.timeline.finish(reason, compute);
+        self.metrics.finish(reason, compute);
         let mut calls_tools = false;
         if let (Some(parser), Some(calling)) = (&mut self.calls, &self.plan.form.calling) {
             self.next.text += &parser.finish(reason == FinishReason::Length);
@@ -155,7 +155,7 @@ impl Choice {
 
     fn fail(&mut self, error: Error) -> Error {
         self.generation = None;
-        self.timeline.fail();
+        self.metrics.fail();
         error
     }
 
@@ -193,11 +193,14 @@ impl Choice {
         match event {
             Event::Started => {
                 let looks_up = self.model.engine.capacity().prefix_cache_pages.is_some();
-                self.timeline.start(looks_up);
+                self.metrics.record_admission();
+                if looks_up {
+                    self.metrics.record_prefix_lookup();
+                }
             }
             Event::Cached { tokens, .. } => {
                 self.next.cached_tokens += tokens;
-                self.timeline.cached(tokens);
+                self.metrics.record_prefix_hit(tokens);
             }
             Event::Prompt(scores) => {
                 for (piece, score) in self.next.prompt.iter_mut().skip(1).zip(scores) {

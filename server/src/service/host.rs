@@ -180,7 +180,7 @@ impl Host {
     /// The text of a scrape. It never waits for an engine.
     pub(crate) fn scrape(&self) -> prometheus::Result<String> {
         for instance in self.models.get().into_iter().flatten().map(Served::instance) {
-            instance.metrics.refresh(&instance.engine);
+            instance.metrics.update_gauges(&instance.engine);
         }
         metrics::render(&self.metrics)
     }

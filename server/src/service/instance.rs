@@ -34,7 +34,7 @@ pub(crate) struct Instance {
 
 impl Instance {
     pub(crate) fn new(root: String, engine: Engine, metrics: Arc<Metrics>, limits: Limits) -> Self {
-        metrics.describe(&engine);
+        metrics.add_engine_series(&engine);
         Self {
             name: metrics.model_name.clone(),
             root,

@@ -12,8 +12,13 @@ pub(crate) struct Record {
     pub(crate) answer: Option<String>,
 }
 
-/// The records, and the numbers of the lines that have text but no puzzle, such as titles.
-pub(crate) fn read(text: &str, puzzle: &Puzzle) -> (Vec<Record>, Vec<usize>) {
+pub(crate) struct PuzzleFile {
+    pub(crate) records: Vec<Record>,
+    /// The numbers of the lines that have text but no puzzle, such as titles.
+    pub(crate) skipped_lines: Vec<usize>,
+}
+
+pub(crate) fn read(text: &str, puzzle: &Puzzle) -> PuzzleFile {
     let (size, maze) = (puzzle.size(), puzzle.task() == Task::Maze);
     let (mut records, mut skipped) = (Vec::<Record>::new(), Vec::new());
     // Rows that the last record still lacks.
@@ -55,7 +60,7 @@ pub(crate) fn read(text: &str, puzzle: &Puzzle) -> (Vec<Record>, Vec<usize>) {
     let is_empty = |text: &str| text.chars().all(|char| ",;\t\n\"".contains(char));
     records
         .retain(|record| !is_empty(&record.puzzle) || grid::read(&record.puzzle, puzzle).is_ok());
-    (records, skipped)
+    PuzzleFile { records, skipped_lines: skipped }
 }
 
 /// The cells in a text, unless it is mostly something else. A slip or two must not hide a puzzle.

@@ -96,10 +96,11 @@ fn solve_all(
     question: &Question,
     runtime: &Runtime,
 ) -> Result<()> {
-    let (puzzle, (records, skipped)) = (&solver.puzzle, file::read(text, &solver.puzzle));
+    let puzzle = &solver.puzzle;
+    let file::PuzzleFile { records, skipped_lines } = file::read(text, puzzle);
     let (size, task) = (puzzle.size(), puzzle.task().name());
     ensure!(!records.is_empty(), "{name} holds no {size} x {size} {task}");
-    if let [first, rest @ ..] = &skipped[..] {
+    if let [first, rest @ ..] = &skipped_lines[..] {
         let more =
             if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
         writeln!(io::stderr(), "{name}: skipping line {first}{more}, with no puzzle")?;

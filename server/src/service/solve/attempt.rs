@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Solver, grid};
-use crate::metrics::Timeline;
+use crate::metrics::SequenceMetrics;
 use crate::service::Error;
 
 pub(crate) enum Update {
@@ -75,7 +75,7 @@ pub(crate) struct Course {
 pub(crate) struct Attempt {
     solver: Arc<Solver>,
     generation: Generation,
-    timeline: Timeline,
+    metrics: SequenceMetrics,
     puzzle: Vec<u32>,
     seed: u64,
     traced: bool,
@@ -98,7 +98,7 @@ impl Attempt {
     ) -> Self {
         let blank = solver.puzzle.token('.');
         Self {
-            timeline: Timeline::new(solver.metrics.clone(), Instant::now(), puzzle.len()),
+            metrics: SequenceMetrics::new(solver.metrics.clone(), Instant::now(), puzzle.len()),
             solution: None,
             canvas: puzzle.clone(),
             gaps: (0..puzzle.len()).filter(|&place| Some(puzzle[place]) == blank).collect(),
@@ -116,7 +116,7 @@ impl Attempt {
     pub(crate) async fn next(&mut self) -> Option<Result<Update, Error>> {
         loop {
             match self.generation.recv().await? {
-                Event::Started => self.timeline.start(false),
+                Event::Started => self.metrics.record_admission(),
                 Event::Segment(at) => {
                     return Some(Ok(self.frame(
                         at.trajectory,
@@ -136,14 +136,14 @@ impl Attempt {
                     let place = self.gaps[self.settled];
                     (self.canvas[place], self.steps[place]) = (token.score.id, Some(token.step));
                     self.settled += 1;
-                    self.timeline.token(token.loops, token.compute);
+                    self.metrics.record_token(token.loops, token.compute);
                 }
                 Event::Finished(finish) => {
-                    self.timeline.finish(FinishReason::Stop, finish.compute);
+                    self.metrics.finish(FinishReason::Stop, finish.compute);
                     return Some(Ok(Update::Answer(Box::new(self.answer(finish.compute)))));
                 }
                 Event::Failed { reason, .. } => {
-                    self.timeline.fail();
+                    self.metrics.fail();
                     return Some(Err(Error::Failed(reason)));
                 }
                 _ => {}
@@ -178,7 +178,7 @@ impl Attempt {
         let (solver, solution) = (&self.solver, self.solution.as_ref());
         let tokens = solution.map_or(&self.canvas, |solution| &solution.tokens).clone();
         let verdict = solver.puzzle.judge(&self.puzzle, &tokens);
-        solver.metrics.solved(verdict.valid, solution);
+        solver.metrics.record_solve(verdict.valid, solution);
         let segments = compute.steps.unwrap_or(compute.forward_passes);
         let trace =
             || solution.map_or_else(|| Trace::Unmasking { steps: self.steps.clone() }, trace);

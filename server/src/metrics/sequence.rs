@@ -8,7 +8,7 @@ use gyre_engine::{Compute, FinishReason};
 use super::Metrics;
 
 /// One that is dropped before its end counts as aborted.
-pub(crate) struct Timeline {
+pub(crate) struct SequenceMetrics {
     metrics: Arc<Metrics>,
     prompt_tokens: usize,
     tokens: usize,
@@ -20,7 +20,7 @@ pub(crate) struct Timeline {
     ended: bool,
 }
 
-impl Timeline {
+impl SequenceMetrics {
     pub(crate) fn new(metrics: Arc<Metrics>, arrived: Instant, prompt_tokens: usize) -> Self {
         Self {
             metrics,
@@ -34,20 +34,21 @@ impl Timeline {
         }
     }
 
-    /// `looks_up` is whether the engine has a prefix cache.
-    pub(crate) fn start(&mut self, looks_up: bool) {
+    pub(crate) fn record_admission(&mut self) {
         self.started = Instant::now();
         self.metrics.queue.observe(seconds(self.arrived, self.started));
-        if looks_up {
-            self.metrics.prefix_queries.inc_by(self.prompt_tokens as u64);
-        }
     }
 
-    pub(crate) fn cached(&self, tokens: usize) {
+    /// Counts the whole prompt as looked up in the prefix cache.
+    pub(crate) fn record_prefix_lookup(&self) {
+        self.metrics.prefix_queries.inc_by(self.prompt_tokens as u64);
+    }
+
+    pub(crate) fn record_prefix_hit(&self, tokens: usize) {
         self.metrics.prefix_hits.inc_by(tokens as u64);
     }
 
-    pub(crate) fn token(&mut self, loops: u32, compute: Compute) {
+    pub(crate) fn record_token(&mut self, loops: u32, compute: Compute) {
         let (metrics, now) = (&self.metrics, Instant::now());
         match &mut self.span {
             Some((_, latest)) => {
@@ -111,7 +112,7 @@ impl Timeline {
     }
 }
 
-impl Drop for Timeline {
+impl Drop for SequenceMetrics {
     fn drop(&mut self) {
         self.end("abort");
     }
