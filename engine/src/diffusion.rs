@@ -168,6 +168,17 @@ pub enum Method {
     Oracle,
 }
 
+/// The first canvas of a reply, as [`Prepared::first_canvas`](crate::Prepared::first_canvas) gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FirstCanvas {
+    /// The masks that the canvas begins with.
+    pub num_masks: usize,
+    /// Whether [`Diffusion::canvas`] is in force and such a canvas fits, so that `max_tokens` is only
+    /// a cap. Otherwise this canvas is the whole reply.
+    pub may_continue: bool,
+}
+
 // Caches print as they are spelled on the wire.
 impl fmt::Display for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

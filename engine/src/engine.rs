@@ -19,7 +19,8 @@ use crate::scheduler::{Decoder, ScheduledRequest, Scheduler};
 use crate::setup::Machine;
 use crate::turns::{Seat, Turns};
 use crate::{
-    Capacity, Event, MemoryEstimate, Options, Refusal, Request, Search, Solve, Stats, setup,
+    Capacity, Event, FirstCanvas, MemoryEstimate, Options, Refusal, Request, Search, Solve, Stats,
+    setup,
 };
 
 /// Far longer than any one batch takes.
@@ -120,6 +121,13 @@ impl Engine {
         &self.validator.info
     }
 
+    /// Whether this is a diffusion model whose steps work on the prompt and a whole canvas together.
+    /// Every other language model reads its prompt once, and then writes from left to right, a token
+    /// or a block at a time.
+    pub fn denoises_whole_canvas(&self) -> bool {
+        self.validator.denoises_whole_canvas()
+    }
+
     /// The settings in force.
     pub fn capacity(&self) -> &Capacity {
         &self.validator.capacity
@@ -179,6 +187,11 @@ impl Prepared {
     /// The most that the request may take, in the unit of [`Compute::core_passes`](crate::Compute).
     pub fn cost(&self) -> u64 {
         self.decoder.max_core_passes()
+    }
+
+    /// The reply's first canvas, if the model [denoises whole canvases](Engine::denoises_whole_canvas).
+    pub fn first_canvas(&self) -> Option<FirstCanvas> {
+        self.decoder.first_canvas()
     }
 }
 

@@ -50,7 +50,7 @@ pub use gyre_models::{
 
 pub use self::constraint::{Allowed, Constraint};
 pub use self::depth::{Depth, Exit, KvRule, PromptKv, Rollback};
-pub use self::diffusion::{Cache, Diffusion, Eos, Method, Policy, Reveal, Scores};
+pub use self::diffusion::{Cache, Diffusion, Eos, FirstCanvas, Method, Policy, Reveal, Scores};
 pub use self::engine::{Engine, Generation, Prepared};
 pub use self::estimate::MemoryEstimate;
 pub use self::event::{Compute, Event, Finish, FinishReason, Refusal, Score, Step, Token};

@@ -11,18 +11,18 @@ mod plane;
 mod sampler;
 mod solver;
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use gyre_kernels::KvLayout;
 use gyre_models::{Architecture, ModelInfo, ModelStructure};
 
-use self::diffusion::Unmasking;
+use self::diffusion::DiffusionDecoder;
 pub(crate) use self::diffusion::has_fast_preset;
 use self::free::{Calibrations, Free};
 use self::latent::Thinking;
 use self::looped::{Looped, Rules, refuse_unless};
 use self::sampler::Sampler;
-use self::solver::Solving;
+use self::solver::SolverDecoder;
 use crate::scheduler::Decoder;
 use crate::{Capacity, Compute, Depth, Diffusion, Latent, Method, Refusal, Request, Search, Solve};
 
@@ -38,6 +38,8 @@ pub(crate) struct RequestValidator {
     diffusion_defaults: Diffusion,
     search_defaults: Search,
     calibrations: Arc<Calibrations>,
+    /// Logs, once for this model, that a canvas is longer than the model's trained context.
+    trained_context_warning: Arc<Once>,
 }
 
 /// A checked request, and what its decoder needs to know of the engine.
@@ -67,6 +69,7 @@ impl RequestValidator {
             diffusion_defaults: diffusion,
             search_defaults: search,
             calibrations: Arc::default(),
+            trained_context_warning: Arc::new(Once::new()),
         };
         let solves = validator.usual_search()?.is_some();
         refuse_unless(
@@ -82,7 +85,7 @@ impl RequestValidator {
             "a language model",
         )?;
         if let Architecture::Diffusion(model) = &structure.architecture {
-            diffusion::Rules::resolve(&Request::default(), 1, &validator, model)?;
+            diffusion::DiffusionSettings::resolve(&Request::default(), 1, &validator, model)?;
         } else {
             refuse_unless(
                 "diffusion",
@@ -105,11 +108,13 @@ impl RequestValidator {
         else {
             return Ok(None);
         };
-        Ok(Some(solver::Rules::resolve(&Search::default(), self, model, puzzle)?.describe()))
+        Ok(Some(
+            solver::SolverSettings::resolve(&Search::default(), self, model, puzzle)?.describe(),
+        ))
     }
 
     pub(crate) fn prepare_solve(&self, request: Solve) -> Result<Arc<dyn Decoder>, Refusal> {
-        Ok(Arc::new(Solving::new(request, self)?))
+        Ok(Arc::new(SolverDecoder::new(request, self)?))
     }
 
     pub(crate) fn prepare(&self, request: Request) -> Result<Arc<dyn Decoder>, Refusal> {
@@ -127,7 +132,7 @@ impl RequestValidator {
         }
         let latent = match self.structure.architecture {
             Architecture::Diffusion(model) => {
-                return Ok(Arc::new(Unmasking::new(request, self, model)?));
+                return Ok(Arc::new(DiffusionDecoder::new(request, self, model)?));
             }
             Architecture::Causal { latent } => latent,
             Architecture::Solver(_) => None,

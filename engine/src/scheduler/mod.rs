@@ -33,7 +33,7 @@ use self::memory::Pool;
 pub(crate) use self::memory::{DeviceState, KvPage};
 pub(crate) use self::prefix::{CacheablePrompt, TokenSlots};
 use self::queue::Queue;
-use crate::{Batching, Capacity, Finish, Observer, Options, Stats};
+use crate::{Batching, Capacity, Finish, FirstCanvas, Observer, Options, Stats};
 
 /// Requests of a higher priority that may pass one in the queue, so that none waits for ever.
 const MAX_OVERTAKEN: u32 = 64;
@@ -48,6 +48,11 @@ pub(crate) trait Decoder: Send + Sync {
 
     /// The most passes of one row through the core that the request may take.
     fn max_core_passes(&self) -> u64;
+
+    /// The reply's first canvas, if the decoder denoises a whole canvas at a time.
+    fn first_canvas(&self) -> Option<FirstCanvas> {
+        None
+    }
 
     /// It waits for admission only behind requests of its own lane. The higher, the costlier.
     fn lane(&self) -> u32 {

@@ -1,12 +1,12 @@
-//! What a reply would take, found by having the engine check requests that never run.
+//! What a reply would take, as the engine works it out when it prepares a request.
 
-use gyre_engine::Request;
+use gyre_engine::{FirstCanvas, Prepared, Request};
 
 use super::Model;
 
 impl Model {
     /// The most core passes that `request` takes with a prompt of this length and this
-    /// `max_tokens`. `None` if the engine would refuse it.
+    /// `max_tokens`. `None` if the engine would refuse the request.
     pub(crate) fn core_passes(
         &self,
         request: &Request,
@@ -14,47 +14,39 @@ impl Model {
         max_tokens: Option<usize>,
     ) -> Option<u64> {
         let mut request = request.clone();
-        request.prompt = vec![0; prompt_tokens];
         request.max_tokens = max_tokens;
-        self.engine.prepare(request).ok().map(|prepared| prepared.cost())
+        Some(self.prepare_with_prompt_len(request, prompt_tokens)?.cost())
     }
 
-    /// Whether this is a diffusion model whose steps work on the prompt and a whole canvas
-    /// together. Every other model reads its prompt once, and then writes from left to right, a
-    /// token or a block at a time.
+    /// See [`gyre_engine::Engine::denoises_whole_canvas`].
     pub(crate) fn denoises_whole_canvas(&self) -> bool {
-        // Only such a model can write towards a suffix.
-        let mut request = Request::default();
-        request.known = vec![(1, vec![0])];
-        self.core_passes(&request, 1, Some(1)).is_some()
+        self.engine.denoises_whole_canvas()
     }
 
-    /// The masks of the one canvas that `request` fills, on a model that denoises a whole canvas.
-    /// `None` if `diffusion.canvas` is in force, so that the reply runs until its end token.
-    pub(crate) fn only_canvas_len(&self, request: &Request, prompt_tokens: usize) -> Option<usize> {
-        // At one token a step, every further mask costs more, so a cost tells the length.
-        let mut request = request.clone();
-        let pace = &mut request.diffusion;
-        pace.tokens_per_step = Some(1);
-        (pace.reveal, pace.steps, pace.threshold) = (None, None, None);
-        (pace.kl_threshold, pace.kl_history) = (None, None);
-        let cost_of = |max_tokens| self.core_passes(&request, prompt_tokens, max_tokens);
+    /// The first canvas that `request` fills after a prompt of this length. `None` if the model does
+    /// not denoise whole canvases, or the engine would refuse the request.
+    pub(crate) fn first_canvas(
+        &self,
+        request: &Request,
+        prompt_tokens: usize,
+    ) -> Option<FirstCanvas> {
+        self.prepare_with_prompt_len(request.clone(), prompt_tokens)?.first_canvas()
+    }
 
-        // Only where `max_tokens` is a mere cap may it exceed the context.
-        let context = self.engine.capacity().max_model_len;
-        if cost_of(Some(context + 1)).is_some() {
-            return None;
-        }
-        let cost = cost_of(request.max_tokens)?;
-        let (mut too_short, mut long_enough) = (0, context);
-        while long_enough - too_short > 1 {
-            let middle = usize::midpoint(too_short, long_enough);
-            if cost_of(Some(middle)).is_some_and(|other| other < cost) {
-                too_short = middle;
-            } else {
-                long_enough = middle;
-            }
-        }
-        Some(long_enough)
+    /// The masks of the first canvas, if that canvas is the whole reply. `None` also if
+    /// `diffusion.canvas` is in force, so that the reply runs until its end token.
+    pub(crate) fn only_canvas_len(&self, request: &Request, prompt_tokens: usize) -> Option<usize> {
+        let canvas = self.first_canvas(request, prompt_tokens)?;
+        (!canvas.may_continue).then_some(canvas.num_masks)
+    }
+
+    /// Lengths and costs depend on the number of the prompt's tokens, and not on their ids.
+    fn prepare_with_prompt_len(
+        &self,
+        mut request: Request,
+        prompt_tokens: usize,
+    ) -> Option<Prepared> {
+        request.prompt = vec![0; prompt_tokens];
+        self.engine.prepare(request).ok()
     }
 }

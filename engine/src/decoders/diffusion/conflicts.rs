@@ -2,7 +2,7 @@
 
 use gyre_models::{DenoiserConfig, OrderFeatures, Visibility};
 
-use super::Rules;
+use super::DiffusionSettings;
 use super::count::Count;
 use crate::decoders::looped::refuse_unless;
 use crate::{Cache, Eos, Method, Policy, Refusal, Request, Scores};
@@ -10,7 +10,7 @@ use crate::{Cache, Eos, Method, Policy, Refusal, Request, Scores};
 /// The oracle takes a pass for every subset of a block.
 const MAX_ORACLE_BLOCK: usize = 8;
 
-impl Rules {
+impl DiffusionSettings {
     /// Refuses rules that conflict, for a reply of `gaps` tokens.
     pub(super) fn check(
         &self,

@@ -2,12 +2,12 @@
 
 use super::count::Count;
 use super::shape::Shape;
-use super::{Rules, Unmasking};
+use super::{DiffusionDecoder, DiffusionSettings};
 use crate::{Cache, Method};
 
 /// Core passes, over every canvas that the request may fill.
-pub(super) fn most(task: &Unmasking) -> u64 {
-    let Unmasking { sampler, rules, model, .. } = task;
+pub(super) fn most(task: &DiffusionDecoder) -> u64 {
+    let DiffusionDecoder { sampler, rules, model, .. } = task;
     let (request, max_tokens) = (sampler.request(), sampler.max_tokens());
     let prompt = request.prompt.len();
     let known = request.known.iter().map(|(_, tokens)| tokens.len()).sum();
@@ -25,7 +25,12 @@ pub(super) fn most(task: &Unmasking) -> u64 {
 }
 
 /// The rows that fill one canvas.
-fn canvas_rows(task: &Unmasking, rules: &Rules, shape: Shape, method: Method) -> u128 {
+fn canvas_rows(
+    task: &DiffusionDecoder,
+    rules: &DiffusionSettings,
+    shape: Shape,
+    method: Method,
+) -> u128 {
     let searched = rules.beams > 1;
     let mut rows = 0;
     // Positions whose entries an exact cache already holds for good.
@@ -63,7 +68,13 @@ fn canvas_rows(task: &Unmasking, rules: &Rules, shape: Shape, method: Method) ->
 }
 
 /// The forward passes of one beam over a block of `len` of the canvas's `gaps`.
-fn forwards(task: &Unmasking, rules: &Rules, method: Method, len: usize, gaps: usize) -> usize {
+fn forwards(
+    task: &DiffusionDecoder,
+    rules: &DiffusionSettings,
+    method: Method,
+    len: usize,
+    gaps: usize,
+) -> usize {
     // A step that reveals nothing takes no pass.
     let steps = match (method, rules.count) {
         (Method::Elbo, _) => return rules.samples,

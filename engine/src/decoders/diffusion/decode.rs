@@ -7,7 +7,7 @@ use super::emitter::TokenEmitter;
 use super::runner::Spent;
 use super::sharing::Sharing;
 use super::walk::Walk;
-use super::{Unmasking, beams, estimates};
+use super::{DiffusionDecoder, beams, estimates};
 use crate::scheduler::{Decoder, DecoderContext, Outcome, TokenSlots};
 use crate::{Finish, Method, Step};
 
@@ -22,7 +22,7 @@ pub(super) struct RestartPoint {
     pub(super) prompt_is_scored: bool,
 }
 
-impl Unmasking {
+impl DiffusionDecoder {
     pub(super) async fn decode(&self, context: &DecoderContext) -> Outcome {
         let mut reused = context.take_reused();
         if self.sampler.scores_prompt() && !self.restart_point().prompt_is_scored {

@@ -1,12 +1,12 @@
 //! Scoring a prompt: its exact likelihood from left to right, on a canvas of its own length.
 
-use super::Unmasking;
+use super::DiffusionDecoder;
 use super::canvas::{Canvas, Revealed};
 use super::runner::Spent;
 use super::walk::Walk;
 use crate::scheduler::{DecoderContext, TokenSlots};
 
-impl Unmasking {
+impl DiffusionDecoder {
     /// Sends the scores to the caller, and returns the work that they take without a prefix cache.
     pub(super) async fn score_prompt(
         &self,

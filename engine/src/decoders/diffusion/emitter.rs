@@ -1,6 +1,6 @@
 //! Sending a reply's tokens to the caller, with what they have cost.
 
-use super::Unmasking;
+use super::DiffusionDecoder;
 use super::canvas::Revealed;
 use super::runner::Spent;
 use super::walk::Walk;
@@ -10,7 +10,7 @@ use crate::{Compute, Exit, Finish, KvRule, Token};
 /// Sends the caller the frontier: the tokens before the first mask. An end token further right
 /// ends nothing, as the masks before it are still to be filled.
 pub(super) struct TokenEmitter<'a> {
-    pub(super) task: &'a Unmasking,
+    pub(super) task: &'a DiffusionDecoder,
     pub(super) context: &'a DecoderContext,
     /// The work that was done before the current walks began.
     pub(super) spent_before: Spent,
@@ -42,7 +42,7 @@ impl TokenEmitter<'_> {
     }
 
     pub(super) fn compute(&self, walks: &[Walk]) -> Compute {
-        let Unmasking { rules, structure, layout, .. } = self.task;
+        let DiffusionDecoder { rules, structure, layout, .. } = self.task;
         let Spent { forward_passes, rows, core_passes } = self.spent(walks);
         let pages: usize = walks.iter().map(|walk| walk.runner.pages()).sum();
         Compute {

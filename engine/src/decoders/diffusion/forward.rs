@@ -5,7 +5,7 @@ use gyre_models::op::{
     LoopStart, RowInput, TokenRow,
 };
 
-use super::Unmasking;
+use super::DiffusionDecoder;
 use super::canvas::Canvas;
 use super::runner::{Prediction, Runner};
 use super::view::View;
@@ -20,7 +20,7 @@ impl Runner<'_> {
         wanted: &[usize],
         side: usize,
     ) -> Prediction {
-        let (Unmasking { model, structure, .. }, depth) = (self.task, self.rules.depth);
+        let (DiffusionDecoder { model, structure, .. }, depth) = (self.task, self.rules.depth);
         let (mut states, mut tokens, mut rows) = (Vec::new(), Vec::new(), Vec::new());
         // A frozen row runs only where its output is wanted, as that of a shifted model can be.
         let frozen = if side == 0 { self.frozen.len() } else { 0 };

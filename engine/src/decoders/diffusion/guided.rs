@@ -1,4 +1,4 @@
-//! Unmasking under a constraint, which can judge a token only by all those before it.
+//! DiffusionDecoder under a constraint, which can judge a token only by all those before it.
 //!
 //! A step takes the leftmost masks, and draws them in turn from one prediction.
 

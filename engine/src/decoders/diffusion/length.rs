@@ -4,7 +4,7 @@ use std::sync::Once;
 
 use gyre_models::{DenoiserConfig, DiffusionDefaults, Visibility};
 
-use super::Rules;
+use super::DiffusionSettings;
 use crate::decoders::RequestValidator;
 use crate::{Cache, Eos, Refusal, Request};
 
@@ -23,7 +23,7 @@ const MAX_RECOMPUTED_REPLY: usize = 4096;
 pub(super) fn max_tokens(
     request: &Request,
     given: usize,
-    rules: &Rules,
+    rules: &DiffusionSettings,
     validator: &RequestValidator,
     model: &DenoiserConfig,
 ) -> Result<usize, Refusal> {
@@ -50,8 +50,24 @@ pub(super) fn max_tokens(
     }
 }
 
+/// Whether `diffusion.canvas` is in force, and a canvas of that length fits after `given` tokens.
+pub(super) fn full_canvas_fits(
+    given: usize,
+    rules: &DiffusionSettings,
+    validator: &RequestValidator,
+) -> bool {
+    let layout = validator.structure.kv_layout(validator.capacity.dtype);
+    let pages = |gaps| rules.pages(&validator.structure, layout, given + gaps);
+    rules.canvas.is_some_and(|canvas| validator.fit(given, Some(canvas), pages).is_ok())
+}
+
 /// The length of a reply without `max_tokens`, if the context and the pool have room for it.
-fn default_length(request: &Request, given: usize, rules: &Rules, model: &DenoiserConfig) -> usize {
+fn default_length(
+    request: &Request,
+    given: usize,
+    rules: &DiffusionSettings,
+    model: &DenoiserConfig,
+) -> usize {
     let canvas = rules.canvas.unwrap_or(match model.defaults {
         _ if model.tokens.closing.is_some() => SHORT_CANVAS,
         DiffusionDefaults::Dream => DREAM_CANVAS,
@@ -76,10 +92,9 @@ fn default_length(request: &Request, given: usize, rules: &Rules, model: &Denois
 }
 
 /// Logs a warning the first time that a pass reaches past the context that the model was trained on.
-pub(super) fn warn_past_trained_context(len: usize, model: &DenoiserConfig) {
-    static WARNING: Once = Once::new();
+pub(super) fn warn_past_trained_context(len: usize, model: &DenoiserConfig, warning: &Once) {
     if let Some(trained) = model.tokens.trained_context.filter(|&trained| len > trained) {
-        WARNING.call_once(|| {
+        warning.call_once(|| {
             tracing::warn!(
                 "a request has {len} tokens of prompt and canvas, but the model was trained on a \
                  context of {trained}, past which its answers may be poor; --max-model-len {trained} \

@@ -28,24 +28,24 @@ mod view;
 mod walk;
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Once};
 
 use gyre_kernels::KvLayout;
-use gyre_models::{DenoiserConfig, ModelStructure, Visibility};
+use gyre_models::{Architecture, DenoiserConfig, ModelStructure, Visibility};
 
 use self::decode::RestartPoint;
 pub(crate) use self::preset::has_fast_preset;
-pub(super) use self::rules::Rules;
+pub(super) use self::rules::DiffusionSettings;
 use self::sharing::Sharing;
 use super::RequestValidator;
 use super::sampler::Sampler;
 use crate::scheduler::{CacheablePrompt, Decoder, DecoderContext, Outcome};
-use crate::{Eos, Refusal, Request};
+use crate::{Eos, FirstCanvas, Refusal, Request};
 
 /// A checked request.
-pub(super) struct Unmasking {
+pub(super) struct DiffusionDecoder {
     sampler: Sampler,
-    rules: Rules,
+    rules: DiffusionSettings,
     /// The tokens that it does not generate: the prompt, known tokens and any closing token.
     given: usize,
     /// The model's end tokens and the request's.
@@ -56,6 +56,9 @@ pub(super) struct Unmasking {
     /// Rows in a batch.
     chunk: usize,
     sharing: Option<Sharing>,
+    /// See [`FirstCanvas::may_continue`].
+    may_continue: bool,
+    trained_context_warning: Arc<Once>,
     /// It is kept here because a preemption drops the decoder's future.
     restart_point: Mutex<RestartPoint>,
 }
@@ -70,11 +73,18 @@ pub(super) fn default_pages(
     let layout = validator.structure.kv_layout(validator.capacity.dtype);
     let len = tokens + usize::from(model.tokens.closing.is_some());
     // Defaults that do not resolve are refused at start-up, and no pool could serve them.
-    Rules::for_any_length(&Request::default(), validator, model)
+    DiffusionSettings::for_any_length(&Request::default(), validator, model)
         .map_or(usize::MAX, |rules| rules.pages(&validator.structure, layout, len))
 }
 
-impl Unmasking {
+impl RequestValidator {
+    pub(crate) fn denoises_whole_canvas(&self) -> bool {
+        matches!(self.structure.architecture, Architecture::Diffusion(model)
+            if !matches!(model.visibility, Visibility::Blocks { .. }))
+    }
+}
+
+impl DiffusionDecoder {
     pub(super) fn new(
         mut request: Request,
         validator: &RequestValidator,
@@ -83,7 +93,7 @@ impl Unmasking {
         let (structure, capacity) = (validator.structure, &validator.capacity);
         let known: usize = request.known.iter().map(|(_, tokens)| tokens.len()).sum();
         let given = request.prompt.len() + known + usize::from(model.tokens.closing.is_some());
-        let rules = Rules::for_any_length(&request, validator, &model)?;
+        let rules = DiffusionSettings::for_any_length(&request, validator, &model)?;
         let max_tokens = length::max_tokens(&request, given, &rules, validator, &model)?;
         rules.check(&request, max_tokens, &model)?;
         if rules.eos == Eos::Never {
@@ -91,6 +101,8 @@ impl Unmasking {
         }
         Ok(Self {
             ends: [&validator.info.eos_token_ids[..], &request.stop_token_ids].concat(),
+            may_continue: length::full_canvas_fits(given, &rules, validator),
+            trained_context_warning: Arc::clone(&validator.trained_context_warning),
             sharing: Sharing::new(&request, &rules, &model),
             sampler: Sampler::new(request, max_tokens, &validator.info)?,
             rules,
@@ -104,7 +116,7 @@ impl Unmasking {
     }
 }
 
-impl Decoder for Unmasking {
+impl Decoder for DiffusionDecoder {
     fn pages_needed(&self, settled: usize) -> usize {
         // Passes reach to the end of the block, or of the canvas, that holds the next token.
         let reach = match (self.model.visibility, self.rules.canvas) {
@@ -118,6 +130,14 @@ impl Decoder for Unmasking {
 
     fn max_core_passes(&self) -> u64 {
         cost::most(self)
+    }
+
+    fn first_canvas(&self) -> Option<FirstCanvas> {
+        if matches!(self.model.visibility, Visibility::Blocks { .. }) {
+            return None;
+        }
+        let num_masks = self.sampler.max_tokens().min(self.rules.canvas.unwrap_or(usize::MAX));
+        Some(FirstCanvas { num_masks, may_continue: self.may_continue })
     }
 
     fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {

@@ -17,7 +17,7 @@ const MAX_BEAMS: u32 = 16;
 
 /// `Diffusion`, checked and with nothing left out.
 #[derive(Clone, Debug)]
-pub(crate) struct Rules {
+pub(crate) struct DiffusionSettings {
     pub(super) policy: Policy,
     pub(super) count: Count,
     /// The steps of each canvas. Without them there is one for each gap, or `effort`'s share of that.
@@ -48,7 +48,7 @@ pub(super) struct Latent {
     pub(super) candidates: usize,
 }
 
-impl Rules {
+impl DiffusionSettings {
     /// The rules for a reply of this many tokens.
     pub(crate) fn resolve(
         request: &Request,

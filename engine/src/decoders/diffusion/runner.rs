@@ -10,7 +10,7 @@ use gyre_models::op::{Guidance, GuidanceRow, Logits, StateId};
 use super::canvas::Canvas;
 use super::length::warn_past_trained_context;
 use super::view::View;
-use super::{Rules, Unmasking};
+use super::{DiffusionDecoder, DiffusionSettings};
 use crate::Cache;
 use crate::decoders::plane::Plane;
 use crate::scheduler::{DecoderContext, DeviceState, TokenSlots};
@@ -42,8 +42,8 @@ pub(super) struct Prediction {
 
 /// One canvas's way to the model, with its KV cache.
 pub(super) struct Runner<'a> {
-    pub(super) task: &'a Unmasking,
-    pub(super) rules: &'a Rules,
+    pub(super) task: &'a DiffusionDecoder,
+    pub(super) rules: &'a DiffusionSettings,
     pub(super) context: &'a DecoderContext,
     /// The planes of the canvas, and with guidance those of its twin.
     pub(super) sides: Vec<Vec<Option<Plane>>>,
@@ -57,7 +57,11 @@ pub(super) struct Runner<'a> {
 }
 
 impl<'a> Runner<'a> {
-    pub(super) fn new(task: &'a Unmasking, rules: &'a Rules, context: &'a DecoderContext) -> Self {
+    pub(super) fn new(
+        task: &'a DiffusionDecoder,
+        rules: &'a DiffusionSettings,
+        context: &'a DecoderContext,
+    ) -> Self {
         let planes = rules.planes(&task.structure, task.layout);
         let side = |_| planes.iter().map(|slots| slots.map(Plane::new)).collect();
         let sides = (0..rules.sides()).map(side).collect();
@@ -120,7 +124,7 @@ impl<'a> Runner<'a> {
     /// Takes the pages that passes over this block need.
     pub(super) async fn reserve(&mut self, canvas: &Canvas, block: &Range<usize>) {
         let len = canvas.shape.cell(canvas.positions[block.start]).end;
-        warn_past_trained_context(len, &self.task.model);
+        warn_past_trained_context(len, &self.task.model, &self.task.trained_context_warning);
         self.reserve_slots(len).await;
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use gyre_models::DenoiserConfig;
 
-use super::Rules;
+use super::DiffusionSettings;
 use super::shape::{Grid, Shape};
 use crate::scheduler::CacheablePrompt;
 use crate::{Cache, Request};
@@ -33,7 +33,11 @@ pub(super) struct Sharing {
 impl Sharing {
     /// `None` if the request shares nothing. Without a grid, a prompt's entries depend on the rest
     /// of the canvas.
-    pub(super) fn new(request: &Request, rules: &Rules, model: &DenoiserConfig) -> Option<Self> {
+    pub(super) fn new(
+        request: &Request,
+        rules: &DiffusionSettings,
+        model: &DenoiserConfig,
+    ) -> Option<Self> {
         if request.prompt_logprobs && request.top_logprobs > MAX_CACHED_TOP_LOGPROBS {
             return None;
         }

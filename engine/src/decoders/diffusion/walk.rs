@@ -9,7 +9,7 @@ use super::canvas::{Canvas, Revealed};
 use super::count::{Count, Progress};
 use super::ranking::Candidate;
 use super::runner::{Prediction, Runner};
-use super::{Rules, Unmasking};
+use super::{DiffusionDecoder, DiffusionSettings};
 use crate::scheduler::{DecoderContext, DeviceState};
 use crate::{Eos, Score, Scores};
 
@@ -40,8 +40,8 @@ pub(super) struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     pub(super) fn new(
-        task: &'a Unmasking,
-        rules: &'a Rules,
+        task: &'a DiffusionDecoder,
+        rules: &'a DiffusionSettings,
         context: &'a DecoderContext,
         canvas: Canvas,
         targets: &'a [u32],
@@ -121,7 +121,7 @@ impl<'a> Walk<'a> {
 
     /// For each gap: asks for its target's score, or else draws its token for this `child`.
     pub(super) fn queries(&self, gaps: &[usize], child: usize) -> Vec<LogitsRequest> {
-        let Unmasking { sampler, model, ends, .. } = self.runner.task;
+        let DiffusionDecoder { sampler, model, ends, .. } = self.runner.task;
         let (rules, uniforms) = (self.runner.rules, self.chance(Purpose::Token).fork(child as u64));
         let output = self.canvas.output();
         let query = |&gap: &usize| {

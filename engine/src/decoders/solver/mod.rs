@@ -1,4 +1,4 @@
-//! Solving a puzzle with a recursive model.
+//! SolverDecoder a puzzle with a recursive model.
 //!
 //! A *runner* carries one trajectory through cycles of the core, and now and then reads it out.
 //! `restarts` runs independent ones and picks among their answers; `particles` weighs them against
@@ -16,7 +16,7 @@ use std::sync::Arc;
 use gyre_kernels::RngKey;
 use gyre_models::{Architecture, Puzzle, SolverConfig};
 
-pub(super) use self::rules::Rules;
+pub(super) use self::rules::SolverSettings;
 use super::RequestValidator;
 use crate::scheduler::{Decoder, DecoderContext, Outcome};
 use crate::{
@@ -25,9 +25,9 @@ use crate::{
 };
 
 /// A checked request.
-pub(super) struct Solving {
+pub(super) struct SolverDecoder {
     request: Solve,
-    rules: Rules,
+    rules: SolverSettings,
     model: SolverConfig,
     puzzle: Puzzle,
     /// The tokens of a state's rows as a trajectory begins.
@@ -41,7 +41,7 @@ pub(super) struct Solving {
 /// Trajectories that have ended, each with its grid.
 type Answers = Vec<(Trajectory, Vec<u32>)>;
 
-impl Solving {
+impl SolverDecoder {
     pub(super) fn new(request: Solve, validator: &RequestValidator) -> Result<Self, Refusal> {
         let (Architecture::Solver(model), Some(puzzle)) =
             (validator.structure.architecture, validator.info.puzzle.clone())
@@ -51,7 +51,7 @@ impl Solving {
         puzzle
             .check(&request.tokens)
             .map_err(|error| Refusal::invalid("tokens", error.to_string()))?;
-        let rules = Rules::resolve(&request.search, validator, &model, &puzzle)?;
+        let rules = SolverSettings::resolve(&request.search, validator, &model, &puzzle)?;
         let (vocab, cells) = (validator.info.vocab_size, request.tokens.iter().copied());
         let others = model.info.rows - request.tokens.len();
         let input = match model.canvas {
@@ -115,7 +115,7 @@ impl Solving {
     }
 }
 
-impl Decoder for Solving {
+impl Decoder for SolverDecoder {
     /// It never takes them: their promise stands for the memory of its states.
     fn pages_needed(&self, _: usize) -> usize {
         self.rules.pages

@@ -3,7 +3,7 @@
 
 use super::rules::Guide;
 use super::runner::Runner;
-use super::{Answers, Solving, heaviest};
+use super::{Answers, SolverDecoder, heaviest};
 use crate::Diagnostics;
 use crate::scheduler::DecoderContext;
 
@@ -12,7 +12,7 @@ const TILTS: u32 = 32;
 
 /// The particles, the one whose grid is returned, and the diagnostics.
 pub(super) async fn explore(
-    task: &Solving,
+    task: &SolverDecoder,
     guide: Guide,
     context: &DecoderContext,
 ) -> Result<(Answers, usize, Option<Diagnostics>), String> {
@@ -126,7 +126,7 @@ impl Weights {
 }
 
 /// Of the particles' weighted votes on each cell, as a share of the most that it could be.
-fn cell_entropy(particles: &[Runner], shares: &[f64], task: &Solving) -> Vec<f64> {
+fn cell_entropy(particles: &[Runner], shares: &[f64], task: &SolverDecoder) -> Vec<f64> {
     let mut votes = vec![0.0; task.vocab];
     let entropy = |place: usize| {
         votes.fill(0.0);

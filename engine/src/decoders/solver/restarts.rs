@@ -2,13 +2,13 @@
 //! that ends gives its place to the next.
 
 use super::runner::Runner;
-use super::{Answers, Solving, heaviest};
+use super::{Answers, SolverDecoder, heaviest};
 use crate::Select;
 use crate::scheduler::DecoderContext;
 
 /// With the verifier, the first trajectory *by number* that finds a valid grid ends the search.
 /// Which is first in time would depend on the wave.
-pub(super) async fn run(task: &Solving, context: &DecoderContext) -> Result<Answers, String> {
+pub(super) async fn run(task: &SolverDecoder, context: &DecoderContext) -> Result<Answers, String> {
     let rules = &task.rules;
     let mut answers: Answers = vec![Default::default(); rules.trajectories];
     let (mut wave, mut begun) = (Vec::new(), 0);
@@ -48,7 +48,7 @@ pub(super) async fn run(task: &Solving, context: &DecoderContext) -> Result<Answ
 }
 
 /// The number of the answer to return.
-pub(super) fn select(task: &Solving, answers: &Answers) -> usize {
+pub(super) fn select(task: &SolverDecoder, answers: &Answers) -> usize {
     let last = answers.len() - 1;
     if task.is_verified(&answers[last].1) {
         return last;

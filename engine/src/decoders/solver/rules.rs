@@ -13,7 +13,7 @@ const STATES: usize = 4;
 
 /// `Search`, checked and with nothing left out.
 #[derive(Clone, Debug)]
-pub(crate) struct Rules {
+pub(crate) struct SolverSettings {
     pub(super) segments: u32,
     /// The threshold, if trajectories halt.
     pub(super) halt: Option<f32>,
@@ -42,7 +42,7 @@ pub(super) struct Guide {
     pub(super) resample_below: f32,
 }
 
-impl Rules {
+impl SolverSettings {
     pub(crate) fn resolve(
         asked: &Search,
         validator: &RequestValidator,

@@ -2,7 +2,7 @@
 
 use gyre_models::op::{DeltaBaseline, InitialState, SolverCycle, SolverRead, SolverRowOutput};
 
-use super::Solving;
+use super::SolverDecoder;
 use super::rules::evenly;
 use crate::scheduler::{DecoderContext, DeviceState};
 use crate::{Event, Segment, Select, Trajectory};
@@ -25,7 +25,7 @@ pub(super) struct Runner {
 }
 
 impl Runner {
-    pub(super) fn new(index: usize, task: &Solving, context: &DecoderContext) -> Self {
+    pub(super) fn new(index: usize, task: &SolverDecoder, context: &DecoderContext) -> Self {
         Self {
             index,
             states: [context.allocate_state(), context.allocate_state()],
@@ -42,7 +42,7 @@ impl Runner {
     pub(super) async fn advance(
         runners: &mut [Self],
         cycles: u32,
-        task: &Solving,
+        task: &SolverDecoder,
         context: &DecoderContext,
     ) -> Result<(), String> {
         for flight in runners.chunks_mut(evenly(runners.len(), task.rules.flight)) {
@@ -61,7 +61,7 @@ impl Runner {
         Ok(())
     }
 
-    fn cycle(&mut self, task: &Solving) -> SolverCycle {
+    fn cycle(&mut self, task: &SolverDecoder) -> SolverCycle {
         let (rules, model) = (&task.rules, &task.model);
         let resets = |every| (self.course.segments + 1).is_multiple_of(every);
         let cycle = SolverCycle {
@@ -79,11 +79,11 @@ impl Runner {
     }
 
     /// Whether the coming readout tells how far it has moved.
-    fn measures(&self, task: &Solving) -> bool {
+    fn measures(&self, task: &SolverDecoder) -> bool {
         self.course.segments > 0 && task.rules.guide.is_none()
     }
 
-    fn read(&self, task: &Solving) -> SolverRead {
+    fn read(&self, task: &SolverDecoder) -> SolverRead {
         let since = if task.rules.select == Select::Residual {
             DeltaBaseline::States
         } else {
@@ -93,7 +93,7 @@ impl Runner {
         SolverRead { state: self.states[0].id, num_rows: self.input.len(), baseline }
     }
 
-    fn note(&mut self, readouts: &[SolverRowOutput], task: &Solving) -> Result<(), String> {
+    fn note(&mut self, readouts: &[SolverRowOutput], task: &SolverDecoder) -> Result<(), String> {
         let first = readouts.len() - self.grid.len();
         let cells: Vec<_> =
             task.puzzle.places().map(|place| (place, &readouts[first + place])).collect();
@@ -139,7 +139,7 @@ impl Runner {
     }
 
     /// Tells the caller how it stands, if that was asked for. A canvas shows its masks until the end.
-    pub(super) fn report(&self, ended: bool, task: &Solving, context: &DecoderContext) {
+    pub(super) fn report(&self, ended: bool, task: &SolverDecoder, context: &DecoderContext) {
         if !task.request.report_segments {
             return;
         }

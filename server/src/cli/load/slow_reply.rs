@@ -63,16 +63,21 @@ impl TypicalReply {
         let context = model.engine.capacity().max_model_len;
         let prompt_tokens = TYPICAL_PROMPT_TOKENS.min(context / 2).max(1);
         let passes_for = |tokens| model.core_passes(request, prompt_tokens, Some(tokens));
-        let whole_canvas = model.denoises_whole_canvas();
-        if whole_canvas && let Some(tokens) = model.only_canvas_len(request, prompt_tokens) {
-            return Some(Self { tokens, core_passes: passes_for(tokens)?, is_one_canvas: true });
-        }
         let cap = request.max_tokens.unwrap_or(context - prompt_tokens);
-        let tokens = cap.min(TYPICAL_REPLY_TOKENS);
-        // A prompt that is read once takes little time, because its rows share their passes.
-        let prompt_passes = if whole_canvas { 0 } else { passes_for(1)? };
-        let core_passes = passes_for(tokens)?.saturating_sub(prompt_passes);
-        Some(Self { tokens, core_passes, is_one_canvas: false })
+        let Some(canvas) = model.first_canvas(request, prompt_tokens) else {
+            let tokens = cap.min(TYPICAL_REPLY_TOKENS);
+            // A prompt that is read once takes little time, because its rows share their passes.
+            let core_passes = passes_for(tokens)?.saturating_sub(passes_for(1)?);
+            return Some(Self { tokens, core_passes, is_one_canvas: false });
+        };
+        let tokens = if canvas.may_continue {
+            // Every canvas has all its masks from the start, however soon its text ends.
+            cap.min(TYPICAL_REPLY_TOKENS.next_multiple_of(canvas.num_masks.max(1)))
+        } else {
+            canvas.num_masks
+        };
+        let is_one_canvas = !canvas.may_continue || canvas.num_masks >= TYPICAL_REPLY_TOKENS;
+        Some(Self { tokens, core_passes: passes_for(tokens)?, is_one_canvas })
     }
 }
 
