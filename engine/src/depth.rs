@@ -41,7 +41,7 @@ pub struct Depth {
 }
 
 /// When a token stops looping.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(feature = "schemars", schemars(transform = aliases(&["latent-diff", "latent_diff", "entropy-diff", "minp-kl", "argmax-stability"])))]
@@ -88,7 +88,7 @@ pub(crate) fn aliases(names: &'static [&str]) -> impl FnMut(&mut schemars::Schem
 }
 
 /// What a loop reads for an earlier token that may not have run that loop.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]

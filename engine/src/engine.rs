@@ -13,11 +13,11 @@ use gyre_models::op::Executor;
 use gyre_models::{Checkpoint, LoadError, Loader, ModelInfo};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use crate::decoders::RequestValidator;
 use crate::estimate::estimate;
 use crate::scheduler::{Decoder, ScheduledRequest, Scheduler};
 use crate::setup::Machine;
 use crate::turns::{Seat, Turns};
+use crate::validate::RequestValidator;
 use crate::{
     Capacity, Event, FirstCanvas, MemoryEstimate, Options, Refusal, Request, Search, Solve, Stats,
     setup,
@@ -165,7 +165,7 @@ impl Engine {
 
     /// On a recursive solver, the search of a request that sets nothing.
     pub fn usual_search(&self) -> Option<Search> {
-        self.validator.usual_search().ok().flatten()
+        crate::decoders::default_search(&self.validator).ok().flatten()
     }
 
     /// Queues a request that this engine has prepared. One of another engine's fails.
@@ -253,14 +253,12 @@ fn serve(
         }
         status.step_began.store(status.now(), Relaxed);
         seat.wait();
-        scheduler.schedule();
-        status.publish(scheduler.stats(), received);
-        scheduler.run_batch();
+        scheduler.step(|stats| status.publish(stats, received));
         if scheduler.has_faulted() {
             // Whoever hears of the failure must already find the engine unhealthy.
             status.faulted.store(true, Relaxed);
             status.publish(Stats::default(), 0);
-            return scheduler.abandon();
+            return scheduler.fail_all();
         }
         status.publish(scheduler.stats(), 0);
     }

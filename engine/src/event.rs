@@ -147,4 +147,9 @@ impl Refusal {
     pub(crate) fn invalid(field: &'static str, reason: impl Into<String>) -> Self {
         Self::Invalid { field, reason: reason.into() }
     }
+
+    /// Refuses a setting whose `requirement` is not met.
+    pub(crate) fn needs(field: &'static str, requirement: &str) -> Self {
+        Self::invalid(field, format!("it needs {requirement}"))
+    }
 }

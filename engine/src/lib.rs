@@ -31,6 +31,7 @@ mod engine;
 mod estimate;
 mod event;
 mod gpu;
+mod kv;
 mod latent;
 mod limits;
 mod options;
@@ -41,6 +42,7 @@ mod solve;
 #[cfg(test)]
 mod tests;
 mod turns;
+mod validate;
 
 pub use gyre_kernels::{Dtype, Isa, Quantization};
 pub use gyre_models::{

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
 use gyre_models::op::Executor;
-use gyre_models::{Architecture, Checkpoint, LoadError, Loader};
+use gyre_models::{Checkpoint, LoadError, Loader};
 
 use crate::byte_size::ByteSize;
-use crate::decoders::{RequestValidator, has_fast_preset};
 use crate::gpu::Claim;
 use crate::limits::Memory;
+use crate::validate::{RequestDefaults, RequestValidator};
 use crate::{Batching, Capacity, Device, Options, Speculate};
 
 const MAX_THREADS: usize = 1024;
@@ -181,8 +181,6 @@ pub(crate) fn validator(
 
     let pages = pages.min(KvLayout::MAX_PAGES as u64);
     let prefix_bytes = options.prefix_cache_size.unwrap_or(u64::MAX);
-    let has_preset = matches!(structure.architecture, Architecture::Diffusion(model)
-        if has_fast_preset(info.family, &model));
     let capacity = Capacity {
         dtype,
         quantize: options.quantize,
@@ -207,10 +205,11 @@ pub(crate) fn validator(
         } else {
             options.speculate
         },
-        preset: options.preset.filter(|_| has_preset),
+        preset: options.preset.filter(|_| info.has_fast_preset),
     };
     let (defaults, file) = loader.depth_defaults()?;
     let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);
-    RequestValidator::new(info, structure, capacity, defaults, diffusion, search)
+    let defaults = RequestDefaults { depth: defaults, diffusion, search };
+    RequestValidator::new(info, structure, capacity, Cpu::economics(), defaults)
         .map_err(|refusal| LoadError::in_file(file, refusal))
 }

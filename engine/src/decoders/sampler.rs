@@ -13,7 +13,7 @@ const MAX_TOP_LOGPROBS: usize = 1024;
 
 /// It holds no state: the draw for a token depends on the seed and on the tokens before it, so it
 /// can be repeated after a probe, a rollback or a preemption.
-pub(super) struct Sampler {
+pub(crate) struct Sampler {
     /// Its `stop_token_ids` include the model's, where they count.
     request: Request,
     max_tokens: usize,
@@ -23,7 +23,7 @@ pub(super) struct Sampler {
 }
 
 impl Sampler {
-    pub(super) fn new(
+    pub(crate) fn new(
         mut request: Request,
         max_tokens: usize,
         info: &ModelInfo,
@@ -53,7 +53,7 @@ impl Sampler {
         Ok(Self { request, max_tokens, sampling_rng: draws, noise_rng: noise, guide })
     }
 
-    pub(super) fn prompt(&self) -> &[u32] {
+    pub(crate) fn prompt(&self) -> &[u32] {
         &self.request.prompt
     }
 
@@ -70,13 +70,18 @@ impl Sampler {
     }
 
     /// For a decoder that does not draw from left to right.
-    pub(super) fn draws(&self) -> RngKey {
+    pub(super) fn sampling_rng(&self) -> RngKey {
         self.sampling_rng
     }
 
     /// For a model's own randomness, apart from that of the draws.
-    pub(super) fn noise(&self) -> RngKey {
+    pub(super) fn noise_rng(&self) -> RngKey {
         self.noise_rng
+    }
+
+    /// The seed that [`Self::noise_rng`] follows from.
+    pub(super) fn noise_seed(&self) -> u64 {
+        self.request.sampling.seed.unwrap_or(0)
     }
 
     /// Why the sequence ends after `output`, if it does.

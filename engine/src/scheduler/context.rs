@@ -10,29 +10,38 @@ use std::task::Poll;
 use gyre_models::op::{Op, Operation, RowOutput};
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::memory::{DeviceState, KvPage, Reservation};
-use super::prefix::{CacheablePrompt, TokenSlots};
 use super::{Decoder, Outcome};
+use crate::kv::{CacheablePrompt, DeviceState, KvPage, PageSource, Reservation, TokenSlots};
 use crate::{Event, Observer, Score, Step, Thought, Token};
 
-/// A request, with what outlives a preemption: what its caller has been told.
+/// A generated token that has been sent to the caller, and so can never change.
+#[derive(Clone, Copy)]
+pub(crate) struct CommittedToken {
+    pub(crate) id: u32,
+    /// The loops that had run when this token was drawn: the exit depth of the token before it.
+    pub(crate) loops: u32,
+}
+
+/// A waiting or running request. It outlives a preemption, and records what the caller has been
+/// sent, so that nothing is sent twice.
 pub(crate) struct ScheduledRequest {
     decoder: Arc<dyn Decoder>,
     /// The lowest is admitted first.
     pub(super) priority: i64,
-    pub(super) lane: u32,
-    pub(super) overtaken: Cell<u32>,
-    /// Never longer than the request's own tokens, so a slow reader cannot stall the engine.
+    pub(super) cost_tier: u32,
+    /// How many more urgent requests have been queued ahead of this one.
+    pub(super) times_overtaken: Cell<u32>,
+    /// True once this request has run out of pages while it ran alone. Pages from the prefix cache
+    /// may be only partly its own, so it then restarts without the prefix cache.
+    pub(super) skips_prefix_cache: Cell<bool>,
+    /// The channel is unbounded, so that a slow reader cannot stall the engine. The request's own
+    /// length bounds what it holds.
     events: UnboundedSender<Event>,
-    /// Each settled token, with the depth of its readout.
-    settled: RefCell<Vec<(u32, u32)>>,
-    /// Steps that have been reported.
-    steps: Cell<u32>,
-    started: Cell<bool>,
-    scored: Cell<bool>,
-    finished: Cell<bool>,
-    /// Set if shared pages, of which it fills only parts, have left it too few.
-    pub(super) unshared: Cell<bool>,
+    committed_tokens: RefCell<Vec<CommittedToken>>,
+    num_steps_sent: Cell<u32>,
+    has_sent_start: Cell<bool>,
+    has_sent_prompt_scores: Cell<bool>,
+    has_sent_end: Cell<bool>,
 }
 
 impl ScheduledRequest {
@@ -41,19 +50,18 @@ impl ScheduledRequest {
         priority: i64,
         events: UnboundedSender<Event>,
     ) -> Self {
-        let (overtaken, settled, steps, started, scored, finished, unshared) = Default::default();
         Self {
-            lane: decoder.lane(),
+            cost_tier: decoder.cost_tier(),
             decoder,
             priority,
-            overtaken,
+            times_overtaken: Cell::new(0),
+            skips_prefix_cache: Cell::new(false),
             events,
-            settled,
-            steps,
-            started,
-            scored,
-            finished,
-            unshared,
+            committed_tokens: RefCell::default(),
+            num_steps_sent: Cell::new(0),
+            has_sent_start: Cell::new(false),
+            has_sent_prompt_scores: Cell::new(false),
+            has_sent_end: Cell::new(false),
         }
     }
 
@@ -61,41 +69,49 @@ impl ScheduledRequest {
         self.events.is_closed()
     }
 
-    /// The pages that it needs to get back to where it was.
-    pub(super) fn pages(&self) -> usize {
-        self.decoder.pages_needed(self.settled.borrow().len())
+    /// The pages that the request needs for its prompt and the tokens committed so far.
+    pub(super) fn pages_needed(&self) -> usize {
+        self.decoder.pages_needed(self.num_committed_tokens())
     }
 
-    pub(super) fn prefix(&self) -> Option<CacheablePrompt<'_>> {
-        let prefix = self.decoder.cacheable_prompt().filter(|_| !self.unshared.get())?;
+    pub(super) fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
+        if self.skips_prefix_cache.get() {
+            return None;
+        }
+        let mut prompt = self.decoder.cacheable_prompt()?;
         // Scores that were sent before a preemption are not needed again.
-        Some(CacheablePrompt {
-            score_key: prefix.score_key.filter(|_| !self.scored.get()),
-            ..prefix
-        })
+        if self.has_sent_prompt_scores.get() {
+            prompt.score_key = None;
+        }
+        Some(prompt)
     }
 
+    /// Starts the decoder, at the first admission or after a preemption.
     pub(super) fn start(&self, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
-        let first = !self.started.get();
-        self.send_once(&self.started, Event::Started);
-        if let (true, cached @ 1..) = (first, context.0.lease.num_cached_tokens.get()) {
-            let _ = self.events.send(Event::Cached { tokens: cached });
+        if !self.has_sent_start.replace(true) {
+            self.send(Event::Started);
+            let num_cached_tokens = context.0.reservation.num_cached_tokens.get();
+            if num_cached_tokens > 0 {
+                self.send(Event::Cached { tokens: num_cached_tokens });
+            }
         }
         Arc::clone(&self.decoder).start(context)
     }
 
+    /// Sends the request's last event, unless that has been sent.
     pub(super) fn finish(&self, outcome: Outcome) {
-        self.send_once(
-            &self.finished,
-            outcome.map_or_else(|reason| Event::Failed { reason }, Event::Finished),
-        );
+        if !self.has_sent_end.replace(true) {
+            self.send(outcome.map_or_else(|reason| Event::Failed { reason }, Event::Finished));
+        }
     }
 
-    fn send_once(&self, sent: &Cell<bool>, event: Event) {
-        if !sent.replace(true) {
-            // A caller that has left is noticed before the next batch.
-            let _ = self.events.send(event);
-        }
+    fn num_committed_tokens(&self) -> usize {
+        self.committed_tokens.borrow().len()
+    }
+
+    fn send(&self, event: Event) {
+        // Sending fails if the caller has left, which the scheduler notices before the next batch.
+        let _ = self.events.send(event);
     }
 }
 
@@ -105,73 +121,89 @@ impl Drop for ScheduledRequest {
     }
 }
 
-/// A pass on its way to the queue.
+/// A pass that a decoder has posted, and whose outputs it awaits.
 pub(super) struct PendingPass {
     pub(super) op: Op,
+    /// See [`DecoderContext::run`].
     pub(super) cohort: Option<u32>,
     /// Where the queue leaves the outputs, once every row has run.
     pub(super) reply: Rc<Cell<Option<Vec<RowOutput>>>>,
 }
 
-/// A decoder's line to the scheduler, for one admission.
+/// A decoder's handle to the scheduler. It lasts from an admission until the request finishes or is
+/// preempted.
 #[derive(Clone)]
-pub(crate) struct DecoderContext(Rc<Line>);
+pub(crate) struct DecoderContext(Rc<Admission>);
 
-struct Line {
-    job: Rc<ScheduledRequest>,
-    lease: Reservation,
+/// The state of one admission, which the scheduler and the decoder share.
+struct Admission {
+    request: Rc<ScheduledRequest>,
+    reservation: Reservation,
     observer: Option<Arc<dyn Observer>>,
-    passes: RefCell<Vec<PendingPass>>,
-    starved: Cell<bool>,
+    /// The passes that the decoder has posted since the scheduler last collected them.
+    new_passes: RefCell<Vec<PendingPass>>,
+    is_waiting_for_page: Cell<bool>,
 }
 
+/// The scheduler's side.
 impl DecoderContext {
     pub(super) fn new(
-        job: Rc<ScheduledRequest>,
-        lease: Reservation,
+        request: Rc<ScheduledRequest>,
+        reservation: Reservation,
         observer: Option<Arc<dyn Observer>>,
     ) -> Self {
-        let (passes, starved) = (RefCell::default(), Cell::new(false));
-        Self(Rc::new(Line { job, lease, observer, passes, starved }))
+        Self(Rc::new(Admission {
+            request,
+            reservation,
+            observer,
+            new_passes: RefCell::default(),
+            is_waiting_for_page: Cell::new(false),
+        }))
     }
 
-    /// Whether this request has yet to publish the first `len` tokens of another's prompt, in a form
-    /// that the other could use.
+    /// Whether this request has yet to publish the first `len` tokens of another's prompt, under
+    /// keys that the other can use.
     pub(super) fn will_publish(&self, other: &CacheablePrompt, len: usize) -> bool {
-        self.0.lease.num_cached_tokens.get() < len
-            && self.0.job.prefix().is_some_and(|own| {
+        self.0.reservation.num_cached_tokens.get() < len
+            && self.0.request.cacheable_prompt().is_some_and(|own| {
                 own.key == other.key
                     && (other.score_key.is_none() || own.score_key == other.score_key)
                     && own.tokens.starts_with(&other.tokens[..len])
             })
     }
 
-    pub(super) fn job(&self) -> &Rc<ScheduledRequest> {
-        &self.0.job
+    pub(super) fn request(&self) -> &Rc<ScheduledRequest> {
+        &self.0.request
     }
 
-    pub(super) fn is_starved(&self) -> bool {
-        self.0.starved.get()
+    pub(super) fn is_waiting_for_page(&self) -> bool {
+        self.0.is_waiting_for_page.get()
     }
 
-    pub(super) fn take_passes(&self) -> impl Iterator<Item = PendingPass> + use<> {
-        self.0.passes.take().into_iter()
+    pub(super) fn take_new_passes(&self) -> Vec<PendingPass> {
+        self.0.new_passes.take()
     }
+}
 
-    /// Queues a pass at once, so several may be in flight, and resolves to an output for each row.
+/// The decoder's side.
+impl DecoderContext {
+    /// Posts a pass, and resolves to an output for each of its rows. The pass is posted at once and
+    /// not at the first poll, so a decoder can have several in flight. A pass of no rows is free.
     ///
-    /// Requests whose tokens all take the same number of passes name that number as their `cohort`:
-    /// it pays to bring them into step.
+    /// A request whose tokens all take the same number of passes gives that number as its `cohort`.
+    /// The scheduler brings the requests of one cohort into step, so that they share every batch.
     pub(crate) fn run<O: Operation>(
         &self,
         operation: O,
         cohort: Option<u32>,
     ) -> impl Future<Output = Vec<O::Output>> + use<O> {
-        let (op, reply) = (operation.into_op(), Rc::new(Cell::new(None)));
+        let op = operation.into_op();
+        let reply = Rc::new(Cell::new(None));
         if op.num_rows() == 0 {
             reply.set(Some(Vec::new()));
         } else {
-            self.0.passes.borrow_mut().push(PendingPass { op, cohort, reply: Rc::clone(&reply) });
+            let pass = PendingPass { op, cohort, reply: Rc::clone(&reply) };
+            self.0.new_passes.borrow_mut().push(pass);
         }
         poll_fn(move |_| match reply.take() {
             Some(outputs) => Poll::Ready(outputs.into_iter().map(O::output).collect()),
@@ -179,108 +211,115 @@ impl DecoderContext {
         })
     }
 
-    /// A KV page, once there is one.
-    pub(crate) async fn allocate_page(&self) -> KvPage {
-        poll_fn(|_| {
-            let page = self.0.lease.page();
-            self.0.starved.set(page.is_none());
-            page.map_or(Poll::Pending, Poll::Ready)
-        })
-        .await
-    }
-
-    /// What the prefix cache has of the prompt, token by token. Their pages must be
-    /// [shared](Self::share_page) before the promise is released.
+    /// The slots of the prompt tokens that were found in the prefix cache. The decoder must adopt
+    /// them into its planes before it [releases its reservation](Self::release_reservation).
     pub(crate) fn take_reused(&self) -> Vec<TokenSlots> {
-        self.0.lease.reused.take()
+        self.0.reservation.reused_slots.take()
     }
 
-    /// For a request with a [`CacheablePrompt::score_key`], the scores that the reused tokens' rows gave.
+    /// The prompt scores that the reused tokens' rows would have given. Empty unless the request has
+    /// a [`CacheablePrompt::score_key`].
     pub(crate) fn take_reused_scores(&self) -> Vec<Score> {
-        self.0.lease.reused_scores.take()
+        self.0.reservation.reused_scores.take()
     }
 
-    pub(crate) fn share_page(&self, page: u32) -> KvPage {
-        self.0.lease.pool.hold(page)
-    }
-
-    /// Offers the request's first tokens to the prefix cache: those of its prompt, and then those
-    /// that it has settled. Each token's entries must be what a prompt would write, must be in pages
-    /// that the request holds, and must never change again. Only the new blocks cost anything.
+    /// Offers the request's first tokens to the prefix cache: its prompt, and then its committed
+    /// tokens. Each token's entries must be what a prompt would write, must be in pages that the
+    /// request holds, and must never change again. Only the new blocks cost anything.
     pub(crate) fn publish(&self, entries: &[TokenSlots]) {
         self.publish_scored(entries, &[]);
     }
 
-    /// Likewise, with the prompt's scores so far, which begin at its second token.
+    /// Like [`Self::publish`], and also caches the prompt's scores, which begin at its second token.
     pub(crate) fn publish_scored(&self, entries: &[TokenSlots], scores: &[Score]) {
-        let Some(prefix) = self.0.job.prefix() else { return };
-        let (prompt, settled) = (prefix.tokens, self.0.job.settled.borrow());
-        let token_at = |position: usize| match prompt.get(position) {
+        let Some(prompt) = self.0.request.cacheable_prompt() else { return };
+        let committed = self.0.request.committed_tokens.borrow();
+        let token_at = |position: usize| match prompt.tokens.get(position) {
             Some(&token) => token,
-            None => settled[position - prompt.len()].0,
+            None => committed[position - prompt.tokens.len()].id,
         };
-        let known = entries.len().min(prompt.len() + settled.len());
-        self.0.lease.publish(&prefix, token_at, &entries[..known], scores);
+        let num_known = entries.len().min(prompt.tokens.len() + committed.len());
+        self.0.reservation.publish(&prompt, token_at, &entries[..num_known], scores);
     }
 
-    /// Requests that are running, this one included.
+    /// The number of running requests, this one included.
     pub(crate) fn num_running(&self) -> usize {
-        self.0.lease.pool.leases()
+        self.0.reservation.pool.num_reservations()
     }
 
     pub(crate) fn observer(&self) -> Option<&dyn Observer> {
         self.0.observer.as_deref()
     }
 
-    /// Gives back what it was promised at admission and has not needed.
+    /// Gives back the pages that were reserved at admission and have not been allocated.
     pub(crate) fn release_reservation(&self) {
-        self.0.lease.release_promise();
+        self.0.reservation.release();
     }
 
     pub(crate) fn allocate_state(&self) -> DeviceState {
-        self.0.lease.pool.state()
+        self.0.reservation.pool.allocate_state()
     }
 
-    /// The tokens settled so far, before a preemption too, each with the depth of its readout.
-    pub(crate) fn committed_tokens(&self) -> Vec<(u32, u32)> {
-        self.0.job.settled.borrow().clone()
+    /// The tokens committed so far, including those from before a preemption.
+    pub(crate) fn committed_tokens(&self) -> Vec<CommittedToken> {
+        self.0.request.committed_tokens.borrow().clone()
     }
 
-    /// Sends a token to the caller, unless it was sent before a preemption.
+    /// Sends the output token at `index` to the caller, unless it was sent before a preemption.
     pub(crate) fn commit_token(&self, index: usize, token: Token) {
-        let mut settled = self.0.job.settled.borrow_mut();
-        if index == settled.len() {
-            settled.push((token.score.id, token.loops));
-            let _ = self.0.job.events.send(Event::Token(token));
+        let request = &self.0.request;
+        if index == request.num_committed_tokens() {
+            let committed = CommittedToken { id: token.score.id, loops: token.loops };
+            request.committed_tokens.borrow_mut().push(committed);
+            request.send(Event::Token(token));
         }
     }
 
-    /// Likewise for the thoughts that come before that token, if there are any.
+    /// Sends the thoughts that come before the output token at `index`, unless there are none or
+    /// they were sent before a preemption.
     pub(crate) fn send_thoughts(&self, index: usize, thoughts: Vec<Thought>) {
-        if index == self.0.job.settled.borrow().len() && !thoughts.is_empty() {
-            let _ = self.0.job.events.send(Event::Thoughts(thoughts));
+        if index == self.0.request.num_committed_tokens() && !thoughts.is_empty() {
+            self.0.request.send(Event::Thoughts(thoughts));
         }
     }
 
-    /// Likewise for a step.
+    /// Sends a diffusion step to the caller, unless it was sent before a preemption.
     pub(crate) fn send_step(&self, step: Step) {
-        if step.index == self.0.job.steps.get() {
-            self.0.job.steps.set(step.index + 1);
-            let _ = self.0.job.events.send(Event::Step(step));
+        if step.index == self.0.request.num_steps_sent.get() {
+            self.0.request.num_steps_sent.set(step.index + 1);
+            self.0.request.send(Event::Step(step));
         }
     }
 
-    /// Sends an event of a request that takes no pages as it goes, and so is never preempted.
+    /// Sends an event with no check for repeats. It is for decoders that allocate no pages as they
+    /// go, and so are never preempted.
     pub(crate) fn send(&self, event: Event) {
-        let _ = self.0.job.events.send(event);
+        self.0.request.send(event);
     }
 
     pub(crate) fn has_sent_prompt_scores(&self) -> bool {
-        self.0.job.scored.get()
+        self.0.request.has_sent_prompt_scores.get()
     }
 
-    /// Sends the prompt's scores to the caller, once.
+    /// Sends the prompt's scores to the caller, unless they were sent before a preemption.
     pub(crate) fn send_prompt_scores(&self, scores: Vec<Score>) {
-        self.0.job.send_once(&self.0.job.scored, Event::Prompt(scores));
+        if !self.0.request.has_sent_prompt_scores.replace(true) {
+            self.0.request.send(Event::Prompt(scores));
+        }
+    }
+}
+
+impl PageSource for DecoderContext {
+    async fn allocate_page(&self) -> KvPage {
+        poll_fn(|_| {
+            let page = self.0.reservation.try_allocate_page();
+            self.0.is_waiting_for_page.set(page.is_none());
+            page.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+
+    fn share_page(&self, page: u32) -> KvPage {
+        self.0.reservation.pool.hold(page)
     }
 }

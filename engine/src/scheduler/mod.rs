@@ -1,19 +1,10 @@
-//! Continuous depth-wise batching.
+//! Continuous depth-wise batching. [`Scheduler::step`] gives the idea.
 //!
-//! There is no prefill phase, no decode phase and no forward pass here, only *passes* that wait
-//! for a *stage*. Each request's decoder posts the passes that it needs next. A step picks a stage,
-//! packs the passes that wait for it into one batch, runs it, and lets the decoders whose passes are
-//! done post their next. Prompts and tokens at any loop thus share a product, and a token that
-//! exits makes room at once, without the scheduler knowing what a loop is.
-//!
-//! A request is admitted for the memory that it needs now. When the pool runs out, the youngest
-//! gives up its pages and starts again later; the oldest can always finish.
+//! This file admits, preempts and runs requests. `queue` picks the passes of each batch, `context`
+//! is what a decoder sees, and `cost_tiers` keeps costly requests from crowding out cheap ones.
 
-mod block_pool;
 mod context;
-mod lanes;
-mod memory;
-mod prefix;
+mod cost_tiers;
 mod queue;
 
 use std::collections::VecDeque;
@@ -28,25 +19,23 @@ use gyre_kernels::DeviceError;
 use gyre_models::op::Executor;
 
 pub(crate) use self::context::{DecoderContext, ScheduledRequest};
-use self::lanes::Lanes;
-use self::memory::Pool;
-pub(crate) use self::memory::{DeviceState, KvPage};
-pub(crate) use self::prefix::{CacheablePrompt, TokenSlots};
-use self::queue::Queue;
+use self::cost_tiers::TierUsage;
+use self::queue::PassQueue;
+use crate::kv::{CacheablePrompt, MemoryPool};
 use crate::{Batching, Capacity, Finish, FirstCanvas, Observer, Options, Stats};
 
-/// Requests of a higher priority that may pass one in the queue, so that none waits for ever.
-const MAX_OVERTAKEN: u32 = 64;
+/// How many more urgent requests may overtake a waiting one. The limit prevents starvation.
+const MAX_TIMES_OVERTAKEN: u32 = 64;
 
-/// How a request ends: well, or with the reason why not.
+/// How a request ends: with its finish reason, or with the message of a failure.
 pub(crate) type Outcome = Result<Finish, String>;
 
-/// A way of turning one request into passes.
+/// A validated request, and the algorithm that turns it into passes.
 pub(crate) trait Decoder: Send + Sync {
-    /// KV pages that are enough for the prompt and this many settled tokens.
-    fn pages_needed(&self, settled: usize) -> usize;
+    /// KV pages that are enough for the prompt and this many generated tokens.
+    fn pages_needed(&self, num_committed: usize) -> usize;
 
-    /// The most passes of one row through the core that the request may take.
+    /// An upper bound on the request's [`Compute::core_passes`](crate::Compute).
     fn max_core_passes(&self) -> u64;
 
     /// The reply's first canvas, if the decoder denoises a whole canvas at a time.
@@ -54,39 +43,44 @@ pub(crate) trait Decoder: Send + Sync {
         None
     }
 
-    /// It waits for admission only behind requests of its own lane. The higher, the costlier.
-    fn lane(&self) -> u32 {
+    /// The request waits for admission only behind others of its tier. Higher tiers cost more.
+    fn cost_tier(&self) -> u32 {
         0
     }
 
-    /// Its prompt, if other requests may share that prompt's cache entries.
+    /// The request's prompt, if its KV entries may be shared through the prefix cache.
     fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
         None
     }
 
-    /// The request's state machine, which awaits nothing but its `Context`. To preempt it is to
-    /// drop it; the next one must settle the same tokens, and may skip ahead by those it finds.
+    /// Starts decoding. The future may await nothing but `context`, because only the scheduler
+    /// polls it.
+    ///
+    /// To preempt a request, the scheduler drops the future, and later calls this again. The new
+    /// future must arrive at the same tokens, and may skip ahead over those already committed.
     fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>>;
 }
 
 pub(crate) struct Scheduler {
     executor: Box<dyn Executor>,
-    pool: Rc<Pool>,
-    queue: Queue,
-    /// Both in the order of admission.
+    pool: Rc<MemoryPool>,
+    queue: PassQueue,
+    /// The next request to admit comes first.
     waiting: VecDeque<Rc<ScheduledRequest>>,
-    running: Vec<Task>,
-    admitted: u64,
+    /// In order of admission, and so sorted by id.
+    running: Vec<RunningTask>,
+    last_task_id: u64,
     max_num_seqs: usize,
-    budget: usize,
+    /// The most rows in a batch: `max_num_batched_tokens`.
+    row_budget: usize,
     batching: Batching,
     observer: Option<Arc<dyn Observer>>,
-    /// Why the device is of no more use.
+    /// The device's error, once it has faulted and cannot be used again.
     fault: Option<String>,
 }
 
-struct Task {
-    /// Rises with each admission.
+/// One admission of a request.
+struct RunningTask {
     id: u64,
     context: DecoderContext,
     future: Pin<Box<dyn Future<Output = Outcome>>>,
@@ -96,32 +90,50 @@ impl Scheduler {
     pub(crate) fn new(executor: Box<dyn Executor>, capacity: &Capacity, options: &Options) -> Self {
         Self {
             executor,
-            pool: Rc::new(Pool::new(capacity.pages, capacity.prefix_cache_pages)),
-            queue: Queue::default(),
+            pool: Rc::new(MemoryPool::new(capacity.pages, capacity.prefix_cache_pages)),
+            queue: PassQueue::default(),
             waiting: VecDeque::new(),
             running: Vec::new(),
-            admitted: 0,
+            last_task_id: 0,
             max_num_seqs: capacity.max_num_seqs,
-            budget: capacity.max_num_batched_tokens,
+            row_budget: capacity.max_num_batched_tokens,
             batching: options.batching,
             observer: options.observer.clone(),
             fault: None,
         }
     }
 
-    /// Queues a job behind those that are as urgent, and those that have let enough others pass.
-    pub(crate) fn enqueue(&mut self, job: ScheduledRequest) {
-        let yields = |other: &&Rc<ScheduledRequest>| {
-            other.priority > job.priority && other.overtaken.get() < MAX_OVERTAKEN
-        };
-        let passed = self
-            .waiting
-            .iter()
-            .rev()
-            .take_while(yields)
-            .inspect(|other| other.overtaken.update(|count| count + 1))
-            .count();
-        self.waiting.insert(self.waiting.len() - passed, Rc::new(job));
+    /// Schedules and runs one batch. In between, `report_load` is told the load, since the batch
+    /// may take long.
+    pub(crate) fn step(&mut self, report_load: impl FnOnce(Stats)) {
+        // There is no prefill phase, no decode phase and no whole forward pass here. There are only
+        // *passes*: some rows of one request that wait to go through one *stage* of the model, such
+        // as the embedding, the core's layers or the head. Each request's decoder posts the passes
+        // that it needs next. A step picks the stage that serves the most passes for the weights
+        // that it reads, packs those passes into one batch, runs it, and resumes their decoders,
+        // which post more. Every loop runs the same core, so a prompt chunk, a token in its first
+        // loop and a token in its tenth share one batch, and a token that exits makes room at once.
+        // Chunked prefill, early exit, speculation and denoising all follow, and the scheduler
+        // knows none of them. A request is admitted for the memory that it needs now. When the KV
+        // pool runs out, the youngest is preempted and recomputes later, so the oldest can finish.
+        self.schedule();
+        report_load(self.stats());
+        self.run_batch();
+    }
+
+    /// Queues a request ahead of the less urgent ones, but behind any that has been overtaken too
+    /// often.
+    pub(crate) fn enqueue(&mut self, request: ScheduledRequest) {
+        let mut index = self.waiting.len();
+        for other in self.waiting.iter().rev() {
+            let times_overtaken = other.times_overtaken.get();
+            if other.priority <= request.priority || times_overtaken >= MAX_TIMES_OVERTAKEN {
+                break;
+            }
+            other.times_overtaken.set(times_overtaken + 1);
+            index -= 1;
+        }
+        self.waiting.insert(index, Rc::new(request));
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -132,7 +144,7 @@ impl Scheduler {
         Stats {
             waiting: self.waiting.len(),
             running: self.running.len(),
-            pages_used: self.pool.used(),
+            pages_used: self.pool.num_used_pages(),
         }
     }
 
@@ -141,43 +153,51 @@ impl Scheduler {
     }
 
     /// Fails every request with the device's fault.
-    pub(crate) fn abandon(mut self) {
+    pub(crate) fn fail_all(mut self) {
         let cause = self.fault.take().unwrap_or_default();
-        let running = self.running.iter().map(|task| task.context.job());
-        running.chain(&self.waiting).for_each(|job| job.finish(Err(cause.clone())));
+        let running = self.running.iter().map(|task| task.context.request());
+        for request in running.chain(&self.waiting) {
+            request.finish(Err(cause.clone()));
+        }
     }
 
-    /// Cancels, preempts and admits.
+    /// Drops cancelled requests, preempts if the pool has run out, and admits waiting requests.
     pub(crate) fn schedule(&mut self) {
-        self.waiting.retain(|job| !job.is_cancelled());
-        while let Some(index) =
-            self.running.iter().position(|task| task.context.job().is_cancelled())
-        {
+        self.waiting.retain(|request| !request.is_cancelled());
+        let is_cancelled = |task: &RunningTask| task.context.request().is_cancelled();
+        while let Some(index) = self.running.iter().position(is_cancelled) {
             self.remove(index);
         }
-        if self.feed_starved() {
+        if self.supply_pages() {
             self.admit();
         }
-        self.pool.trim();
+        self.pool.trim_prefix_cache();
     }
 
-    /// Finds pages for those who wait for one, oldest first. Returns whether all have them.
-    fn feed_starved(&mut self) -> bool {
-        while let Some(index) = self.running.iter().position(|task| task.context.is_starved()) {
-            if self.pool.available() > 0 {
+    /// Finds a page for each running request that waits for one, oldest first, by preempting
+    /// younger requests if need be. Returns whether none is left waiting.
+    fn supply_pages(&mut self) -> bool {
+        let needs_page = |task: &RunningTask| task.context.is_waiting_for_page();
+        while let Some(index) = self.running.iter().position(needs_page) {
+            let youngest = self.running.len() - 1;
+            if self.pool.num_available_pages() > 0 {
                 self.resume(self.running[index].id);
-            } else if index + 1 < self.running.len() {
-                let youngest = self.remove(self.running.len() - 1);
-                self.waiting.push_front(youngest);
-                self.observer.iter().for_each(|observer| observer.preempted());
+            } else if index < youngest {
+                let preempted = self.remove(youngest);
+                self.waiting.push_front(preempted);
+                if let Some(observer) = &self.observer {
+                    observer.preempted();
+                }
             } else if index == 0 {
-                let job = self.remove(0);
-                if job.unshared.replace(true) {
-                    job.finish(Err("the request outgrew the KV pool".into()));
+                // The request is alone and still short. It gets one try without shared pages.
+                let request = self.remove(0);
+                if request.skips_prefix_cache.replace(true) {
+                    request.finish(Err("the request outgrew the KV pool".into()));
                 } else {
-                    self.waiting.push_front(job);
+                    self.waiting.push_front(request);
                 }
             } else {
+                // The youngest request waits until an older one frees a page or preempts it.
                 return false;
             }
         }
@@ -188,57 +208,67 @@ impl Scheduler {
         if self.waiting.is_empty() {
             return;
         }
-        let (mut next, mut lanes) = (0, Lanes::default());
-        lanes.count(self);
+        let mut tier_usage = TierUsage::default();
+        tier_usage.recount(self);
+        let mut index = 0;
         while self.running.len() < self.max_num_seqs {
-            let Some(job) = self.waiting.get(next) else { return };
-            if !lanes.admits(job, self) {
-                next += 1;
+            let Some(request) = self.waiting.get(index) else { return };
+            if !tier_usage.admits(request, self) {
+                index += 1;
                 continue;
             }
-            let prefix = job.prefix();
-            if prefix.as_ref().is_some_and(|prefix| self.is_coming(prefix)) {
-                next += 1;
+            let prompt = request.cacheable_prompt();
+            if prompt.as_ref().is_some_and(|prompt| self.is_computing_next_block(prompt)) {
+                index += 1;
                 continue;
             }
             // A spare page for each running request makes it rare to admit one only to preempt it.
-            let Some(lease) = self.pool.lease(job.pages(), self.running.len(), prefix.as_ref())
-            else {
-                return;
-            };
-            let context = DecoderContext::new(Rc::clone(job), lease, self.observer.clone());
-            let future = job.start(context.clone());
-            self.waiting.remove(next);
-            self.admitted += 1;
-            self.running.push(Task { id: self.admitted, context, future });
-            self.resume(self.admitted);
-            lanes.count(self);
+            let headroom = self.running.len();
+            let reservation = self.pool.reserve(request.pages_needed(), headroom, prompt.as_ref());
+            let Some(reservation) = reservation else { return };
+            let context =
+                DecoderContext::new(Rc::clone(request), reservation, self.observer.clone());
+            let future = request.start(context.clone());
+            self.waiting.remove(index);
+            self.last_task_id += 1;
+            self.running.push(RunningTask { id: self.last_task_id, context, future });
+            self.resume(self.last_task_id);
+            tier_usage.recount(self);
         }
     }
 
-    /// Whether a running request is computing the next block of this prompt. It pays to wait for
-    /// that, which is how the samples of one prompt come to share it.
-    fn is_coming(&self, prefix: &CacheablePrompt) -> bool {
-        let end = self.pool.cached(prefix) + prefix.block_len();
+    /// Whether a running request is computing this prompt's first uncached block. The prompt's
+    /// request then waits for that block, which is how the samples of one prompt come to share it.
+    fn is_computing_next_block(&self, prompt: &CacheablePrompt) -> bool {
+        let block_end = self.pool.num_cached_tokens(prompt) + prompt.block_len();
         self.pool.caches_prefixes()
-            && end <= prefix.reusable
-            && self.running.iter().any(|task| task.context.will_publish(prefix, end))
+            && block_end <= prompt.reusable
+            && self.running.iter().any(|task| task.context.will_publish(prompt, block_end))
     }
 
     /// Runs one batch, if any pass is waiting.
     pub(crate) fn run_batch(&mut self) {
         let weights_read = |key| self.executor.weights_read(key);
-        let Some(key) = self.queue.choose(self.batching, self.budget, weights_read) else { return };
-        let (tasks, batch) = self.queue.pack(key, self.budget);
-        let (began, rows) = (Instant::now(), batch.iter().map(|chunk| chunk.rows.len()).sum());
+        let Some(key) = self.queue.choose(self.batching, self.row_budget, weights_read) else {
+            return;
+        };
+        let (task_ids, batch) = self.queue.pack(key, self.row_budget);
+        let num_rows = batch.iter().map(|chunk| chunk.rows.len()).sum();
+        let began = Instant::now();
         let outputs = catch_unwind(AssertUnwindSafe(|| self.executor.run(key, &batch)));
         if let Some(observer) = &self.observer {
-            observer.batch(key.stage_name(), rows, began.elapsed());
+            observer.batch(key.stage_name(), num_rows, began.elapsed());
         }
         match outputs.unwrap_or_else(|_| Err(DeviceError::Failed("a kernel panicked".into()))) {
-            Ok(outputs) => self.queue.deliver(outputs).into_iter().for_each(|id| self.resume(id)),
+            Ok(outputs) => {
+                for task_id in self.queue.deliver(outputs) {
+                    self.resume(task_id);
+                }
+            }
             Err(DeviceError::Failed(cause)) => {
-                tasks.into_iter().for_each(|id| self.end(id, Err(cause.clone())))
+                for task_id in task_ids {
+                    self.finish(task_id, Err(cause.clone()));
+                }
             }
             Err(DeviceError::Lost(cause)) => {
                 let cause = format!("the device has faulted: {cause}");
@@ -248,36 +278,43 @@ impl Scheduler {
         }
     }
 
-    /// Lets a decoder run until it waits again.
-    fn resume(&mut self, id: u64) {
-        let Ok(index) = self.running.binary_search_by_key(&id, |task| task.id) else { return };
+    /// The task's place in `running`, unless it has finished or been preempted.
+    fn index_of(&self, task_id: u64) -> Option<usize> {
+        self.running.binary_search_by_key(&task_id, |task| task.id).ok()
+    }
+
+    /// Lets a decoder run until it waits again, and queues the passes that it has posted.
+    fn resume(&mut self, task_id: u64) {
+        let Some(index) = self.index_of(task_id) else { return };
         let task = &mut self.running[index];
         let poll = || task.future.as_mut().poll(&mut task::Context::from_waker(Waker::noop()));
         match catch_unwind(AssertUnwindSafe(poll)) {
             Ok(Poll::Pending) => {
-                task.context.take_passes().for_each(|pass| self.queue.push(id, pass))
+                for pass in task.context.take_new_passes() {
+                    self.queue.push(task_id, pass);
+                }
             }
-            Ok(Poll::Ready(outcome)) => self.end(id, outcome),
-            Err(_) => self.end(id, Err("the request's decoder panicked".into())),
+            Ok(Poll::Ready(outcome)) => self.finish(task_id, outcome),
+            Err(_) => self.finish(task_id, Err("the request's decoder panicked".into())),
         }
     }
 
-    fn end(&mut self, id: u64, outcome: Outcome) {
-        if let Ok(index) = self.running.binary_search_by_key(&id, |task| task.id) {
-            let job = self.remove(index);
-            // Otherwise admission comes first: someone may be waiting for this very prompt.
-            if self.waiting.is_empty() {
-                self.pool.trim();
-            }
-            job.finish(outcome);
+    fn finish(&mut self, task_id: u64, outcome: Outcome) {
+        let Some(index) = self.index_of(task_id) else { return };
+        let request = self.remove(index);
+        // A waiting request may want this very prompt, so then the trim is left until after the
+        // next admission.
+        if self.waiting.is_empty() {
+            self.pool.trim_prefix_cache();
         }
+        request.finish(outcome);
     }
 
-    /// Drops a decoder, and with it its pages and states.
+    /// Drops a running decoder, which frees its pages and states.
     fn remove(&mut self, index: usize) -> Rc<ScheduledRequest> {
-        let Task { id, context, future } = self.running.remove(index);
-        self.queue.forget(id);
+        let RunningTask { id, context, future } = self.running.remove(index);
+        self.queue.remove_task(id);
         drop(future);
-        Rc::clone(context.job())
+        Rc::clone(context.request())
     }
 }

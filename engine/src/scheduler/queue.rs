@@ -13,36 +13,37 @@ const MAX_WAIT_BATCHES: u32 = 8;
 const FIXED_POINT_BITS: u32 = 44;
 
 #[derive(Default)]
-pub(super) struct Queue {
+pub(super) struct PassQueue {
     passes: Vec<QueuedPass>,
     /// The current batch: indices into `passes`, each with its number of rows in the batch.
     packed: Vec<(usize, usize)>,
 }
 
 struct QueuedPass {
-    task: u64,
+    task_id: u64,
     pending: PendingPass,
-    /// All that the scheduler knows of the pass's op.
+    /// Passes with equal keys can share a batch. This and the next two fields are all that the
+    /// scheduler knows of an op.
     key: BatchKey,
     num_rows: usize,
     is_splittable: bool,
     /// The outputs of the rows that have run.
     outputs: Vec<RowOutput>,
-    /// Batches that it has been ready for since any of its rows last ran.
+    /// How many batches the pass has been ready for since any of its rows last ran.
     age: u32,
 }
 
-/// The passes with one key that are ready to run.
+/// A tally of the passes that are ready to run under one batch key.
 #[derive(Default)]
-struct Demand {
+struct StageDemand {
     num_passes: u64,
     oldest_age: u32,
 }
 
-impl Queue {
-    pub(super) fn push(&mut self, task: u64, pending: PendingPass) {
+impl PassQueue {
+    pub(super) fn push(&mut self, task_id: u64, pending: PendingPass) {
         self.passes.push(QueuedPass {
-            task,
+            task_id,
             key: pending.op.batch_key(),
             num_rows: pending.op.num_rows(),
             is_splittable: pending.op.is_splittable(),
@@ -52,13 +53,16 @@ impl Queue {
         });
     }
 
-    pub(super) fn forget(&mut self, task: u64) {
-        self.passes.retain(|pass| pass.task != task);
+    pub(super) fn remove_task(&mut self, task_id: u64) {
+        self.passes.retain(|pass| pass.task_id != task_id);
     }
 
     /// The task and the number of rows of each pass that has more than one row.
-    pub(super) fn bulk_rows(&self) -> impl Iterator<Item = (u64, usize)> {
-        self.passes.iter().filter(|pass| pass.num_rows > 1).map(|pass| (pass.task, pass.num_rows))
+    pub(super) fn multi_row_passes(&self) -> impl Iterator<Item = (u64, usize)> {
+        self.passes
+            .iter()
+            .filter(|pass| pass.num_rows > 1)
+            .map(|pass| (pass.task_id, pass.num_rows))
     }
 
     /// The key of the next batch, given the row budget and the weights that each key has to read.
@@ -70,21 +74,23 @@ impl Queue {
     ) -> Option<BatchKey> {
         let keys: BTreeSet<_> = self.passes.iter().map(|pass| pass.key).collect();
         if batching == Batching::Lockstep {
-            // A round takes every token as far as it goes before any request starts a new one.
+            // Every token in flight finishes before any request starts its next one.
             return keys.into_iter().min_by_key(|&key| (key.starts_tokens(), key));
         }
-        if let Some(&free) = keys.iter().find(|&&key| weights_read(key) == 0) {
-            return Some(free);
+        // A batch that reads no weights gains nothing by waiting for more rows.
+        if let Some(&key) = keys.iter().find(|&&key| weights_read(key) == 0) {
+            return Some(key);
         }
 
-        // The requests of a cohort all take the same passes for each token. Those in front wait for
-        // the rearmost, because once they are in step they share every batch from then on.
+        // The requests of a cohort all take the same passes for each token. Batch keys sort in the
+        // order of the stages, and the requests in front wait for the rearmost, because once they
+        // are in step they share every batch from then on.
         let mut rearmost = BTreeMap::new();
         for pass in &self.passes {
             let key = rearmost.entry(pass.pending.cohort).or_insert(pass.key);
             *key = pass.key.min(*key);
         }
-        let mut demands = BTreeMap::<BatchKey, Demand>::new();
+        let mut demands = BTreeMap::<BatchKey, StageDemand>::new();
         for pass in &mut self.passes {
             let cohort = pass.pending.cohort;
             if cohort.is_none() || rearmost[&cohort] == pass.key {
@@ -99,7 +105,7 @@ impl Queue {
             }
         }
         // A batch reads its weights however few rows it has, so serve the most passes per weight.
-        let priority = |(&key, demand): (&BatchKey, &Demand)| {
+        let priority = |(&key, demand): (&BatchKey, &StageDemand)| {
             let overdue = demand.oldest_age.saturating_sub(MAX_WAIT_BATCHES);
             (overdue, (demand.num_passes << FIXED_POINT_BITS) / weights_read(key), key)
         };
@@ -129,8 +135,8 @@ impl Queue {
             }
         }
         let chunk = |&(index, rows): &(usize, usize)| {
-            let QueuedPass { task, pending, outputs, .. } = &self.passes[index];
-            (*task, PassChunk { op: &pending.op, rows: outputs.len()..outputs.len() + rows })
+            let QueuedPass { task_id, pending, outputs, .. } = &self.passes[index];
+            (*task_id, PassChunk { op: &pending.op, rows: outputs.len()..outputs.len() + rows })
         };
         self.packed.iter().map(chunk).unzip()
     }
@@ -145,7 +151,7 @@ impl Queue {
         let mut tasks = Vec::new();
         for pass in self.passes.extract_if(.., |pass| pass.outputs.len() == pass.num_rows) {
             pass.pending.reply.set(Some(pass.outputs));
-            tasks.push(pass.task);
+            tasks.push(pass.task_id);
         }
         tasks
     }

@@ -19,8 +19,8 @@ use gyre_models::op::{BatchKey, RowOutput};
 use serde_json::Value;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use crate::decoders::RequestValidator;
 use crate::scheduler::{ScheduledRequest, Scheduler};
+use crate::validate::RequestValidator;
 use crate::*;
 
 #[derive(Default)]
@@ -86,8 +86,7 @@ impl Rig {
     }
 
     fn step(&mut self) {
-        self.scheduler.schedule();
-        self.scheduler.run_batch();
+        self.scheduler.step(drop);
     }
 
     fn drain(&mut self) {

@@ -4,7 +4,7 @@ use gyre_models::{DenoiserConfig, OrderFeatures, Visibility};
 
 use super::DiffusionSettings;
 use super::count::Count;
-use crate::decoders::looped::refuse_unless;
+use crate::validate::{refuse_unless, released_field};
 use crate::{Cache, Eos, Method, Policy, Refusal, Request, Scores};
 
 /// The oracle takes a pass for every subset of a block.
@@ -86,7 +86,12 @@ impl DiffusionSettings {
                 one_canvas == gaps,
                 "room for every gap when infilling, as each must see the text that follows it",
             ),
-            ("reveals", request.report_steps, !beams && !estimated, "a single order, so no beams"),
+            (
+                released_field::REPORT_STEPS,
+                request.report_steps,
+                !beams && !estimated,
+                "a single order, so no beams",
+            ),
             (
                 "diffusion.beams",
                 beams,

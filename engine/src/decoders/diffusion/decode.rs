@@ -8,7 +8,8 @@ use super::runner::Spent;
 use super::sharing::Sharing;
 use super::walk::Walk;
 use super::{DiffusionDecoder, beams, estimates};
-use crate::scheduler::{Decoder, DecoderContext, Outcome, TokenSlots};
+use crate::kv::TokenSlots;
+use crate::scheduler::{Decoder, DecoderContext, Outcome};
 use crate::{Finish, Method, Step};
 
 /// A point from which a request can go on knowing only its settled tokens: the end of a canvas, or
@@ -52,7 +53,7 @@ impl DiffusionDecoder {
     ) -> Result<Option<Finish>, String> {
         let (request, rules) = (self.sampler.request(), &self.rules);
         let sent: Vec<_> =
-            context.committed_tokens()[..start.tokens].iter().map(|&(id, _)| id).collect();
+            context.committed_tokens()[..start.tokens].iter().map(|token| token.id).collect();
         let canvas = self.canvas_after(&sent);
         let (shape, earlier) = (canvas.shape, canvas.earlier);
         let targets = request.forced.get(earlier..).unwrap_or_default();

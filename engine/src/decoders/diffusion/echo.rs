@@ -4,7 +4,8 @@ use super::DiffusionDecoder;
 use super::canvas::{Canvas, Revealed};
 use super::runner::Spent;
 use super::walk::Walk;
-use crate::scheduler::{DecoderContext, TokenSlots};
+use crate::kv::TokenSlots;
+use crate::scheduler::DecoderContext;
 
 impl DiffusionDecoder {
     /// Sends the scores to the caller, and returns the work that they take without a prefix cache.

@@ -12,7 +12,8 @@ use crate::Score;
 pub(super) async fn elbo(walk: &mut Walk<'_>, block: &Range<usize>) -> Result<(), String> {
     let len = block.len();
     let samples = if len == 1 { 1 } else { walk.runner.rules.samples };
-    let stream = walk.runner.task.sampler.noise().fork((walk.canvas.earlier + block.start) as u64);
+    let stream =
+        walk.runner.task.sampler.noise_rng().fork((walk.canvas.earlier + block.start) as u64);
     let (mut shares, mut loops) = (vec![0.0; len], 0);
     for sample in 0..samples as u64 {
         let count =

@@ -5,7 +5,7 @@ use std::sync::Once;
 use gyre_models::{DenoiserConfig, DiffusionDefaults, Visibility};
 
 use super::DiffusionSettings;
-use crate::decoders::RequestValidator;
+use crate::validate::RequestValidator;
 use crate::{Cache, Eos, Refusal, Request};
 
 /// The canvas of a request that names none, as in LLaDA's sampler and dLLM's examples.

@@ -2,8 +2,7 @@
 
 use gyre_models::DenoiserConfig;
 
-use crate::decoders::RequestValidator;
-use crate::decoders::looped::{among, refuse_unless, within};
+use crate::validate::{RequestValidator, among, refuse_unless, within};
 use crate::{Exit, KvRule, Refusal, Request};
 
 #[derive(Clone, Copy, Debug)]

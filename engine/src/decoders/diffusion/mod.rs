@@ -34,12 +34,12 @@ use gyre_kernels::KvLayout;
 use gyre_models::{Architecture, DenoiserConfig, ModelStructure, Visibility};
 
 use self::decode::RestartPoint;
-pub(crate) use self::preset::has_fast_preset;
 pub(super) use self::rules::DiffusionSettings;
 use self::sharing::Sharing;
-use super::RequestValidator;
 use super::sampler::Sampler;
-use crate::scheduler::{CacheablePrompt, Decoder, DecoderContext, Outcome};
+use crate::kv::CacheablePrompt;
+use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::validate::RequestValidator;
 use crate::{Eos, FirstCanvas, Refusal, Request};
 
 /// A checked request.

@@ -1,21 +1,15 @@
 //! The `fast` preset: the settings of "Fast-dLLM", for the families that it was published for.
 
-use gyre_models::{DenoiserConfig, DiffusionDefaults, OrderFeatures, Visibility};
+use gyre_models::{DenoiserConfig, OrderFeatures};
 
 use super::loops::Loops;
-use crate::decoders::RequestValidator;
+use crate::validate::RequestValidator;
 use crate::{Cache, Diffusion, Policy, Preset, Request};
 
 const THRESHOLD: f32 = 0.9;
 const BLOCK: u32 = 32;
 /// The answer length of Fast-dLLM's chat demos, for LLaDA and for Dream.
 const CANVAS: u32 = 128;
-
-/// Whether the preset has settings for this model.
-pub(crate) fn has_fast_preset(family: &str, model: &DenoiserConfig) -> bool {
-    model.visibility == Visibility::Full
-        && (family == "llada" || model.defaults == DiffusionDefaults::Dream)
-}
 
 /// Fills in what the request and `gyre.json` have left open. A setting of the preset is left out
 /// wherever it would conflict with theirs, so the preset never causes a refusal.

@@ -8,8 +8,7 @@ use super::count::Count;
 use super::length::USUAL_CANVAS;
 use super::loops::Loops;
 use super::{guided, preset};
-use crate::decoders::RequestValidator;
-use crate::decoders::looped::{among, refuse_unless, within};
+use crate::validate::{RequestValidator, among, refuse_unless, within};
 use crate::{Cache, Diffusion, Effort, Eos, Method, Policy, Refusal, Request, Reveal, Scores};
 
 const MAX_STEPS: u32 = 1 << 16;
@@ -21,10 +20,10 @@ pub(crate) struct DiffusionSettings {
     pub(super) policy: Policy,
     pub(super) count: Count,
     /// The steps of each canvas. Without them there is one for each gap, or `effort`'s share of that.
-    steps: Option<u32>,
-    effort: Option<Effort>,
+    pub(super) steps: Option<u32>,
+    pub(super) effort: Option<Effort>,
     /// On a block-causal model, the gaps that share the steps, if not all do.
-    steps_span: Option<usize>,
+    pub(super) steps_span: Option<usize>,
     pub(super) block: usize,
     /// The most masks at a time. Where it is set, `max_tokens` is a mere cap.
     pub(super) canvas: Option<usize>,

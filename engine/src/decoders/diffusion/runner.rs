@@ -12,8 +12,8 @@ use super::length::warn_past_trained_context;
 use super::view::View;
 use super::{DiffusionDecoder, DiffusionSettings};
 use crate::Cache;
-use crate::decoders::plane::Plane;
-use crate::scheduler::{DecoderContext, DeviceState, TokenSlots};
+use crate::kv::{DeviceState, Plane, TokenSlots};
+use crate::scheduler::DecoderContext;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Spent {
@@ -84,8 +84,7 @@ impl<'a> Runner<'a> {
     pub(super) fn adopt(&mut self, reused: &[TokenSlots]) {
         for entries in reused {
             for (plane, &slot) in self.sides[0].iter_mut().flatten().zip(entries) {
-                plane.store.adopt(slot, self.context);
-                plane.kv_slots.push(slot);
+                plane.adopt(slot, self.context);
             }
         }
         self.frozen = reused.to_vec();

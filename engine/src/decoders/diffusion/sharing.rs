@@ -6,25 +6,20 @@
 //! `p` are filed under the token at `p + lookahead`, and the first `lookahead` tokens are part of the
 //! key. A hit on a block again implies that every cell which it touches has the same tokens.
 
-use std::sync::Arc;
-
 use gyre_models::DenoiserConfig;
 
 use super::DiffusionSettings;
 use super::shape::{Grid, Shape};
-use crate::scheduler::CacheablePrompt;
+use crate::kv::{CacheablePrompt, EntrySettings, MAX_CACHED_TOP_LOGPROBS, PrefixKey, ScoreKey};
 use crate::{Cache, Request};
-
-/// Cached scores live in host memory that the KV pool does not count, so only small ones are kept.
-const MAX_CACHED_TOP_LOGPROBS: usize = 20;
 
 /// How a request's entries are filed in the prefix cache. A request that scores its prompt
 /// publishes that walk, which is by far its costlier one. Any other publishes the walk that generates.
 pub(super) struct Sharing {
     /// Everything besides the filed tokens that the entries depend on.
-    key: Arc<str>,
+    key: PrefixKey,
     /// If the prompt is scored, what else the scores depend on.
-    score_key: Option<Arc<str>>,
+    score_key: Option<ScoreKey>,
     cell_size: usize,
     /// The length of the grid's first cell if it is short, and otherwise 0.
     lookahead: usize,
@@ -41,15 +36,37 @@ impl Sharing {
         if request.prompt_logprobs && request.top_logprobs > MAX_CACHED_TOP_LOGPROBS {
             return None;
         }
+        let DiffusionSettings {
+            cache,
+            depth,
+            // These decide how the masks after the prompt are revealed. The cached entries are of
+            // finished cells, which see no mask.
+            policy: _,
+            count: _,
+            steps: _,
+            effort: _,
+            steps_span: _,
+            block: _,
+            canvas: _,
+            guidance: _,
+            order_noise: _,
+            scores: _,
+            eos: _,
+            exact: _,
+            beams: _,
+            latent: _,
+            samples: _,
+        } = rules;
         // A prompt is scored as the reply to its own first token.
         let prompt_len = if request.prompt_logprobs { 1 } else { request.prompt.len() };
         let grid = Shape::new(prompt_len, 0, 0, model).grid;
-        let Grid { size, padding } = grid.filter(|_| rules.cache == Cache::Exact)?;
+        let Grid { size, padding } = grid.filter(|_| *cache == Cache::Exact)?;
         let lookahead = (size - padding) % size;
-        let key = (rules.depth.most, request.prompt.get(..lookahead)?, &request.cache_salt);
+        let leading_tokens = request.prompt.get(..lookahead)?.to_vec();
+        let entries = EntrySettings::Diffusion { loops: depth.most, leading_tokens };
         Some(Self {
-            key: format!("{key:?}").into(),
-            score_key: request.prompt_logprobs.then(|| request.top_logprobs.to_string().into()),
+            key: PrefixKey::new(request, entries),
+            score_key: ScoreKey::new(request),
             cell_size: size,
             lookahead,
         })
@@ -68,7 +85,7 @@ impl Sharing {
             tokens,
             reusable: tokens.len(),
             stride: self.cell_size,
-            score_key: self.score_key.as_ref(),
+            score_key: self.score_key,
         }
     }
 }

@@ -10,7 +10,8 @@ use super::count::{Count, Progress};
 use super::ranking::Candidate;
 use super::runner::{Prediction, Runner};
 use super::{DiffusionDecoder, DiffusionSettings};
-use crate::scheduler::{DecoderContext, DeviceState};
+use crate::kv::DeviceState;
+use crate::scheduler::DecoderContext;
 use crate::{Eos, Score, Scores};
 
 /// What a step's random numbers are for.
@@ -56,7 +57,7 @@ impl<'a> Walk<'a> {
             step: first_step,
             began: first_step,
             merit: 0.0,
-            stream: task.sampler.draws().fork(beam as u64),
+            stream: task.sampler.sampling_rng().fork(beam as u64),
         }
     }
 

@@ -16,22 +16,20 @@ use gyre_models::op::{
     TokenRow,
 };
 
-pub(super) use self::calibration::Calibrations;
-use super::ValidatedRequest;
+pub(crate) use self::calibration::Calibrations;
 use super::cache_keys::CacheKeys;
-use super::looped::{Shallow, describe_entries, margin};
-use super::plane::Plane;
-use crate::scheduler::{
-    CacheablePrompt, Decoder, DecoderContext, DeviceState, Outcome, TokenSlots,
-};
-use crate::{Compute, Exit, Finish, Rollback, Score, Token};
+use super::looped::margin;
+use crate::kv::{CacheablePrompt, DeviceState, Plane, TokenSlots};
+use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::validate::{EarlyExitSettings, ValidatedRequest};
+use crate::{Compute, Finish, Rollback, Score, Token};
 
 /// The longest stack. It bounds the states held, and how long rollback holds tokens back.
 const MAX_STACK: usize = 16;
 
 pub(super) struct Free {
     validated: ValidatedRequest,
-    shallow: Shallow,
+    shallow: EarlyExitSettings,
     calibrations: Arc<Calibrations>,
     cache_keys: CacheKeys,
 }
@@ -39,16 +37,16 @@ pub(super) struct Free {
 impl Free {
     pub(super) fn new(
         mut validated: ValidatedRequest,
-        shallow: Shallow,
+        shallow: EarlyExitSettings,
         calibrations: &Arc<Calibrations>,
     ) -> Self {
         if shallow.adaptive {
             // Frozen here, so that the request's text depends on nothing that happens later.
-            validated.rules.threshold =
-                calibrations.threshold(shallow.layer).or(validated.rules.threshold);
+            validated.depth.threshold =
+                calibrations.threshold(shallow.layer).or(validated.depth.threshold);
         }
         // Every entry and every prompt score is the plain model's, so plain requests share them.
-        let cache_keys = CacheKeys::new(&validated, describe_entries(&validated), Exit::None);
+        let cache_keys = CacheKeys::from_depth(&validated);
         Self { validated, shallow, calibrations: Arc::clone(calibrations), cache_keys }
     }
 }
@@ -121,7 +119,7 @@ struct Run<'a> {
 
 impl Run<'_> {
     async fn decode(mut self) -> Outcome {
-        let ValidatedRequest { sampler, rules, .. } = &self.free.validated;
+        let ValidatedRequest { sampler, depth: rules, .. } = &self.free.validated;
         let verifying = self.free.shallow.rollback != Rollback::Mismatch(false);
         self.prefill().await?;
         loop {

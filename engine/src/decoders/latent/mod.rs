@@ -20,10 +20,10 @@ use gyre_models::{LatentConfig, LatentInfo, LatentMethod};
 pub(super) use self::rules::Rules;
 use self::sequence::Sequence;
 use super::cache_keys::CacheKeys;
-use super::sampler::Sampler;
-use super::{RequestValidator, ValidatedRequest, looped};
-use crate::scheduler::{CacheablePrompt, Decoder, DecoderContext, Outcome};
-use crate::{Capacity, Exit, Finish, FinishReason, Refusal, Request, Token};
+use crate::kv::{CacheablePrompt, EntrySettings};
+use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::validate::{RequestValidator, ValidatedRequest};
+use crate::{Capacity, Finish, FinishReason, Refusal, Request, Token};
 
 pub(super) struct Thinking {
     validated: ValidatedRequest,
@@ -41,13 +41,7 @@ impl Thinking {
         info: &LatentInfo,
         model: LatentConfig,
     ) -> Result<Self, Refusal> {
-        let depth = looped::Rules::resolve(
-            &request.depth,
-            None,
-            &validator.depth_defaults,
-            &validator.structure,
-        )?;
-        looped::refuse_unless("depth.exit_layer", depth.shallow.is_some(), false, "a plain model")?;
+        let depth = validator.resolve_depth(&request.depth, None)?;
         let rules = Rules::resolve(&request, info, model, validator.info.vocab_size)?;
         let layout = validator.structure.kv_layout(validator.capacity.dtype);
         let (prompt, added) = (request.prompt.len(), rules.added);
@@ -61,10 +55,9 @@ impl Thinking {
                     reason: refusal.to_string() + if added > 0 { &note } else { "" },
                 }
             })?;
-        let validated =
-            validator.validated(Sampler::new(request, max_tokens, &validator.info)?, depth);
-        let cache_keys =
-            CacheKeys::new(&validated, rules.slots_per_token().to_string(), Exit::None);
+        let validated = ValidatedRequest::new(request, depth, max_tokens, validator)?;
+        let entries = EntrySettings::Latent { slots_per_token: rules.slots_per_token() };
+        let cache_keys = CacheKeys::new(&validated.sampler, entries);
         let thinking = Self {
             validated,
             rules,
@@ -96,7 +89,7 @@ impl Thinking {
         let sampler = &self.validated.sampler;
         let traced = sampler.request().report_thoughts;
         let mut output: Vec<u32> =
-            context.committed_tokens().iter().map(|&(token, _)| token).collect();
+            context.committed_tokens().iter().map(|token| token.id).collect();
         let mut sequence = Sequence::new(self, context);
         sequence.watched = traced && output.is_empty();
         sequence.prefill().await?;

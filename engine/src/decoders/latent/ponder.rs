@@ -3,7 +3,7 @@
 //! Both ways of feeding tokens return, for each, the state that makes that prediction.
 
 use super::sequence::{Input, Sequence};
-use crate::scheduler::DeviceState;
+use crate::kv::DeviceState;
 
 impl Sequence<'_> {
     /// Token by token. A token does not wait for the output of the thought before it, so the two

@@ -42,7 +42,7 @@ impl Sequence<'_> {
         SamplingParams {
             temperature: if rules.noise > 0.0 { rules.model.stop_temperature } else { 0.0 },
             top_p: 1.0,
-            uniform: sampler.draws().fork(STOPS).uniform(step as u64),
+            uniform: sampler.sampling_rng().fork(STOPS).uniform(step as u64),
             ..SamplingParams::default()
         }
     }

@@ -2,7 +2,7 @@
 
 use gyre_models::{LatentConfig, LatentInfo, LatentMethod};
 
-use crate::decoders::looped::{refuse_unless, within};
+use crate::validate::{refuse_unless, within};
 use crate::{Effort, Prefill, Refusal, Request};
 
 /// `Latent`, checked and with nothing left out.

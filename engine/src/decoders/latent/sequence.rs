@@ -10,8 +10,8 @@ use gyre_models::op::{
 };
 
 use super::Thinking;
-use crate::decoders::plane::SlotStore;
-use crate::scheduler::{DecoderContext, DeviceState, TokenSlots};
+use crate::kv::{DeviceState, SlotStore, TokenSlots};
+use crate::scheduler::DecoderContext;
 use crate::{Compute, Score, Thought};
 
 /// Tokens in a thought's hint.
@@ -156,7 +156,7 @@ impl<'a> Sequence<'a> {
         // A latent model's backbone is a plain one, so only its core has layers and a cache.
         let no_cache = || KvView::causal(Vec::new());
 
-        let noise = validated.sampler.draws().fork(NOISE);
+        let noise = validated.sampler.sampling_rng().fork(NOISE);
         context
             .run(Feedback { noise, noise_scale: rules.noise, rows: thoughts }, self.cohort)
             .await;

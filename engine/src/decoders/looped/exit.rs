@@ -4,8 +4,8 @@ use gyre_kernels::{KlRequest, LogitsRequest, RowChange, SamplerOutput};
 use gyre_models::op::ExitSignals;
 use gyre_models::{ModelStructure, TrainedExit};
 
-use super::Rules;
 use crate::Exit;
+use crate::validate::DepthSettings;
 
 /// The share of the top probability below which `minp_kl` disregards a token.
 const MIN_P: f32 = 0.1;
@@ -51,7 +51,7 @@ impl Watch {
     /// The gate's probability of leaving after exactly these loops. Call it once for each.
     pub(super) fn exit_probability(
         &mut self,
-        rules: &Rules,
+        rules: &DepthSettings,
         done: usize,
         signals: &ExitSignals,
     ) -> f32 {
@@ -64,7 +64,7 @@ impl Watch {
     /// Whether the state after `done` loops meets the rule.
     pub(super) fn after_loop(
         &mut self,
-        rules: &Rules,
+        rules: &DepthSettings,
         model: &ModelStructure,
         done: usize,
         signals: &ExitSignals,
@@ -96,7 +96,7 @@ impl Watch {
 
     /// `query`, with what the rule needs to know of the prediction after `done` loops, if anything.
     pub(super) fn probe(
-        rules: &Rules,
+        rules: &DepthSettings,
         done: usize,
         query: &LogitsRequest,
     ) -> Option<LogitsRequest> {
@@ -117,7 +117,7 @@ impl Watch {
     }
 
     /// Whether a probe's answer meets the rule.
-    pub(super) fn after_probe(&mut self, rules: &Rules, reading: &SamplerOutput) -> bool {
+    pub(super) fn after_probe(&mut self, rules: &DepthSettings, reading: &SamplerOutput) -> bool {
         let threshold = rules.threshold.unwrap_or(0.0);
         let favourite = reading.top_logprobs.first().map(|&(token, _)| token);
         self.repeats = if favourite == self.favourite { self.repeats + 1 } else { 0 };

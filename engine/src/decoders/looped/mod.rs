@@ -1,8 +1,6 @@
 //! Left-to-right decoding of a looped model. A plain transformer is the case of one loop.
 
 mod exit;
-mod planes;
-mod rules;
 mod sequence;
 
 use std::pin::Pin;
@@ -12,12 +10,11 @@ use gyre_kernels::LogitsRequest;
 use gyre_models::TrainedKvSharing;
 
 pub(super) use self::exit::margin;
-use self::planes::Sharing;
-pub(super) use self::rules::{Rules, Shallow, among, refuse_unless, within};
 use self::sequence::{Drafter, Input, Pace, Sequence};
 use super::cache_keys::CacheKeys;
-use super::{RequestValidator, ValidatedRequest};
-use crate::scheduler::{CacheablePrompt, Decoder, DecoderContext, Outcome};
+use crate::kv::{CacheablePrompt, Sharing};
+use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::validate::{RequestValidator, ValidatedRequest};
 use crate::{Exit, Finish, KvRule, Score, Speculate, Token};
 
 pub(super) struct Looped {
@@ -30,30 +27,19 @@ pub(super) struct Looped {
 
 impl Looped {
     pub(super) fn new(validated: ValidatedRequest, validator: &RequestValidator) -> Self {
-        let ValidatedRequest { rules, sampler, .. } = &validated;
+        let ValidatedRequest { depth: rules, sampler, .. } = &validated;
         let cache_keys = (!rules.collapse || rules.kv != KvRule::Mean)
-            .then(|| CacheKeys::new(&validated, describe_entries(&validated), rules.exit));
+            .then(|| CacheKeys::from_depth(&validated));
 
         // A token can start early only if its loops need no more than the same loops of the others.
         let speculates = validator.capacity.speculate == Speculate::Auto
             && (rules.exit, rules.sharing, rules.warm_start) == (Exit::None, Sharing::None, false)
             && rules.loops > 1
             && sampler.request().forced.is_empty();
-        let pace = speculates.then(|| Pace::new(rules.loops, &validator.info));
+        let pace = speculates
+            .then(|| Pace::new(rules.loops, &validator.info, validator.economics.free_rows));
         Self { validated, cache_keys, pace }
     }
-}
-
-/// Everything besides the tokens and the salt that a prompt's KV entries depend on.
-pub(super) fn describe_entries(
-    ValidatedRequest { rules, sampler, structure, .. }: &ValidatedRequest,
-) -> String {
-    // Most KV rules leave the prompt alone, and apply to generated tokens only.
-    let prompt_kv_rule =
-        (rules.exit == Exit::Router || rules.sharing == Sharing::Always).then_some(rules.kv);
-    let noise = (structure.starts_from_noise && rules.init_scale > 0.0)
-        .then_some((sampler.noise(), rules.init_scale));
-    format!("{:?}", (rules.loops, prompt_kv_rule, noise))
 }
 
 impl Decoder for Looped {
@@ -62,7 +48,7 @@ impl Decoder for Looped {
     }
 
     fn max_core_passes(&self) -> u64 {
-        let ValidatedRequest { sampler, rules, .. } = &self.validated;
+        let ValidatedRequest { sampler, depth: rules, .. } = &self.validated;
         let fed = sampler.prompt().len() + sampler.max_tokens().saturating_sub(1);
         fed as u64 * rules.loops as u64
     }
@@ -87,7 +73,8 @@ async fn decode(
     context: &DecoderContext,
 ) -> Outcome {
     let sampler = &validated.sampler;
-    let settled = context.committed_tokens();
+    let settled: Vec<_> =
+        context.committed_tokens().iter().map(|token| (token.id, token.loops)).collect();
     let mut output: Vec<u32> = settled.iter().map(|&(token, _)| token).collect();
     let mut sequence = Sequence::new(validated, context);
     let speculating = drafter.is_some();
@@ -95,7 +82,7 @@ async fn decode(
         let fed = (sampler.prompt().len() + output.len().saturating_sub(1)) as u64;
         // Drafts come and go with the load, so they are not the request's to account for.
         let (pages, core_passes) = if speculating {
-            (validated.pages(output.len()), fed * validated.rules.loops as u64)
+            (validated.pages(output.len()), fed * validated.depth.loops as u64)
         } else {
             (sequence.pages(), sequence.core_passes)
         };
@@ -144,7 +131,7 @@ async fn prefill(
     sequence: &mut Sequence<'_>,
     first: Option<LogitsRequest>,
 ) -> Result<Option<(Score, usize)>, String> {
-    let ValidatedRequest { sampler, rules, structure, .. } = validated;
+    let ValidatedRequest { sampler, depth: rules, structure, .. } = validated;
     let (prompt, scoring) =
         (sampler.prompt(), sampler.scores_prompt() && !context.has_sent_prompt_scores());
     let query = |position: usize| match prompt.get(position + 1) {
@@ -194,7 +181,7 @@ async fn prefill(
 /// Rebuilds the cache of the tokens settled before a preemption. Their entries depend on where each
 /// left, so they leave where they did: at the depth of the next token's readout.
 async fn replay(validated: &ValidatedRequest, sequence: &mut Sequence<'_>, settled: &[(u32, u32)]) {
-    let ValidatedRequest { rules, structure, .. } = validated;
+    let ValidatedRequest { depth: rules, structure, .. } = validated;
     // Where a token builds on how the one before it ended, they cannot be in flight together.
     let serial = rules.sharing != Sharing::None
         || rules.warm_start

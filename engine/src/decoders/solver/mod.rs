@@ -17,8 +17,8 @@ use gyre_kernels::RngKey;
 use gyre_models::{Architecture, Puzzle, SolverConfig};
 
 pub(super) use self::rules::SolverSettings;
-use super::RequestValidator;
 use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::validate::{RequestValidator, released_field};
 use crate::{
     Compute, Diagnostics, Event, Exit, Finish, FinishReason, KvRule, Refusal, Solution, Solve,
     Trajectory,
@@ -46,7 +46,7 @@ impl SolverDecoder {
         let (Architecture::Solver(model), Some(puzzle)) =
             (validator.structure.architecture, validator.info.puzzle.clone())
         else {
-            return Err(Refusal::invalid("model", "it is not a recursive solver"));
+            return Err(Refusal::invalid(released_field::MODEL, "it is not a recursive solver"));
         };
         puzzle
             .check(&request.tokens)
@@ -125,8 +125,8 @@ impl Decoder for SolverDecoder {
         (self.input.len() * self.rules.trajectories) as u64 * u64::from(self.rules.segments)
     }
 
-    /// One plain solve or less is in lane 0, and each further lane costs four times as much.
-    fn lane(&self) -> u32 {
+    /// One plain solve or less is in tier 0, and each further tier costs four times as much.
+    fn cost_tier(&self) -> u32 {
         let solves = (self.rules.trajectories as u32 * self.rules.segments).div_ceil(self.trained);
         solves.next_power_of_two().ilog2().div_ceil(2)
     }

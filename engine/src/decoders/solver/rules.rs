@@ -2,8 +2,7 @@
 
 use gyre_models::{Puzzle, SolverConfig, Task};
 
-use crate::decoders::RequestValidator;
-use crate::decoders::looped::{refuse_unless, within};
+use crate::validate::{RequestValidator, refuse_unless, within};
 use crate::{Refusal, Search, Select};
 
 const MAX_SEGMENTS: u32 = 1 << 10;

@@ -4,7 +4,8 @@ use gyre_models::op::{DeltaBaseline, InitialState, SolverCycle, SolverRead, Solv
 
 use super::SolverDecoder;
 use super::rules::evenly;
-use crate::scheduler::{DecoderContext, DeviceState};
+use crate::kv::DeviceState;
+use crate::scheduler::DecoderContext;
 use crate::{Event, Segment, Select, Trajectory};
 
 pub(super) struct Runner {

@@ -15,10 +15,9 @@ use gyre_models::op::{
 
 pub(super) use self::wavefront::{Drafter, Pace};
 use super::exit::Watch;
-use super::planes::Planes;
-use crate::decoders::ValidatedRequest;
-use crate::decoders::plane::Plane;
-use crate::scheduler::{DecoderContext, DeviceState, TokenSlots};
+use crate::kv::{DeviceState, Plane, Planes, TokenSlots};
+use crate::scheduler::DecoderContext;
+use crate::validate::ValidatedRequest;
 use crate::{Exit, KvRule};
 
 /// Under backfill, every so many positions a token loops to the end and takes the laggards along.
@@ -87,14 +86,14 @@ impl<'a> Sequence<'a> {
     pub(super) fn new(validated: &'a ValidatedRequest, context: &'a DecoderContext) -> Self {
         let (model, slots) =
             (&validated.structure, |layers| validated.kv_layout.slots_per_page(layers));
-        let rules = &validated.rules;
+        let rules = &validated.depth;
         let steady = matches!(rules.exit, Exit::None | Exit::Weighted)
             || (rules.kv == KvRule::Full && !rules.exit.probes());
         Self {
             validated,
             context,
             prelude: Plane::new(slots(model.num_prelude_layers)),
-            core: Planes::new(&validated.rules, slots(model.num_core_layers)),
+            core: Planes::new(&validated.depth, slots(model.num_core_layers)),
             coda: Plane::new(slots(model.num_coda_layers)),
             window: Vec::new(),
             warm: None,
@@ -109,7 +108,7 @@ impl<'a> Sequence<'a> {
     /// Feeds the next tokens. Returns each query's answer, with the depth of its readout.
     pub(super) async fn feed(&mut self, inputs: Vec<Input>) -> Vec<(SamplerOutput, usize)> {
         let fresh = self.enter(inputs).await;
-        for lap in 0..self.validated.rules.loops {
+        for lap in 0..self.validated.depth.loops {
             let active = self.active(lap);
             let pass = self.lap(lap, &active).await;
             let signals = self.run(pass).await;
@@ -132,13 +131,13 @@ impl<'a> Sequence<'a> {
 
     /// Runs the prelude. Returns the tokens' places in the window.
     async fn enter(&mut self, inputs: Vec<Input>) -> Vec<usize> {
-        let ValidatedRequest { rules, sampler, structure, .. } = self.validated;
+        let ValidatedRequest { depth: rules, sampler, structure, .. } = self.validated;
         let warm = self.warm.take().filter(|_| !self.in_prompt);
         // Huginn's reference hands on the normalised state at a fixed depth, and else the raw one.
         let loop_start = match warm {
             Some(_) if rules.exit == Exit::None => LoopStart::KeepNormalised,
             Some(_) => LoopStart::Keep,
-            None => LoopStart::Noise { stream: sampler.noise(), scale: rules.init_scale },
+            None => LoopStart::Noise { stream: sampler.noise_rng(), scale: rules.init_scale },
         };
         let (first, mut warm) = (self.window.len(), warm);
         for input in inputs {
@@ -184,7 +183,7 @@ impl<'a> Sequence<'a> {
         let wants =
             |place: &usize| self.window[*place].exit.is_none() || self.window[*place].exhaustive;
         let due = (0..self.window.len()).filter(due);
-        match self.validated.rules.kv {
+        match self.validated.depth.kv {
             KvRule::Backfill => {
                 let last = due.clone().rfind(wants);
                 due.filter(|&place| Some(place) <= last).collect()
@@ -197,7 +196,7 @@ impl<'a> Sequence<'a> {
     async fn lap(&mut self, lap: usize, active: &[usize]) -> CoreLayers {
         let mut pass = CoreLayers {
             loop_index: lap as u32,
-            span: LoopSpan::Whole { measure_change: self.validated.rules.exit.measures() },
+            span: LoopSpan::Whole { measure_change: self.validated.depth.exit.measures() },
             rows: Vec::new(),
             kv: KvView::causal(Vec::new()),
         };
@@ -224,7 +223,7 @@ impl<'a> Sequence<'a> {
 
     /// Commits the tokens that need no more loops.
     async fn retire(&mut self) {
-        let rules = &self.validated.rules;
+        let rules = &self.validated.depth;
         if rules.kv == KvRule::Mean && !self.in_prompt {
             self.average(self.window.iter().map(|flight| flight.entries.clone()).collect()).await;
         }
@@ -245,7 +244,7 @@ impl<'a> Sequence<'a> {
             let entries = flight.entries.iter().chain(outer.into_iter().flatten());
             self.shareable.push(entries.copied().collect());
         }
-        self.warm = self.validated.rules.warm_start.then_some(flight.state);
+        self.warm = self.validated.depth.warm_start.then_some(flight.state);
     }
 
     /// Replaces each token's first entry by the mean of all its entries.

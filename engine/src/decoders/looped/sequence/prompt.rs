@@ -3,8 +3,8 @@
 use gyre_models::TrainedKvSharing;
 
 use super::Sequence;
-use crate::decoders::ValidatedRequest;
-use crate::decoders::looped::planes::Sharing;
+use crate::kv::Sharing;
+use crate::validate::ValidatedRequest;
 use crate::{Exit, KvRule};
 
 impl Sequence<'_> {
@@ -32,7 +32,7 @@ impl Sequence<'_> {
 
     /// Switches from the prompt's exact planes to the request's rule.
     pub(in crate::decoders) async fn end_prompt(&mut self) {
-        let rules = &self.validated.rules;
+        let rules = &self.validated.depth;
         if rules.collapse && rules.kv == KvRule::Mean {
             let mut prompt = std::mem::take(&mut self.shareable);
             prompt.iter_mut().for_each(|entries| entries.truncate(rules.loops));
@@ -45,7 +45,7 @@ impl Sequence<'_> {
     /// Whether a generated token's entries are bit for bit those that it would write as part of a
     /// prompt. Only then may the next turn of a chat find the reply in the prefix cache.
     pub(super) fn caches_reply_like_prompt(&self) -> bool {
-        let ValidatedRequest { rules, structure, .. } = self.validated;
+        let ValidatedRequest { depth: rules, structure, .. } = self.validated;
         let runs_the_same_loops = match (rules.exit, rules.kv) {
             // A router decides for prompt tokens too.
             (Exit::None | Exit::Router, _) => true,

@@ -6,13 +6,13 @@ use gyre_models::op::{
 };
 
 use super::{Flight, Input, Sequence, Watch};
-use crate::decoders::ValidatedRequest;
+use crate::validate::ValidatedRequest;
 use crate::{Exit, KvRule};
 
 impl Sequence<'_> {
     /// Decides which tokens exit after `done` loops.
     pub(super) async fn judge(&mut self, done: usize, active: &[usize], signals: &[ExitSignals]) {
-        let ValidatedRequest { rules, structure, .. } = self.validated;
+        let ValidatedRequest { depth: rules, structure, .. } = self.validated;
         let (mut mixed, mut probed, mut queries, mut left) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (&place, signals) in active.iter().zip(signals) {
@@ -58,7 +58,7 @@ impl Sequence<'_> {
     }
 
     async fn leave_early(&mut self, done: usize, left: Vec<usize>) {
-        let ValidatedRequest { rules, structure, .. } = self.validated;
+        let ValidatedRequest { depth: rules, structure, .. } = self.validated;
         let backfill = rules.kv == KvRule::Backfill && !self.in_prompt;
         let (looping, stopped): (Vec<_>, Vec<_>) =
             left.into_iter().partition(|&place| backfill || self.window[place].exhaustive);
@@ -112,7 +112,7 @@ impl Sequence<'_> {
     /// Finishes the coda's cache, and answers the queries that no probe has answered.
     pub(super) async fn read_out(&mut self, fresh: &[usize]) -> Vec<(SamplerOutput, usize)> {
         let cached = self.validated.structure.num_coda_layers > 0;
-        let full = self.in_prompt || self.validated.rules.kv == KvRule::Full;
+        let full = self.in_prompt || self.validated.depth.kv == KvRule::Full;
         let those = |window: &[Flight], test: &dyn Fn(&Flight) -> bool| -> Vec<usize> {
             fresh.iter().copied().filter(|&place| test(&window[place])).collect()
         };

@@ -9,8 +9,6 @@ use gyre_models::ModelInfo;
 
 use super::{Input, Sequence};
 
-/// Rows that a batch can take on before its arithmetic costs more than reading the weights.
-const FREE_ROWS: usize = 12;
 /// The weight of the latest draft in the acceptance rate.
 const RECENCY: f32 = 1.0 / 8.0;
 /// The most tokens between two trials, while drafts fail.
@@ -23,10 +21,11 @@ pub(in crate::decoders) struct Pace {
     lead: usize,
     /// The acceptance rate at which drafts just pay for their readouts.
     break_even: f32,
+    free_rows: usize,
 }
 
 impl Pace {
-    pub(in crate::decoders) fn new(loops: usize, model: &ModelInfo) -> Self {
+    pub(in crate::decoders) fn new(loops: usize, model: &ModelInfo, free_rows: usize) -> Self {
         let lead = loops.div_ceil(4);
         let [mut core, mut readout] = [0.0, (model.vocab_size * model.width) as f32];
         for stage in &model.stages {
@@ -36,7 +35,7 @@ impl Pace {
                 _ => {}
             }
         }
-        Self { lead, break_even: readout / (readout + lead as f32 * core) }
+        Self { lead, free_rows, break_even: readout / (readout + lead as f32 * core) }
     }
 }
 
@@ -74,7 +73,7 @@ impl Drafter {
     fn allowance(&self, loops: usize, crowd: usize) -> usize {
         let tokens = loops.div_ceil(self.pace.lead);
         match self.acceptance >= self.pace.break_even {
-            _ if crowd * tokens > FREE_ROWS => 0,
+            _ if crowd * tokens > self.pace.free_rows => 0,
             true => tokens,
             false => usize::from(self.resting == 0),
         }
@@ -89,7 +88,7 @@ impl Sequence<'_> {
         output: &[u32],
         drafter: &mut Drafter,
     ) -> (SamplerOutput, usize) {
-        let (loops, sampler) = (self.validated.rules.loops, &self.validated.sampler);
+        let (loops, sampler) = (self.validated.depth.loops, &self.validated.sampler);
         if let Some(accepted) = drafter.check(input.token) {
             self.context.observer().iter().for_each(|observer| observer.drafted(accepted));
             if !accepted {

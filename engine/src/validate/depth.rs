@@ -1,13 +1,13 @@
 //! From the `depth` controls, the operator's defaults and the model, to the rules of one request.
 
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 use std::sync::Once;
 
 use gyre_kernels::KvLayout;
 use gyre_models::{ModelStructure, TrainedExit, TrainedKvSharing};
 
-use super::planes::Sharing;
+use super::checks::{among, comma_separated, refuse_unless, within};
+use super::released_field;
+use crate::kv::Sharing;
 use crate::{Depth, Effort, Exit, KvRule, PromptKv, Refusal, Rollback};
 
 /// A model may be asked for four times its trained loops, or this many if that is more.
@@ -15,30 +15,30 @@ const LOOP_ALLOWANCE: u32 = 64;
 
 /// `Depth`, checked and with nothing left out.
 #[derive(Clone, Debug)]
-pub(crate) struct Rules {
+pub(crate) struct DepthSettings {
     pub(crate) loops: usize,
     pub(crate) min_loops: usize,
     pub(crate) exit: Exit,
     pub(crate) threshold: Option<f32>,
     pub(crate) kv: KvRule,
-    pub(super) sharing: Sharing,
+    pub(crate) sharing: Sharing,
     /// The prompt's planes are shared too, once it is done.
-    pub(super) collapse: bool,
-    pub(super) init_scale: f32,
-    pub(super) warm_start: bool,
+    pub(crate) collapse: bool,
+    pub(crate) init_scale: f32,
+    pub(crate) warm_start: bool,
     /// The request is for FREE's decoder.
-    pub(crate) shallow: Option<Shallow>,
+    pub(crate) early_exit: Option<EarlyExitSettings>,
 }
 
 /// An exit within the layers of a plain model.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Shallow {
+pub(crate) struct EarlyExitSettings {
     pub(crate) layer: usize,
     pub(crate) rollback: Rollback,
     pub(crate) adaptive: bool,
 }
 
-impl Rules {
+impl DepthSettings {
     pub(crate) fn resolve(
         asked: &Depth,
         effort: Option<Effort>,
@@ -108,7 +108,7 @@ impl Rules {
             collapse,
             init_scale,
             warm_start,
-            shallow,
+            early_exit: shallow,
         })
     }
 
@@ -151,7 +151,7 @@ fn effort_on_loops(
 ) -> Result<Option<Effort>, Refusal> {
     static LOGGED: Once = Once::new();
     if effort.is_some() && model.trained_loops == 1 {
-        return Err(Refusal::invalid("reasoning_effort", "this model has no loops to vary"));
+        return Err(Refusal::invalid(released_field::EFFORT, "this model has no loops to vary"));
     }
     if effort.is_some() && model.exit_signal == TrainedExit::None {
         LOGGED.call_once(|| {
@@ -191,7 +191,7 @@ fn overlay(asked: &Depth, defaults: &Depth, model: &ModelStructure) -> Depth {
     }
 }
 
-fn shallow(depth: &Depth, model: &ModelStructure) -> Result<Option<Shallow>, Refusal> {
+fn shallow(depth: &Depth, model: &ModelStructure) -> Result<Option<EarlyExitSettings>, Refusal> {
     let (rollback, adaptive) =
         (depth.rollback.unwrap_or(Rollback::Mismatch(false)), depth.adaptive.unwrap_or(false));
     refuse_unless(
@@ -212,7 +212,7 @@ fn shallow(depth: &Depth, model: &ModelStructure) -> Result<Option<Shallow>, Ref
         within("depth.rollback", nats, 0.0..=1e3)?;
     }
     let layer = within("depth.exit_layer", layer as usize, 1..=model.num_core_layers - 1)?;
-    Ok(Some(Shallow { layer, rollback, adaptive }))
+    Ok(Some(EarlyExitSettings { layer, rollback, adaptive }))
 }
 
 fn is_plain(model: &ModelStructure) -> bool {
@@ -252,8 +252,10 @@ fn exit(
             return Err(Refusal::invalid("depth.threshold", reason));
         }
         None | Weighted | Router if depth.threshold.is_some() => {
-            let reason =
-                format!("exit `{exit}` takes none; this model's exits are {}", list(&supported));
+            let reason = format!(
+                "exit `{exit}` takes none; this model's exits are {}",
+                comma_separated(&supported)
+            );
             return Err(Refusal::invalid("depth.threshold", reason));
         }
         None | Weighted | Router => return Ok((exit, Option::None)),
@@ -329,50 +331,4 @@ fn sharing(depth: &Depth, kv: KvRule, loops: u32, exit: Exit) -> Result<Sharing,
         (KvRule::Gated | KvRule::Recursive, ..) => Sharing::Always,
         _ => Sharing::None,
     })
-}
-
-pub(crate) fn within<T: PartialOrd + Display>(
-    field: &'static str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<T, Refusal> {
-    if range.contains(&value) {
-        return Ok(value);
-    }
-    let (least, most) = (range.start(), range.end());
-    let supported =
-        if least == most { format!("only {least}") } else { format!("{least} to {most}") };
-    Err(Refusal::invalid(
-        field,
-        format!("{value} is out of range; this model supports {supported}"),
-    ))
-}
-
-pub(crate) fn among<T: PartialEq + Display>(
-    field: &'static str,
-    value: T,
-    supported: &[T],
-    hint: &str,
-) -> Result<T, Refusal> {
-    if supported.contains(&value) {
-        return Ok(value);
-    }
-    Err(Refusal::invalid(
-        field,
-        format!("`{value}` cannot be used here; this model supports {}{hint}", list(supported)),
-    ))
-}
-
-/// Refuses a key that is `set`, unless what it needs is `met`.
-pub(crate) fn refuse_unless(
-    field: &'static str,
-    set: bool,
-    met: bool,
-    what: &str,
-) -> Result<(), Refusal> {
-    if set && !met { Err(Refusal::invalid(field, format!("it needs {what}"))) } else { Ok(()) }
-}
-
-fn list(items: &[impl Display]) -> String {
-    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
 }

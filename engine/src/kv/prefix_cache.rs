@@ -9,20 +9,20 @@
 
 use std::collections::HashMap;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use gyre_kernels::{KvLayout, KvSlot};
 use hashlink::LinkedHashSet;
 
+use super::{PrefixKey, ScoreKey};
 use crate::Score;
 
-/// One token's slots, in an order that is its decoder's own.
+/// One token's slots, one in each plane. Only the decoder knows their order.
 pub(crate) type TokenSlots = Vec<KvSlot>;
 
 /// A prompt whose cache entries depend on nothing but its tokens and `key`.
 #[derive(Clone, Copy)]
 pub(crate) struct CacheablePrompt<'a> {
-    pub(crate) key: &'a Arc<str>,
+    pub(crate) key: &'a PrefixKey,
     pub(crate) tokens: &'a [u32],
     /// The most tokens that the request may skip.
     pub(crate) reusable: usize,
@@ -31,46 +31,47 @@ pub(crate) struct CacheablePrompt<'a> {
     pub(crate) stride: usize,
     /// Present if the request scores its prompt: what the scores depend on besides `key`. Such a
     /// request can skip only the blocks whose scores are cached under the same `score_key`.
-    pub(crate) score_key: Option<&'a Arc<str>>,
+    pub(crate) score_key: Option<ScoreKey>,
 }
 
 impl CacheablePrompt<'_> {
     /// Tokens in one cached block: a page's worth, rounded up to whole strides.
-    pub(super) fn block_len(&self) -> usize {
+    pub(crate) fn block_len(&self) -> usize {
         KvLayout::PAGE_SLOTS.next_multiple_of(self.stride)
     }
 
-    /// Where the block after `path` hangs in the trie.
-    pub(super) fn parent(&self, path: &[BlockId]) -> Parent {
-        path.last().map_or_else(|| Parent::Root(Arc::clone(self.key)), |&id| Parent::Block(id))
+    /// The parent in the trie of the block that follows the blocks in `path`.
+    pub(super) fn parent(&self, path: &[BlockId]) -> BlockParent {
+        path.last()
+            .map_or_else(|| BlockParent::Root(self.key.clone()), |&id| BlockParent::Block(id))
     }
 }
 
-/// Never used twice, so the children of an evicted block cannot be found under another.
+/// An id is never reused, so the children of an evicted block cannot be found under another block.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct BlockId(u64);
 
 #[derive(PartialEq, Eq, Hash)]
-pub(super) enum Parent {
+pub(super) enum BlockParent {
     /// The block begins a prompt with this [`CacheablePrompt::key`].
-    Root(Arc<str>),
+    Root(PrefixKey),
     Block(BlockId),
 }
 
-/// What leads to a block. Keys are compared whole, so no hash collision can leak a prompt.
+/// A block's place in the trie. Keys are compared whole, so no hash collision can leak a prompt.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) struct BlockKey {
-    pub(super) parent: Parent,
+    pub(super) parent: BlockParent,
     pub(super) tokens: Vec<u32>,
 }
 
 /// The scores of a block's tokens. A prompt's first token has none.
 pub(super) struct BlockScores {
-    pub(super) score_key: Arc<str>,
+    pub(super) score_key: ScoreKey,
     pub(super) scores: Vec<Score>,
 }
 
-struct Block {
+struct CachedBlock {
     key: Rc<BlockKey>,
     entries: Vec<TokenSlots>,
     /// The distinct pages of `entries`, and how many of them are idle.
@@ -91,23 +92,23 @@ pub(super) struct CacheHit {
 #[derive(Default)]
 pub(super) struct PrefixCache {
     ids: HashMap<Rc<BlockKey>, BlockId>,
-    blocks: HashMap<BlockId, Block>,
+    blocks: HashMap<BlockId, CachedBlock>,
     /// The blocks that refer to each page. A slot is in one block at most, so these lists are short.
     blocks_of_page: HashMap<u32, Vec<BlockId>>,
-    /// The least recently used comes first.
+    /// The evictable blocks, least recently used first.
     evictable: LinkedHashSet<BlockId>,
     num_created: u64,
 }
 
 impl PrefixCache {
     /// The prompt's longest run of cached blocks, with their scores if it needs those.
-    pub(super) fn matching_blocks(&self, prefix: &CacheablePrompt) -> Vec<BlockId> {
+    pub(super) fn matching_blocks(&self, prompt: &CacheablePrompt) -> Vec<BlockId> {
         let mut path = Vec::new();
-        for tokens in prefix.tokens.chunks_exact(prefix.block_len()) {
-            let key = BlockKey { parent: prefix.parent(&path), tokens: tokens.to_vec() };
+        for tokens in prompt.tokens.chunks_exact(prompt.block_len()) {
+            let key = BlockKey { parent: prompt.parent(&path), tokens: tokens.to_vec() };
             let Some(&id) = self.ids.get(&key) else { break };
-            let cached_score_key = self.blocks[&id].scores.as_ref().map(|own| &own.score_key);
-            if prefix.score_key.is_some() && prefix.score_key != cached_score_key {
+            let cached_score_key = self.blocks[&id].scores.as_ref().map(|cached| cached.score_key);
+            if prompt.score_key.is_some() && prompt.score_key != cached_score_key {
                 break;
             }
             path.push(id);
@@ -115,16 +116,16 @@ impl PrefixCache {
         path
     }
 
-    pub(super) fn look_up(&self, prefix: &CacheablePrompt) -> CacheHit {
-        let matching = self.matching_blocks(prefix);
-        let mut count = matching.len().min(prefix.reusable / prefix.block_len());
+    pub(super) fn look_up(&self, prompt: &CacheablePrompt) -> CacheHit {
+        let matching = self.matching_blocks(prompt);
+        let mut count = matching.len().min(prompt.reusable / prompt.block_len());
         let mut scores = Vec::new();
-        if prefix.score_key.is_some() {
+        if prompt.score_key.is_some() {
             // A block's last row scores the next block's first token, so the last block runs again.
             count = count.min(matching.len().saturating_sub(1));
             let cached = matching.iter().filter_map(|id| self.blocks[id].scores.as_ref());
             scores.extend(
-                cached.flat_map(|own| &own.scores).take(count * prefix.block_len()).cloned(),
+                cached.flat_map(|block| &block.scores).take(count * prompt.block_len()).cloned(),
             );
         }
         CacheHit { blocks: matching[..count].to_vec(), scores }
@@ -184,7 +185,7 @@ impl PrefixCache {
         }
     }
 
-    /// The last request that held this page has let it go.
+    /// Records that the last request which held this page has released it.
     pub(super) fn page_became_idle(&mut self, page: u32) {
         for id in self.blocks_of_page.get(&page).into_iter().flatten() {
             if let Some(block) = self.blocks.get_mut(id) {
@@ -194,7 +195,7 @@ impl PrefixCache {
         }
     }
 
-    /// A request has taken hold of this idle page.
+    /// Records that a request now holds this page, which was idle.
     pub(super) fn page_became_held(&mut self, page: u32) {
         for id in self.blocks_of_page.get(&page).into_iter().flatten() {
             if let Some(block) = self.blocks.get_mut(id) {
@@ -206,13 +207,19 @@ impl PrefixCache {
         }
     }
 
-    /// A block with no entries yet.
+    /// Adds a block that has no entries yet.
     fn create(&mut self, key: BlockKey) -> BlockId {
-        let (id, key) = (BlockId(self.num_created), Rc::new(key));
+        let id = BlockId(self.num_created);
+        let key = Rc::new(key);
         self.num_created += 1;
         self.ids.insert(Rc::clone(&key), id);
-        let block =
-            Block { key, entries: Vec::new(), pages: Vec::new(), num_idle_pages: 0, scores: None };
+        let block = CachedBlock {
+            key,
+            entries: Vec::new(),
+            pages: Vec::new(),
+            num_idle_pages: 0,
+            scores: None,
+        };
         self.blocks.insert(id, block);
         id
     }
@@ -245,7 +252,7 @@ impl PrefixCache {
         was_last
     }
 
-    fn block_mut(&mut self, id: BlockId) -> &mut Block {
+    fn block_mut(&mut self, id: BlockId) -> &mut CachedBlock {
         self.blocks.get_mut(&id).expect("the block was just found or created")
     }
 }

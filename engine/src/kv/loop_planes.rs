@@ -6,14 +6,13 @@
 
 use gyre_kernels::KvSlot;
 
-use super::Rules;
+use super::{PageSource, Plane};
 use crate::KvRule;
-use crate::decoders::plane::Plane;
-use crate::scheduler::DecoderContext;
+use crate::validate::DepthSettings;
 
 /// Which loops of a token share a slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Sharing {
+pub(crate) enum Sharing {
     None,
     /// Loops take turns in this many planes.
     Ring(usize),
@@ -28,7 +27,7 @@ pub(super) enum Sharing {
 impl Sharing {
     /// The plane that stores a loop's entry. Where loops overwrite each other it is the last one's,
     /// so that collapsing the prompt is just to drop the others.
-    pub(super) fn home(self, lap: usize, loops: usize) -> usize {
+    pub(crate) fn home(self, lap: usize, loops: usize) -> usize {
         match self {
             Self::Ring(planes) => lap + (loops - 1 - lap) / planes * planes,
             Self::Anchor(planes) if lap >= planes => loops - 1,
@@ -38,12 +37,12 @@ impl Sharing {
     }
 
     /// Slots that a token needs only while it is in flight.
-    pub(super) fn scratch(self, loops: usize) -> usize {
+    pub(crate) fn scratch(self, loops: usize) -> usize {
         if self == Self::Summary { loops - 1 } else { 0 }
     }
 }
 
-pub(super) struct Planes {
+pub(crate) struct Planes {
     kv: KvRule,
     sharing: Sharing,
     /// Off while the prompt is computed exactly.
@@ -53,7 +52,7 @@ pub(super) struct Planes {
 }
 
 impl Planes {
-    pub(super) fn new(rules: &Rules, slots_per_page: usize) -> Self {
+    pub(crate) fn new(rules: &DepthSettings, slots_per_page: usize) -> Self {
         Self {
             kv: rules.kv,
             sharing: rules.sharing,
@@ -76,15 +75,15 @@ impl Planes {
     }
 
     /// What `lap` sees of the finished tokens.
-    pub(super) fn keys(&self, lap: usize) -> &[KvSlot] {
+    pub(crate) fn keys(&self, lap: usize) -> &[KvSlot] {
         &self.planes[lap].kv_slots
     }
 
     /// Adds a token's entry for its next loop. Returns the slot to write, if the loop writes.
-    pub(super) async fn open(
+    pub(crate) async fn open(
         &mut self,
         entries: &mut Vec<KvSlot>,
-        context: &DecoderContext,
+        context: &impl PageSource,
     ) -> Option<KvSlot> {
         let (lap, home) = (entries.len(), self.home(entries.len()));
         let slot = match self.shared_entry(entries, lap) {
@@ -100,7 +99,7 @@ impl Planes {
     }
 
     /// What later tokens see in `lap` of a token that has left with these `entries`.
-    pub(super) fn entry(&self, entries: &[KvSlot], lap: usize) -> Option<KvSlot> {
+    pub(crate) fn entry(&self, entries: &[KvSlot], lap: usize) -> Option<KvSlot> {
         self.shared_entry(entries, lap).or_else(|| match self.kv {
             KvRule::Skip => None,
             KvRule::Hybrid => entries.first().copied(),
@@ -109,7 +108,7 @@ impl Planes {
     }
 
     /// Makes the next token of the sequence visible for good.
-    pub(super) fn commit(&mut self, entries: &[KvSlot]) {
+    pub(crate) fn commit(&mut self, entries: &[KvSlot]) {
         for lap in 0..self.planes.len() {
             let entry = self.entry(entries, lap);
             self.planes[lap].kv_slots.extend(entry);
@@ -117,7 +116,7 @@ impl Planes {
     }
 
     /// Commits a prompt token whose entries are in the prefix cache.
-    pub(super) fn adopt(&mut self, entries: &[KvSlot], context: &DecoderContext) {
+    pub(crate) fn adopt(&mut self, entries: &[KvSlot], context: &impl PageSource) {
         for (lap, &slot) in entries.iter().enumerate() {
             if self.home(lap) == lap {
                 self.planes[lap].store.adopt(slot, context);
@@ -127,18 +126,18 @@ impl Planes {
     }
 
     /// Takes back the latest token's entries, where each loop has its own.
-    pub(super) fn withdraw(&mut self, entries: &[KvSlot]) {
+    pub(crate) fn withdraw(&mut self, entries: &[KvSlot]) {
         for Plane { store, .. } in &mut self.planes[..entries.len()] {
             store.truncate(store.len() - 1);
         }
     }
 
-    pub(super) fn pages(&self) -> usize {
+    pub(crate) fn pages(&self) -> usize {
         self.planes.iter().chain([&self.scratch]).map(|plane| plane.store.pages()).sum()
     }
 
     /// Starts sharing, and with `collapse` gives up the prompt's planes that are not shared.
-    pub(super) fn end_prompt(&mut self, collapse: bool) {
+    pub(crate) fn end_prompt(&mut self, collapse: bool) {
         self.shared = true;
         for lap in (0..self.planes.len()).filter(|_| collapse) {
             let home = self.home(lap);

@@ -1,8 +1,9 @@
 //! Which KV pages are free, held by requests, or kept only by the prefix cache.
 
-use super::prefix::{BlockId, BlockKey, BlockScores, PrefixCache, TokenSlots};
+use super::prefix_cache::{BlockId, BlockKey, BlockScores, PrefixCache, TokenSlots};
 
-/// Hands out numbers, reusing the latest first, so that memory never touched stays untouched.
+/// Hands out page or state numbers. Returned numbers are reused first, so that the operating
+/// system never has to back more memory than was in use at once.
 #[derive(Default)]
 pub(super) struct FreeList {
     num_issued: u32,
@@ -28,7 +29,7 @@ impl FreeList {
 #[derive(Default)]
 pub(super) struct BlockPool {
     free: FreeList,
-    /// For each page that has ever been taken, the references of requests to it.
+    /// For each page that has ever been taken, how many references requests hold to it.
     ref_counts: Vec<u32>,
     num_held: usize,
     num_idle: usize,
@@ -48,9 +49,10 @@ impl BlockPool {
         &self.cache
     }
 
-    /// A free page, given that fewer than `size` are held. The caller must [hold](Self::hold) it.
-    pub(super) fn take_free(&mut self, size: usize) -> u32 {
-        self.trim(size - self.num_held - 1);
+    /// Takes a free page, and evicts cached blocks if there is none. Fewer than `pool_size` pages
+    /// must be held, and the caller must then [hold](Self::hold) this one.
+    pub(super) fn take_free(&mut self, pool_size: usize) -> u32 {
+        self.trim(pool_size - self.num_held - 1);
         let page = self.free.take();
         self.ref_counts.resize(self.free.num_issued as usize, 0);
         page
@@ -108,7 +110,7 @@ impl BlockPool {
         }
     }
 
-    /// Frees those that were idle among some pages that the cache has just forgotten.
+    /// Frees the pages that the cache has just `forgotten`, unless a request holds them.
     fn free_unheld(&mut self, forgotten: Vec<u32>) {
         for page in forgotten {
             if !self.is_held(page) {
@@ -122,36 +124,39 @@ impl BlockPool {
 #[cfg(test)]
 mod tests {
     use std::collections::{HashMap, HashSet};
-    use std::sync::Arc;
 
     use gyre_kernels::{KvLayout, KvSlot, RngKey};
 
-    use super::super::prefix::CacheablePrompt;
     use super::*;
+    use crate::Request;
+    use crate::kv::{CacheablePrompt, EntrySettings, PrefixKey};
 
     const BLOCK: usize = KvLayout::PAGE_SLOTS;
 
-    /// A pool, and for each page the tokens up to the block that was last written to it.
+    /// A pool, with what each page would hold: the tokens up to the end of the block last written
+    /// to it.
     #[derive(Default)]
-    struct Device {
+    struct FakeDevice {
         pool: BlockPool,
         contents: HashMap<u32, Vec<u32>>,
     }
 
     /// The blocks and the pages of a running request.
-    type Running = (Vec<BlockId>, Vec<u32>);
+    type RunningRequest = (Vec<BlockId>, Vec<u32>);
 
-    impl Device {
+    impl FakeDevice {
         /// Starts a request of one page for each block. Returns it, and the blocks that it reused.
-        fn start(&mut self, tokens: &[u32], size: usize) -> (Running, usize) {
-            let key: Arc<str> = "".into();
+        fn start(&mut self, tokens: &[u32], size: usize) -> (RunningRequest, usize) {
+            let key =
+                PrefixKey::new(&Request::default(), EntrySettings::Latent { slots_per_token: 1 });
             let reusable = tokens.len() - 1;
             let prefix =
                 CacheablePrompt { key: &key, tokens, reusable, stride: 1, score_key: None };
             let mut path = self.pool.cache().look_up(&prefix).blocks;
-            let (num_reused, entries) = (path.len(), self.pool.cache().entries(&path));
+            let num_reused = path.len();
+            let entries = self.pool.cache().entries(&path);
             let mut pages: Vec<_> =
-                entries.iter().step_by(BLOCK).map(|own| own[0].page()).collect();
+                entries.iter().step_by(BLOCK).map(|slots| slots[0].page()).collect();
             for (index, &page) in pages.iter().enumerate() {
                 assert_eq!(self.contents[&page], tokens[..(index + 1) * BLOCK], "a stale hit");
                 self.pool.hold(page);
@@ -170,8 +175,10 @@ mod tests {
             ((path, pages), num_reused)
         }
 
-        fn finish(&mut self, (path, pages): Running) {
-            pages.into_iter().for_each(|page| self.pool.release(page));
+        fn finish(&mut self, (path, pages): RunningRequest) {
+            for page in pages {
+                self.pool.release(page);
+            }
             self.pool.touch(&path);
         }
 
@@ -188,7 +195,7 @@ mod tests {
 
     #[test]
     fn a_sequence_loses_its_last_blocks_first() {
-        let mut device = Device::default();
+        let mut device = FakeDevice::default();
         device.run(&[1, 2, 3, 4, 5, 6], 8);
         device.run(&[7, 8, 9, 10], 8);
         assert_eq!(device.run(&[1, 2, 3, 4, 5, 6], 8), 4);
@@ -197,10 +204,12 @@ mod tests {
     #[test]
     fn random_requests_never_hit_a_stale_page_and_leak_none() {
         const SIZE: usize = 24;
-        let (stream, mut draws) = (RngKey::new(1), 0..);
-        let mut pick =
-            |count: usize| (stream.uniform(draws.next().unwrap()) * count as f64) as usize;
-        let (mut device, mut running, mut hits) = (Device::default(), Vec::<Running>::new(), 0);
+        let rng = RngKey::new(1);
+        let mut draws = 0..;
+        let mut pick = |count: usize| (rng.uniform(draws.next().unwrap()) * count as f64) as usize;
+        let mut device = FakeDevice::default();
+        let mut running = Vec::new();
+        let mut hits = 0;
         for _ in 0..3000 {
             let blocks: Vec<_> = (0..=pick(6)).map(|_| pick(3) as u32).collect();
             if device.pool.num_held() + blocks.len() <= SIZE && pick(2) == 0 {
@@ -214,7 +223,9 @@ mod tests {
             assert_eq!(device.pool.num_held(), held.len());
         }
         assert!(hits > 1000, "{hits}");
-        running.into_iter().for_each(|request| device.finish(request));
+        for request in running {
+            device.finish(request);
+        }
         device.pool.trim(0);
         assert_eq!(device.pool.free.returned.len(), SIZE);
     }
@@ -223,7 +234,7 @@ mod tests {
     #[test]
     fn eviction_does_not_slow_down_behind_many_held_blocks() {
         const HELD: u32 = 50_000;
-        let mut device = Device::default();
+        let mut device = FakeDevice::default();
         let size = HELD as usize + 1;
         let _running: Vec<_> =
             (0..HELD).map(|block| device.start(&tokens_of(&[block]), size)).collect();
