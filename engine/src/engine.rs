@@ -10,7 +10,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use gyre_models::op::Executor;
-use gyre_models::{Checkpoint, LoadError, Loader, ModelInfo};
+use gyre_models::{Checkpoint, CheckpointLoader, LoadError, ModelInfo};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::estimate::estimate;
@@ -67,8 +67,13 @@ impl Engine {
     /// What a model is, once its request defaults have passed the checks of [`Self::load`]. It reads
     /// no weights, and takes no account of the machine.
     pub fn inspect(checkpoint: Checkpoint) -> Result<ModelInfo, LoadError> {
-        Ok(setup::validator(&Loader(checkpoint), &Options::default(), String::new(), u64::MAX)?
-            .info)
+        Ok(setup::validator(
+            &CheckpointLoader(checkpoint),
+            &Options::default(),
+            String::new(),
+            u64::MAX,
+        )?
+        .info)
     }
 
     /// Like [`Self::inspect`], with the memory that the model would need under these options.
@@ -76,7 +81,7 @@ impl Engine {
         checkpoint: Checkpoint,
         options: &Options,
     ) -> Result<MemoryEstimate, LoadError> {
-        estimate(&Loader(checkpoint), options)
+        estimate(&CheckpointLoader(checkpoint), options)
     }
 
     /// Loads models that share the machine, each as the iterator reaches it.
@@ -86,7 +91,8 @@ impl Engine {
     pub fn load_all(
         models: impl IntoIterator<Item = (Checkpoint, Options)>,
     ) -> impl Iterator<Item = Result<Self, LoadError>> {
-        let models = Vec::from_iter(models.into_iter().map(|(model, own)| (Loader(model), own)));
+        let models =
+            Vec::from_iter(models.into_iter().map(|(model, own)| (CheckpointLoader(model), own)));
         let (mut machine, turns) = (Machine::new(&models), Arc::new(Turns::default()));
         models.into_iter().map(move |(loader, options)| {
             Self::start(setup::load_on(&mut machine, loader, &options)?, options, turns.seat())

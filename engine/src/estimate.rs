@@ -1,7 +1,7 @@
 //! The memory that a model would need, worked out without loading it.
 
 use gyre_kernels::{Backend, Cpu, Dtype};
-use gyre_models::{Architecture, LoadError, Loader, ModelInfo, Visibility};
+use gyre_models::{Architecture, CheckpointLoader, LoadError, ModelInfo, Visibility};
 
 use crate::{Options, setup};
 
@@ -23,7 +23,10 @@ pub struct MemoryEstimate {
     pub activation_bytes: u64,
 }
 
-pub(crate) fn estimate(loader: &Loader, options: &Options) -> Result<MemoryEstimate, LoadError> {
+pub(crate) fn estimate(
+    loader: &CheckpointLoader,
+    options: &Options,
+) -> Result<MemoryEstimate, LoadError> {
     let validator = setup::validator(loader, options, String::new(), u64::MAX)?;
     let (capacity, structure) = (&validator.capacity, loader.structure());
     // A canvas whose rows all see each other cannot be cut into batches.

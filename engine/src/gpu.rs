@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use gyre_kernels::reference::TestedBackend;
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Dtype, Heads, KvLayout};
-use gyre_models::Loader;
+use gyre_models::CheckpointLoader;
 
 use crate::setup::{MAX_NUM_BATCHED_TOKENS, MAX_NUM_SEQS};
 use crate::{Device, Options};
@@ -22,7 +22,7 @@ pub(crate) struct Claim {
 
 impl Claim {
     /// `None` for a model that is to run on the CPU.
-    pub(crate) fn new(loader: &Loader, options: &Options) -> Option<Self> {
+    pub(crate) fn new(loader: &CheckpointLoader, options: &Options) -> Option<Self> {
         if options.device == Device::Cpu || options.device == Device::Auto && options.isa.is_some()
         {
             return None;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
 use gyre_models::op::Executor;
-use gyre_models::{Checkpoint, LoadError, Loader};
+use gyre_models::{Checkpoint, CheckpointLoader, LoadError};
 
 use crate::byte_size::ByteSize;
 use crate::gpu::Claim;
@@ -34,7 +34,7 @@ pub(crate) struct Machine {
 }
 
 impl Machine {
-    pub(crate) fn new(models: &[(Loader, Options)]) -> Self {
+    pub(crate) fn new(models: &[(CheckpointLoader, Options)]) -> Self {
         let hosted = models.iter().filter(|(_, options)| options.device != Device::Cuda);
         let pools = hosted.clone().filter_map(|(_, options)| options.kv_cache_size);
         let weights = hosted.map(|(loader, options)| {
@@ -79,7 +79,7 @@ pub(crate) fn load(
     checkpoint: Checkpoint,
     options: &Options,
 ) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
-    let model = [(Loader(checkpoint), options.clone())];
+    let model = [(CheckpointLoader(checkpoint), options.clone())];
     let mut machine = Machine::new(&model);
     let [(loader, _)] = model;
     load_on(&mut machine, loader, options)
@@ -87,7 +87,7 @@ pub(crate) fn load(
 
 pub(crate) fn load_on(
     machine: &mut Machine,
-    loader: Loader,
+    loader: CheckpointLoader,
     options: &Options,
 ) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
     loader.require_weights()?;
@@ -135,7 +135,7 @@ fn setting(
 /// Loads a model beside a pool of `pages`.
 fn fit<B: Backend>(
     backend: B,
-    loader: Loader,
+    loader: CheckpointLoader,
     options: &Options,
     pages: u64,
 ) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
@@ -154,7 +154,7 @@ fn fit<B: Backend>(
 
 /// Checks the options, and the defaults in `gyre.json`, against the model.
 pub(crate) fn validator(
-    loader: &Loader,
+    loader: &CheckpointLoader,
     options: &Options,
     device: String,
     pages: u64,

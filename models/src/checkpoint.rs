@@ -1,12 +1,13 @@
-//! A model's folder.
+//! Opening a model, which gives a [`Checkpoint`], and moving its weights to a device.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use gyre_kernels::{Backend, Dtype, ElementType, Quantization};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use crate::architecture::info::{ModelInfo, ModelStructure};
 use crate::architecture::latent::Draft;
 use crate::architecture::network::Network;
 use crate::architecture::{order, puzzle};
@@ -16,68 +17,68 @@ use crate::executor::{Model, solver};
 use crate::families::{self, Files};
 use crate::layers::manifest::{Manifest, MatrixId, Slice};
 use crate::op::Executor;
-use crate::source::config::Config;
-use crate::source::description::Description;
-use crate::source::files::{exists, is_folder};
-use crate::source::run;
+use crate::source::config::JsonConfig;
 use crate::source::tensors::{Tensors, holds_gguf};
 use crate::source::vocabulary::Vocabulary;
-use crate::{ModelInfo, ModelStructure};
+use crate::source::{ModelParts, ModelSource, training_run};
 
 /// Quantised weights share a bf16 scale in groups of 32, which adds half a bit to each.
 const SCALE_BITS_PER_WEIGHT: f64 = 0.5;
 
-/// Beyond any machine, but small enough that callers can add up several models without overflow.
+/// The cap on an estimate of the weights' size. No machine has this much memory, yet callers can
+/// add up several models without overflow.
 const MAX_WEIGHT_BYTES: u64 = 1 << 56;
 
 /// A model on disk, understood but not yet loaded.
 pub struct Checkpoint {
-    folder: PathBuf,
+    source: ModelSource,
     info: ModelInfo,
     network: Network,
     manifest: Manifest,
     tensors: Tensors,
-    /// The format of the embedding, which stands for that of any tensor that is not on disk yet.
+    /// The element type of the embedding, which is assumed for any tensor that is not on disk yet.
     stored_as: ElementType,
-    /// What the family has had to infer.
+    /// What the family has had to infer, in sentences that are logged when the model loads.
     notes: Vec<String>,
-    /// What is left of `gyre.json`'s `depth` once the family has taken its keys.
-    depth: Config,
-    /// Likewise.
-    diffusion: Config,
-    solver: Config,
+    request_defaults: RequestDefaults,
+}
+
+/// The sections of `gyre.json`, without the keys that describe the model. The keys that remain are
+/// defaults, which a request's own fields override.
+struct RequestDefaults {
+    depth: JsonConfig,
+    diffusion: JsonConfig,
+    solver: JsonConfig,
 }
 
 impl Checkpoint {
     /// Reads a folder's configuration and the headers of its weights, and checks that they agree.
-    /// The weights, or some of their shards, may be absent. `model_config` takes the place of the folder's `gyre.json`.
+    /// The weights, or some of their shards, may be absent. `model_config` takes the place of the
+    /// folder's `gyre.json`.
     ///
     /// A recursive solver may also be named by its file of weights.
     pub fn open(path: &Path, model_config: Option<&Path>) -> Result<Self> {
-        let file =
-            Some(path).filter(|path| run::is_weights(path) && exists(path) && !is_folder(path));
-        let folder = match file.and_then(Path::parent) {
-            Some(parent) if parent.as_os_str().is_empty() => Path::new("."),
-            parent => parent.unwrap_or(path),
-        };
-        Self::read(&Description::read(folder, model_config, None)?, file)
+        Self::from_parts(&ModelParts::on_disk(path, model_config)?)
     }
 
-    pub(crate) fn read(description: &Description, file: Option<&Path>) -> Result<Self> {
-        let (Description { folder, sidecar, .. }, backbone) =
-            (description, description.backbone()?);
-        let generation = Config::read_optional(&backbone.join("generation_config.json"))?;
-        sidecar.allow_only(&["depth", "diffusion", "latent", "solver"])?;
-        let (mut depth, mut diffusion) = (sidecar.object("depth")?, sidecar.object("diffusion")?);
-        let mut solver = sidecar.object("solver")?;
-        let (mut config, mut tensors) = match run::open(backbone, file, &mut solver)? {
-            Some(run) => run,
-            None if !exists(&backbone.join("config.json")) && holds_gguf(backbone) => {
+    fn from_parts(parts: &ModelParts) -> Result<Self> {
+        let backbone = parts.backbone()?;
+        let generation = JsonConfig::read_optional(&backbone.file("generation_config.json"))?;
+        let gyre_json = parts.gyre_json();
+        gyre_json.refuse_unknown_sections()?;
+        let mut depth = gyre_json.section("depth")?;
+        let mut diffusion = gyre_json.section("diffusion")?;
+        let mut solver = gyre_json.section("solver")?;
+
+        let run = training_run::open(backbone, parts.source().weights_file(), &mut solver)?;
+        let (mut config, mut tensors) = match run {
+            Some(config_and_tensors) => config_and_tensors,
+            None if !backbone.has("config.json") && holds_gguf(backbone) => {
                 return Err(Tensors::missing(backbone));
             }
-            None => (Config::read(&backbone.join("config.json"))?, description.tensors()?),
+            None => (JsonConfig::read(&backbone.file("config.json"))?, parts.tensors()?),
         };
-        let draft = Draft::read(description, &mut config, &mut tensors)?;
+        let draft = Draft::read(parts, &mut config, &mut tensors)?;
 
         let mut manifest = Manifest::default();
         let mut notes = Vec::new();
@@ -99,7 +100,7 @@ impl Checkpoint {
         let stored_as = if tensors.is_empty() {
             declared_element(&config)?.unwrap_or(network.defaults.stored_as)
         } else {
-            let sources = Sources::find(&manifest, &tensors, folder)?;
+            let sources = Sources::find(&manifest, &tensors, parts.source().path())?;
             sources.entry(network.embedding).element("the embedding")?
         };
         // f16 has three more bits than bf16, so only f32 holds it exactly.
@@ -109,16 +110,14 @@ impl Checkpoint {
         let eos = end_tokens(&config, &generation, &network)?;
         let info = ModelInfo::new(family, &network, &manifest, dtype, eos);
         Ok(Self {
-            folder: folder.into(),
+            source: parts.source().clone(),
             info,
             network,
             manifest,
             tensors,
             stored_as,
             notes,
-            depth,
-            diffusion,
-            solver,
+            request_defaults: RequestDefaults { depth, diffusion, solver },
         })
     }
 
@@ -130,32 +129,39 @@ impl Checkpoint {
 
 impl fmt::Debug for Checkpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Checkpoint").field("folder", &self.folder).finish_non_exhaustive()
+        f.debug_struct("Checkpoint").field("folder", &self.source.path()).finish_non_exhaustive()
     }
 }
 
-/// The engine's side of a [`Checkpoint`], kept off the type that the engine re-exports.
-pub struct Loader(pub Checkpoint);
+/// The methods of a [`Checkpoint`] that only the engine and the server need. They are on a wrapper
+/// because `gyre-engine` re-exports `Checkpoint`, whose methods are therefore public interface.
+pub struct CheckpointLoader(pub Checkpoint);
 
-impl Loader {
+impl CheckpointLoader {
+    /// As [`Checkpoint::open`], for a model that may be built in, or split over several folders.
+    pub fn open(parts: &ModelParts) -> Result<Checkpoint> {
+        Checkpoint::from_parts(parts)
+    }
+
     /// What decoders need to know of the model.
     pub fn structure(&self) -> ModelStructure {
         ModelStructure::of(&self.0.network)
     }
 
-    /// The operator's `depth` defaults, and the file that they are in.
+    /// The request defaults in the `depth` section of `gyre.json`, and the path of that file.
     pub fn depth_defaults<T: DeserializeOwned>(&self) -> Result<(T, &Path)> {
-        Ok((self.0.depth.parse()?, self.0.depth.path()))
+        let depth = &self.0.request_defaults.depth;
+        Ok((depth.parse()?, depth.path()))
     }
 
-    /// The operator's `diffusion` defaults, which are in the same file.
+    /// The request defaults in the `diffusion` section of `gyre.json`.
     pub fn diffusion_defaults<T: DeserializeOwned>(&self) -> Result<T> {
-        self.0.diffusion.parse()
+        self.0.request_defaults.diffusion.parse()
     }
 
-    /// The operator's `solver` defaults, likewise.
+    /// The request defaults in the `solver` section of `gyre.json`.
     pub fn solver_defaults<T: DeserializeOwned>(&self) -> Result<T> {
-        self.0.solver.parse()
+        self.0.request_defaults.solver.parse()
     }
 
     /// The hub id of the tokenizer that the model was trained with, if its authors publish none.
@@ -166,7 +172,7 @@ impl Loader {
     /// Fails with the name of what is missing, unless all the weights are on disk.
     pub fn require_weights(&self) -> Result<()> {
         if self.0.tensors.is_empty() {
-            return Err(Tensors::missing(&self.0.folder));
+            return Err(Tensors::missing(&self.0.source));
         }
         Ok(())
     }
@@ -175,7 +181,7 @@ impl Loader {
     /// processor with AVX-512 BF16 may pack bf16 weights into three quarters of this.
     pub fn weight_bytes(&self, dtype: Dtype, quantization: Option<Quantization>) -> u64 {
         let Checkpoint { manifest, network, .. } = &self.0;
-        // Floats, because a corrupt config's sizes could overflow any integer.
+        // The sum is in floats, because a corrupt config's sizes could overflow any integer.
         let values = |slice: &Slice| slice.shape[0] as f64 * slice.shape[1] as f64;
         let mut bits: f64 = manifest.vectors.iter().map(|vector| 32.0 * values(vector)).sum();
         for (index, recipe) in manifest.matrices.iter().enumerate() {
@@ -218,12 +224,12 @@ impl Loader {
     ) -> Result<Box<dyn Executor>> {
         self.require_weights()?;
         let layout = self.structure().kv_layout(dtype);
-        let Checkpoint { folder, info, mut network, manifest, tensors, notes, .. } = self.0;
+        let Checkpoint { source, info, mut network, manifest, tensors, notes, .. } = self.0;
         for note in notes {
             tracing::info!("{note}");
         }
         let mut done = 0;
-        let weights = Sources::find(&manifest, &tensors, &folder)?.load(
+        let weights = Sources::find(&manifest, &tensors, source.path())?.load(
             &mut backend,
             dtype,
             quantization,
@@ -243,7 +249,7 @@ impl Loader {
 }
 
 /// The format in which `config.json` says that the weights were saved.
-fn declared_element(config: &Config) -> Result<Option<ElementType>> {
+fn declared_element(config: &JsonConfig) -> Result<Option<ElementType>> {
     Ok(match config.optional::<String>("dtype|torch_dtype")?.as_deref() {
         Some("bfloat16") => Some(ElementType::Bf16),
         Some("float16") => Some(ElementType::F16),
@@ -252,8 +258,9 @@ fn declared_element(config: &Config) -> Result<Option<ElementType>> {
     })
 }
 
-/// The tokens that end a sequence, in order: those that the config files list, and the family's.
-fn end_tokens(config: &Config, generation: &Config, network: &Network) -> Result<Vec<u32>> {
+/// The sorted ids of the tokens that end a sequence: those that `config.json` and
+/// `generation_config.json` list, and those that the family names by their text.
+fn end_tokens(config: &JsonConfig, generation: &JsonConfig, network: &Network) -> Result<Vec<u32>> {
     let mut tokens = [listed_end_tokens(config)?, listed_end_tokens(generation)?].concat();
     let defaults = &network.defaults;
     if !defaults.end_tokens.is_empty() {
@@ -266,16 +273,17 @@ fn end_tokens(config: &Config, generation: &Config, network: &Network) -> Result
     Ok(tokens)
 }
 
-fn listed_end_tokens(config: &Config) -> Result<Vec<u32>> {
+/// The ids in a file's `eos_token_id`.
+fn listed_end_tokens(config: &JsonConfig) -> Result<Vec<u32>> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected a token id or a list of them")]
-    enum Tokens {
+    enum TokenIds {
         One(i64),
         Many(Vec<i64>),
     }
     let tokens = match config.optional("eos_token_id")? {
-        Some(Tokens::One(token)) => vec![token],
-        Some(Tokens::Many(tokens)) => tokens,
+        Some(TokenIds::One(token)) => vec![token],
+        Some(TokenIds::Many(tokens)) => tokens,
         None => Vec::new(),
     };
     // Some exporters write -1 for none.
@@ -298,7 +306,7 @@ mod tests {
                 "torch_dtype": stored_as, "tie_word_embeddings": tied,
             });
             std::fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
-            Loader(Checkpoint::open(folder.path(), None).unwrap())
+            CheckpointLoader(Checkpoint::open(folder.path(), None).unwrap())
         };
         let (table, layer, norm_bytes) = (1024 * 64, 4 * 64 * 64 + 3 * 64 * 128, 3 * 64 * 4);
 

@@ -18,7 +18,7 @@ impl LoadError {
     pub fn new(message: impl Display) -> Self {
         let mut line = String::new();
         for character in message.to_string().chars() {
-            if crate::source::files::is_unprintable(character) {
+            if is_unprintable(character) {
                 line.extend(character.escape_default());
             } else {
                 line.push(character);
@@ -32,6 +32,11 @@ impl LoadError {
     pub fn in_file(path: &Path, cause: impl Display) -> Self {
         Self::new(format_args!("{}: {cause}", path.display()))
     }
+}
+
+/// Whether a character could end a line, steer a terminal or make XML invalid.
+pub fn is_unprintable(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}' | '\u{2029}' | '\u{fffe}' | '\u{ffff}')
 }
 
 impl From<DeviceError> for LoadError {

@@ -9,6 +9,7 @@
 
 mod architecture;
 mod checkpoint;
+#[cfg(feature = "convert")]
 pub mod convert;
 mod error;
 mod executor;
@@ -27,10 +28,10 @@ pub use architecture::info::{
 pub use architecture::latent::{LatentConfig, LatentInfo, LatentMethod};
 pub use architecture::puzzle::{Puzzle, PuzzleError, Task, Verdict};
 pub use architecture::recursion::{SolverCanvas, SolverConfig, SolverInfo};
-pub use checkpoint::{Checkpoint, Loader};
+pub use checkpoint::{Checkpoint, CheckpointLoader};
 pub use error::LoadError;
 pub use families::tokenizer_class;
-pub use source::description::Description;
-pub use source::latent_presets::Preset;
-pub use source::vocabulary::has_tokenizer;
-pub use source::{files, run};
+pub use source::{
+    BuiltInModel, GyreJson, LatentDescription, LatentPreset, ModelParts, ModelSource, SourceFile,
+    files, training_run,
+};

@@ -1,18 +1,16 @@
 //! The built-in models: ordinary checkpoints, compiled in from `demos/`. `training/` makes them.
 
-use std::path::PathBuf;
-
-use gyre_models::files;
+use gyre_models::{BuiltInModel, ModelSource};
 
 macro_rules! demos {
     ($($name:literal: $($file:literal)*;)*) => {
         /// What `gyre serve` serves when it is given no model.
         pub(crate) const NAMES: &[&str] = &[$($name),*];
 
-        static FILES: &[(&str, &[u8])] = &[$($((
-            concat!("<built-in>/", $name, "/", $file),
-            include_bytes!(concat!("../demos/", $name, "/", $file)),
-        ),)*)*];
+        static MODELS: &[BuiltInModel] = &[$(BuiltInModel {
+            name: $name,
+            files: &[$(($file, include_bytes!(concat!("../demos/", $name, "/", $file)))),*],
+        }),*];
     };
 }
 
@@ -27,8 +25,7 @@ demos! {
         "tokenizer.json" "tokenizer_config.json" "order/config.json" "order/model.safetensors";
 }
 
-/// The folder of the built-in model of this name, for [`files`] to read.
-pub(crate) fn folder(name: &str) -> Option<PathBuf> {
-    files::embed(FILES);
-    NAMES.contains(&name).then(|| ["<built-in>", name].iter().collect())
+/// The files of the built-in model of this name, if there is one.
+pub(crate) fn find(name: &str) -> Option<ModelSource> {
+    MODELS.iter().find(|model| model.name == name).map(ModelSource::built_in)
 }

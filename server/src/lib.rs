@@ -12,6 +12,7 @@ mod grammar;
 mod grpc;
 mod http;
 mod hub;
+mod loader;
 mod metrics;
 mod progress;
 mod service;

@@ -11,7 +11,7 @@ fn field<T: DeserializeOwned>(object: &Value, key: &str) -> Option<T> {
 
 fn check(name: &str) {
     let expected: Value =
-        gyre_models::files::read_json(&golden(name).join("expected.json")).unwrap();
+        gyre_models::SourceFile::on_disk(golden(name).join("expected.json")).read_json().unwrap();
     let tolerance: f32 = field(&expected, "tolerance").unwrap();
     for isa in Isa::available() {
         let mut rig = Rig::new(&golden(name), &Options { isa: Some(isa), ..options(Dtype::F32) });

@@ -10,7 +10,7 @@ use crate::architecture::network::{Network, Recurrence};
 use crate::error::Result;
 use crate::families::Files;
 use crate::layers::manifest::{Manifest, Section};
-use crate::source::config::{Config, MAX_COUNT};
+use crate::source::config::{JsonConfig, MAX_COUNT};
 use crate::source::vocabulary::Vocabulary;
 
 /// The tokens that frame a masked-diffusion model's canvas, and how long a text it has learnt.
@@ -222,7 +222,7 @@ impl DenoiserConfig {
     }
 }
 
-fn visibility(sidecar: &Config, sizes: &Config, usual: Visibility) -> Result<Visibility> {
+fn visibility(sidecar: &JsonConfig, sizes: &JsonConfig, usual: Visibility) -> Result<Visibility> {
     let (size, after_prompt) = match usual {
         Visibility::Blocks { size, after_prompt } => (Some(size), after_prompt),
         _ => (None, false),
@@ -248,7 +248,7 @@ fn visibility(sidecar: &Config, sizes: &Config, usual: Visibility) -> Result<Vis
 }
 
 /// LoopMDM: some middle layers become the core. Returns the most times that they may run.
-fn split(looped: &Config, manifest: &mut Manifest, network: &mut Network) -> Result<u32> {
+fn split(looped: &JsonConfig, manifest: &mut Manifest, network: &mut Network) -> Result<u32> {
     looped.allow_only(&["start", "len", "default", "max"])?;
     let layers = network.core.len();
     let start = looped.within("start", Some(1), 0, layers - 1)?;

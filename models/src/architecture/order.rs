@@ -1,15 +1,13 @@
 //! A small network that has learned in which order to unmask, beside a denoiser that it leaves as
 //! it is. It has a folder of its own, laid out as PyTorch saves a `TransformerEncoder`.
 
-use std::path::Path;
-
 use gyre_kernels::{Activation, Heads};
 
 use crate::OrderFeatures;
 use crate::architecture::network::{Attention, Block, FeedForward, Linear, Mlp, Network, NormKind};
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, Recipe, Section, Style};
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 use crate::source::tensors::Tensors;
 
 const KEY: &str = "order_network";
@@ -27,16 +25,16 @@ pub(crate) struct Order {
 
 /// Adds the order network that `gyre.json` names, if it names one, and takes in its tensors.
 pub(crate) fn attach(
-    diffusion: &mut Config,
+    diffusion: &mut JsonConfig,
     network: &mut Network,
     manifest: &mut Manifest,
     tensors: &mut Tensors,
 ) -> Result<()> {
     let Some(denoiser) = &mut network.denoiser else { return Ok(()) };
     let sidecar = diffusion.take(&[KEY]);
-    let beside = sidecar.path().parent().unwrap_or(Path::new(""));
-    let Some(folder) = sidecar.path_in(KEY, beside)? else { return Ok(()) };
-    let (config, own) = (Config::read(&folder.join("config.json"))?, Tensors::open(&folder)?);
+    let Some(folder) = sidecar.file_in(KEY, &sidecar.folder())? else { return Ok(()) };
+    let folder = folder.into_source();
+    let (config, own) = (JsonConfig::read(&folder.file("config.json"))?, Tensors::open(&folder)?);
     if own.is_empty() {
         return Err(Tensors::missing(&folder));
     }
@@ -60,7 +58,7 @@ pub(crate) fn attach(
 }
 
 fn build(
-    config: &Config,
+    config: &JsonConfig,
     kind: OrderFeatures,
     hidden: usize,
     manifest: &mut Manifest,

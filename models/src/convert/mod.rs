@@ -16,12 +16,12 @@ use serde_json::{Map, Value, json};
 
 use self::output::Output;
 use self::plan::{Blueprint, Job};
-use crate::ModelInfo;
+use crate::architecture::info::ModelInfo;
 use crate::error::{LoadError, Result};
 use crate::executor::weights::Sources;
 use crate::families::relaxed::{BASES, VERSION};
-use crate::source::files::read_json;
 use crate::source::tensors::Tensors;
+use crate::source::{ModelSource, SourceFile};
 
 /// The most matrices in a layer. With no more threads, memory stays near that of one layer's loops.
 const MAX_THREADS: usize = 7;
@@ -101,20 +101,21 @@ impl Fold {
     /// returns what was lost. `progress` is told how much is done, and of how much.
     pub fn write(
         &self,
-        source: &Path,
+        source: &ModelSource,
         output: &Path,
         progress: &(dyn Fn(u64, u64) + Sync),
     ) -> Result<Vec<Loss>> {
-        let (config, tensors) = (source.join("config.json"), Tensors::open(source)?);
+        let tensors = Tensors::open(source)?;
+        let config = source.file("config.json");
         let plain = Blueprint::read(&config)?;
         self.fits(plain.family, plain.network.core.len())?;
         if tensors.is_empty() {
             return Err(Tensors::missing(source));
         }
-        Sources::find(&plain.manifest, &tensors, source)?;
+        Sources::find(&plain.manifest, &tensors, source.path())?;
 
-        let output = Output::begin(output, &self.config(read_json(&config)?, &plain))?;
-        let folded = Blueprint::read(&output.config())?;
+        let output = Output::begin(output, &self.config(config.read_json()?, &plain))?;
+        let folded = Blueprint::read(&SourceFile::on_disk(output.config()))?;
         let jobs = plan::jobs(self, &plain, &folded, &tensors)?;
         let weights = output.weights(jobs.iter().flat_map(Job::outputs))?;
         let mut losses = share_out(&jobs, progress, |job| job.run(&weights))?;

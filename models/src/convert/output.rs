@@ -13,7 +13,7 @@ use safetensors::tensor::{Dtype, TensorInfo};
 use serde_json::{Value, json};
 
 use crate::error::{LoadError, Result};
-use crate::source::files;
+use crate::source::ModelSource;
 
 const UNFINISHED: &str = "config.json.partial";
 const WEIGHTS: &str = "model.safetensors";
@@ -95,12 +95,12 @@ impl<'a> Output<'a> {
     }
 
     /// Adds the source's tokenizer and generation settings, and makes the folder a model.
-    pub(super) fn finish(self, weights: Weights, source: &Path) -> Result<()> {
+    pub(super) fn finish(self, weights: Weights, source: &ModelSource) -> Result<()> {
         weights.with_file(|file| file.sync_all())?;
-        for name in COMPANIONS.into_iter().filter(|name| source.join(name).exists()) {
-            let (from, to) = (source.join(name), self.folder.join(name));
+        for name in COMPANIONS.into_iter().filter(|name| source.has(name)) {
+            let to = self.folder.join(name);
             // Unlike `fs::copy`, this does not hand on a read-only cache's permissions.
-            let bytes = files::read(&from)?;
+            let bytes = source.file(name).read_bytes()?;
             let write = |mut file: File| file.write_all(&bytes).and_then(|()| file.sync_all());
             File::create(&to).and_then(write).map_err(|error| LoadError::in_file(&to, error))?;
         }

@@ -1,7 +1,5 @@
 //! How each tensor that a fold's manifest asks for is made from the source's.
 
-use std::path::Path;
-
 use gyre_kernels::{ElementType, MatrixView};
 
 use super::adapter::{Matrix, factor};
@@ -11,8 +9,9 @@ use crate::architecture::network::Network;
 use crate::error::{LoadError, Result};
 use crate::families::{self, Files};
 use crate::layers::manifest::{Manifest, Section, Slice};
-use crate::source::config::Config;
-use crate::source::tensors::{Entry, Tensors};
+use crate::source::SourceFile;
+use crate::source::config::JsonConfig;
+use crate::source::tensors::{TensorEntry, Tensors};
 
 /// What a `config.json` describes.
 pub(super) struct Blueprint {
@@ -22,8 +21,8 @@ pub(super) struct Blueprint {
 }
 
 impl Blueprint {
-    pub(super) fn read(path: &Path) -> Result<Self> {
-        let (mut config, mut manifest) = (Config::read(path)?, Manifest::default());
+    pub(super) fn read(file: &SourceFile) -> Result<Self> {
+        let (mut config, mut manifest) = (JsonConfig::read(file)?, Manifest::default());
         let depth = &mut config.take(&[]);
         let (diffusion, solver) = (&mut depth.clone(), &mut depth.clone());
         let (tensors, notes) = (&Tensors::default(), &mut Vec::new());
@@ -54,7 +53,7 @@ impl Blueprint {
 }
 
 /// A tensor of the source, and its name there.
-type Source<'a> = (&'a str, &'a Entry);
+type Source<'a> = (&'a str, &'a TensorEntry);
 
 pub(super) enum Job<'a> {
     Copy(Source<'a>, Slot),
@@ -232,7 +231,7 @@ fn read(source @ (name, entry): Source) -> Result<Vec<f32>> {
 }
 
 fn not_finite((name, entry): Source) -> LoadError {
-    LoadError::in_file(&entry.file, format_args!("tensor `{name}` has infinite or NaN values"))
+    entry.file.error(format_args!("tensor `{name}` has infinite or NaN values"))
 }
 
 fn decode(bytes: &[u8], element: ElementType) -> Vec<f32> {

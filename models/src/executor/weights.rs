@@ -8,8 +8,7 @@ use gyre_kernels::{Backend, Dtype, ElementType, MatrixView, Quantization};
 use crate::architecture::network::Network;
 use crate::error::{LoadError, Result};
 use crate::layers::manifest::{Manifest, MatrixId, Recipe, Slice, VectorId};
-use crate::source::embedded::File;
-use crate::source::tensors::{Entry, Tensor, Tensors};
+use crate::source::tensors::{Tensor, TensorEntry, Tensors};
 
 /// Tables that some exporters save beside a layer's weights, and that we compute instead.
 const BUFFERS: [&str; 5] =
@@ -39,9 +38,9 @@ impl<B: Backend> Weights<B> {
 /// A manifest, with the entry in the files of each tensor that it names.
 pub(crate) struct Sources<'a> {
     manifest: &'a Manifest,
-    entries: BTreeMap<&'a str, &'a Entry>,
+    entries: BTreeMap<&'a str, &'a TensorEntry>,
     /// Tensors that must equal another: the original's name, then the copy's name and entry.
-    copies: Vec<(&'a str, &'a str, &'a Entry)>,
+    copies: Vec<(&'a str, &'a str, &'a TensorEntry)>,
 }
 
 impl<'a> Sources<'a> {
@@ -53,14 +52,14 @@ impl<'a> Sources<'a> {
     ) -> Result<Self> {
         let mut sources = Self { manifest, entries: BTreeMap::new(), copies: Vec::new() };
         let mut used = BTreeSet::new();
-        let mut accept = |(name, entry): (&'a str, &'a Entry), shape: &[usize]| {
+        let mut accept = |(name, entry): (&'a str, &'a TensorEntry), shape: &[usize]| {
             used.insert(name);
             if entry.shape != shape {
                 let problem = format_args!(
                     "tensor `{name}` has shape {:?}, but config.json implies {shape:?}",
                     entry.shape
                 );
-                return Err(LoadError::in_file(&entry.file, problem));
+                return Err(entry.file.error(problem));
             }
             entry.element(name).map(|_| entry)
         };
@@ -114,12 +113,9 @@ impl<'a> Sources<'a> {
 
     /// In a PyTorch file, any number of tensors can be views of the same few bytes.
     fn check_size(&self, folder: &Path) -> Result<()> {
-        let files: BTreeSet<_> = self.entries.values().map(|entry| &entry.file).collect();
-        let sizes = files.into_iter().map(|path| {
-            let size = File::open(path).and_then(|file| file.size());
-            size.map_err(|error| LoadError::in_file(path, error))
-        });
-        let stored = sizes.sum::<Result<u64>>()?;
+        let files: BTreeMap<_, _> =
+            self.entries.values().map(|entry| (entry.file.path(), &entry.file)).collect();
+        let stored = files.values().map(|file| file.size()).sum::<Result<u64>>()?;
         let bytes = self.entries.values().map(|entry| {
             let size = entry.element.as_ref().map_or(0, |element| element.size());
             (entry.shape.iter().product::<usize>() * size) as u64
@@ -135,7 +131,7 @@ impl<'a> Sources<'a> {
     }
 
     /// The entry of a matrix's first tensor.
-    pub(crate) fn entry(&self, matrix: MatrixId) -> &Entry {
+    pub(crate) fn entry(&self, matrix: MatrixId) -> &TensorEntry {
         self.entries[self.manifest.matrices[matrix.0].parts[0].tensor.as_str()]
     }
 
@@ -154,7 +150,7 @@ impl<'a> Sources<'a> {
                 let problem = format_args!(
                     "`{copy}` differs from `{original}`, so the loops do not share their weights"
                 );
-                return Err(LoadError::in_file(&entry.file, problem));
+                return Err(entry.file.error(problem));
             }
         }
 
@@ -206,7 +202,7 @@ impl<'a> Sources<'a> {
         for (&name, tensor) in open {
             if let Some(entry) = self.entries.get(name).filter(|_| !tensor.is_finite()) {
                 let problem = format_args!("tensor `{name}` has infinite or NaN values");
-                return Err(LoadError::in_file(&entry.file, problem));
+                return Err(entry.file.error(problem));
             }
         }
         Ok(())
@@ -300,7 +296,7 @@ pub(crate) fn precision(
     (dtype, quantization)
 }
 
-fn equal(name: &str, a: &Entry, b: &Entry) -> Result<bool> {
+fn equal(name: &str, a: &TensorEntry, b: &TensorEntry) -> Result<bool> {
     Ok(a == b || a.read(name)? == b.read(name)?)
 }
 

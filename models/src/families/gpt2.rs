@@ -6,7 +6,7 @@ use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults};
 use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, Section, Style};
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 
 const VOCAB: usize = 50257;
 
@@ -35,7 +35,7 @@ pub(super) fn build_diffugpt(files: Files, manifest: &mut Manifest) -> Result<Ne
 }
 
 fn network(
-    config: &Config,
+    config: &JsonConfig,
     manifest: &mut Manifest,
     vocab: usize,
     table: &str,

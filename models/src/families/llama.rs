@@ -9,7 +9,7 @@ use crate::architecture::network::{
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, MatrixId, Section, Style};
 use crate::layers::rope::{self, Conventions};
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let llama = Llama::read(files.config)?;
@@ -31,7 +31,7 @@ pub(super) struct Llama {
 }
 
 impl Llama {
-    pub(super) fn read(config: &Config) -> Result<Self> {
+    pub(super) fn read(config: &JsonConfig) -> Result<Self> {
         let (width, layers) =
             (config.size("hidden_size", None)?, config.count("num_hidden_layers", None)?);
         let heads = heads(config, "num_attention_heads", None, width)?;

@@ -13,7 +13,7 @@ use crate::architecture::network::{
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, Recipe, Section, Style};
 use crate::layers::rope::{self, Conventions};
-use crate::source::config::{Config, MAX_COUNT};
+use crate::source::config::{JsonConfig, MAX_COUNT};
 
 /// In all layers together: each is listed before any is checked against the files.
 const MAX_EXPERTS: usize = 1 << 16;
@@ -28,7 +28,7 @@ const VARIANTS: [(&str, (bool, bool)); 5] = [
 ];
 
 /// The flat layout of the hub's uploads, whatever `model_type` they carry.
-pub(super) fn recognises(config: &Config) -> bool {
+pub(super) fn recognises(config: &JsonConfig) -> bool {
     config.has("model_variant") && config.has("d_model")
 }
 

@@ -27,18 +27,18 @@ pub use self::tokenizers::tokenizer_class;
 use crate::architecture::network::Network;
 use crate::error::Result;
 use crate::layers::manifest::Manifest;
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 use crate::source::tensors::Tensors;
 
 /// What a family may consult.
 pub(crate) struct Files<'a> {
-    pub(crate) config: &'a Config,
+    pub(crate) config: &'a JsonConfig,
     /// From `gyre.json`. A family takes out the keys that describe it; the rest are request defaults.
-    pub(crate) depth: &'a mut Config,
+    pub(crate) depth: &'a mut JsonConfig,
     /// Likewise.
-    pub(crate) diffusion: &'a mut Config,
+    pub(crate) diffusion: &'a mut JsonConfig,
     /// Likewise.
-    pub(crate) solver: &'a mut Config,
+    pub(crate) solver: &'a mut JsonConfig,
     /// Empty when only the configuration is at hand.
     pub(crate) tensors: &'a Tensors,
     /// What the family has had to infer, in sentences that are logged when the model loads.
@@ -103,7 +103,7 @@ pub(crate) fn build(files: Files, manifest: &mut Manifest) -> Result<(&'static s
 }
 
 /// Heads that divide the width between them, unless `head_dim` says otherwise.
-fn heads(config: &Config, key: &str, default: Option<usize>, width: usize) -> Result<Heads> {
+fn heads(config: &JsonConfig, key: &str, default: Option<usize>, width: usize) -> Result<Heads> {
     let query = config.count(key, default)?;
     let kv = config.count("num_key_value_heads|n_kv_heads", query)?;
     if !query.is_multiple_of(kv) {

@@ -11,7 +11,7 @@ use crate::architecture::defaults::FamilyDefaults;
 use crate::architecture::network::{Choice, Linear, Network, Recurrence, Router};
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, Section};
-use crate::source::config::{Config, MAX_COUNT};
+use crate::source::config::{JsonConfig, MAX_COUNT};
 use crate::source::tensors::Tensors;
 use crate::{TrainedExit, TrainedKvSharing};
 
@@ -122,7 +122,7 @@ pub(super) fn build(
 /// `modules` numbers the layer that holds each loop's router.
 fn router(
     routing: Routing,
-    settings: &Config,
+    settings: &JsonConfig,
     tensors: &Tensors,
     manifest: &mut Manifest,
     width: usize,

@@ -7,7 +7,7 @@ use crate::TrainedExit;
 use crate::architecture::network::{After, Block, Network, Recurrence};
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, Section};
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 
 pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let llama = Llama::read(files.config)?;
@@ -24,7 +24,7 @@ pub(super) fn block(llama: &Llama, manifest: &mut Manifest, prefix: &str) -> Blo
 }
 
 pub(super) fn looped(
-    config: &Config,
+    config: &JsonConfig,
     manifest: &mut Manifest,
     mut network: Network,
 ) -> Result<Network> {

@@ -1,15 +1,6 @@
 //! The tokenizers that families were trained with, for checkpoints whose own files do not say.
 
-/// A tokenizer on the Hugging Face hub, which a family's authors load by its id in place of
-/// publishing a copy with their weights.
-#[derive(Debug)]
-pub(crate) struct HubTokenizer {
-    pub(crate) repo: &'static str,
-    /// How many tokens it has.
-    pub(crate) size: usize,
-    /// The special tokens that families look up, so that a model is complete before the download.
-    pub(crate) special_tokens: &'static [(&'static str, u32)],
-}
+pub(crate) use crate::source::vocabulary::HubTokenizer;
 
 pub(super) const GPT2: HubTokenizer = HubTokenizer {
     repo: "openai-community/gpt2",

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::architecture::latent::Patch;
 use crate::architecture::network::{Adapter, Linear, Norm, NormKind};
+use crate::layers::patch::WeightPatch;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct MatrixId(pub(crate) usize);
@@ -102,7 +102,7 @@ pub(crate) struct Manifest {
     pub(crate) copies: Vec<(String, String)>,
     pub(crate) derived: BTreeMap<String, Derived>,
     /// By the name of the tensor that each changes.
-    pub(crate) patches: BTreeMap<String, Patch>,
+    pub(crate) patches: BTreeMap<String, WeightPatch>,
     /// Parts of the names of tensors that the family knows, and has no use for.
     pub(crate) ignored: &'static [&'static str],
     pub(crate) section: Section,

@@ -6,7 +6,7 @@ use std::f64::consts::TAU;
 use gyre_kernels::Rope;
 
 use crate::error::Result;
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 
 #[derive(Clone, Copy)]
 enum Scaling {
@@ -26,7 +26,7 @@ pub(crate) struct Conventions {
 
 /// The rotation of heads of this size, and the context that its scaling reaches.
 pub(crate) fn read(
-    config: &Config,
+    config: &JsonConfig,
     head: usize,
     context: usize,
     family: Conventions,
@@ -114,7 +114,7 @@ fn ramp(value: f64, low: f64, high: f64) -> f64 {
     }
 }
 
-fn yarn_amplitude(rope: &Config, factor: f64) -> Result<f64> {
+fn yarn_amplitude(rope: &JsonConfig, factor: f64) -> Result<f64> {
     let amplitude = |weight: f64| 1.0 + 0.1 * weight * factor.max(1.0).ln();
     let default = match (rope.get::<f64>("mscale", 0.0)?, rope.get::<f64>("mscale_all_dim", 0.0)?) {
         (0.0, _) | (_, 0.0) => amplitude(1.0),

@@ -7,44 +7,46 @@ use gyre_kernels::Activation;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use super::{ModelSource, SourceFile};
 use crate::error::{LoadError, Result};
-use crate::source::confine;
-use crate::source::files::{exists, read_json};
 
 /// The most layers, heads, experts or loops. Like `MAX_SIZE`, it is far beyond any real model, and
 /// keeps arithmetic on a corrupt file from overflowing.
 pub(crate) const MAX_COUNT: usize = 1 << 10;
+/// The largest dimension of a tensor.
 const MAX_SIZE: usize = 1 << 24;
 
-/// A JSON object. A key may list its spellings as `old|new`, and `null` counts as absent.
+/// An object in a JSON file such as `config.json`. Where a method takes a key, `a|b` means the
+/// first of those spellings that is present. A value of `null` counts as absent.
 #[derive(Clone, Debug)]
-pub(crate) struct Config {
-    path: PathBuf,
-    /// The keys that lead here, each followed by a dot.
+pub(crate) struct JsonConfig {
+    file: SourceFile,
+    /// For error messages: the keys that lead to this object in the file, each followed by a dot.
     prefix: String,
     entries: Map<String, Value>,
 }
 
-impl Config {
-    /// An object that has been read from this file in some other way.
-    pub(crate) fn new(path: &Path, entries: Map<String, Value>) -> Self {
-        Self { path: path.into(), prefix: String::new(), entries }
+impl JsonConfig {
+    /// An object that came from `file` in some other way, such as from YAML or a pipe.
+    pub(crate) fn new(file: &SourceFile, entries: Map<String, Value>) -> Self {
+        Self { file: file.clone(), prefix: String::new(), entries }
     }
 
-    pub(crate) fn read(path: &Path) -> Result<Self> {
-        Ok(Self::new(path, read_json(path)?))
+    pub(crate) fn read(file: &SourceFile) -> Result<Self> {
+        Ok(Self::new(file, file.read_json()?))
     }
 
-    /// An absent file is an empty object.
-    pub(crate) fn read_optional(path: &Path) -> Result<Self> {
-        if exists(path) {
-            return Self::read(path);
-        }
-        Ok(Self::new(path, Map::new()))
+    /// Reads a file that a model need not have. An absent file gives an empty object.
+    pub(crate) fn read_optional(file: &SourceFile) -> Result<Self> {
+        Ok(Self::new(file, file.read_json_or_default()?))
     }
 
+    /// The first of the key's spellings that has a value, and that value.
     fn find<'a>(&self, key: &'a str) -> Option<(&'a str, &Value)> {
-        key.split('|').find_map(|key| Some((key, self.entries.get(key).filter(|v| !v.is_null())?)))
+        key.split('|').find_map(|spelling| {
+            let value = self.entries.get(spelling)?;
+            (!value.is_null()).then_some((spelling, value))
+        })
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -55,8 +57,8 @@ impl Config {
         self.entries.insert(key.into(), value.into());
     }
 
-    /// Sets a key, unless it has a value.
-    pub(crate) fn assume(&mut self, key: &str, value: impl Into<Value>) {
+    /// Sets a key, unless the key already has a value.
+    pub(crate) fn set_default(&mut self, key: &str, value: impl Into<Value>) {
         if !self.has(key) {
             self.set(key, value);
         }
@@ -66,9 +68,11 @@ impl Config {
         self.find(key).is_some()
     }
 
+    /// An error that names the file and the key, in the spelling that the file uses.
     pub(crate) fn error(&self, key: &str, problem: impl Display) -> LoadError {
-        let key = self.find(key).map_or(key.split('|').next().unwrap_or(key), |found| found.0);
-        LoadError::in_file(&self.path, format_args!("`{}{key}` {problem}", self.prefix))
+        let first_spelling = key.split('|').next().unwrap_or(key);
+        let key = self.find(key).map_or(first_spelling, |(spelling, _)| spelling);
+        self.file.error(format_args!("`{}{key}` {problem}", self.prefix))
     }
 
     pub(crate) fn optional<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
@@ -91,16 +95,17 @@ impl Config {
         self.get(key, default)
     }
 
-    /// A dimension.
+    /// A tensor's dimension, from 1 to `MAX_SIZE`.
     pub(crate) fn size(&self, key: &str, default: impl Into<Option<usize>>) -> Result<usize> {
         self.within(key, default.into(), 1, MAX_SIZE)
     }
 
-    /// A number of layers, heads, experts or loops.
+    /// A number of layers, heads, experts or loops, from 1 to `MAX_COUNT`.
     pub(crate) fn count(&self, key: &str, default: impl Into<Option<usize>>) -> Result<usize> {
         self.within(key, default.into(), 1, MAX_COUNT)
     }
 
+    /// A whole number from `least` to `most`, both included.
     pub(crate) fn within(
         &self,
         key: &str,
@@ -116,6 +121,7 @@ impl Config {
         }
     }
 
+    /// A positive number that f32 can hold.
     pub(crate) fn positive(&self, key: &str, default: impl Into<Option<f64>>) -> Result<f64> {
         match self.get::<f64>(key, default)? {
             value if (value as f32).is_normal() && value > 0.0 => Ok(value),
@@ -123,7 +129,7 @@ impl Config {
         }
     }
 
-    /// The meaning of a string, among those that are implemented.
+    /// Looks the key's string up in `options`. An error lists the strings that are supported.
     pub(crate) fn choice<T: Copy>(
         &self,
         key: &str,
@@ -140,15 +146,14 @@ impl Config {
         })
     }
 
-    /// A file or folder within `folder`.
-    pub(crate) fn path_in(&self, key: &str, folder: &Path) -> Result<Option<PathBuf>> {
-        let within = |name: PathBuf| {
-            confine::join(folder, &name).ok_or_else(|| {
-                let problem = "must be a relative path that does not lead outside its folder";
-                self.error(key, format_args!("is {name:?}, but {problem}"))
-            })
-        };
-        self.optional(key)?.map(within).transpose()
+    /// The file or subfolder of `source` that the key names. A name that leads outside is an error.
+    pub(crate) fn file_in(&self, key: &str, source: &ModelSource) -> Result<Option<SourceFile>> {
+        let Some(name) = self.optional::<PathBuf>(key)? else { return Ok(None) };
+        let file = source.confined_file(&name).ok_or_else(|| {
+            let problem = "must be a relative path that does not lead outside its folder";
+            self.error(key, format_args!("is {name:?}, but {problem}"))
+        })?;
+        Ok(Some(file))
     }
 
     pub(crate) fn activation(&self, key: &str, default: &str) -> Result<Activation> {
@@ -169,7 +174,7 @@ impl Config {
     /// A nested object, which is empty if the key is absent.
     pub(crate) fn object(&self, key: &str) -> Result<Self> {
         let prefix = format!("{}{}.", self.prefix, self.find(key).map_or(key, |found| found.0));
-        Ok(Self { path: self.path.clone(), prefix, entries: self.get(key, Map::new())? })
+        Ok(Self { file: self.file.clone(), prefix, entries: self.get(key, Map::new())? })
     }
 
     /// Refuses options that change the model and are not implemented, if they are switched on.
@@ -187,13 +192,10 @@ impl Config {
         }
     }
 
-    /// Refuses any key but these.
+    /// Fails if the object has a key that is not among `keys`.
     pub(crate) fn allow_only(&self, keys: &[&str]) -> Result<()> {
-        match self
-            .entries
-            .iter()
-            .find(|(key, value)| !keys.contains(&key.as_str()) && !value.is_null())
-        {
+        let mut present = self.entries.iter().filter(|(_, value)| !value.is_null());
+        match present.find(|(key, _)| !keys.contains(&key.as_str())) {
             Some((key, _)) => {
                 Err(self.error(key, format_args!("is not supported (only {})", keys.join(", "))))
             }
@@ -201,20 +203,30 @@ impl Config {
         }
     }
 
-    /// Moves these keys to an object of their own.
+    /// Removes these keys, and returns them as an object of their own.
     pub(crate) fn take(&mut self, keys: &[&str]) -> Self {
         let entries = keys.iter().filter_map(|&key| self.entries.remove_entry(key)).collect();
-        Self { path: self.path.clone(), prefix: self.prefix.clone(), entries }
+        Self { file: self.file.clone(), prefix: self.prefix.clone(), entries }
     }
 
-    /// The whole object as a `T`.
+    /// Deserialises the whole object.
     pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         serde_path_to_error::deserialize(&self.entries).map_err(|error| {
             self.error(&error.path().to_string(), format_args!("is wrong: {}", error.inner()))
         })
     }
 
+    pub(super) fn file(&self) -> &SourceFile {
+        &self.file
+    }
+
+    /// The path of the file, as error messages give it.
     pub(crate) fn path(&self) -> &Path {
-        &self.path
+        self.file.path()
+    }
+
+    /// The folder that holds the file.
+    pub(crate) fn folder(&self) -> ModelSource {
+        self.file.folder()
     }
 }

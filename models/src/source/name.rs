@@ -6,15 +6,19 @@ use std::path::Path;
 /// that of the folder which it leads to, as `.` or a link does. A snapshot in the hub's cache has
 /// the name of its repository. The folders above it say nothing about the model.
 pub(crate) fn model_names(folder: &Path) -> Vec<String> {
-    let real = Path::new(".").join(folder).canonicalize().ok();
-    [Some(folder), real.as_deref()].into_iter().flatten().filter_map(last_name).collect()
+    let target = Path::new(".").join(folder).canonicalize().ok();
+    [Some(folder), target.as_deref()].into_iter().flatten().filter_map(folder_name).collect()
 }
 
-fn last_name(folder: &Path) -> Option<String> {
-    let mut components = folder.iter().rev().map(|component| component.to_string_lossy());
-    let own = folder.file_name().and(components.next())?;
-    // The cache keeps `OWNER/NAME` in `models--OWNER--NAME/snapshots/COMMIT`.
-    let in_snapshots = components.next().is_some_and(|parent| parent == "snapshots");
-    let cached = components.next().filter(|repo| in_snapshots && repo.starts_with("models--"));
-    Some(cached.as_deref().and_then(|repo| repo.rsplit("--").next()).unwrap_or(&own).to_owned())
+fn folder_name(folder: &Path) -> Option<String> {
+    let own_name = folder.file_name()?.to_string_lossy().into_owned();
+    // The hub's cache keeps `OWNER/NAME` in `models--OWNER--NAME/snapshots/COMMIT`.
+    let mut ancestors = folder.iter().rev().skip(1).map(|component| component.to_string_lossy());
+    let in_snapshots = ancestors.next().is_some_and(|parent| parent == "snapshots");
+    match ancestors.next() {
+        Some(repo) if in_snapshots && repo.starts_with("models--") => {
+            repo.rsplit("--").next().map(str::to_owned)
+        }
+        _ => Some(own_name),
+    }
 }

@@ -4,64 +4,66 @@
 //! model with another vocabulary, still gets the right ids. Nothing here splits text into tokens.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 
+use super::config::JsonConfig;
+use super::model_source::VOCABULARY_FILES;
+use super::{ModelSource, SourceFile};
 use crate::error::Result;
-use crate::families::HubTokenizer;
-use crate::source::config::Config;
-use crate::source::files::{exists, read_json, read_text};
 
-/// The files that hold a vocabulary. A folder with none of them has no tokenizer of its own.
-const VOCABULARY_FILES: [&str; 3] = ["tokenizer.json", "vocab.json", "vocab.txt"];
-
-/// Whether a checkpoint's folder holds a tokenizer.
-pub fn has_tokenizer(folder: &Path) -> bool {
-    VOCABULARY_FILES.iter().any(|name| exists(&folder.join(name)))
+/// A tokenizer on the Hugging Face hub, which a family's authors load by its id in place of
+/// publishing a copy with their weights.
+#[derive(Debug)]
+pub(crate) struct HubTokenizer {
+    pub(crate) repo: &'static str,
+    /// The number of tokens in the vocabulary.
+    pub(crate) size: usize,
+    /// The special tokens that families look up, so that a model is complete before the download.
+    pub(crate) special_tokens: &'static [(&'static str, u32)],
 }
 
-/// A checkpoint's special tokens. It has none if its folder has no tokenizer.
+/// Looks up a checkpoint's tokens by their text. Without a tokenizer, every lookup gives `None`.
 pub(crate) struct Vocabulary {
-    folder: PathBuf,
-    /// The tokens that the tokenizer matches whole, by their text.
+    source: ModelSource,
+    /// The ids of the added tokens, which the tokenizer matches whole, by their text.
     added: HashMap<String, u32>,
     /// The files that give tokens roles such as `mask_token`, in order of precedence.
-    roles: Vec<Config>,
+    role_files: Vec<JsonConfig>,
 }
 
 impl Vocabulary {
-    /// Reads the tokenizer files in the folder of `config`. If it has no tokenizer, the model will
-    /// be served with `fallback`.
-    pub(crate) fn beside(config: &Config, fallback: Option<&HubTokenizer>) -> Result<Self> {
-        let folder = config.path().with_file_name("");
-        if let Some(fallback) = fallback.filter(|_| !has_tokenizer(&folder)) {
+    /// Reads the tokenizer files in the folder of `config`. If that folder has no tokenizer, the
+    /// tokens are those of `fallback`, which the model will be served with.
+    pub(crate) fn beside(config: &JsonConfig, fallback: Option<&HubTokenizer>) -> Result<Self> {
+        let source = config.folder();
+        if let Some(fallback) = fallback.filter(|_| !source.has_tokenizer()) {
             let added = fallback.special_tokens.iter().map(|&(text, id)| (text.to_owned(), id));
-            return Ok(Self { folder, added: added.collect(), roles: Vec::new() });
+            return Ok(Self { source, added: added.collect(), role_files: Vec::new() });
         }
 
-        let settings = Config::read_optional(&folder.join("tokenizer_config.json"))?;
-        let numbered: BTreeMap<u32, Token> =
-            settings.get("added_tokens_decoder", BTreeMap::new())?;
-        let mut roles = vec![settings];
+        let tokenizer_config = JsonConfig::read_optional(&source.file("tokenizer_config.json"))?;
+        let added_by_id: BTreeMap<u32, WrittenToken> =
+            tokenizer_config.get("added_tokens_decoder", BTreeMap::new())?;
+        let mut role_files = vec![tokenizer_config];
         let mut added = HashMap::new();
-        // `added_tokens_decoder` superseded these two files.
-        if numbered.is_empty() {
-            roles.insert(0, Config::read_optional(&folder.join("special_tokens_map.json"))?);
-            added = read_or_default(&folder.join("added_tokens.json"))?;
+        // `added_tokens_decoder` superseded `special_tokens_map.json` and `added_tokens.json`.
+        if added_by_id.is_empty() {
+            let roles = JsonConfig::read_optional(&source.file("special_tokens_map.json"))?;
+            role_files.insert(0, roles);
+            added = source.file("added_tokens.json").read_json_or_default()?;
         }
-        added.extend(numbered.into_iter().map(|(id, token)| (token.into_text(), id)));
+        added.extend(added_by_id.into_iter().map(|(id, token)| (token.into_text(), id)));
 
-        // Where the files disagree, `tokenizer.json` is the one that encodes prompts.
-        let listed: AddedTokens = read_or_default(&folder.join("tokenizer.json"))?;
+        // Where the files disagree, `tokenizer.json` wins, because it encodes the prompts.
+        let listed: AddedTokens = source.file("tokenizer.json").read_json_or_default()?;
         added.extend(listed.added_tokens.into_iter().map(|token| (token.content, token.id)));
         // BERT's older layout lists its special tokens among its words.
-        if added.is_empty() && exists(&folder.join("vocab.txt")) {
-            added = read_word_list(&folder.join("vocab.txt"))?;
+        if added.is_empty() && source.has("vocab.txt") {
+            added = read_word_list(&source.file("vocab.txt"))?;
             added.retain(|text, _| text.starts_with('[') && text.ends_with(']'));
         }
-        Ok(Self { folder, added, roles })
+        Ok(Self { source, added, role_files })
     }
 
     /// The id of a token that the tokenizer matches whole.
@@ -70,25 +72,29 @@ impl Vocabulary {
     }
 
     /// The id of the token that has a role, such as `mask_token`. A tokenizer's files may leave
-    /// the role to its class, so `usual` lists the texts that classes give it.
-    pub(crate) fn role(&self, role: &str, usual: &[&str]) -> Result<Option<u32>> {
-        for file in &self.roles {
-            if let Some(text) = file.optional(role)?.map(Token::into_text) {
-                return self.special(&text).map_or_else(|| self.ordinary(&text), |id| Ok(Some(id)));
+    /// the role to its Python class, so `class_defaults` lists the texts that classes give it.
+    pub(crate) fn role(&self, role: &str, class_defaults: &[&str]) -> Result<Option<u32>> {
+        for file in &self.role_files {
+            if let Some(text) = file.optional(role)?.map(WrittenToken::into_text) {
+                return match self.special(&text) {
+                    Some(id) => Ok(Some(id)),
+                    None => self.ordinary(&text),
+                };
             }
         }
-        Ok(usual.iter().find_map(|text| self.special(text)))
+        Ok(class_defaults.iter().find_map(|text| self.special(text)))
     }
 
-    /// The id of any other token, which takes reading the whole vocabulary.
+    /// The id of a token that is not an added one. This reads the whole vocabulary.
     fn ordinary(&self, text: &str) -> Result<Option<u32>> {
-        let [whole, byte_pairs, word_list] = VOCABULARY_FILES.map(|name| self.folder.join(name));
-        let ids = if exists(&whole) {
-            read_json::<TokenizerJson>(&whole)?.model.vocab.into_ids()
-        } else if exists(&word_list) {
-            read_word_list(&word_list)?
+        let [tokenizer_json, vocab_json, vocab_txt] =
+            VOCABULARY_FILES.map(|name| self.source.file(name));
+        let ids = if tokenizer_json.exists() {
+            tokenizer_json.read_json::<TokenizerJson>()?.model.vocab.into_ids()
+        } else if vocab_txt.exists() {
+            read_word_list(&vocab_txt)?
         } else {
-            read_or_default(&byte_pairs)?
+            vocab_json.read_json_or_default()?
         };
         Ok(ids.get(text).copied())
     }
@@ -97,12 +103,12 @@ impl Vocabulary {
 /// A token as `transformers` writes it.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a token's text, or an object with `content`")]
-enum Token {
+enum WrittenToken {
     Text(String),
     Full { content: String },
 }
 
-impl Token {
+impl WrittenToken {
     fn into_text(self) -> String {
         let (Self::Text(content) | Self::Full { content }) = self;
         content
@@ -122,7 +128,7 @@ struct AddedToken {
     content: String,
 }
 
-/// The part of `tokenizer.json` that lists all other tokens.
+/// The part of `tokenizer.json` that lists the ordinary tokens.
 #[derive(Deserialize)]
 struct TokenizerJson {
     model: TokenizerModel,
@@ -151,10 +157,6 @@ impl ModelVocabulary {
 }
 
 /// `vocab.txt` has a token on each line, in the order of their ids.
-fn read_word_list(path: &Path) -> Result<HashMap<String, u32>> {
-    Ok(read_text(path)?.lines().map(str::to_owned).zip(0..).collect())
-}
-
-fn read_or_default<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
-    if exists(path) { read_json(path) } else { Ok(T::default()) }
+fn read_word_list(file: &SourceFile) -> Result<HashMap<String, u32>> {
+    Ok(file.read_text()?.lines().map(str::to_owned).zip(0..).collect())
 }

@@ -8,6 +8,7 @@ use gyre_models::convert::{Fold, Init, Loss};
 
 use super::model_args::ModelArgs;
 use crate::hub::Purpose;
+use crate::loader::FoundModel;
 use crate::progress::Progress;
 
 const FULL: usize = usize::MAX;
@@ -61,16 +62,14 @@ impl Convert {
         };
         let fold = Fold { loops, init, rank, per_loop_vectors: per_loop_vectors || rank == FULL };
 
-        let source = model.find_for(Purpose::Load)?;
-        fold.check(model.open(&source)?.info(), &output)?;
-        source.fetch_tokenizer()?;
-        source.fetch_weights()?;
-        model.open(&source)?;
-        source.make_current()?;
+        let model = FoundModel::find(&model.read()?, Purpose::Load)?;
+        fold.check(model.describe()?.info(), &output)?;
+        model.fetch_tokenizer()?;
+        model.fetch_weights()?;
 
         let progress = Progress::timed("folding");
         let losses =
-            fold.write(source.folder(), &output, &move |done, total| progress.set(done, total))?;
+            fold.write(model.source(), &output, &move |done, total| progress.set(done, total))?;
         let verdict = verdict(&losses);
         Ok(writeln!(io::stdout(), "Wrote {}, with {loops} loops.\n{verdict}", output.display())?)
     }

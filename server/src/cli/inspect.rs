@@ -9,6 +9,8 @@ use indicatif::{HumanBytes, HumanCount};
 
 use super::load::{Auto, PresetArg};
 use super::model_args::ModelArgs;
+use crate::hub::Purpose;
+use crate::loader::FoundModel;
 
 #[derive(clap::Args)]
 pub(crate) struct Inspect {
@@ -42,7 +44,7 @@ struct MemoryArgs {
 
 impl Inspect {
     pub(super) fn run(self) -> Result<()> {
-        let checkpoint = self.model.open(&self.model.find()?)?;
+        let checkpoint = FoundModel::find(&self.model.read()?, Purpose::Describe)?.describe()?;
         let mut options = Options::default();
         let context = checkpoint.info().context;
         options.max_model_len = self.memory.max_model_len.map(|len| len.get().min(context));

@@ -4,17 +4,16 @@ mod bench;
 mod completions;
 mod convert;
 mod inspect;
-mod lineup;
 mod load;
 mod log;
 mod model_args;
+mod model_list;
 mod pull;
 mod run;
 mod self_test;
 mod serve;
 mod signals;
 pub(crate) mod solve;
-mod startup_log;
 
 /// Inference server for models that think by running the same weights again.
 #[derive(clap::Parser)]

@@ -5,8 +5,9 @@ use std::io::{self, Write};
 use anyhow::Result;
 
 use super::model_args::ModelArgs;
-use crate::demos;
 use crate::hub::Purpose;
+use crate::loader::FoundModel;
+use crate::text::TemplateArgument;
 
 #[derive(clap::Args)]
 pub(crate) struct Pull {
@@ -20,12 +21,19 @@ pub(crate) struct Pull {
 
 impl Pull {
     pub(super) fn run(self) -> Result<()> {
-        let source = self.model.find_for(Purpose::Update)?;
-        self.model.fetch_from(&source, self.chat_template.as_deref())?;
-        // A built-in model has no folder on disk, and goes by its name.
-        let name = &self.model.model;
-        let is_built_in = demos::folder(name).is_some_and(|folder| folder == source.path());
-        let place = if is_built_in { name.as_ref() } else { source.path() };
+        let spec = self.model.read()?;
+        let chat_template =
+            self.chat_template.as_deref().map(TemplateArgument::read).transpose()?;
+        let model = FoundModel::find(&spec, Purpose::Update)?;
+        model.fetch(chat_template.as_ref())?;
+
+        let source = model.source();
+        let place = match source.weights_file() {
+            Some(file) => file.path().to_owned(),
+            // A built-in model has no folder on disk, and goes by its name.
+            None if source.is_built_in() => spec.name.into(),
+            None => source.path().to_owned(),
+        };
         Ok(writeln!(io::stdout(), "{}", place.display())?)
     }
 }

@@ -13,12 +13,12 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::lineup::{self, LineupArgs};
 use super::load::EngineArgs;
 use super::log::LogArgs;
+use super::model_list::ModelListArgs;
 use super::signals::Signals;
-use super::startup_log::log_memory;
 use crate::http::HttpState;
+use crate::loader::{load_for_server, log_memory};
 use crate::service::{Host, Limits, Served};
 use crate::transport::Listener;
 use crate::{grpc, http};
@@ -55,7 +55,7 @@ pub(crate) struct Serve {
     sse_keep_alive: Option<Duration>,
 
     #[command(flatten)]
-    lineup: LineupArgs,
+    model_list: ModelListArgs,
 
     #[command(flatten)]
     engine: EngineArgs,
@@ -117,7 +117,7 @@ impl Serve {
     }
 
     async fn serve(self) -> Result<()> {
-        let (entries, limits) = (self.lineup.entries()?, self.limits);
+        let (specs, limits) = (self.model_list.specs()?, self.limits);
         let mut signals = Signals::new()?;
         // The ports come first: one may be taken, and probes should get an answer during the load.
         let bind = |port| Listener::bind(&self.host, port, limits.client_timeout);
@@ -127,7 +127,7 @@ impl Serve {
             tracing::warn!("{warning}");
         }
 
-        let metrics = entries.iter().map(|entry| entry.metrics.clone()).collect();
+        let metrics = specs.iter().map(|spec| spec.metrics.clone()).collect();
         let open = limits.max_open_requests.get();
         let host = Arc::new(Host::new(metrics, self.api_key, open, limits.client_timeout));
         let app = Arc::new(HttpState::new(host.clone(), self.sse_keep_alive));
@@ -144,7 +144,8 @@ impl Serve {
             passes: limits.max_request_passes.get(),
         };
         let engine = self.engine;
-        let loading = tokio::task::spawn_blocking(move || lineup::load(&entries, &engine, each));
+        let loading =
+            tokio::task::spawn_blocking(move || load_for_server(&specs, &engine.options()?, each));
         let models = tokio::select! {
             models = loading => models??,
             () = signals.next() => return Ok(()),

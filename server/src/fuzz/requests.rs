@@ -9,6 +9,7 @@ use axum::body::{Body, to_bytes};
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{Request, StatusCode};
 use gyre_engine::Checkpoint;
+use gyre_models::ModelSource;
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 use tower::ServiceExt;
@@ -18,6 +19,7 @@ use super::{golden, load};
 use crate::http::{HttpState, router};
 use crate::metrics::Metrics;
 use crate::service::{Frontend, Host, Instance, Limits, Served};
+use crate::text::TemplateArgument;
 
 const LANGUAGE: [&str; 6] = ["ouro", "huginn", "llada", "sdar", "colar", "ponderlm2"];
 const SOLVER: &str = "eqr";
@@ -39,7 +41,9 @@ impl Server {
             let limits = Limits { queued: 16, passes: 1000 };
             let instance = Instance::new(name.into(), engine, metrics.into(), limits);
             let text = golden(if name == "colar" { "colar/base" } else { name });
-            let frontend = (name != SOLVER).then(|| Frontend::read(&text, Some(TEMPLATE)));
+            let template = TemplateArgument::Inline(TEMPLATE.into());
+            let frontend = (name != SOLVER)
+                .then(|| Frontend::read(&ModelSource::folder(text), Some(&template)));
             models.push(Served::new(instance, frontend.transpose()?)?);
         }
         let host = Arc::new(Host::new(Vec::new(), None, 16, Duration::from_secs(60)));

@@ -1,7 +1,6 @@
-//! Where a model's files come from: a folder, the binary itself, or the Hugging Face hub by way of
-//! its standard cache.
+//! Downloading models from the Hugging Face hub, into the cache that its own tools use.
 //!
-//! [`Source`] knows which files a model needs, and `repo` gets them for one commit. Below that,
+//! [`HubModel`] knows which files a model needs, and `repo` gets them for one commit. Below that,
 //! `client` speaks HTTP, `download` finishes and checks a file, and `cache` lays it out on disk.
 
 mod cache;
@@ -9,215 +8,208 @@ mod checksum;
 mod client;
 mod download;
 mod environment;
-mod lender;
-pub(crate) mod published;
 mod repo;
 mod retry;
-mod tuned;
+pub(crate) mod solvers;
 mod weights;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use gyre_models::files::{exists, read_json};
-use gyre_models::{Description, Preset, run};
+use gyre_models::training_run::{self, PublishedSolver};
+use gyre_models::{GyreJson, LatentDescription, LatentPreset, ModelParts, ModelSource};
 use serde_json::Value;
 
-use crate::demos;
-pub(crate) use lender::tokenizer_lender;
-use repo::{CachedCopy, Repo};
-pub(crate) use tuned::Tuned;
+use self::repo::{CachedCopy, Repo};
 
 const CONFIG: &str = "config.json";
-const SIDECAR: &str = "gyre.json";
 
 /// What a command wants of a model. That decides whether the cache can stand in for the hub.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
-    /// To read its configuration or its tokenizer.
+    /// To read the model's configuration or its tokenizer.
     Describe,
-    /// To load its weights.
+    /// To load the model's weights.
     Load,
     /// To bring the cache up to date.
     Update,
 }
 
-/// A model's folder. That of a hub model fills as its parts are asked for.
-pub(crate) struct Source {
-    folder: PathBuf,
-    /// A recursive solver's weights, if it is named by them.
-    file: Option<PathBuf>,
-    repo: Option<Repo>,
-    preset: Option<Preset>,
-    purpose: Purpose,
+/// A model on the hub. Its snapshot in the cache fills as its parts are asked for.
+pub(crate) struct HubModel {
+    repo: Repo,
+    latent_preset: Option<LatentPreset>,
+    /// Set for a recursive solver, which is one file of its repository.
+    solver: Option<PublishedSolver>,
 }
 
-impl Source {
-    /// Finds the model, and fetches its configuration files.
-    pub(crate) fn find(model: &str, revision: Option<&str>) -> Result<Self> {
-        Self::find_for(Purpose::Describe, model, revision)
-    }
-
-    /// As [`Self::find`], for a command that may go on to fetch the weights.
-    pub(crate) fn find_for(purpose: Purpose, model: &str, revision: Option<&str>) -> Result<Self> {
-        let path = Path::new(model);
-        let local = |what: &str, folder: PathBuf| {
-            ensure!(revision.is_none(), "--revision is for hub models, but {model} is {what}");
-            Ok(Self { folder, file: None, repo: None, preset: None, purpose })
+impl HubModel {
+    /// Finds the model `OWNER/NAME` or `OWNER/NAME/FILE`, and fetches its configuration files.
+    pub(crate) fn find(name: &str, revision: Option<&str>, purpose: Purpose) -> Result<Self> {
+        let latent_preset = LatentPreset::named(name);
+        let solver = solvers::find(name)?;
+        let id = match (solver, latent_preset) {
+            (Some(solver), _) => solver.repo,
+            (None, Some(preset)) => preset.repo,
+            (None, None) => name,
         };
-        if path.is_dir() {
-            return local("a folder", path.into());
-        }
-        if let Some(folder) = demos::folder(model) {
-            return local("built in", folder);
-        }
-        if let Some(preset) = Preset::of_file(path).filter(|_| path.is_file()) {
-            return Ok(Self { preset: Some(preset), ..local("a file", path.with_file_name("."))? });
-        }
-        if let Some(folder) = path.parent().filter(|_| path.is_file() && run::is_weights(path)) {
-            return Ok(Self { file: Some(path.into()), ..local("a file", folder.into())? });
-        }
-        let gguf = path.extension().is_some_and(|extension| extension == "gguf");
-        ensure!(!gguf, "{model}: GGUF files are not supported; give a folder with a {CONFIG}");
-        ensure!(!path.exists(), "{model} is a file; give the folder that holds {CONFIG}");
-        Self::on_hub(purpose, model, revision)
-    }
-
-    /// Likewise, whatever the working directory holds.
-    fn on_hub(purpose: Purpose, model: &str, revision: Option<&str>) -> Result<Self> {
-        let preset = Preset::named(model);
-        let id = preset.map_or(model, |preset| preset.repo);
-        let (id, solver_file) =
-            published::find(model)?.map_or((id, None), |(id, file)| (id, Some(file)));
-        ensure!(id.split('/').count() <= 2 && is_plain_path(id), "{model}: no such folder");
+        ensure!(id.split('/').count() <= 2 && is_plain_path(id), "{name}: no such folder");
         let revision = revision.unwrap_or("main");
         ensure!(is_plain_path(revision), "{revision:?} is not a revision");
 
-        let judge = |snapshot: &Path| match purpose {
+        let rate_cached_copy = |snapshot: &Path| match purpose {
             Purpose::Update => CachedCopy::Unwanted,
-            Purpose::Load if !has_weights(snapshot, preset, solver_file) => CachedCopy::LastResort,
+            Purpose::Load if !has_weights(snapshot, latent_preset, solver) => {
+                CachedCopy::LastResort
+            }
             Purpose::Load | Purpose::Describe => CachedCopy::Sufficient,
         };
-        let landmarks = solver_file.map_or_else(|| landmarks(preset), |file| vec![file]);
-        let repo = Repo::open(id, revision, &landmarks, judge).with_context(|| id.to_owned())?;
-        let folder = repo.folder();
-        let file = solver_file.map(|file| folder.join(file));
-        let source = Self { file, folder, repo: Some(repo), preset, purpose };
-        // What makes the folder a model comes last, so that it never loads without its settings.
-        source.fetch(if solver_file.is_some() {
-            run::SETTINGS
-        } else {
-            "generation_config.json"
-        })?;
-        source.fetch(SIDECAR)?;
-        source.fetch_order_network()?;
-        match solver_file {
-            Some(file) => source.require(file)?,
-            None => _ = source.fetch(CONFIG)?,
+        let probe_files = probe_files(latent_preset, solver);
+        let repo = Repo::open(id, revision, &probe_files, rate_cached_copy);
+        let model = Self { repo: repo.with_context(|| id.to_owned())?, latent_preset, solver };
+        model.fetch_configuration()?;
+        Ok(model)
+    }
+
+    /// The file that makes the snapshot a model comes last, so that an interrupted download never
+    /// leaves a model that loads without its settings.
+    fn fetch_configuration(&self) -> Result<()> {
+        let settings = match self.solver {
+            Some(_) => training_run::SETTINGS_FILE,
+            None => "generation_config.json",
+        };
+        self.repo.fetch(settings)?;
+        self.repo.fetch(GyreJson::NAME)?;
+        self.fetch_order_network()?;
+        match self.solver {
+            Some(solver) => self.repo.require_all(&[solver.file]),
+            None => self.repo.fetch(CONFIG).map(drop),
         }
-        Ok(source)
     }
 
-    pub(crate) fn folder(&self) -> &Path {
-        &self.folder
+    /// A diffusion model's order network is small, and is read with the configuration.
+    fn fetch_order_network(&self) -> Result<()> {
+        // A fault in gyre.json is reported when the checkpoint is opened.
+        let gyre_json = ModelSource::folder(self.repo.folder()).file(GyreJson::NAME);
+        let gyre_json: Value = gyre_json.read_json().unwrap_or_default();
+        let Some(folder) = gyre_json["diffusion"]["order_network"].as_str() else { return Ok(()) };
+        let folder = folder.trim_start_matches("./").trim_end_matches('/');
+        if is_plain_path(folder) && self.repo.fetch(&format!("{folder}/{CONFIG}"))? {
+            weights::fetch(&self.repo, &format!("{folder}/"))?;
+        }
+        Ok(())
     }
 
-    /// What to open as a checkpoint.
-    pub(crate) fn path(&self) -> &Path {
-        self.file.as_ref().unwrap_or(&self.folder)
+    /// The model's files in the cache.
+    pub(crate) fn source(&self) -> ModelSource {
+        match self.solver {
+            Some(solver) => ModelSource::single_file(&self.repo.folder().join(solver.file)),
+            None => ModelSource::folder(self.repo.folder()),
+        }
     }
 
-    pub(crate) fn has_tokenizer(&self) -> bool {
-        gyre_models::has_tokenizer(&self.folder)
+    /// The settings of a published latent model, if this is one.
+    pub(crate) fn latent_preset(&self) -> Option<LatentPreset> {
+        self.latent_preset
+    }
+
+    /// Fails unless the model has a `config.json`. A published solver needs none.
+    pub(crate) fn require_config(&self) -> Result<()> {
+        if self.solver.is_some() { Ok(()) } else { self.repo.require_all(&[CONFIG]) }
+    }
+
+    /// Fetches the further files in which a latent fine-tune may record its settings.
+    pub(crate) fn fetch_latent_settings(&self) -> Result<()> {
+        for name in LatentDescription::SETTINGS_FILES {
+            self.repo.fetch(name)?;
+        }
+        Ok(())
     }
 
     /// Fetches the tokenizer and the chat template, each in the best form that the model has.
     pub(crate) fn fetch_tokenizer(&self) -> Result<()> {
+        let repo = &self.repo;
         for name in ["tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"] {
-            self.fetch(name)?;
+            repo.fetch(name)?;
         }
-        self.fetch("chat_template.jinja")?;
+        repo.fetch("chat_template.jinja")?;
         // The vocabulary comes last, so that it never loads without its settings.
-        if !self.fetch("tokenizer.json")? {
-            self.fetch("merges.txt")?;
-            if !self.fetch("vocab.json")? {
-                self.fetch("vocab.txt")?;
+        if !repo.fetch("tokenizer.json")? {
+            repo.fetch("merges.txt")?;
+            if !repo.fetch("vocab.json")? {
+                repo.fetch("vocab.txt")?;
             }
         }
         Ok(())
     }
 
+    /// Fetches the weights under their usual names. A solver's came with its configuration.
     pub(crate) fn fetch_weights(&self) -> Result<()> {
-        match (&self.repo, &self.file) {
-            (Some(repo), None) => weights::fetch(repo, ""),
-            _ => Ok(()),
-        }
+        if self.solver.is_some() { Ok(()) } else { weights::fetch(&self.repo, "") }
     }
 
-    /// Makes this commit the one that is used offline. To be called once the whole model has
+    /// Fetches the file of weights that `latent.checkpoint` names. A name that could lead out of
+    /// the snapshot is not fetched, and is reported when the checkpoint is opened.
+    pub(crate) fn fetch_named_weights(&self, name: &str) -> Result<()> {
+        if is_plain_path(name) { self.repo.require_all(&[name]) } else { Ok(()) }
+    }
+
+    /// Makes this commit the one that is used offline. Call it only once the whole model has
     /// arrived and opens, since the commit that it replaces may be a whole model too.
     pub(crate) fn make_current(&self) -> Result<()> {
-        self.repo.as_ref().map_or(Ok(()), Repo::make_current)
+        self.repo.make_current()
     }
 
-    /// As [`Self::make_current`], for a model that lends some of its files to another. A commit
-    /// of which only those have been fetched does not replace one that can be served.
-    pub(crate) fn make_current_as_lender(&self) -> Result<()> {
-        let is_whole = weights::are_whole(&self.folder) && self.has_tokenizer();
-        let current = self.repo.as_ref().and_then(Repo::current_folder);
+    /// As [`Self::make_current`], for a model that was fetched only for another model's sake, as
+    /// its base model or for its tokenizer. Such a partial commit never replaces a whole one.
+    pub(crate) fn make_current_as_dependency(&self) -> Result<()> {
+        let is_whole = weights::are_whole(&self.repo.folder()) && self.source().has_tokenizer();
+        let current = self.repo.current_folder();
         if !is_whole && current.is_some_and(|folder| weights::are_whole(&folder)) {
             return Ok(());
         }
         self.make_current()
     }
-
-    /// A diffusion model's order network is small, and is read with the configuration.
-    fn fetch_order_network(&self) -> Result<()> {
-        // Opening the checkpoint reports any fault in the sidecar.
-        let sidecar: Value = read_json(&self.folder.join(SIDECAR)).unwrap_or_default();
-        let named = sidecar["diffusion"]["order_network"].as_str();
-        let folder = named.map(|folder| folder.trim_start_matches("./").trim_end_matches('/'));
-        if let (Some(repo), Some(folder)) = (&self.repo, folder)
-            && is_plain_path(folder)
-            && repo.fetch(&format!("{folder}/{CONFIG}"))?
-        {
-            weights::fetch(repo, &format!("{folder}/"))?;
-        }
-        Ok(())
-    }
-
-    /// Whether the model has this file, which is then in the folder.
-    fn fetch(&self, name: &str) -> Result<bool> {
-        self.repo.as_ref().map_or(Ok(exists(&self.folder.join(name))), |repo| repo.fetch(name))
-    }
-
-    fn require(&self, name: &str) -> Result<()> {
-        self.repo.as_ref().map_or(Ok(()), |repo| repo.require_all(&[name]))
-    }
 }
 
 /// Whether a cached snapshot has all of a model's own weights, under whichever name.
-fn has_weights(snapshot: &Path, preset: Option<Preset>, solver_file: Option<&str>) -> bool {
-    if let Some(file) = solver_file {
-        return snapshot.join(file).exists();
+fn has_weights(
+    snapshot: &Path,
+    latent_preset: Option<LatentPreset>,
+    solver: Option<PublishedSolver>,
+) -> bool {
+    if let Some(solver) = solver {
+        return snapshot.join(solver.file).exists();
     }
-    weights::are_whole(snapshot)
-        || Description::read(snapshot, None, preset).is_ok_and(|model| model.has_checkpoint())
+    let has_latent_checkpoint = || {
+        let parts = ModelParts::read(ModelSource::folder(snapshot), None, latent_preset);
+        parts.is_ok_and(|parts| parts.latent().is_some_and(LatentDescription::has_checkpoint))
+    };
+    weights::are_whole(snapshot) || has_latent_checkpoint()
 }
 
-/// Files of which a model has at least one. A fine-tune may have no config of its own.
-fn landmarks(preset: Option<Preset>) -> Vec<&'static str> {
-    let others = match preset {
-        Some(preset) => preset.checkpoint.map_or(weights::FORMS.into(), |name| vec![name]),
-        None => vec![".gitattributes"],
-    };
-    [vec![CONFIG, SIDECAR], others].concat()
+/// The files to ask the hub about, in order, to learn a revision's commit. The model has at least
+/// one of them; a fine-tune may have no `config.json` of its own.
+fn probe_files(
+    latent_preset: Option<LatentPreset>,
+    solver: Option<PublishedSolver>,
+) -> Vec<&'static str> {
+    if let Some(solver) = solver {
+        return vec![solver.file];
+    }
+    let mut files = vec![CONFIG, GyreJson::NAME];
+    match latent_preset {
+        Some(LatentPreset { checkpoint: Some(file), .. }) => files.push(file),
+        Some(_) => files.extend(weights::USUAL_NAMES),
+        None => files.push(".gitattributes"),
+    }
+    files
 }
 
 /// Names from the hub and its files become paths and URLs, so they may not lead elsewhere.
 fn is_plain_name(name: &str) -> bool {
-    let plain = |char: char| char.is_ascii_alphanumeric() || "._-".contains(char);
-    !name.is_empty() && !name.starts_with('.') && name.chars().all(plain)
+    let is_plain = |char: char| char.is_ascii_alphanumeric() || "._-".contains(char);
+    !name.is_empty() && !name.starts_with('.') && name.chars().all(is_plain)
 }
 
 fn is_plain_path(path: &str) -> bool {

@@ -37,12 +37,12 @@ pub(super) struct Repo {
 
 impl Repo {
     /// Resolves the revision to a commit, so that every file comes from the same one. The model
-    /// must have one of the files `landmarks`. `judge` is given the cached snapshot, if any.
+    /// must have one of the files `probe_files`. `rate_cached_copy` is given the cached snapshot, if any.
     pub(super) fn open(
         id: &str,
         revision: &str,
-        landmarks: &[&str],
-        judge: impl FnOnce(&Path) -> CachedCopy,
+        probe_files: &[&str],
+        rate_cached_copy: impl FnOnce(&Path) -> CachedCopy,
     ) -> Result<Self> {
         let cache = Cache::of(id)?;
         let cached = cache.commit_of(revision);
@@ -59,13 +59,13 @@ impl Repo {
         }
 
         let client = Client::new(id)?;
-        let copy = cached.as_ref().map(|commit| judge(&cache.snapshot(commit)));
+        let copy = cached.as_ref().map(|commit| rate_cached_copy(&cache.snapshot(commit)));
         let retry_time = match copy {
             Some(CachedCopy::Sufficient) => Duration::ZERO,
             None if is_in_local_folder(id) => client.retry_time.min(RETRY_TIME_FOR_TYPOS),
             _ => client.retry_time,
         };
-        match (retry(retry_time, || current_commit(&client, revision, landmarks)), cached) {
+        match (retry(retry_time, || current_commit(&client, revision, probe_files)), cached) {
             (Ok(commit), cached) => {
                 let repo = repo(commit, cache, Some(client));
                 let folder = repo.folder();
@@ -176,13 +176,13 @@ impl Repo {
     }
 }
 
-fn current_commit(client: &Client, revision: &str, landmarks: &[&str]) -> Result<String> {
-    for name in landmarks {
+fn current_commit(client: &Client, revision: &str, probe_files: &[&str]) -> Result<String> {
+    for name in probe_files {
         if let Lookup::Found(file) = client.describe(revision, name)? {
             return Ok(file.commit);
         }
     }
-    Err(anyhow!("the hub has no such model with a {} at {revision}", landmarks[0]))
+    Err(anyhow!("the hub has no such model with a {} at {revision}", probe_files[0]))
 }
 
 /// Whether the `OWNER` of `OWNER/NAME` is a folder in the working directory.

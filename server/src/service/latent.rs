@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::sampling_defaults::SamplingDefaults;
-use crate::text::{ChatTemplate, Tokenizer};
+use crate::text::{ChatTemplate, TemplateArgument, Tokenizer};
 
 /// A model that was trained on single questions knows neither turns nor roles.
 const LAST_QUESTION: &str = "\
@@ -39,7 +39,7 @@ impl Questions {
     }
 
     pub(super) fn chat_template() -> anyhow::Result<ChatTemplate> {
-        ChatTemplate::from_argument(LAST_QUESTION)
+        ChatTemplate::from_argument(&TemplateArgument::Inline(LAST_QUESTION.into()))
     }
 
     /// The ids of a question as training put it. One that is in the template already stays so.

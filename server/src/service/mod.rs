@@ -25,11 +25,11 @@ mod turn;
 mod vote;
 
 use std::ops::Deref;
-use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
 use gyre_engine::Request;
+use gyre_models::ModelSource;
 use serde_json::{Map, Value};
 
 pub(crate) use chat::{Conversation, Message};
@@ -47,7 +47,7 @@ pub(crate) use turn::Turn;
 pub(crate) use vote::Vote;
 
 use crate::grammar::Compiler;
-use crate::text::{ChatTemplate, Tokenizer, read_or_default};
+use crate::text::{ChatTemplate, TemplateArgument, Tokenizer};
 use chat::Chat;
 use latent::Questions;
 use sampling_defaults::SamplingDefaults;
@@ -65,7 +65,10 @@ pub(crate) struct Frontend {
 
 impl Frontend {
     /// `template` replaces the checkpoint's chat template.
-    pub(crate) fn read(folder: &Path, template: Option<&str>) -> anyhow::Result<Self> {
+    pub(crate) fn read(
+        folder: &ModelSource,
+        template: Option<&TemplateArgument>,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
             tokenizer: Tokenizer::read(folder)?,
             template: match template {
@@ -73,7 +76,7 @@ impl Frontend {
                 None => ChatTemplate::read(folder)?,
             },
             is_own: template.is_none(),
-            defaults: read_or_default(&folder.join("generation_config.json"))?,
+            defaults: folder.file("generation_config.json").read_json_or_default()?,
             default_template_kwargs: Map::new(),
         })
     }

@@ -1,9 +1,7 @@
 //! Byte-level BPE from `vocab.json` and `merges.txt`, for checkpoints with no `tokenizer.json`.
 
-use std::path::Path;
-
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use gyre_models::files::{read_json, read_text};
+use gyre_models::ModelSource;
 use tokenizers::SplitDelimiterBehavior;
 use tokenizers::models::bpe::{BPE, Merges, Vocab};
 use tokenizers::normalizers::NFC;
@@ -19,31 +17,31 @@ const QWEN_WORDS: &str = concat!(
     r"|\s*[\r\n]+|\s+(?!\S)|\s+",
 );
 
-pub(super) fn read(folder: &Path, config: &Config) -> Result<tokenizers::Tokenizer> {
+pub(super) fn read(folder: &ModelSource, config: &Config) -> Result<tokenizers::Tokenizer> {
     let Some(class) = config.class().filter(|&class| class != Class::Bert) else {
         bail!(
             "{}: tokenizer class {:?} needs a tokenizer.json; vocab.json and merges.txt are \
              enough only for GPT-2's, GPT-NeoX's and Qwen2's",
-            folder.display(),
+            folder.path().display(),
             config.class_name()
         );
     };
-    let mut vocab: Vocab = read_json(&folder.join("vocab.json"))?;
+    let mut vocab: Vocab = folder.file("vocab.json").read_json()?;
     // With a vocabulary of another kind, byte-level BPE would drop characters without a word.
     let has_byte = |byte: char| vocab.contains_key(&byte.to_string());
     ensure!(
         !config.is_class_assumed() || ('!'..='~').chain(['Ġ', 'Ċ']).all(has_byte),
         "{}: tokenizer class {:?} needs a tokenizer.json; its vocab.json is not byte-level",
-        folder.display(),
+        folder.path().display(),
         config.class_name()
     );
-    let path = folder.join("merges.txt");
-    let merges = parse_merges(&read_text(&path)?, &vocab);
-    let merges = merges.with_context(|| path.display().to_string())?;
+    let file = folder.file("merges.txt");
+    let merges = parse_merges(&file.read_text()?, &vocab);
+    let merges = merges.with_context(|| file.path().display().to_string())?;
     config.place_added_tokens(folder, &mut vocab)?;
     config.warn_of_assumed_class();
     assemble(vocab, merges, class, config.add_prefix_space.unwrap_or(false))
-        .map_err(|error| anyhow!("{}: {error}", path.display()))
+        .map_err(|error| anyhow!("{}: {error}", file.path().display()))
 }
 
 fn parse_merges(text: &str, vocab: &Vocab) -> Result<Merges> {

@@ -1,13 +1,10 @@
 //! What `tokenizer_config.json` and its older companions add to a vocabulary.
 
 use std::collections::{BTreeMap, HashSet};
-use std::path::Path;
 
 use anyhow::{Result, bail};
-use gyre_models::files::{exists, read_json};
-use gyre_models::tokenizer_class;
+use gyre_models::{ModelSource, tokenizer_class};
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use tokenizers::AddedToken;
 use tokenizers::models::bpe::Vocab;
@@ -103,17 +100,17 @@ fn class_stem(name: &str) -> &str {
 }
 
 impl Config {
-    pub(super) fn read(folder: &Path) -> Result<Self> {
+    pub(super) fn read(folder: &ModelSource) -> Result<Self> {
         #[derive(Default, Deserialize)]
         struct ModelConfig {
             model_type: Option<String>,
             tokenizer_class: Option<String>,
         }
 
-        let mut config: Self = read_or_default(&folder.join("tokenizer_config.json"))?;
-        let has = |name| exists(&folder.join(name));
+        let mut config: Self = folder.file("tokenizer_config.json").read_json_or_default()?;
+        let has = |name| folder.has(name);
         if config.tokenizer_class.is_none() || !has("tokenizer.json") && config.class().is_none() {
-            let model: ModelConfig = read_or_default(&folder.join("config.json"))?;
+            let model: ModelConfig = folder.file("config.json").read_json_or_default()?;
             let model_type = model.model_type.unwrap_or_default();
             config.tokenizer_class = config.tokenizer_class.or(model.tokenizer_class);
             config.family_class = tokenizer_class(&model_type);
@@ -129,9 +126,10 @@ impl Config {
         }
         // `added_tokens_decoder` superseded these two files.
         if config.added_tokens_decoder.is_empty() {
-            let roles: Map<_, _> = read_or_default(&folder.join("special_tokens_map.json"))?;
+            let roles: Map<_, _> = folder.file("special_tokens_map.json").read_json_or_default()?;
             config.rest.extend(roles);
-            let added: BTreeMap<String, u32> = read_or_default(&folder.join("added_tokens.json"))?;
+            let added: BTreeMap<String, u32> =
+                folder.file("added_tokens.json").read_json_or_default()?;
             config.added_tokens_decoder =
                 added.into_iter().map(|(text, id)| (id, Token::Text(text))).collect();
         }
@@ -194,7 +192,7 @@ impl Config {
 
     /// Puts the added tokens into a vocabulary at the ids that the files give them. Appending them
     /// would shift all those that follow a gap.
-    pub(super) fn place_added_tokens(&self, folder: &Path, vocab: &mut Vocab) -> Result<()> {
+    pub(super) fn place_added_tokens(&self, folder: &ModelSource, vocab: &mut Vocab) -> Result<()> {
         let taken: HashSet<u32> = vocab.values().copied().collect();
         for (&id, token) in &self.added_tokens_decoder {
             let text = token.added(false).content;
@@ -203,7 +201,7 @@ impl Config {
                 None if !taken.contains(&id) => _ = vocab.insert(text, id),
                 _ => bail!(
                     "{}: the added token {text:?} has the id {id}, which contradicts the vocabulary",
-                    folder.display()
+                    folder.path().display()
                 ),
             }
         }
@@ -236,9 +234,4 @@ impl Config {
 
 fn special(value: &Value) -> Option<AddedToken> {
     Some(Token::deserialize(value).ok()?.added(true))
-}
-
-/// Reads a JSON file that a checkpoint need not have.
-pub(crate) fn read_or_default<T: DeserializeOwned + Default>(path: &Path) -> Result<T> {
-    Ok(if exists(path) { read_json(path)? } else { T::default() })
 }

@@ -20,12 +20,11 @@ mod tokenizer;
 pub(crate) use calls::{
     ANNOTATIONS, CALL_TAGS, Call, CallFormat, CallParser, Function, Text, Toolbox,
 };
-pub(crate) use config::read_or_default;
 pub(crate) use detokenizer::Detokenizer;
 pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, closes_thinking, opens_thinking};
 pub(crate) use sandbox::{RENDERER, render_for_parent};
 pub(crate) use stop::{StopScanner, StopStrings};
-pub(crate) use template::ChatTemplate;
+pub(crate) use template::{ChatTemplate, TemplateArgument};
 pub(crate) use tokenizer::Tokenizer;
 
 #[cfg(test)]

@@ -1,16 +1,16 @@
 //! Chat templates, rendered byte for byte as `transformers` renders them.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
-use gyre_models::files::{exists, read_input, read_text};
+use gyre_models::ModelSource;
+use gyre_models::files::read_input;
 use minijinja::value::Serde;
 use minijinja::{Environment, Error};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::config::read_or_default;
 use super::sandbox::Sandbox;
 use super::{CallFormat, jinja};
 
@@ -61,35 +61,53 @@ struct Named {
     template: String,
 }
 
+/// The value of `--chat-template`, with its file already read: that may be a pipe.
+#[derive(Clone)]
+pub(crate) enum TemplateArgument {
+    Inline(String),
+    File { path: PathBuf, text: String },
+}
+
+impl TemplateArgument {
+    /// `argument` is a file's path, or the template itself.
+    pub(crate) fn read(argument: &str) -> Result<Self> {
+        let path = Path::new(argument);
+        if argument.contains('{') && !path.exists() {
+            return Ok(Self::Inline(argument.into()));
+        }
+        Ok(Self::File { path: path.into(), text: read_input(path)? })
+    }
+}
+
 impl ChatTemplate {
     /// The checkpoint's template, if it has one.
-    pub(crate) fn read(folder: &Path) -> Result<Option<Self>> {
-        let path = folder.join("chat_template.jinja");
-        if exists(&path) {
-            return Self::from_file(&path, &read_text(&path)?).map(Some);
+    pub(crate) fn read(folder: &ModelSource) -> Result<Option<Self>> {
+        let file = folder.file("chat_template.jinja");
+        if file.exists() {
+            return Self::from_file(file.path(), &file.read_text()?).map(Some);
         }
-        let path = folder.join("tokenizer_config.json");
-        let template = match read_or_default::<Config>(&path)?.chat_template {
+        let file = folder.file("tokenizer_config.json");
+        let template = match file.read_json_or_default::<Config>()?.chat_template {
             None => return Ok(None),
             Some(Listed::One(source)) => Self::new(&source, None, false),
             Some(Listed::Named(list)) => {
                 let named = |name| list.iter().find(|entry| entry.name == name);
                 let Some(default) = named(DEFAULT) else {
-                    bail!("{}: no chat template is named {DEFAULT:?}", path.display());
+                    bail!("{}: no chat template is named {DEFAULT:?}", file.path().display());
                 };
                 Self::new(&default.template, named(TOOL_USE).map(|entry| &*entry.template), false)
             }
         };
-        template.map(Some).with_context(|| format!("{}: chat_template", path.display()))
+        template.map(Some).with_context(|| format!("{}: chat_template", file.path().display()))
     }
 
     /// The operator's template: a file, or the template itself.
-    pub(crate) fn from_argument(argument: &str) -> Result<Self> {
-        let path = Path::new(argument);
-        if argument.contains('{') && !path.exists() {
-            Self::new(argument, None, true).context("--chat-template")
-        } else {
-            Self::from_file(path, &read_input(path)?)
+    pub(crate) fn from_argument(argument: &TemplateArgument) -> Result<Self> {
+        match argument {
+            TemplateArgument::Inline(text) => {
+                Self::new(text, None, true).context("--chat-template")
+            }
+            TemplateArgument::File { path, text } => Self::from_file(path, text),
         }
     }
 

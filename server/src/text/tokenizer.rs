@@ -3,10 +3,9 @@
 mod wordpiece;
 
 use std::collections::{BTreeMap, HashSet};
-use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
-use gyre_models::files::{exists, read_text};
+use gyre_models::ModelSource;
 use tokenizers::processors::template::{SpecialToken, TemplateProcessing};
 use tokenizers::{Decoder, DecoderWrapper};
 
@@ -46,22 +45,26 @@ impl Spelling {
 }
 
 impl Tokenizer {
-    pub(crate) fn read(folder: &Path) -> Result<Self> {
+    pub(crate) fn read(folder: &ModelSource) -> Result<Self> {
         let config = Config::read(folder)?;
-        let path = folder.join("tokenizer.json");
-        let whole = exists(&path);
+        let file = folder.file("tokenizer.json");
+        let whole = file.exists();
         let inner = if whole {
-            let text = read_text(&path)?;
-            contain(|| text.parse()).map_err(|error| anyhow!("{}: {error}", path.display()))?
-        } else if exists(&folder.join("vocab.json")) {
+            let text = file.read_text()?;
+            contain(|| text.parse())
+                .map_err(|error| anyhow!("{}: {error}", file.path().display()))?
+        } else if folder.has("vocab.json") {
             bpe::read(folder, &config)?
-        } else if exists(&folder.join("vocab.txt")) {
+        } else if folder.has("vocab.txt") {
             wordpiece::read(folder, &config)?
         } else {
-            bail!("{}: no tokenizer.json, and no vocab.json with merges.txt", folder.display());
+            bail!(
+                "{}: no tokenizer.json, and no vocab.json with merges.txt",
+                folder.path().display()
+            );
         };
         contain(|| Self::new(inner, &config, whole))
-            .map_err(|error| anyhow!("{}: tokenizer: {error}", folder.display()))
+            .map_err(|error| anyhow!("{}: tokenizer: {error}", folder.path().display()))
     }
 
     /// A `whole` tokenizer already knows which tokens go around a text.
@@ -238,7 +241,7 @@ pub(super) mod tests {
         for (name, text) in files {
             fs::write(folder.path().join(name), text)?;
         }
-        Tokenizer::read(folder.path())
+        Tokenizer::read(&ModelSource::folder(folder.path()))
     }
 
     fn numbered(tokens: impl IntoIterator<Item = String>) -> Value {

@@ -6,7 +6,7 @@ use super::LatentMethod;
 use crate::architecture::network::{Linear, Network, Norm, NormKind};
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, MatrixId, Recipe, Section};
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 use crate::source::tensors::Tensors;
 
 pub(crate) enum Feedback {
@@ -44,8 +44,8 @@ impl Head<'_> {
     pub(super) fn build(
         mut self,
         method: LatentMethod,
-        latent: &Config,
-        config: &Config,
+        latent: &JsonConfig,
+        config: &JsonConfig,
         network: &mut Network,
     ) -> Result<Feedback> {
         self.manifest.section = Section::Head;
@@ -70,8 +70,8 @@ impl Head<'_> {
 
     fn ponder(
         &mut self,
-        latent: &Config,
-        config: &Config,
+        latent: &JsonConfig,
+        config: &JsonConfig,
         network: &mut Network,
     ) -> Result<Feedback> {
         let interpolates = config.flag("interpolation", false)?;

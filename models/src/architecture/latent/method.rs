@@ -2,7 +2,7 @@
 
 use super::{LatentConfig, LatentInfo, LatentMethod};
 use crate::error::Result;
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 
 /// The backbones, by `model_type`.
 pub(super) const BACKBONES: [&str; 5] = ["gpt2", "gpt_neox", "llama", "qwen2", "qwen3"];
@@ -14,7 +14,7 @@ const MAX_STEPS: usize = 1 << 16;
 
 /// The method, if the model has one. PonderLM-2's weights would load as a plain model's and then
 /// talk nonsense, so any trace of it in the config counts.
-pub(super) fn recognise(latent: &Config, config: &Config) -> Result<Option<LatentMethod>> {
+pub(super) fn recognise(latent: &JsonConfig, config: &JsonConfig) -> Result<Option<LatentMethod>> {
     let kind = config.get("model_type", String::new())?;
     let is_backbone = BACKBONES.contains(&kind.as_str());
     if let Some(method) = latent.optional("method")? {
@@ -25,22 +25,28 @@ pub(super) fn recognise(latent: &Config, config: &Config) -> Result<Option<Laten
         }
         return Ok(Some(method));
     }
-    // The authors' Llama obeys this switch, and their GPT-NeoX does not.
-    let switched_off = kind == "llama" && config.optional("recurrent_model")? == Some(false);
-    if is_backbone && config.has(PONDER_KEYS) && !switched_off {
+    if is_ponderlm2(config)? {
         return Ok(Some(LatentMethod::PonderLm2));
     }
     if latent.is_empty() { Ok(None) } else { Err(latent.error("method", "is missing")) }
 }
 
+/// Whether `config.json` has the keys that PonderLM-2's training adds.
+pub(super) fn is_ponderlm2(config: &JsonConfig) -> Result<bool> {
+    let kind = config.get("model_type", String::new())?;
+    // The authors' Llama obeys this switch, and their GPT-NeoX does not.
+    let switched_off = kind == "llama" && config.optional("recurrent_model")? == Some(false);
+    Ok(BACKBONES.contains(&kind.as_str()) && config.has(PONDER_KEYS) && !switched_off)
+}
+
 pub(super) fn read(
     method: LatentMethod,
-    latent: &Config,
-    config: &Config,
+    latent: &JsonConfig,
+    config: &JsonConfig,
 ) -> Result<(LatentInfo, LatentConfig)> {
     use LatentMethod::*;
     latent.allow_only(&keys(method))?;
-    let number = |file: &Config, key, default, most| {
+    let number = |file: &JsonConfig, key, default, most| {
         file.within(key, default, 0, most).map(|number| number as u32)
     };
     let (key, default) = match method {
@@ -148,7 +154,7 @@ fn keys(method: LatentMethod) -> Vec<&'static str> {
     keys
 }
 
-fn template(method: LatentMethod, latent: &Config) -> Result<[String; 2]> {
+fn template(method: LatentMethod, latent: &JsonConfig) -> Result<[String; 2]> {
     let usual = match method {
         LatentMethod::Coconut => "{question}\n",
         LatentMethod::Colar | LatentMethod::Ltf => {

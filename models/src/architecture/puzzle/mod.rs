@@ -5,7 +5,7 @@ mod sudoku;
 
 use crate::architecture::network::Network;
 use crate::error::Result;
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 
 /// The keys of `gyre.json`'s `solver` that describe the puzzle.
 const KEYS: [&str; 4] = ["task", "size", "end_mark", "digits"];
@@ -61,14 +61,14 @@ pub struct Verdict {
 
 impl Puzzle {
     /// Takes the keys that describe the puzzle out of `gyre.json`'s `solver`.
-    pub(crate) fn keys(solver: &mut Config) -> Config {
+    pub(crate) fn keys(solver: &mut JsonConfig) -> JsonConfig {
         solver.take(&KEYS)
     }
 
     /// That of a recursive solver with `vocab` tokens, and `len` of them in a grid if that is known.
     pub(crate) fn of_solver(
-        keys: &Config,
-        config: &Config,
+        keys: &JsonConfig,
+        config: &JsonConfig,
         vocab: usize,
         len: Option<usize>,
     ) -> Result<Self> {
@@ -112,7 +112,7 @@ impl Puzzle {
     }
 
     /// That of a masked-diffusion model, whose blanks are its mask.
-    fn of_denoiser(keys: &Config, vocab: usize, mask: u32) -> Result<Self> {
+    fn of_denoiser(keys: &JsonConfig, vocab: usize, mask: u32) -> Result<Self> {
         keys.refuse(&["end_mark"])?;
         keys.get::<String>("task", None)?;
         let task = keys.choice("task", "", &[("sudoku", Task::Sudoku)])?;
@@ -239,7 +239,7 @@ impl Puzzle {
 }
 
 /// Gives a denoiser the puzzle that `gyre.json`'s `solver` names, if it names one.
-pub(crate) fn attach(solver: &mut Config, network: &mut Network) -> Result<()> {
+pub(crate) fn attach(solver: &mut JsonConfig, network: &mut Network) -> Result<()> {
     let keys = Puzzle::keys(solver);
     if keys.is_empty() {
         return Ok(());

@@ -16,7 +16,7 @@ use crate::architecture::puzzle::Puzzle;
 use crate::architecture::recursion::{Layer, Recursion, SolverConfig};
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, Recipe, Section, Slice};
-use crate::source::config::{Config, MAX_COUNT};
+use crate::source::config::{JsonConfig, MAX_COUNT};
 use crate::source::tensors::Tensors;
 
 /// In a grid.
@@ -149,7 +149,7 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     Ok(Network { embedding_scale: scale, positions: learned, ..network })
 }
 
-fn number(config: &Config, key: &str, usual: f64, most: f64) -> Result<f64> {
+fn number(config: &JsonConfig, key: &str, usual: f64, most: f64) -> Result<f64> {
     match config.get(key, usual)? {
         value if (0.0..=most).contains(&value) => Ok(value),
         value => Err(config.error(key, format_args!("is {value}, but must be from 0 to {most}"))),
@@ -158,7 +158,7 @@ fn number(config: &Config, key: &str, usual: f64, most: f64) -> Result<f64> {
 
 /// The length of the learned vector that precedes every puzzle, and the rows that it is padded to.
 fn puzzle_vector(
-    config: &Config,
+    config: &JsonConfig,
     stored: &Stored,
     kind: Kind,
     width: usize,
@@ -180,7 +180,7 @@ fn puzzle_vector(
 }
 
 fn stack(
-    config: &Config,
+    config: &JsonConfig,
     stored: &Stored,
     manifest: &mut Manifest,
     name: &str,

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::families::qkv_sizes;
 use crate::layers::manifest::{Manifest, MatrixId, Recipe, Slice, Style};
 use crate::layers::rope::{self, Conventions};
-use crate::source::config::Config;
+use crate::source::config::JsonConfig;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::families) enum Positions {
@@ -21,7 +21,7 @@ pub(in crate::families) enum Positions {
     Learned,
 }
 
-pub(in crate::families) fn positions(config: &Config) -> Result<Positions> {
+pub(in crate::families) fn positions(config: &JsonConfig) -> Result<Positions> {
     let kinds = [
         ("rope", Positions::Rope),
         ("1d", Positions::Rope),
@@ -33,7 +33,7 @@ pub(in crate::families) fn positions(config: &Config) -> Result<Positions> {
 }
 
 pub(in crate::families) fn rotation(
-    config: &Config,
+    config: &JsonConfig,
     heads: Heads,
     rows: usize,
     positions: Positions,
@@ -76,7 +76,7 @@ pub(in crate::families) fn exact(manifest: &mut Manifest, parts: Vec<Slice>) -> 
 
 /// The shape of a solver with these stacks, low and high.
 pub(in crate::families) fn describe(
-    config: &Config,
+    config: &JsonConfig,
     manifest: &Manifest,
     shape: &Shape,
     [low, high]: [&[Layer]; 2],

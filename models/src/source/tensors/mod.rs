@@ -3,38 +3,37 @@
 //! Tensors are read, not mapped. The kernels repack them anyway, mapped pages would count against
 //! our memory a second time, and a file that shrinks under a mapping kills the process.
 
+mod fine_tune;
 mod pickle;
-mod run;
 mod safetensors;
 mod state_dict;
 #[cfg(test)]
 mod tests;
 mod torch;
-mod tuned;
+mod training_run;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 use std::io::{self, Read, Seek, SeekFrom};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use gyre_kernels::ElementType;
 
+use super::config::JsonConfig;
+use super::files::{LFS_ADVICE, LFS_POINTER};
+use super::model_source::FileReader;
+use super::{ModelSource, SourceFile};
 use crate::error::{LoadError, Result};
-use crate::source::config::Config;
-use crate::source::confine;
-use crate::source::embedded::File;
-use crate::source::files::{LFS_ADVICE, LFS_POINTER, exists};
 
-/// Where one tensor lies. Whoever makes an entry has checked that it lies within its file.
+/// Where one tensor lies. The code that makes an entry has checked that it lies within its file.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Entry {
-    pub(crate) file: PathBuf,
-    /// Bytes before its first value.
+pub(crate) struct TensorEntry {
+    pub(crate) file: SourceFile,
+    /// The position of the tensor's first value in the file, in bytes.
     pub(crate) offset: u64,
-    /// Its format, or the name of one that we cannot compute with.
+    /// The type of the tensor's values, or the name of a type that we cannot compute with.
     pub(crate) element: Result<ElementType, String>,
     pub(crate) shape: Vec<usize>,
-    /// Values from one index to the next in each dimension, unless it is stored row-major.
+    /// Each dimension's stride, in values. `None` for a contiguous, row-major tensor.
     strides: Option<Vec<usize>>,
 }
 
@@ -46,71 +45,70 @@ pub(crate) struct Tensor {
 }
 
 impl Tensor {
-    /// Whether no value has every bit of its exponent set.
+    /// Whether no value is infinite or NaN, which is when every bit of its exponent is set.
     pub(crate) fn is_finite(&self) -> bool {
         let size = self.element.size();
-        let exponent = if self.element == ElementType::F16 { 0x7c00 } else { 0x7f80 };
-        let high = |value: &[u8]| u16::from_le_bytes([value[size - 2], value[size - 1]]);
-        self.bytes.chunks_exact(size).all(|value| high(value) & exponent != exponent)
+        // The exponent is in a value's top 16 bits, where f32 and bf16 have the same layout.
+        let exponent_mask = if self.element == ElementType::F16 { 0x7c00 } else { 0x7f80 };
+        let top_bits = |value: &[u8]| u16::from_le_bytes([value[size - 2], value[size - 1]]);
+        self.bytes.chunks_exact(size).all(|value| top_bits(value) & exponent_mask != exponent_mask)
     }
 }
 
-/// Lists the tensors of one file.
-type Format = fn(&Path, File) -> Result<Vec<(String, Entry)>>;
+/// Lists the tensors in an open file of one format.
+type ListTensors = fn(&SourceFile, FileReader) -> Result<Vec<(String, TensorEntry)>>;
 
-const FORMATS: [(&str, Format); 2] =
+/// The usual names of a model's weights, best first, each with the reader of its format.
+const FORMATS: [(&str, ListTensors); 2] =
     [("model.safetensors", safetensors::list), ("pytorch_model.bin", torch::list)];
 
-/// The tensors of a checkpoint, by name.
+/// An index of a checkpoint's tensors, by name. The values stay in the files until they are read.
 #[derive(Debug, Default)]
-pub(crate) struct Tensors(BTreeMap<String, Entry>);
+pub(crate) struct Tensors(BTreeMap<String, TensorEntry>);
 
 impl Tensors {
-    /// Reads the headers of a folder's weights. A folder has no tensors until all their files are
-    /// there, so a model can be described in the middle of its download.
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
-        let Some((files, list)) = weight_files(folder)? else { return Ok(Self::default()) };
-        if !files.iter().all(|path| exists(path)) {
+    /// Reads the headers of a model's weights. The index is empty until all their files are there,
+    /// so that a model can be described in the middle of its download.
+    pub(crate) fn open(source: &ModelSource) -> Result<Self> {
+        let Some((files, list)) = weight_files(source)? else { return Ok(Self::default()) };
+        if !files.iter().all(SourceFile::exists) {
             return Ok(Self::default());
         }
         let mut tensors = BTreeMap::new();
-        for path in files {
-            for (name, entry) in list(&path, open(&path)?)? {
-                if let Some(Entry { file, .. }) = tensors.insert(name.clone(), entry) {
-                    let problem = format_args!("tensor `{name}` is also in {}", file.display());
-                    return Err(LoadError::in_file(&path, problem));
+        for file in files {
+            for (name, entry) in list(&file, open_weights(&file)?)? {
+                if let Some(earlier) = tensors.insert(name.clone(), entry) {
+                    let other_file = earlier.file.path().display();
+                    return Err(file.error(format_args!("tensor `{name}` is also in {other_file}")));
                 }
             }
         }
         Ok(Self(tensors))
     }
 
-    /// Fails with the name of the first shard that the folder's index lists and the folder lacks.
-    pub(crate) fn require_shards(folder: &Path) -> Result<()> {
-        let files = weight_files(folder)?.map(|(files, _)| files).unwrap_or_default();
-        let absent: Vec<_> = files.iter().filter(|path| !exists(path)).collect();
-        let Some(first) = absent.first() else { return Ok(()) };
-        let (present, listed) = (files.len() - absent.len(), files.len());
-        let problem = format_args!(
+    /// Fails with the name of the first shard that the model's index lists and its folder lacks.
+    pub(crate) fn require_shards(source: &ModelSource) -> Result<()> {
+        let files = weight_files(source)?.map(|(files, _)| files).unwrap_or_default();
+        let absent: Vec<_> = files.iter().filter(|file| !file.exists()).collect();
+        let Some(first_absent) = absent.first() else { return Ok(()) };
+        let listed = files.len();
+        let present = listed - absent.len();
+        Err(first_absent.error(format_args!(
             "no such file; the folder has {present} of the {listed} shards that its index lists"
-        );
-        Err(LoadError::in_file(first, problem))
+        )))
     }
 
-    /// The error for a folder that has no tensors.
-    pub(crate) fn missing(folder: &Path) -> LoadError {
-        if let Err(missing_shard) = Self::require_shards(folder) {
+    /// The error for a model whose weights are absent or incomplete.
+    pub(crate) fn missing(source: &ModelSource) -> LoadError {
+        if let Err(missing_shard) = Self::require_shards(source) {
             return missing_shard;
         }
-        let hint = if holds_gguf(folder) { "; GGUF files are not supported" } else { "" };
+        let hint = if holds_gguf(source) { "; GGUF files are not supported" } else { "" };
         let names = FORMATS.map(|(name, _)| name).join(" or ");
-        LoadError::in_file(
-            folder,
-            format_args!("no weights: expected {names}, or an index of shards{hint}"),
-        )
+        source.error(format_args!("no weights: expected {names}, or an index of shards{hint}"))
     }
 
-    /// Takes in the tensors of another checkpoint, under a prefix.
+    /// Adds the tensors of another checkpoint, with `prefix` and a dot before each name.
     pub(crate) fn adopt(&mut self, prefix: &str, other: Self) {
         self.0.extend(other.0.into_iter().map(|(name, entry)| (format!("{prefix}.{name}"), entry)));
     }
@@ -123,37 +121,42 @@ impl Tensors {
         self.0.keys().map(String::as_str)
     }
 
-    /// A tensor and its name in the file. A backbone saved on its own lacks the first prefix.
-    pub(crate) fn find(&self, name: &str) -> Option<(&str, &Entry)> {
-        let bare = || self.0.get_key_value(name.split_once('.')?.1);
-        self.0.get_key_value(name).or_else(bare).map(|(name, entry)| (name.as_str(), entry))
+    /// Returns a tensor's name in the file, and its entry. `model.norm.weight` is also found as
+    /// `norm.weight`, because a backbone that was saved without its head lacks the first prefix.
+    pub(crate) fn find(&self, name: &str) -> Option<(&str, &TensorEntry)> {
+        let without_prefix = || self.0.get_key_value(name.split_once('.')?.1);
+        let (name, entry) = self.0.get_key_value(name).or_else(without_prefix)?;
+        Some((name, entry))
     }
 }
 
-impl Entry {
+impl TensorEntry {
+    /// The type of the values, or an error about tensor `name` if that type is not supported.
     pub(crate) fn element(&self, name: &str) -> Result<ElementType> {
         self.element.clone().map_err(|format| {
-            let problem =
-                format_args!("tensor `{name}` is {format}; only f32, f16 and bf16 are supported");
-            LoadError::in_file(&self.file, problem)
+            self.file.error(format_args!(
+                "tensor `{name}` is {format}; only f32, f16 and bf16 are supported"
+            ))
         })
     }
 
+    /// Reads the values from the file. `name` is for error messages.
     pub(crate) fn read(&self, name: &str) -> Result<Tensor> {
         let element = self.element(name)?;
-        let values = self.shape.iter().product();
-        let stored = self.strides.as_ref().map_or(values, |strides| span(&self.shape, strides));
-        let mut bytes = vec![0; stored * element.size()];
-        let mut read = || -> io::Result<()> {
-            let mut file = File::open(&self.file)?;
-            file.seek(SeekFrom::Start(self.offset))?;
-            file.read_exact(&mut bytes)
+        let num_values = self.shape.iter().product();
+        let stored_values = match &self.strides {
+            Some(strides) => strided_span(&self.shape, strides),
+            None => num_values,
         };
-        read().map_err(|error| {
-            LoadError::in_file(&self.file, format_args!("tensor `{name}`: {error}"))
-        })?;
+        let mut bytes = vec![0; stored_values * element.size()];
+        let mut read = || -> io::Result<()> {
+            let mut reader = self.file.open()?;
+            reader.seek(SeekFrom::Start(self.offset))?;
+            reader.read_exact(&mut bytes)
+        };
+        read().map_err(|error| self.file.error(format_args!("tensor `{name}`: {error}")))?;
         if let Some(strides) = &self.strides {
-            let mut packed = Vec::with_capacity(values * element.size());
+            let mut packed = Vec::with_capacity(num_values * element.size());
             gather(&bytes, element.size(), &self.shape, strides, &mut packed);
             bytes = packed;
         }
@@ -161,70 +164,68 @@ impl Entry {
     }
 }
 
-/// Values from a strided tensor's first to its last.
-fn span(shape: &[usize], strides: &[usize]) -> usize {
-    let steps = shape.iter().zip(strides);
-    steps
+/// The number of stored values from a strided tensor's first value to its last, both included.
+fn strided_span(shape: &[usize], strides: &[usize]) -> usize {
+    let dimensions = shape.iter().zip(strides);
+    dimensions
         .map(|(len, &stride)| len.saturating_sub(1).saturating_mul(stride))
         .fold(1, usize::saturating_add)
 }
 
 /// Appends a strided tensor's values, of `size` bytes each, in row-major order.
 fn gather(stored: &[u8], size: usize, shape: &[usize], strides: &[usize], out: &mut Vec<u8>) {
-    let Some((&len, rest)) = shape.split_first() else {
+    let Some((&len, inner_shape)) = shape.split_first() else {
         return out.extend_from_slice(&stored[..size]);
     };
     for index in 0..len {
-        gather(&stored[index * strides[0] * size..], size, rest, &strides[1..], out);
+        gather(&stored[index * strides[0] * size..], size, inner_shape, &strides[1..], out);
     }
 }
 
-pub(crate) fn holds_gguf(folder: &Path) -> bool {
-    let mut files = fs::read_dir(folder).into_iter().flatten().flatten();
-    files.any(|file| file.path().extension().is_some_and(|extension| extension == "gguf"))
+pub(crate) fn holds_gguf(source: &ModelSource) -> bool {
+    let is_gguf = |file: &SourceFile| file.path().extension().is_some_and(|end| end == "gguf");
+    source.list().iter().any(is_gguf)
 }
 
-/// The files that should hold a folder's weights, and their format.
-fn weight_files(folder: &Path) -> Result<Option<(Vec<PathBuf>, Format)>> {
-    for (name, format) in FORMATS {
-        let (single, index) = (folder.join(name), folder.join(format!("{name}.index.json")));
-        if exists(&single) {
-            return Ok(Some((vec![single], format)));
+/// The files that should hold a model's weights, and the reader of their format.
+fn weight_files(source: &ModelSource) -> Result<Option<(Vec<SourceFile>, ListTensors)>> {
+    for (name, list) in FORMATS {
+        if source.has(name) {
+            return Ok(Some((vec![source.file(name)], list)));
         }
-        if exists(&index) {
-            return Ok(Some((shards(folder, &index)?, format)));
+        let index = source.file(format!("{name}.index.json"));
+        if index.exists() {
+            return Ok(Some((shards(source, &index)?, list)));
         }
     }
     Ok(None)
 }
 
-fn shards(folder: &Path, index: &Path) -> Result<Vec<PathBuf>> {
-    let map: BTreeMap<String, PathBuf> = Config::read(index)?.get("weight_map", None)?;
-    let within = |name: PathBuf| {
-        confine::join(folder, &name).ok_or_else(|| {
-            LoadError::in_file(
-                index,
-                format_args!("shard {name:?} lies outside the model's folder"),
-            )
+/// The files that an index such as `model.safetensors.index.json` lists, in order of their names.
+fn shards(source: &ModelSource, index: &SourceFile) -> Result<Vec<SourceFile>> {
+    let weight_map: BTreeMap<String, PathBuf> = JsonConfig::read(index)?.get("weight_map", None)?;
+    let names: BTreeSet<_> = weight_map.into_values().collect();
+    let shard = |name: PathBuf| {
+        source.confined_file(&name).ok_or_else(|| {
+            index.error(format_args!("shard {name:?} lies outside the model's folder"))
         })
     };
-    map.into_values().collect::<BTreeSet<_>>().into_iter().map(within).collect()
+    names.into_iter().map(shard).collect()
 }
 
-/// Opens a weight file, and recognises what people mistake for one.
-fn open(path: &Path) -> Result<File> {
+/// Opens a file of weights. A Git LFS pointer or a GGUF file gets an error that says what it is.
+fn open_weights(file: &SourceFile) -> Result<FileReader> {
     let mut start = Vec::new();
-    let mut open = || -> io::Result<File> {
-        let mut file = File::open(path)?;
-        (&mut file).take(LFS_POINTER.len() as u64).read_to_end(&mut start)?;
-        file.rewind().map(|()| file)
+    let mut open = || -> io::Result<FileReader> {
+        let mut reader = file.open()?;
+        (&mut reader).take(LFS_POINTER.len() as u64).read_to_end(&mut start)?;
+        reader.rewind()?;
+        Ok(reader)
     };
     match open() {
-        Err(error) => Err(LoadError::in_file(path, error)),
-        Ok(_) if start == LFS_POINTER.as_bytes() => Err(LoadError::in_file(path, LFS_ADVICE)),
-        Ok(_) if start.starts_with(b"GGUF") => {
-            Err(LoadError::in_file(path, "GGUF files are not supported"))
-        }
-        Ok(file) => Ok(file),
+        Err(error) => Err(file.error(error)),
+        Ok(_) if start == LFS_POINTER.as_bytes() => Err(file.error(LFS_ADVICE)),
+        Ok(_) if start.starts_with(b"GGUF") => Err(file.error("GGUF files are not supported")),
+        Ok(reader) => Ok(reader),
     }
 }

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::path::Path;
 
 use gyre_kernels::ElementType;
 
-use super::Entry;
+use super::TensorEntry;
 use super::pickle::{Fault, Id, Object, Pickle};
+use crate::source::SourceFile;
 
 /// Keys under which training scripts put the weights, beside the optimiser's state and the like.
 const WRAPPERS: [&str; 3] = ["state_dict", "model_state_dict", "model"];
@@ -18,7 +18,8 @@ const MAX_NAME: usize = 1 << 9;
 /// Dicts can hold each other many times over, so a small file can name any number of items.
 const MAX_ITEMS: usize = 1 << 18;
 
-/// A storage class, its values' format, and their size.
+/// Each storage class of PyTorch, with its element type and the bytes in one value. A type that we
+/// cannot compute with has its name instead.
 const CLASSES: [(&str, Result<ElementType, &str>, u64); 13] = [
     ("FloatStorage", Ok(ElementType::F32), 4),
     ("HalfStorage", Ok(ElementType::F16), 2),
@@ -32,59 +33,62 @@ const CLASSES: [(&str, Result<ElementType, &str>, u64); 13] = [
     ("BoolStorage", Err("BOOL"), 1),
     ("ComplexFloatStorage", Err("C64"), 8),
     ("ComplexDoubleStorage", Err("C128"), 16),
-    // It holds the newer formats, whose values are at least this large.
+    // An untyped storage holds the newer element types, none of which is smaller than a byte.
     ("UntypedStorage", Err("of a narrow format, such as fp8"), 1),
 ];
 
-/// Where each storage lies in the file, by key.
+/// The range of bytes that each storage takes in the file, by the storage's key.
 pub(super) type Extents = HashMap<String, Range<u64>>;
 
 /// A pickle's reference to a storage.
 pub(super) struct Storage<'a> {
     pub(super) key: &'a str,
     /// Bytes in one value.
-    pub(super) size: u64,
+    pub(super) element_size: u64,
     element: Result<ElementType, &'static str>,
-    /// Values before the part that is meant. Only the oldest files have such views.
-    skipped: u64,
+    /// Where the reference starts within the storage, in values. Only the oldest files use this.
+    view_offset: u64,
 }
 
 impl<'a> Storage<'a> {
+    /// Parses a persistent id, which is how `torch.save` refers to a storage.
     pub(super) fn of(pickle: &'a Pickle, object: &Object) -> Option<Self> {
         let Object::Persistent(fields) = *object else { return None };
         let &[_tag, class, key, _device, _len, ref view @ ..] = pickle.sequence(fields)? else {
             return None;
         };
         let class = pickle.global(class)?;
-        let &(_, element, size) = CLASSES.iter().find(|known| {
+        let &(_, element, element_size) = CLASSES.iter().find(|known| {
             class.strip_suffix(known.0).is_some_and(|module| module.ends_with('.'))
         })?;
-        let skipped = match view.first().and_then(|&view| pickle.sequence(view)) {
+        let view_offset = match view.first().and_then(|&view| pickle.sequence(view)) {
             Some(view) => pickle.int(*view.get(1)?)?,
             None => 0,
         };
         let key = pickle.text(key).filter(|key| key.len() <= MAX_NAME)?;
-        Some(Self { key, size, element, skipped })
+        Some(Self { key, element_size, element, view_offset })
     }
 }
 
-/// A pickle, and the file of `len` bytes that holds its storages.
+/// A parsed pickle, and the file that holds the storages which the pickle refers to.
 pub(super) struct StateDict<'a> {
     pub(super) pickle: &'a Pickle,
     pub(super) extents: &'a Extents,
-    pub(super) file: &'a Path,
-    pub(super) len: u64,
+    pub(super) file: &'a SourceFile,
+    pub(super) file_len: u64,
 }
 
 impl StateDict<'_> {
     /// Every tensor, named by the keys that lead to it, joined with dots.
-    pub(super) fn entries(&self) -> Result<Vec<(String, Entry)>, Fault> {
-        self.entries_of(self.unwrapped())
+    pub(super) fn entries(&self) -> Result<Vec<(String, TensorEntry)>, Fault> {
+        self.entries_of(self.weights_dict())
     }
 
-    /// Those under one dict.
-    pub(super) fn entries_of(&self, dict: Id) -> Result<Vec<(String, Entry)>, Fault> {
-        let (pickle, mut entries, mut items) = (self.pickle, Vec::new(), 0);
+    /// The tensors in one dict and in the dicts nested in it.
+    pub(super) fn entries_of(&self, dict: Id) -> Result<Vec<(String, TensorEntry)>, Fault> {
+        let pickle = self.pickle;
+        let mut entries = Vec::new();
+        let mut items = 0;
         let mut pending = vec![(String::new(), dict, 0)];
         while let Some((prefix, dict, nesting)) = pending.pop() {
             if nesting > MAX_NESTING {
@@ -104,7 +108,7 @@ impl StateDict<'_> {
                     return Err(format!("it has a name of more than {MAX_NAME} bytes"));
                 } else if pickle.dict(value).is_some() {
                     pending.push((name + ".", value, nesting + 1));
-                } else if let Some(arguments) = self.tensor(value) {
+                } else if let Some(arguments) = self.tensor_arguments(value) {
                     let entry = self.entry(arguments);
                     let entry = entry.map_err(|fault| format!("tensor `{name}` {fault}"))?;
                     entries.push((name, entry));
@@ -117,26 +121,27 @@ impl StateDict<'_> {
         Ok(entries)
     }
 
-    /// The dict of weights. Its dotted keys tell a wrapped one from a module that is named `model`.
-    fn unwrapped(&self) -> Id {
+    /// The dict of weights: the root, or the value of one of `WRAPPERS`. A state dict is known by
+    /// the dots in its keys, which tells it from a submodule that happens to be named `model`.
+    fn weights_dict(&self) -> Id {
         let pickle = self.pickle;
-        let is_flat = |&dict: &Id| {
+        let has_dotted_keys = |&dict: &Id| {
             let mut items = pickle.dict(dict).unwrap_or_default().iter().take(MAX_NESTING);
             items.any(|item| pickle.text(item.0).is_some_and(|key| key.contains('.')))
         };
         let wrapped = WRAPPERS.iter().filter_map(|key| pickle.field(pickle.root, key));
-        std::iter::once(pickle.root).chain(wrapped).find(is_flat).unwrap_or(pickle.root)
+        std::iter::once(pickle.root).chain(wrapped).find(has_dotted_keys).unwrap_or(pickle.root)
     }
 
     /// The arguments that would rebuild this object, if it is a dense tensor.
-    fn tensor(&self, object: Id) -> Option<&[Id]> {
+    fn tensor_arguments(&self, object: Id) -> Option<&[Id]> {
         let pickle = self.pickle;
         let call = |object| match *pickle.get(object) {
             Object::Call(callee, arguments) => Some((callee, arguments)),
             _ => None,
         };
         let (mut callee, mut arguments) = call(object)?;
-        // At most a subclass around a parameter around a tensor.
+        // The deepest nesting is a tensor subclass, which wraps a parameter, which wraps a tensor.
         for _ in 0..3 {
             let name = pickle.global(callee)?.strip_prefix("torch._")?.split_once("._rebuild_")?.1;
             (callee, arguments) = match (name, pickle.sequence(arguments)?) {
@@ -149,7 +154,8 @@ impl StateDict<'_> {
         None
     }
 
-    fn entry(&self, arguments: &[Id]) -> Result<Entry, Fault> {
+    /// Locates a tensor from the arguments of its `_rebuild_tensor` call, and checks its bounds.
+    fn entry(&self, arguments: &[Id]) -> Result<TensorEntry, Fault> {
         let pickle = self.pickle;
         let sizes = |id| -> Option<Vec<usize>> {
             let sizes = pickle.sequence(id).filter(|sizes| sizes.len() <= MAX_DIMENSIONS)?;
@@ -158,31 +164,32 @@ impl StateDict<'_> {
         let parse = || {
             let &[storage, offset, shape, strides, ..] = arguments else { return None };
             let storage = Storage::of(pickle, pickle.get(storage))?;
-            let first = pickle.int::<u64>(offset)?.checked_add(storage.skipped)?;
+            let first = pickle.int::<u64>(offset)?.checked_add(storage.view_offset)?;
             let (shape, strides) = (sizes(shape)?, sizes(strides)?);
             (shape.len() == strides.len()).then_some((storage, first, shape, strides))
         };
-        let (Storage { key, size, mut element, .. }, first, shape, strides) =
+        let (Storage { key, element_size: size, mut element, .. }, first, shape, strides) =
             parse().ok_or("is malformed")?;
         let extent = self.extents.get(key).ok_or_else(|| format!("lacks its storage `{key}`"))?;
 
         // A stride of 0 lets a few stored bytes stand for any number of values.
         let bytes = shape.iter().fold(size, |n, &len| n.saturating_mul(len.max(1) as u64));
-        if bytes > self.len {
+        if bytes > self.file_len {
             return Err(format!("has shape {shape:?}, which is larger than the file"));
         }
-        let end = first.saturating_add(super::span(&shape, &strides) as u64).saturating_mul(size);
+        let end =
+            first.saturating_add(super::strided_span(&shape, &strides) as u64).saturating_mul(size);
         if end > extent.end - extent.start && !shape.contains(&0) {
             return Err(format!("reaches past the end of its storage `{key}`"));
         }
-        // The last argument may hold flags, such as that each value stands for its negative.
+        // A seventh argument holds flags that change the values' meaning, such as a lazy negation.
         if let Some(&[flags]) = arguments.get(6..)
             && pickle.dict(flags).is_some_and(|flags| !flags.is_empty())
         {
             element = Err("a negated or conjugated view");
         }
-        Ok(Entry {
-            file: self.file.into(),
+        Ok(TensorEntry {
+            file: self.file.clone(),
             offset: extent.start + first.saturating_mul(size).min(extent.end - extent.start),
             element: element.map_err(String::from),
             strides: (!is_row_major(&shape, &strides)).then_some(strides),
@@ -192,8 +199,16 @@ impl StateDict<'_> {
 }
 
 fn is_row_major(shape: &[usize], strides: &[usize]) -> bool {
-    let mut dimensions = shape.iter().zip(strides).rev().filter(|&(&len, _)| len != 1);
-    let packed =
-        dimensions.try_fold(1, |step, (len, &stride)| (stride == step).then(|| step * len));
-    packed.is_some() || shape.contains(&0)
+    if shape.contains(&0) {
+        return true;
+    }
+    let mut expected_stride = 1;
+    for (&len, &stride) in shape.iter().zip(strides).rev() {
+        // The stride of a dimension of length 1 is never used, so it may be anything.
+        if len != 1 && stride != expected_stride {
+            return false;
+        }
+        expected_stride *= len;
+    }
+    true
 }

@@ -1,5 +1,6 @@
 //! PyTorch files, assembled here byte by byte.
 
+use std::fs;
 use std::io::{Cursor, Write};
 
 use proptest::prelude::*;
@@ -56,14 +57,15 @@ fn files(object: &[u8]) -> [Vec<u8>; 3] {
     [zip(false), zip(true), [&pickles.concat()[..], &24u64.to_le_bytes(), &storage].concat()]
 }
 
-fn load(file: &[u8]) -> Result<BTreeMap<String, (Entry, Vec<f32>)>> {
+fn load(file: &[u8]) -> Result<BTreeMap<String, (TensorEntry, Vec<f32>)>> {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("pytorch_model.bin"), file).unwrap();
-    let tensors = Tensors::open(folder.path())?.0.into_iter().map(|(name, entry)| {
-        let bytes = entry.read(&name)?.bytes;
-        let values = bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes));
-        Ok((name, (entry, values.collect())))
-    });
+    let tensors =
+        Tensors::open(&ModelSource::folder(folder.path()))?.0.into_iter().map(|(name, entry)| {
+            let bytes = entry.read(&name)?.bytes;
+            let values = bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes));
+            Ok((name, (entry, values.collect())))
+        });
     tensors.collect()
 }
 

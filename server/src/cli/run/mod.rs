@@ -18,10 +18,11 @@ use tokio::time::timeout;
 
 use self::screen::{Screen, StatusSpan, Stream, show};
 use self::status::ReplyProgress;
-use super::load::{Command, LoadArgs, Watcher, warn_if_slow};
+use super::load::LoadArgs;
 use super::object;
 use super::solve::{self, SearchArgs};
 use super::word;
+use crate::loader::{Command, EngineObserver, warn_if_slow};
 use crate::service::{
     Conversation, Delta, Error, Kind, Message, Model, Params, Prompt, Query, Question, Served,
     Solver, Thought, Totals,
@@ -178,7 +179,7 @@ impl GenerationArgs {
 
 impl Run {
     pub(super) fn run(mut self) -> Result<()> {
-        let (served, watcher) = self.load.served()?;
+        let (served, observer) = self.load.served()?;
         let search = self.search.search();
         let model = match (Solver::of(&served), &served) {
             (Some(solver), _) => {
@@ -197,7 +198,7 @@ impl Run {
         let mut session = Session {
             runtime: Builder::new_current_thread().enable_time().build()?,
             model,
-            watcher,
+            observer,
             template_kwargs: *template_kwargs.unwrap_or_default(),
             params: self.generation.params(),
             opening: usize::from(system.is_some()),
@@ -214,7 +215,7 @@ impl Run {
 struct Session {
     runtime: Runtime,
     model: Arc<Model>,
-    watcher: Arc<Watcher>,
+    observer: Arc<EngineObserver>,
     template_kwargs: Map<String, Value>,
     params: Params,
     /// `None` completes each prompt as it is.
@@ -236,7 +237,7 @@ impl Session {
         };
         let query =
             Query { prompts: vec![prompt], params: self.params.clone(), ..Query::default() };
-        warn_if_slow(&self.model, &self.watcher, &query, Command::Run);
+        warn_if_slow(&self.model, &self.observer, &query, Command::Run);
     }
 
     fn converse(&mut self) -> Result<()> {
@@ -343,7 +344,7 @@ impl Session {
             job = self.model.validate(&query);
         }
 
-        let (start, core_rows_before) = (Instant::now(), self.watcher.core_rows());
+        let (start, core_rows_before) = (Instant::now(), self.observer.core_rows());
         let mut reply = self.model.start(job?)?;
         let prompt_tokens = reply.totals().prompt_tokens;
         let mut progress =
@@ -369,7 +370,7 @@ impl Session {
             screen.print(Stream::Stdout, &delta.text)?;
             answer += &delta.text;
 
-            let core_passes = self.watcher.core_rows() - core_rows_before;
+            let core_passes = self.observer.core_rows() - core_rows_before;
             let cached_tokens = reply.cached_tokens_so_far();
             screen.set_status(&progress.describe(core_passes, cached_tokens, start.elapsed()));
         }

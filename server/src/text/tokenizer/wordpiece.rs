@@ -1,9 +1,7 @@
 //! BERT's WordPiece from `vocab.txt`, for checkpoints with no `tokenizer.json`.
 
-use std::path::Path;
-
 use anyhow::{Result, anyhow, ensure};
-use gyre_models::files::read_text;
+use gyre_models::ModelSource;
 use tokenizers::decoders::wordpiece::WordPiece as WordPieceDecoder;
 use tokenizers::models::bpe::Vocab;
 use tokenizers::models::wordpiece::WordPiece;
@@ -12,17 +10,17 @@ use tokenizers::pre_tokenizers::bert::BertPreTokenizer;
 
 use crate::text::config::{Class, Config};
 
-pub(super) fn read(folder: &Path, config: &Config) -> Result<tokenizers::Tokenizer> {
+pub(super) fn read(folder: &ModelSource, config: &Config) -> Result<tokenizers::Tokenizer> {
     ensure!(
         config.class() == Some(Class::Bert),
         "{}: tokenizer class {:?} needs a tokenizer.json; vocab.txt is enough only for BERT's",
-        folder.display(),
+        folder.path().display(),
         config.class_name()
     );
-    let path = folder.join("vocab.txt");
-    let mut vocab: Vocab = read_text(&path)?.lines().map(str::to_owned).zip(0..).collect();
+    let file = folder.file("vocab.txt");
+    let mut vocab: Vocab = file.read_text()?.lines().map(str::to_owned).zip(0..).collect();
     config.place_added_tokens(folder, &mut vocab)?;
-    assemble(vocab, config).map_err(|error| anyhow!("{}: {error}", path.display()))
+    assemble(vocab, config).map_err(|error| anyhow!("{}: {error}", file.path().display()))
 }
 
 fn assemble(vocab: Vocab, config: &Config) -> tokenizers::Result<tokenizers::Tokenizer> {

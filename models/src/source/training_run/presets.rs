@@ -2,16 +2,31 @@
 
 use serde_json::{Map, Value, json};
 
-/// A published architecture.
+/// The settings of a published solver, which `solver.preset` in `gyre.json` can name.
 #[derive(Clone, Copy, Debug)]
-pub struct Preset {
+pub(super) struct SolverPreset {
     pub(super) name: &'static str,
-    /// The hub's id for its weights, and their file. An id stands for the first preset that has it.
-    pub published: Option<(&'static str, &'static str)>,
+    /// `None` if the authors have published code but no weights.
+    pub(super) published: Option<PublishedSolver>,
 }
 
-/// Every preset.
-pub const PRESETS: [Preset; 9] = [
+/// Where the hub has a solver's weights.
+#[derive(Clone, Copy, Debug)]
+pub struct PublishedSolver {
+    /// The repository's id. Named alone, it stands for the first solver that is listed with it.
+    pub repo: &'static str,
+    /// The path of the weights in the repository.
+    pub file: &'static str,
+}
+
+impl PublishedSolver {
+    /// Every solver whose weights are on the hub.
+    pub fn all() -> impl Iterator<Item = Self> {
+        PRESETS.into_iter().filter_map(|preset| preset.published)
+    }
+}
+
+pub(super) const PRESETS: [SolverPreset; 9] = [
     published("hrm-sudoku", "sapientinc/HRM-checkpoint-sudoku-extreme", "checkpoint"),
     published("hrm-maze", "sapientinc/HRM-checkpoint-maze-30x30-hard", "checkpoint"),
     published("trm-sudoku", "alphaXiv/trm-model-sudoku", "step_32550_sudoku_epoch50k"),
@@ -23,18 +38,19 @@ pub const PRESETS: [Preset; 9] = [
     published("trm-maze", "alphaXiv/trm-model-maze", "maze_hard_step_32550"),
     published("eqr-sudoku", "locuslab/EqR-model", "sudoku-extreme/eqr.pth"),
     published("eqr-maze", "locuslab/EqR-model", "maze-unique/eqr.pth"),
-    Preset { name: "nano-sudoku", published: None },
-    Preset { name: "nano-maze", published: None },
+    SolverPreset { name: "nano-sudoku", published: None },
+    SolverPreset { name: "nano-maze", published: None },
 ];
 
-const fn published(name: &'static str, id: &'static str, file: &'static str) -> Preset {
-    Preset { name, published: Some((id, file)) }
+const fn published(name: &'static str, repo: &'static str, file: &'static str) -> SolverPreset {
+    SolverPreset { name, published: Some(PublishedSolver { repo, file }) }
 }
 
-impl Preset {
-    /// Its configuration, as the changes that it makes to TRM's for its puzzle.
+impl SolverPreset {
+    /// The `config.json` that the solver would have: TRM's settings, overridden by those of the
+    /// puzzle, and then by the preset's own.
     pub(super) fn config(self) -> Map<String, Value> {
-        let usual = json!({
+        let trm = json!({
             "model_type": "trm", "hidden_size": 512, "num_heads": 8, "L_layers": 2, "H_cycles": 3,
             "pos_encodings": "rope", "puzzle_emb_ndim": 512, "forward_dtype": "bfloat16",
         });
@@ -58,6 +74,6 @@ impl Preset {
             "nano-maze" => json!({"model_type": "nano_trm"}),
             _ => json!({}),
         };
-        [usual, puzzle, own].iter().filter_map(Value::as_object).flat_map(Map::clone).collect()
+        [trm, puzzle, own].iter().filter_map(Value::as_object).flat_map(Map::clone).collect()
     }
 }

@@ -2,7 +2,7 @@
 
 use gyre_engine::Request;
 
-use super::Watcher;
+use super::EngineObserver;
 use super::reply_time::{RowWork, seconds_if_over, without_layer_exit};
 use crate::service::{Model, Query};
 
@@ -20,16 +20,16 @@ const FAMILIES_WITH_PRESET: [&str; 2] = ["llada", "dream"];
 
 /// The command that loads the model, which decides how a request's field is set.
 #[derive(Clone, Copy)]
-pub(in crate::cli) enum Command {
+pub(crate) enum Command {
     Serve,
     Run,
 }
 
 /// Logs a warning if a reply with the settings of `query` would take minutes on this device.
 /// No request may be in progress. A query that the engine refuses is left to fail when it is sent.
-pub(in crate::cli) fn warn_if_slow(
+pub(crate) fn warn_if_slow(
     model: &Model,
-    watcher: &Watcher,
+    observer: &EngineObserver,
     query: &Query,
     command: Command,
 ) {
@@ -44,7 +44,7 @@ pub(in crate::cli) fn warn_if_slow(
     }
     let rows_per_token = reply.core_passes as f64 / f64::from(loops) / reply.tokens as f64;
     let measure = || seconds_if_over(model, work, rows_per_token.round() as usize, SLOW_SECONDS);
-    if let Some(seconds) = watcher.without_metrics(measure) {
+    if let Some(seconds) = observer.without_metrics(measure) {
         let remedies = Remedies::of(model, &request, &reply);
         tracing::warn!("{}", warning(&model.name, reply.tokens, seconds, remedies, command));
     }

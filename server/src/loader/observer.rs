@@ -11,15 +11,15 @@ use crate::metrics::Metrics;
 use crate::progress::Progress;
 
 /// The observer of one engine.
-pub(in crate::cli) struct Watcher {
-    pub(super) loading_bar: Progress,
-    pub(super) metrics: Arc<Metrics>,
-    /// True while the engine runs work of our own, which the metrics leave out.
+pub(crate) struct EngineObserver {
+    loading_bar: Progress,
+    metrics: Arc<Metrics>,
+    /// True while the engine runs the server's own timing batches, which the metrics leave out.
     muted: AtomicBool,
     core_rows: AtomicU64,
 }
 
-impl Watcher {
+impl EngineObserver {
     pub(super) fn new(metrics: Arc<Metrics>) -> Self {
         Self {
             loading_bar: Progress::loading(),
@@ -29,8 +29,12 @@ impl Watcher {
         }
     }
 
+    pub(super) fn clear_loading_bar(&self) {
+        self.loading_bar.clear();
+    }
+
     /// The rows that have gone through the model's core since it was loaded.
-    pub(in crate::cli) fn core_rows(&self) -> u64 {
+    pub(crate) fn core_rows(&self) -> u64 {
         self.core_rows.load(Relaxed)
     }
 
@@ -43,7 +47,7 @@ impl Watcher {
     }
 }
 
-impl Observer for Watcher {
+impl Observer for EngineObserver {
     fn loading(&self, done: u64, total: u64) {
         self.loading_bar.set(done, total);
     }

@@ -1,24 +1,19 @@
-//! The flags that set up an engine, and the loading that they drive.
-
-mod reply_time;
-mod slow_reply;
-mod watcher;
+//! The flags that set up an engine, and those of a command that loads one model.
 
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use gyre_engine::{
-    Batching, Checkpoint, Device, Dtype, Engine, Isa, Options, Preset, Quantization, Speculate,
-};
+use gyre_engine::{Batching, Device, Dtype, Isa, Options, Preset, Quantization, Speculate};
 use gyre_kernels::Cuda;
+use serde_json::Map;
 
-pub(super) use self::slow_reply::{Command, warn_if_slow};
-pub(super) use self::watcher::Watcher;
 use super::model_args::ModelArgs;
+use crate::loader::{self, EngineObserver, LoadedModel, ServedSpec};
 use crate::metrics::Metrics;
-use crate::service::{Instance, Limits, Model, Served};
+use crate::service::{Model, Served};
+use crate::text::TemplateArgument;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Engine")]
@@ -60,12 +55,12 @@ pub(super) struct EngineArgs {
     max_model_len: Option<NonZeroUsize>,
 
     /// The size of the KV pool, such as 4GiB [default: fits the machine]
-    #[arg(long, env = "GYRE_KV_CACHE_SIZE", value_name = "SIZE", value_parser = size)]
+    #[arg(long, env = "GYRE_KV_CACHE_SIZE", value_name = "SIZE", value_parser = byte_size)]
     kv_cache_size: Option<u64>,
 
     /// How much of the KV pool may keep finished prompts and replies for reuse; 0 turns the prefix
     /// cache off [default: the whole pool]
-    #[arg(long, env = "GYRE_PREFIX_CACHE_SIZE", value_name = "SIZE", value_parser = size)]
+    #[arg(long, env = "GYRE_PREFIX_CACHE_SIZE", value_name = "SIZE", value_parser = byte_size)]
     prefix_cache_size: Option<u64>,
 
     /// Whether early loops may draft tokens; outputs are the same
@@ -121,14 +116,14 @@ impl<T: FromStr> FromStr for Auto<T> {
     }
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
+fn byte_size(text: &str) -> Result<u64, &'static str> {
     parse_size::parse_size(text).map_err(|_| "expected a size such as 512MiB or 4GB")
 }
 
 impl EngineArgs {
     pub(super) fn options(&self) -> Result<Options> {
         if let DeviceArg::Cuda = self.device {
-            // Before anything is downloaded.
+            // A missing driver should show before anything is downloaded.
             Cuda::find_driver().context("--device cuda")?;
         }
         let mut options = Options::default();
@@ -159,7 +154,7 @@ impl EngineArgs {
     }
 }
 
-/// Everything that it takes to load a model and generate text.
+/// The flags of a command that loads one model and sends it requests, such as `gyre run`.
 #[derive(clap::Args)]
 pub(super) struct LoadArgs {
     #[command(flatten)]
@@ -174,6 +169,7 @@ pub(super) struct LoadArgs {
 }
 
 impl LoadArgs {
+    /// Loads a language model. A model that only solves puzzles is an error.
     pub(super) fn load(&self) -> Result<Arc<Model>> {
         match self.served()?.0 {
             Served::Language(model) => Ok(model),
@@ -181,52 +177,16 @@ impl LoadArgs {
         }
     }
 
-    pub(super) fn served(&self) -> Result<(Served, Arc<Watcher>)> {
-        let (options, root) = (self.engine.options()?, &self.model.model);
-        let (checkpoint, frontend) = self.model.fetch(self.chat_template.as_deref())?;
-        let model = (root.clone(), checkpoint, Arc::new(Metrics::new(root)?));
-        let (instance, watcher) = start(vec![model], &options, Limits::NONE)?.remove(0);
-        // In a terminal, a machine that has no GPU at all need not hear so each time.
-        if Cuda::find_driver().is_ok() {
-            log_fallback(&instance);
-        }
-        Ok((Served::new(instance, frontend)?, watcher))
+    /// Loads a model of any kind.
+    pub(super) fn served(&self) -> Result<(Served, Arc<EngineObserver>)> {
+        let options = self.engine.options()?;
+        let spec = ServedSpec {
+            model: self.model.read()?,
+            chat_template: self.chat_template.as_deref().map(TemplateArgument::read).transpose()?,
+            default_template_kwargs: Map::new(),
+            metrics: Arc::new(Metrics::new(&self.model.model)?),
+        };
+        let LoadedModel { served, observer } = loader::load_for_terminal(spec, &options)?;
+        Ok((served, observer))
     }
-}
-
-pub(super) fn log_fallback(Instance { name, engine, .. }: &Instance) {
-    if let Some(reason) = &engine.capacity().fallback {
-        tracing::info!("{} is using the CPU, because {reason}", name.escape_debug());
-    }
-}
-
-/// Loads checkpoints, each after where it came from. The sizes in `options` are for them all.
-pub(super) fn start(
-    models: Vec<(String, Checkpoint, Arc<Metrics>)>,
-    options: &Options,
-    limits: Limits,
-) -> Result<Vec<(Instance, Arc<Watcher>)>> {
-    let (count, mut loads, mut watchers) = (models.len() as u64, Vec::new(), Vec::new());
-    for (root, checkpoint, metrics) in models {
-        let watcher = Arc::new(Watcher::new(metrics));
-        let mut own = options.clone();
-        own.observer = Some(watcher.clone());
-        own.kv_cache_size = options.kv_cache_size.map(|size| size / count);
-        own.prefix_cache_size = options.prefix_cache_size.map(|size| size / count);
-        if count > 1 {
-            own.max_model_len = options.max_model_len.map(|len| len.min(checkpoint.info().context));
-        }
-        loads.push((checkpoint, own));
-        watchers.push((root, watcher));
-    }
-    let instances = Engine::load_all(loads).zip(watchers).map(|(engine, (root, watcher))| {
-        watcher.loading_bar.clear();
-        let engine = if count > 1 { engine.context(root.clone())? } else { engine? };
-        if options.preset.is_some() && engine.capacity().preset.is_none() {
-            let name = watcher.metrics.model_name.escape_debug();
-            tracing::info!("--preset changes nothing on {name}: it has no published fast settings");
-        }
-        Ok((Instance::new(root, engine, watcher.metrics.clone(), limits), watcher))
-    });
-    instances.collect()
 }

@@ -4,7 +4,7 @@ use indicatif::{HumanBytes, HumanCount};
 
 use crate::service::Served;
 
-pub(super) fn log_memory(model: &Served) {
+pub(crate) fn log_memory(model: &Served) {
     let instance = model.instance();
     let (name, info, capacity) =
         (instance.name.escape_debug(), instance.engine.info(), instance.engine.capacity());
