@@ -35,7 +35,10 @@ class Turn:
 def ask(
     client: openai.OpenAI, model: str, messages: list[ChatCompletionMessageParam], max_tokens: int
 ) -> Turn:
-    began, first_token, text, usage = time.monotonic(), None, "", None
+    began = time.monotonic()
+    first_token = None
+    text = ""
+    usage = None
     for chunk in client.chat.completions.create(
         model=model,
         messages=messages,

@@ -1,6 +1,6 @@
 """Times a recursive solver of a published shape, with random weights, through `/v1/solve`.
 
-Prints the arithmetic that the model needs, over the request's wall time. Needs only Python.
+Prints GFLOP/s: the operations that the model needs, over a request's wall time. Needs only Python.
 """
 
 import argparse
@@ -16,59 +16,79 @@ from pathlib import Path
 
 from serving import post, serve
 
-WIDTH, INNER, ROWS, MIXER_INNER, VOCABULARY, LAYERS = 512, 1536, 97, 512, 11, 2
+HIDDEN_SIZE = 512
+INTERMEDIATE_SIZE = 1536
+# The 81 cells, and 16 positions for the puzzle embedding.
+SEQ_LEN = 97
+# The intermediate size of the MLP that mixes positions, in place of attention.
+MIXER_SIZE = 512
+VOCAB_SIZE = 11
+NUM_LAYERS = 2
 PUZZLE = "53..7....6..195....98....6.8...6...34..8.3..17...2...6.6....28....419..5....8..79"
 
 
 def shapes(preset: str) -> dict[str, list[int]]:
-    layer = {"mlp.gate_up_proj": [2 * INNER, WIDTH], "mlp.down_proj": [WIDTH, INNER]}
+    layer = {
+        "mlp.gate_up_proj": [2 * INTERMEDIATE_SIZE, HIDDEN_SIZE],
+        "mlp.down_proj": [HIDDEN_SIZE, INTERMEDIATE_SIZE],
+    }
     if preset == "trm-sudoku":
         layer |= {
-            "mlp_t.gate_up_proj": [2 * MIXER_INNER, ROWS],
-            "mlp_t.down_proj": [ROWS, MIXER_INNER],
+            "mlp_t.gate_up_proj": [2 * MIXER_SIZE, SEQ_LEN],
+            "mlp_t.down_proj": [SEQ_LEN, MIXER_SIZE],
         }
     else:
-        layer |= {"self_attn.qkv_proj": [3 * WIDTH, WIDTH], "self_attn.o_proj": [WIDTH, WIDTH]}
+        layer |= {
+            "self_attn.qkv_proj": [3 * HIDDEN_SIZE, HIDDEN_SIZE],
+            "self_attn.o_proj": [HIDDEN_SIZE, HIDDEN_SIZE],
+        }
     return {
-        "embed_tokens.embedding_weight": [VOCABULARY, WIDTH],
-        "puzzle_emb.weights": [1, WIDTH],
-        "H_init": [WIDTH],
-        "L_init": [WIDTH],
-        "lm_head.weight": [VOCABULARY, WIDTH],
-        "q_head.weight": [2, WIDTH],
+        "embed_tokens.embedding_weight": [VOCAB_SIZE, HIDDEN_SIZE],
+        "puzzle_emb.weights": [1, HIDDEN_SIZE],
+        "H_init": [HIDDEN_SIZE],
+        "L_init": [HIDDEN_SIZE],
+        "lm_head.weight": [VOCAB_SIZE, HIDDEN_SIZE],
+        "q_head.weight": [2, HIDDEN_SIZE],
         "q_head.bias": [2],
     } | {
         f"L_level.layers.{i}.{name}.weight": shape
-        for i in range(LAYERS)
+        for i in range(NUM_LAYERS)
         for name, shape in layer.items()
     }
 
 
-def write(folder: Path, preset: str) -> None:
-    generator, header, data = random.Random(0), {}, bytearray()
+def write_model(folder: Path, preset: str) -> None:
+    generator = random.Random(0)
+    header, data = {}, bytearray()
     for name, shape in shapes(preset).items():
-        count, reach, start = math.prod(shape), math.sqrt(3 / shape[-1]), len(data)
-        data += struct.pack(f"<{count}f", *(generator.uniform(-reach, reach) for _ in range(count)))
+        count = math.prod(shape)
+        # A uniform draw within this bound has a variance of 1 / fan-in.
+        bound = math.sqrt(3 / shape[-1])
+        start = len(data)
+        data += struct.pack(f"<{count}f", *(generator.uniform(-bound, bound) for _ in range(count)))
         header[name] = {"dtype": "F32", "shape": shape, "data_offsets": [start, len(data)]}
     text = json.dumps(header).encode()
     (folder / "model.safetensors").write_bytes(struct.pack("<Q", len(text)) + text + data)
     (folder / "gyre.json").write_text(json.dumps({"solver": {"preset": preset}}))
 
 
-def rate(url: str, search: dict[str, object]) -> float:
-    """Of one request, in GFLOP/s."""
+def solve_gflops(url: str, search: dict[str, object]) -> float:
+    """Sends one request, and returns the GFLOP/s that it reached."""
     began = time.perf_counter()
     reply = json.loads(post(f"{url}/v1/solve", {"puzzle": PUZZLE, "seed": 0} | search))
     return float(reply["compute"]["flops"]) / (time.perf_counter() - began) / 1e9
 
 
 def measure(url: str, search: dict[str, object], rounds: int, ceiling: str | None) -> str:
-    """A shared machine drifts, so each request is held against a ceiling taken just before it."""
+    """Summarises `rounds` requests. `ceiling` is a command that prints the machine's peak GFLOP/s.
+
+    A shared machine's speed drifts, so the peak is measured again just before each request.
+    """
     ceilings, rates = [], []
     for _ in range(rounds):
         if ceiling:
             ceilings.append(float(subprocess.check_output(ceiling, shell=True)))
-        rates.append(rate(url, search))
+        rates.append(solve_gflops(url, search))
 
     def summary(values: list[float]) -> str:
         return f"{statistics.median(values):.0f} ({min(values):.0f} to {max(values):.0f})"
@@ -96,9 +116,9 @@ def main() -> None:
         "particles": {"particles": args.trajectories},
     }
     with tempfile.TemporaryDirectory() as folder:
-        write(Path(folder), args.preset)
+        write_model(Path(folder), args.preset)
         with serve(args.binary, folder, *flags) as (url, _):
-            rate(url, {"segments": 1})
+            solve_gflops(url, {"segments": 1})
             for name, search in searches.items():
                 search["segments"] = args.segments
                 print(f"{name}: {measure(url, search, args.rounds, args.ceiling)}")
