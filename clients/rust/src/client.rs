@@ -1,4 +1,4 @@
-//! Where requests go, and how.
+//! The client: it sends requests to one server, and reads their replies.
 
 use std::fmt;
 use std::time::Duration;
@@ -11,11 +11,11 @@ use serde_json::Value;
 
 use crate::{Error, Model, Request, Result, Stream};
 
-/// One server. Clones share their connections.
+/// A client of one server. Its clones share one pool of connections.
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
-    /// Without `/v1`.
+    /// The server's base URL, without a trailing `/v1`.
     root: String,
     api_key: Option<String>,
 }
@@ -63,7 +63,7 @@ impl Client {
         Self::builder(url).build()
     }
 
-    /// As [`Client::new`], with settings.
+    /// Begins a client that needs a key or other settings. `url` is as for [`Client::new`].
     pub fn builder(url: &str) -> Builder {
         let scheme = if url.contains("://") { "" } else { "http://" };
         let root = format!("{scheme}{}", url.trim_end_matches('/').trim_end_matches("/v1"));
@@ -84,7 +84,7 @@ impl Client {
         read(self.call(&request.route, Some(request.body.clone())).await?).await
     }
 
-    /// Asks for the reply in chunks, as it is made.
+    /// Asks for the reply in chunks, which arrive as they are generated.
     pub async fn stream<R: DeserializeOwned>(&self, request: &Request<R>) -> Result<Stream<R>> {
         let mut body = request.body.clone();
         body["stream"] = true.into();
@@ -117,7 +117,7 @@ async fn read<R: DeserializeOwned>(response: Response) -> Result<R> {
     serde_json::from_slice(&body).map_err(|error| Error::unreadable(&url, error))
 }
 
-// These leave out the key.
+// `Debug` is written by hand for `Client` and `Builder`, so that it never prints the API key.
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").field("url", &self.root).finish_non_exhaustive()

@@ -5,7 +5,8 @@ use std::{error, fmt, iter};
 use reqwest::StatusCode;
 use serde_json::Value;
 
-/// Of a body that is not an error object, such as a proxy's page, this much is quoted.
+/// How much of a response's body an error quotes if the body is not an API error object, as with a
+/// proxy's HTML page.
 const QUOTED_CHARS: usize = 300;
 
 /// A reply, or why there is none.
@@ -52,7 +53,7 @@ impl Error {
         Self::new(url, format!("cannot read the reply: {error}"))
     }
 
-    /// What the server said, under a status or in mid-stream.
+    /// An error that the server reported. `status` is `None` if it came as an event in a stream.
     pub(crate) fn reported(url: &str, status: Option<StatusCode>, body: &[u8]) -> Self {
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         let field = |key: &str| json["error"][key].as_str().map(str::to_owned);

@@ -1,4 +1,5 @@
-//! What comes back. [`Request::read_as`](crate::Request::read_as) reaches the fields left out here.
+//! The types of replies. To read a field that they leave out, use
+//! [`Request::read_as`](crate::Request::read_as).
 
 use serde::Deserialize;
 
@@ -8,7 +9,7 @@ use serde::Deserialize;
 pub struct Model {
     /// The name that requests use.
     pub id: String,
-    /// Its context, in tokens.
+    /// The most tokens that a prompt and its output may have together.
     pub max_model_len: Option<u64>,
 }
 
@@ -16,12 +17,12 @@ pub struct Model {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Completion {
-    /// One for each sample of each prompt. A chunk has one at most.
+    /// A choice for each sample of each prompt. A chunk of a stream has at most one choice.
     #[serde(default)]
     pub choices: Vec<Choice>,
-    /// A stream has it only if `stream_options` asks.
+    /// The token counts. A stream has them only if `stream_options` asks for them.
     pub usage: Option<Usage>,
-    /// A stream has it once every choice has ended. Other servers have none.
+    /// What the reply cost. A stream has it once every choice has ended. Only gyre reports it.
     pub compute: Option<Compute>,
 }
 
@@ -32,18 +33,18 @@ impl Completion {
     }
 }
 
-/// One sample, or a stretch of it.
+/// One sample of a prompt or, in a stream, the next part of one.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Choice {
-    /// The prompt's number times `n`, plus the sample's.
+    /// Which choice this is: the prompt's index times `n`, plus the sample's index.
     #[serde(default)]
     pub index: usize,
-    /// `stop`, `length` or `tool_calls`, once it has ended.
+    /// Why the choice ended: `stop`, `length` or `tool_calls`. `None` while it goes on.
     pub finish_reason: Option<String>,
-    /// If `return_token_ids` asks for them.
+    /// The ids of the generated tokens, if the request set `return_token_ids`.
     pub token_ids: Option<Vec<u32>>,
-    /// If [`Request::trace`](crate::Request::trace) asks for it.
+    /// How each token was generated, if [`Request::trace`](crate::Request::trace) was called.
     pub trace: Option<Trace>,
     text: Option<String>,
     #[serde(alias = "delta")]
@@ -53,7 +54,7 @@ pub struct Choice {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 struct Message {
     content: Option<String>,
-    // Servers write either of these, or both.
+    // A server puts the reasoning in `reasoning`, in `reasoning_content`, or in both.
     reasoning: Option<String>,
     reasoning_content: Option<String>,
 }
@@ -76,29 +77,30 @@ impl Choice {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Trace {
-    /// The depth that produced it.
+    /// The number of loops that produced each token.
     pub loops: Vec<u32>,
-    /// The step that revealed it, from 0.
+    /// The decoding step that revealed each token, counted from 0.
     pub steps: Vec<u32>,
-    /// On a latent model, the thoughts that came before it.
+    /// On a latent model, the thoughts that came before each token.
     pub thoughts: Option<Vec<Vec<Thought>>>,
 }
 
-/// A vector that a model thought in place of a token.
+/// One latent step: a hidden state that the model fed back to itself in place of a token.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Thought {
-    /// The tokens that it reads as, best first. They only hint at what it holds.
+    /// The likeliest tokens when the thought is put through the model's output head, best first.
+    /// They only hint at what the thought holds.
     pub hint: Vec<Hint>,
 }
 
-/// One reading of a [`Thought`].
+/// A token that a [`Thought`] resembles.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Hint {
     /// The token's text.
     pub token: String,
-    /// What the model's head gives it.
+    /// The probability that the model's output head gives this token.
     pub probability: f64,
 }
 
@@ -106,9 +108,9 @@ pub struct Hint {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Usage {
-    /// Each prompt counts once.
+    /// The tokens of all prompts. A prompt counts once, however many samples it has.
     pub prompt_tokens: u64,
-    /// Over all choices, end tokens included.
+    /// The generated tokens of all choices, end tokens included.
     pub completion_tokens: u64,
 }
 
@@ -116,13 +118,14 @@ pub struct Usage {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Compute {
-    /// Passes of one token through the core, the prompt's included.
+    /// How often a token passed through the model's core, which is the layers that it loops over.
+    /// Prompt tokens count too.
     pub core_passes: u64,
-    /// What the trained depth would have cost on top of those.
+    /// How many more core passes the reply would have taken at the depth the model was trained at.
     pub core_passes_saved: u64,
     /// The mean depth of the generated tokens, if there are any.
     pub mean_loops: Option<f64>,
-    /// Runs from input to prediction; a prompt counts as one.
+    /// How often the model ran from its input to a prediction. A whole prompt counts as one run.
     pub forward_passes: u64,
     /// A diffusion model's steps.
     pub steps: Option<u64>,
@@ -136,13 +139,13 @@ pub struct Compute {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Likelihood {
-    /// Of the whole completion, in nats.
+    /// The log-probability of the whole completion, in nats.
     pub logprob: f64,
-    /// Per token.
+    /// The perplexity per token of the completion.
     pub perplexity: f64,
     /// The completion's ids.
     pub tokens: Vec<u32>,
-    /// Each one's share of `logprob`.
+    /// The log-probability of each token. They add up to `logprob`.
     pub token_logprobs: Vec<f64>,
     /// What the scoring cost.
     pub compute: Option<Compute>,
@@ -152,15 +155,15 @@ pub struct Likelihood {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[non_exhaustive]
 pub struct Solution {
-    /// A row to a line.
+    /// The grid as text, with a line for each row.
     pub solution: String,
-    /// The same, as the model's ids.
+    /// The grid as the model's token ids.
     pub tokens: Vec<u32>,
-    /// Whether it obeys the rules and keeps the givens.
+    /// Whether the grid obeys the puzzle's rules and keeps the given cells.
     pub valid: bool,
-    /// The segment's number, from 1. The answer has none.
+    /// The segment that produced this grid, counted from 1. `None` in the final answer.
     pub segment: Option<u32>,
-    /// The restart or particle that the segment is of.
+    /// The restart or particle that the segment belongs to. `None` in the final answer.
     pub trajectory: Option<u32>,
     /// What the answer cost.
     pub compute: Option<Compute>,

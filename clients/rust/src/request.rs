@@ -1,4 +1,4 @@
-//! What to ask. The server checks every field, so the client need not know them all.
+//! Builds requests. The server checks every field, so the client need not know them all.
 
 use std::marker::PhantomData;
 
@@ -11,7 +11,7 @@ use crate::{Completion, Likelihood, Solution};
 #[must_use]
 pub struct Request<R> {
     pub(crate) route: String,
-    /// Always an object.
+    /// The JSON body, which is always an object.
     pub(crate) body: Value,
     reply: PhantomData<fn() -> R>,
 }
@@ -63,18 +63,18 @@ impl<R> Request<R> {
         self
     }
 
-    /// Names the model, which a gyre that serves only one does not need.
+    /// Names the model. A gyre server that has only one model does not need the name.
     pub fn model(self, name: &str) -> Self {
         self.set("model", name)
     }
 
-    /// The most tokens to generate; on a full-attention diffusion model, the canvas, unless
-    /// `diffusion.canvas` is smaller.
+    /// Sets the most tokens to generate. On a full-attention diffusion model this is also the
+    /// length of the canvas, unless `diffusion.canvas` is smaller.
     pub fn max_tokens(self, count: u32) -> Self {
         self.set("max_tokens", count)
     }
 
-    /// From 0, which is greedy, to 2.
+    /// Sets the sampling temperature, from 0, which is greedy, to 2.
     pub fn temperature(self, temperature: f64) -> Self {
         self.set("temperature", temperature)
     }
@@ -84,7 +84,7 @@ impl<R> Request<R> {
         self.set("seed", seed)
     }
 
-    /// Asks how each token came about.
+    /// Asks for each token's depth and step, in [`Choice::trace`](crate::Choice::trace).
     pub fn trace(self) -> Self {
         self.set("trace", true)
     }

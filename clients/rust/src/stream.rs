@@ -11,7 +11,7 @@ use crate::{Error, Result};
 /// The chunks of a reply. Dropping it cancels the request.
 #[derive(Debug)]
 pub struct Stream<R> {
-    /// Until the end, or an error.
+    /// `None` once the stream has ended or failed.
     response: Option<Response>,
     lines: Lines,
     chunk: PhantomData<fn() -> R>,
@@ -64,12 +64,13 @@ fn parse<R: DeserializeOwned>(url: &str, data: &[u8]) -> Result<Option<R>> {
     serde_json::from_value(event).map(Some).map_err(unreadable)
 }
 
-/// Bytes that have come and are not yet read.
+/// The bytes that have been received but not yet parsed into lines.
 #[derive(Debug, Default)]
 struct Lines(Vec<u8>);
 
 impl Lines {
-    /// The next whole `data:` line. Servers of this API put each event on one.
+    /// Takes the payload of the next whole `data:` line. OpenAI-compatible servers put each event
+    /// on a single line.
     fn next_data(&mut self) -> Option<Vec<u8>> {
         loop {
             let end = self.0.iter().position(|&byte| byte == b'\n')?;

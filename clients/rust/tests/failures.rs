@@ -1,4 +1,4 @@
-//! Replies that a healthy gyre does not give. The examples' tests cover those that it does.
+//! How the client handles errors and broken replies. The tests of the examples cover good replies.
 
 use std::io::{self, Write};
 use std::net::{Shutdown, TcpListener};
