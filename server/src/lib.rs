@@ -26,8 +26,8 @@ use clap::Parser;
 
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    if env::args_os().nth(1).is_some_and(|argument| argument == text::RENDERER) {
-        return text::render_for_parent().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    if env::args_os().nth(1).is_some_and(|argument| argument == text::RENDERER_ARGUMENT) {
+        return text::run_renderer_process().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
     let command = cli::Command::parse();
     let log = command.log();

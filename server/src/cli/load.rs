@@ -12,7 +12,7 @@ use serde_json::Map;
 use super::model_args::ModelArgs;
 use crate::loader::{self, EngineObserver, LoadedModel, ServedSpec};
 use crate::metrics::Metrics;
-use crate::service::{Model, Served};
+use crate::service::{LanguageModel, ServedModel};
 use crate::text::TemplateArgument;
 
 #[derive(clap::Args)]
@@ -170,15 +170,15 @@ pub(super) struct LoadArgs {
 
 impl LoadArgs {
     /// Loads a language model. A model that only solves puzzles is an error.
-    pub(super) fn load(&self) -> Result<Arc<Model>> {
+    pub(super) fn load(&self) -> Result<Arc<LanguageModel>> {
         match self.served()?.0 {
-            Served::Language(model) => Ok(model),
-            Served::Solver(_) => bail!("{} only solves puzzles", self.model.model),
+            ServedModel::Language(model) => Ok(model),
+            ServedModel::Solver(_) => bail!("{} only solves puzzles", self.model.model),
         }
     }
 
     /// Loads a model of any kind.
-    pub(super) fn served(&self) -> Result<(Served, Arc<EngineObserver>)> {
+    pub(super) fn served(&self) -> Result<(ServedModel, Arc<EngineObserver>)> {
         let options = self.engine.options()?;
         let spec = ServedSpec {
             model: self.model.read()?,

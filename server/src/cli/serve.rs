@@ -19,7 +19,7 @@ use super::model_list::ModelListArgs;
 use super::signals::Signals;
 use crate::http::HttpState;
 use crate::loader::{load_for_server, log_memory};
-use crate::service::{Host, Limits, Served};
+use crate::service::{ModelHost, RequestLimits, ServedModel};
 use crate::transport::Listener;
 use crate::{grpc, http};
 
@@ -129,7 +129,7 @@ impl Serve {
 
         let metrics = specs.iter().map(|spec| spec.metrics.clone()).collect();
         let open = limits.max_open_requests.get();
-        let host = Arc::new(Host::new(metrics, self.api_key, open, limits.client_timeout));
+        let host = Arc::new(ModelHost::new(metrics, self.api_key, open, limits.client_timeout));
         let app = Arc::new(HttpState::new(host.clone(), self.sse_keep_alive));
         let mut servers = Servers::default();
         servers.start(listener, http::router(app, self.allowed_origins));
@@ -139,9 +139,9 @@ impl Serve {
             servers.start(listener, grpc::router(host.clone())?);
         }
 
-        let each = Limits {
-            queued: limits.max_queued_seqs.get(),
-            passes: limits.max_request_passes.get(),
+        let each = RequestLimits {
+            max_queued_sequences: limits.max_queued_seqs.get(),
+            max_core_passes: limits.max_request_passes.get(),
         };
         let engine = self.engine;
         let loading =
@@ -152,8 +152,8 @@ impl Serve {
         };
         tracing::info!("this is gyre {}", env!("CARGO_PKG_VERSION"));
         models.iter().for_each(log_memory);
-        host.open(models);
-        for model in host.models()?.iter().map(Served::instance) {
+        host.start_serving(models);
+        for model in host.models()?.iter().map(ServedModel::instance) {
             let (name, capacity) = (model.name.escape_debug(), model.engine.capacity());
             let (dtype, device) = (capacity.dtype, &capacity.device);
             tracing::info!("serving {name} in {dtype} on {device} at http://{address}");
@@ -165,7 +165,7 @@ impl Serve {
         let drain = async {
             if timeout(limits.shutdown_timeout, host.drain()).await.is_err() {
                 tracing::warn!("cutting off the requests that are left");
-                host.cut_off();
+                host.abort_requests();
             }
             timeout(FLUSH, servers.close()).await.ok();
         };

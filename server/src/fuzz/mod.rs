@@ -16,7 +16,7 @@ pub use self::files::{config, pickle};
 pub use self::requests::request;
 use crate::cli::solve::file;
 use crate::service::grid;
-use crate::text::{CallFormat, CallParser, Function, Toolbox};
+use crate::text::{ToolCallFormat, ToolCallParser, ToolFunction, ToolSet};
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/goldens").join(name)
@@ -43,18 +43,19 @@ fn text(bytes: &mut Unstructured, scraps: &[&str]) -> Result<String> {
 /// However a reply is cut it has the same calls, whose arguments are JSON objects; and a reply
 /// without calls loses no text.
 pub fn tool_calls(bytes: &mut Unstructured) -> Result<()> {
-    let format = *bytes.choose(&[CallFormat::Hermes, CallFormat::Xml, CallFormat::Llama])?;
+    let format =
+        *bytes.choose(&[ToolCallFormat::Hermes, ToolCallFormat::Xml, ToolCallFormat::Llama])?;
     let parameters = json!({"properties": {"s": {"type": "string"}, "n": {"type": "number"}}});
-    let functions = [("f".into(), Function { index: 0, parameters, strict: false })].into();
+    let functions = [("f".into(), ToolFunction { index: 0, parameters, strict: false })].into();
     let toolbox =
-        Arc::new(Toolbox { format, functions, required: false, single: bytes.arbitrary()? });
+        Arc::new(ToolSet { format, functions, required: false, single: bytes.arbitrary()? });
     let scraps = r#"<tool_call> </tool_call> <|python_tag|> <function=f> </function> </parameter>
         <parameter=s> <parameter=n> {"name":"f", "arguments": "parameters": "s": {} }} { } [ ] " \
         , : ; < > 1 e null"#;
     let reply = text(bytes, &Vec::from_iter(scraps.split_whitespace().chain([" ", "\n"])))?;
 
     let parse = |pieces: &mut dyn Iterator<Item = &str>| {
-        let mut parser = CallParser::new(toolbox.clone());
+        let mut parser = ToolCallParser::new(toolbox.clone());
         let (text, calls): (String, Vec<_>) =
             pieces.map(|piece| parser.push(piece)).map(|new| (new.text, new.calls)).unzip();
         (text + &parser.finish(false), calls.concat())

@@ -18,7 +18,7 @@ use super::edits::{self, Field};
 use super::{golden, load};
 use crate::http::{HttpState, router};
 use crate::metrics::Metrics;
-use crate::service::{Frontend, Host, Instance, Limits, Served};
+use crate::service::{ModelHost, ModelInstance, RequestLimits, ServedModel, TextAssets};
 use crate::text::TemplateArgument;
 
 const LANGUAGE: [&str; 6] = ["ouro", "huginn", "llada", "sdar", "colar", "ponderlm2"];
@@ -38,16 +38,16 @@ impl Server {
         for name in LANGUAGE.into_iter().chain([SOLVER]) {
             let (engine, metrics) =
                 (load(Checkpoint::open(&golden(name), None)?)?, Metrics::new(name)?);
-            let limits = Limits { queued: 16, passes: 1000 };
-            let instance = Instance::new(name.into(), engine, metrics.into(), limits);
+            let limits = RequestLimits { max_queued_sequences: 16, max_core_passes: 1000 };
+            let instance = ModelInstance::new(name.into(), engine, metrics.into(), limits);
             let text = golden(if name == "colar" { "colar/base" } else { name });
             let template = TemplateArgument::Inline(TEMPLATE.into());
             let frontend = (name != SOLVER)
-                .then(|| Frontend::read(&ModelSource::folder(text), Some(&template)));
-            models.push(Served::new(instance, frontend.transpose()?)?);
+                .then(|| TextAssets::read(&ModelSource::folder(text), Some(&template)));
+            models.push(ServedModel::new(instance, frontend.transpose()?)?);
         }
-        let host = Arc::new(Host::new(Vec::new(), None, 16, Duration::from_secs(60)));
-        host.open(models);
+        let host = Arc::new(ModelHost::new(Vec::new(), None, 16, Duration::from_secs(60)));
+        host.start_serving(models);
         let router = router(HttpState::new(host, None).into(), Vec::new());
         let mut server = Self { runtime: Runtime::new()?, router, routes: Vec::new() };
 

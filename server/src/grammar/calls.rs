@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::Unusable;
 use super::cost::name_pairs;
 use super::source::{ANY_TEXT, Source, check_size, either, literal};
-use crate::text::{CallFormat, Function, Text, Toolbox};
+use crate::text::{Text, ToolCallFormat, ToolFunction, ToolSet};
 
 /// Keywords that bear on an object as a whole, which the XML format does not write as JSON.
 const WHOLE_OBJECT: [&str; 14] = [
@@ -31,7 +31,7 @@ impl Source {
     /// Calls, or else the `answer`. Without one, any text may go with the calls.
     pub(super) fn reply_with_calls(
         &mut self,
-        toolbox: &Toolbox,
+        toolbox: &ToolSet,
         answer: Option<String>,
     ) -> Result<String, Unusable> {
         let format = toolbox.format;
@@ -43,13 +43,13 @@ impl Source {
         let rest = format!(r#""\n" {body} "\n" {close}"#);
         let calls = match format {
             // Its templates cannot show a turn of several calls.
-            CallFormat::Llama => format!("{open}? {body}"),
+            ToolCallFormat::Llama => format!("{open}? {body}"),
             _ => format!(r#"{open} {rest} ("\n" {open} {rest})*"#),
         };
         Ok(match answer {
             _ if toolbox.required => calls,
             Some(answer) => format!("{calls} | {answer}"),
-            None if format == CallFormat::Llama => {
+            None if format == ToolCallFormat::Llama => {
                 let text = format!(r"{ANY_TEXT} & ~((/\s*\{{/ | {ANY_TEXT} {open}) {ANY_TEXT})");
                 format!("{calls} | {}", self.text(&text))
             }
@@ -63,20 +63,20 @@ impl Source {
     /// A call, without its delimiters.
     fn body(
         &mut self,
-        format: CallFormat,
+        format: ToolCallFormat,
         name: &str,
-        function: &Function,
+        function: &ToolFunction,
     ) -> Result<String, Unusable> {
         let field = format!("tools[{}].function.parameters", function.index);
-        let Function { parameters, strict, .. } = function;
+        let ToolFunction { parameters, strict, .. } = function;
         check_size(&field, parameters.to_string().len())?;
         if parameters.get("type").is_some_and(|kind| kind != "object") {
             return Err(Unusable::new(&field, "its `type` must be \"object\""));
         }
         let key = match format {
-            CallFormat::Xml => return self.xml(&field, name, function),
-            CallFormat::Hermes => r#""arguments""#,
-            CallFormat::Llama => r#""parameters""#,
+            ToolCallFormat::Xml => return self.xml(&field, name, function),
+            ToolCallFormat::Hermes => r#""arguments""#,
+            ToolCallFormat::Llama => r#""parameters""#,
         };
         let mut schema = parameters.clone();
         if schema.get("$ref").is_none() {
@@ -93,7 +93,12 @@ impl Source {
         Ok(format!(r#"{} {} "}}""#, opening.join(" "), self.json(&field, schema, *strict)?))
     }
 
-    fn xml(&mut self, field: &str, name: &str, function: &Function) -> Result<String, Unusable> {
+    fn xml(
+        &mut self,
+        field: &str,
+        name: &str,
+        function: &ToolFunction,
+    ) -> Result<String, Unusable> {
         let root = &function.parameters;
         if let Some(keyword) = whole_object_keyword(root).filter(|_| function.strict) {
             let reason = format!(
@@ -129,7 +134,7 @@ impl Source {
         &mut self,
         field: &str,
         schema: &Value,
-        function: &Function,
+        function: &ToolFunction,
     ) -> Result<String, Unusable> {
         let root = &function.parameters;
         match Text::of(schema, root).filter(|text| !text.quoted) {

@@ -22,7 +22,7 @@ use serde_json::Value;
 
 pub(crate) use cursor::Grammar;
 
-use crate::text::{CALL_TAGS, THINK_TAGS, Tokenizer, Toolbox};
+use crate::text::{CALL_TAGS, THINK_TAGS, Tokenizer, ToolSet};
 use source::Source;
 
 /// llguidance recurses along a schema's references and properties, and an overflow would end the
@@ -54,7 +54,7 @@ pub(crate) struct Outline<'a> {
     pub(crate) thought: Thought,
     /// The answer's shape, after the field that asks for it. Without one, any text will do.
     pub(crate) answer: Option<(&'static str, &'a Shape)>,
-    pub(crate) toolbox: Option<&'a Toolbox>,
+    pub(crate) toolbox: Option<&'a ToolSet>,
 }
 
 /// Why an outline cannot be enforced.
@@ -66,7 +66,7 @@ pub(crate) struct Unusable {
 
 /// The special tokens that a grammar takes for their text, which a reply must therefore show.
 pub(crate) fn tags(tokenizer: &Tokenizer) -> impl Iterator<Item = u32> {
-    THINK_TAGS.into_iter().chain(CALL_TAGS).filter_map(|tag| tokenizer.id(tag))
+    THINK_TAGS.into_iter().chain(CALL_TAGS).filter_map(|tag| tokenizer.token_id(tag))
 }
 
 /// Compiles for one model.
@@ -111,7 +111,7 @@ impl Compiler {
         let bytes = |id| {
             let hidden =
                 self.ends.contains(&id) || (tokenizer.is_special(id) && !tags.contains(&id));
-            Some(tokenizer.bytes(id)).filter(|bytes| !hidden && !bytes.contains(&MARKER))
+            Some(tokenizer.token_bytes(id)).filter(|bytes| !hidden && !bytes.contains(&MARKER))
         };
         let end = u32::try_from(self.vocab_size)?;
         let mut words: Vec<_> = (0..end).map(|id| bytes(id).unwrap_or_default()).collect();

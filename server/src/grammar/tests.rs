@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::*;
 use crate::text::testing::{byte_level, seeded, sentencepiece};
-use crate::text::{CallFormat, Function};
+use crate::text::{ToolCallFormat, ToolFunction};
 
 const VOCAB: usize = 262;
 
@@ -31,10 +31,10 @@ fn accepts(outline: &Outline, text: &str) -> bool {
         && cursor.allowed(&tokens).complete
 }
 
-fn toolbox(format: CallFormat) -> Toolbox {
+fn toolbox(format: ToolCallFormat) -> ToolSet {
     let parameters = json!({"properties": {"x": {"type": "integer"}}, "required": ["x"]});
-    let functions = [("f".into(), Function { index: 0, parameters, strict: true })].into();
-    Toolbox { format, functions, required: false, single: false }
+    let functions = [("f".into(), ToolFunction { index: 0, parameters, strict: true })].into();
+    ToolSet { format, functions, required: false, single: false }
 }
 
 #[test]
@@ -74,10 +74,10 @@ fn free_text_cannot_hold_a_wrong_call() {
         "<tool_call>\n<function=f>\n<parameter=x>\n1\n</parameter>\n</function>\n</tool_call>";
     let llama = r#"{"name": "f", "parameters": {"x": 1}}"#;
     for (format, reply) in [
-        (CallFormat::Hermes, format!("So <tool\n{hermes}\n{hermes} done")),
-        (CallFormat::Xml, format!("<think>hm</think>\n\n{xml}")),
-        (CallFormat::Llama, llama.into()),
-        (CallFormat::Llama, format!("<|python_tag|>{llama}")),
+        (ToolCallFormat::Hermes, format!("So <tool\n{hermes}\n{hermes} done")),
+        (ToolCallFormat::Xml, format!("<think>hm</think>\n\n{xml}")),
+        (ToolCallFormat::Llama, llama.into()),
+        (ToolCallFormat::Llama, format!("<|python_tag|>{llama}")),
     ] {
         let toolbox = toolbox(format);
         let outline = Outline { thought: Thought::Optional, answer: None, toolbox: Some(&toolbox) };
@@ -88,8 +88,10 @@ fn free_text_cannot_hold_a_wrong_call() {
 
 #[test]
 fn an_answer_may_begin_as_a_call_does() {
-    let (toolbox, shape) =
-        (toolbox(CallFormat::Llama), Shape::Json(json!({"required": ["name"], "type": "object"})));
+    let (toolbox, shape) = (
+        toolbox(ToolCallFormat::Llama),
+        Shape::Json(json!({"required": ["name"], "type": "object"})),
+    );
     let outline = Outline { toolbox: Some(&toolbox), ..answer(&shape, Thought::None) };
     for reply in [r#"{"name": "f", "parameters": {"x": 1}}"#, r#"{"name": "fun"}"#, r#"{"name":1}"#]
     {
@@ -101,7 +103,7 @@ fn an_answer_may_begin_as_a_call_does() {
 fn withdrawn_tokens_leave_no_trace() {
     let list = json!({"type": "array", "items": {"anyOf": [{"type": "integer"}, {"enum": ["a", "ab"]}, {"$ref": "#"}]}});
     let (json, regex) = (Shape::Json(list), Shape::Regex("(a|12){1,3} ?".into()));
-    let toolbox = Toolbox { required: true, ..toolbox(CallFormat::Hermes) };
+    let toolbox = ToolSet { required: true, ..toolbox(ToolCallFormat::Hermes) };
     let calls = Outline { thought: Thought::None, answer: None, toolbox: Some(&toolbox) };
     let outlines = [answer(&json, Thought::None), answer(&regex, Thought::Optional), calls];
     for grammar in outlines.map(|outline| grammar(&byte_level(), &outline)) {

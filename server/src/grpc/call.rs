@@ -16,13 +16,14 @@ use super::proto::{
 };
 use super::{Grpc, Stream, query, receive};
 use crate::service::{
-    self, Delta, Error, MAX_LOGPROBS, Model, Piece, Prompt, Query, Reply, Totals,
+    self, ChoiceDelta, GenerationRequest, LanguageModel, MAX_LOGPROBS, Prompt, ReplyStream,
+    ReplyTotals, ScoredToken, ServiceError,
 };
 
 pub(super) struct Call {
-    model: Arc<Model>,
+    model: Arc<LanguageModel>,
     /// `None` once it has been aborted.
-    reply: Option<Reply>,
+    reply: Option<ReplyStream>,
     abort: oneshot::Receiver<()>,
     /// Until the first response takes it.
     prompt: Option<vllm::PromptInfo>,
@@ -45,15 +46,15 @@ impl Call {
     pub(super) async fn whole(
         grpc: &Grpc,
         request: Request<GenerateRequest>,
-    ) -> Result<GenerateResponse, Error> {
+    ) -> Result<GenerateResponse, ServiceError> {
         let random =
             request.get_ref().request.as_ref().and_then(|request| request.sampling.as_ref());
         if random.is_some_and(|random| random.num_sequences > 1) {
             let reason = "a response holds one sequence; GenerateStream takes more";
-            return Err(Error::invalid("num_sequences", reason));
+            return Err(ServiceError::invalid("num_sequences", reason));
         }
-        let (mut call, mut whole) = (Self::start(grpc, request).await?, Delta::default());
-        while whole.end.is_none() && call.reply.is_some() {
+        let (mut call, mut whole) = (Self::start(grpc, request).await?, ChoiceDelta::default());
+        while whole.finish.is_none() && call.reply.is_some() {
             let Some(delta) = call.next().await else { break };
             whole.append(delta?);
         }
@@ -66,7 +67,7 @@ impl Call {
     pub(super) async fn stream(
         grpc: &Grpc,
         request: Request<GenerateRequest>,
-    ) -> Result<Stream<GenerateResponse>, Error> {
+    ) -> Result<Stream<GenerateResponse>, ServiceError> {
         let batches = stream::unfold(Self::start(grpc, request).await?, |mut call| async move {
             let messages: Vec<Result<_, tonic::Status>> = match call.next().await? {
                 Ok(delta) => {
@@ -84,13 +85,13 @@ impl Call {
         Ok(batches.flatten().boxed())
     }
 
-    async fn start(grpc: &Grpc, request: Request<GenerateRequest>) -> Result<Self, Error> {
+    async fn start(grpc: &Grpc, request: Request<GenerateRequest>) -> Result<Self, ServiceError> {
         let (GenerateRequest { request, controls, suffix }, turn) = receive::open(request)?;
         let mut request = request.unwrap_or_default();
         let abort = grpc.aborts.enlist(&request.request_id)?;
         tracing::Span::current().record("grpc_request_id", query::name(&request.request_id));
-        let model = grpc.host.find::<Model>(query::name(&request.model))?.clone();
-        turn.run(move || {
+        let model = grpc.host.find_model::<LanguageModel>(query::name(&request.model))?.clone();
+        turn.run_blocking(move || {
             let wants = request.response.clone().unwrap_or_default();
             let (of_prompt, of_output) = (&wants.prompt_candidates, &wants.output_candidates);
             let candidates = [
@@ -101,14 +102,14 @@ impl Call {
             let params = query::sampling(request, query::params(controls)?, &model)?;
             let ids = model.tokenize(&prompt, &params)?;
             let token_ids = if wants.prompt_token_ids { ids.clone() } else { Vec::new() };
-            let query = Query {
+            let query = GenerationRequest {
                 prompts: vec![Prompt::Tokens(ids)],
                 params,
                 // As many as there may be, to find ranks among them.
                 logprobs: candidates.iter().any(Option::is_some).then_some(MAX_LOGPROBS),
                 echo: wants.prompt_logprobs,
                 infill: query::suffix(suffix),
-                ..Query::default()
+                ..GenerationRequest::default()
             };
             let reply = model.start(model.validate(&query)?)?;
             let num_prompt_tokens = reply.totals().prompt_tokens as u32;
@@ -132,7 +133,7 @@ impl Call {
     }
 
     /// After an abort, an empty delta of a sequence that has not ended.
-    async fn next(&mut self) -> Option<Result<Delta, Error>> {
+    async fn next(&mut self) -> Option<Result<ChoiceDelta, ServiceError>> {
         if let Some(reply) = &mut self.reply {
             tokio::select! {
                 biased;
@@ -141,18 +142,19 @@ impl Call {
             }
             self.reply = None;
         }
-        self.open.keys().next().map(|&index| Ok(Delta { index, ..Delta::default() }))
+        self.open.keys().next().map(|&index| Ok(ChoiceDelta { index, ..ChoiceDelta::default() }))
     }
 
-    fn prompt_info(&mut self, first: &Delta) -> Option<vllm::PromptInfo> {
+    fn prompt_info(&mut self, first: &ChoiceDelta) -> Option<vllm::PromptInfo> {
         let info = self.prompt.take()?;
-        let (logprobs, ranks, candidate_tokens) = scores(first.prompt.iter(), self.candidates[0]);
+        let (logprobs, ranks, candidate_tokens) =
+            scores(first.prompt_tokens.iter(), self.candidates[0]);
         Some(vllm::PromptInfo { logprobs, ranks, candidate_tokens, ..info })
     }
 
-    fn message(&mut self, mut delta: Delta) -> GenerateResponse {
-        let text = delta.text.split_off(delta.echoed);
-        let pieces = delta.tokens.iter().map(|token| &token.piece);
+    fn message(&mut self, mut delta: ChoiceDelta) -> GenerateResponse {
+        let text = delta.text.split_off(delta.echoed_bytes);
+        let pieces = delta.tokens.iter().map(|token| &token.scored);
         let (logprobs, ranks, candidate_tokens) = scores(pieces.clone(), self.candidates[1]);
         let ids = pieces.map(|piece| piece.id).filter(|_| self.wants.output_token_ids);
         let outputs = vllm::SequenceOutput {
@@ -175,13 +177,13 @@ impl Call {
     }
 
     /// Adds a delta to its sequence, and says how that has ended, if it has.
-    fn count_in(&mut self, delta: &Delta) -> Option<vllm::FinishInfo> {
+    fn count_in(&mut self, delta: &ChoiceDelta) -> Option<vllm::FinishInfo> {
         let progress = self.open.get_mut(&delta.index)?;
         progress.tokens += delta.tokens.len() as u32;
         progress.cached_tokens += delta.cached_tokens as u32;
-        progress.last = delta.tokens.last().map(|token| token.piece.id).or(progress.last);
+        progress.last = delta.tokens.last().map(|token| token.scored.id).or(progress.last);
         let last = progress.last;
-        let (reason, stop_reason) = match &delta.end {
+        let (reason, stop_reason) = match &delta.finish {
             Some(end) if end.reason == FinishReason::Length => {
                 (finish_info::FinishReason::Length, None)
             }
@@ -216,13 +218,16 @@ impl Call {
 /// Log-probabilities, ranks from 1, and candidates. A token that has no score, or that is not among
 /// the likeliest, has the rank 0.
 fn scores<'a>(
-    pieces: impl Iterator<Item = &'a Piece>,
+    pieces: impl Iterator<Item = &'a ScoredToken>,
     candidates: Option<usize>,
 ) -> (Vec<f32>, Vec<u32>, Vec<vllm::CandidateTokenInfo>) {
     let Some(count) = candidates else { return Default::default() };
-    let score = |piece: &Piece| {
-        let ranked =
-            (1..).zip(&piece.top).map(|(rank, &(id, logprob))| TokenInfo { id, logprob, rank });
+    let score = |piece: &ScoredToken| {
+        let ranked = (1..).zip(&piece.top_logprobs).map(|(rank, &(id, logprob))| TokenInfo {
+            id,
+            logprob,
+            rank,
+        });
         let rank = ranked.clone().find(|token| token.id == piece.id).map_or(0, |token| token.rank);
         let tokens = ranked.take(count).collect();
         (piece.logprob.unwrap_or(0.0), rank, vllm::CandidateTokenInfo { tokens })
@@ -230,9 +235,9 @@ fn scores<'a>(
     pieces.map(score).collect()
 }
 
-pub(super) fn trace(delta: &Delta) -> Trace {
+pub(super) fn trace(delta: &ChoiceDelta) -> Trace {
     let (loops, steps) = delta.tokens.iter().map(|token| (token.loops, token.step)).unzip();
-    let thought = |thought: &service::Thought| {
+    let thought = |thought: &service::ThoughtTrace| {
         let hint = thought.hint.iter().cloned();
         let hint =
             hint.map(|own| Hint { id: own.id, token: own.token, probability: own.probability });
@@ -243,12 +248,12 @@ pub(super) fn trace(delta: &Delta) -> Trace {
     Trace { loops, steps, thoughts: thoughts.collect() }
 }
 
-fn vote(totals: &Totals) -> Option<Vote> {
+fn vote(totals: &ReplyTotals) -> Option<Vote> {
     let service::Vote { answer, count, index } = totals.votes.first()?.clone();
     Some(Vote { answer, count: count as u32, index: index as u32 })
 }
 
 /// The message has the keys of the HTTP object.
-pub(super) fn compute(totals: &Totals) -> Option<Compute> {
-    serde_json::to_value(totals.spent.as_ref()?).and_then(serde_json::from_value).ok()
+pub(super) fn compute(totals: &ReplyTotals) -> Option<Compute> {
+    serde_json::to_value(totals.compute.as_ref()?).and_then(serde_json::from_value).ok()
 }

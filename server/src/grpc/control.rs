@@ -9,7 +9,7 @@ use vllm_proto as vllm;
 
 use super::{Answer, Grpc};
 use crate::metrics::kv_blocks;
-use crate::service::{Error, Model};
+use crate::service::{LanguageModel, ServiceError};
 
 const MAX_ID_BYTES: usize = 1024;
 
@@ -19,9 +19,12 @@ pub(super) struct Aborts(Mutex<Vec<(String, oneshot::Sender<()>)>>);
 
 impl Aborts {
     /// The receiver wakes when this id is aborted.
-    pub(super) fn enlist(&self, id: &str) -> Result<oneshot::Receiver<()>, Error> {
+    pub(super) fn enlist(&self, id: &str) -> Result<oneshot::Receiver<()>, ServiceError> {
         if id.len() > MAX_ID_BYTES {
-            return Err(Error::invalid("request_id", format!("has at most {MAX_ID_BYTES} bytes")));
+            return Err(ServiceError::invalid(
+                "request_id",
+                format!("has at most {MAX_ID_BYTES} bytes"),
+            ));
         }
         let (sender, receiver) = oneshot::channel();
         let mut calls = self.0.lock().unwrap_or_else(PoisonError::into_inner);
@@ -40,8 +43,8 @@ impl Aborts {
 }
 
 impl Grpc {
-    fn server_info(&self) -> Result<vllm::ServerInfo, Error> {
-        let model = self.host.find::<Model>(None)?;
+    fn server_info(&self) -> Result<vllm::ServerInfo, ServiceError> {
+        let model = self.host.find_model::<LanguageModel>(None)?;
         let (engine, capacity) = (&model.engine, model.engine.capacity());
         Ok(vllm::ServerInfo {
             engine_version: concat!("gyre ", env!("CARGO_PKG_VERSION")).into(),
@@ -68,8 +71,8 @@ impl Grpc {
         })
     }
 
-    fn model_info(&self) -> Result<vllm::ModelInfo, Error> {
-        let model = self.host.find::<Model>(None)?;
+    fn model_info(&self) -> Result<vllm::ModelInfo, ServiceError> {
+        let model = self.host.find_model::<LanguageModel>(None)?;
         Ok(vllm::ModelInfo {
             model_id: model.root.clone(),
             served_model_name: model.name.clone(),

@@ -11,7 +11,7 @@ use super::proto::{GenerateRequest, GenerateResponse, LikelihoodRequest, Likelih
 use super::proto::{SolveEvent, SolveRequest, SolveResponse};
 use super::query::{name, params, suffix, text};
 use super::{Answer, Grpc, Stream, receive, solve};
-use crate::service::{Error, Model, Params, Query};
+use crate::service::{GenerationRequest, LanguageModel, RequestParams, ServiceError};
 
 #[tonic::async_trait]
 impl Gyre for Grpc {
@@ -43,26 +43,28 @@ impl Gyre for Grpc {
 
     async fn likelihood(&self, request: Request<LikelihoodRequest>) -> Answer<LikelihoodResponse> {
         let (request, turn) = receive::open(request)?;
-        let model = self.host.find::<Model>(name(&request.model))?.clone();
+        let model = self.host.find_model::<LanguageModel>(name(&request.model))?.clone();
         let method = request.method.as_deref().map(|word| Method::deserialize(Value::from(word)));
-        let method = method.transpose().map_err(|error| Error::invalid("method", error))?;
+        let method = method.transpose().map_err(|error| ServiceError::invalid("method", error))?;
         let mut reply = turn
-            .run(move || {
-                let params =
-                    Params { seed: request.seed.map(Into::into), ..params(request.controls)? };
-                let query = Query {
+            .run_blocking(move || {
+                let params = RequestParams {
+                    seed: request.seed.map(Into::into),
+                    ..params(request.controls)?
+                };
+                let query = GenerationRequest {
                     prompts: vec![text(request.prompt)],
-                    completion: Some((text(request.completion), method.unwrap_or_default())),
+                    scored_completion: Some((text(request.completion), method.unwrap_or_default())),
                     infill: suffix(request.suffix),
                     params: params.for_scoring(),
-                    ..Query::default()
+                    ..GenerationRequest::default()
                 };
                 model.start(model.validate(&query)?)
             })
             .await?;
 
-        let scored = reply.join().await?.pop().unwrap_or_default();
-        let pieces = scored.tokens.iter().map(|token| &token.piece);
+        let scored = reply.collect_choices().await?.pop().unwrap_or_default();
+        let pieces = scored.tokens.iter().map(|token| &token.scored);
         let token_logprobs: Vec<_> = pieces.clone().filter_map(|piece| piece.logprob).collect();
         let logprob: f64 = token_logprobs.iter().copied().map(f64::from).sum();
         let mut trace = trace(&scored);

@@ -11,7 +11,7 @@ use vllm_proto::{control_server, inference_server};
 
 use super::proto::gyre_server;
 use super::{Answer, Grpc, Stream};
-use crate::service::Host;
+use crate::service::ModelHost;
 
 /// The empty name is the whole server's.
 const SERVICES: [&str; 4] =
@@ -19,8 +19,8 @@ const SERVICES: [&str; 4] =
 /// A stall is no event, so a watch has to look.
 const INTERVAL: Duration = Duration::from_millis(100);
 
-fn status(host: &Host, service: &str) -> ServingStatus {
-    match host.health() {
+fn status(host: &ModelHost, service: &str) -> ServingStatus {
+    match host.check_health() {
         _ if !SERVICES.contains(&service) => ServingStatus::ServiceUnknown,
         Ok(()) => ServingStatus::Serving,
         Err(_) => ServingStatus::NotServing,

@@ -27,7 +27,7 @@ use tonic_health::pb::health_server::HealthServer;
 use vllm_proto::control_server::ControlServer;
 use vllm_proto::inference_server::InferenceServer;
 
-use crate::service::{Error, Host};
+use crate::service::{ModelHost, ServiceError};
 use crate::transport::{MAX_BYTES, Protocol, gate};
 use control::Aborts;
 use proto::gyre_server::GyreServer;
@@ -41,13 +41,13 @@ type Stream<T> = futures_util::stream::BoxStream<'static, Result<T, Status>>;
 
 /// What the services share.
 struct Grpc {
-    host: Arc<Host>,
+    host: Arc<ModelHost>,
     aborts: Aborts,
     /// Tells this process from the others behind a router.
     instance_id: String,
 }
 
-pub(crate) fn router(host: Arc<Host>) -> anyhow::Result<Router> {
+pub(crate) fn router(host: Arc<ModelHost>) -> anyhow::Result<Router> {
     let instance_id = format!("{:032x}", rand::random::<u128>());
     let grpc = Arc::new(Grpc { host: host.clone(), aborts: Aborts::default(), instance_id });
     let reflection = || {
@@ -71,30 +71,30 @@ pub(crate) fn router(host: Arc<Host>) -> anyhow::Result<Router> {
 }
 
 impl Protocol for Grpc {
-    fn refusal(error: Error) -> Response {
+    fn refusal(error: ServiceError) -> Response {
         Status::from(error).into_http()
     }
 
-    fn last_frame(error: Error) -> Frame<Bytes> {
+    fn last_frame(error: ServiceError) -> Frame<Bytes> {
         let mut trailers = HeaderMap::new();
         Status::from(error).add_header(&mut trailers).ok();
         Frame::trailers(trailers)
     }
 }
 
-impl From<Error> for Status {
-    fn from(error: Error) -> Self {
+impl From<ServiceError> for Status {
+    fn from(error: ServiceError) -> Self {
         let code = match error {
-            Error::Invalid { .. } | Error::TooLong { .. } | Error::TooCostly { .. } => {
-                Code::InvalidArgument
-            }
-            Error::Busy => Code::ResourceExhausted,
-            Error::Unauthorized => Code::Unauthenticated,
-            Error::NotFound(_) => Code::NotFound,
-            Error::Unavailable(_) => Code::Unavailable,
-            Error::Failed(_) => Code::Internal,
+            ServiceError::Invalid { .. }
+            | ServiceError::TooLong { .. }
+            | ServiceError::TooCostly { .. } => Code::InvalidArgument,
+            ServiceError::Busy => Code::ResourceExhausted,
+            ServiceError::Unauthorized => Code::Unauthenticated,
+            ServiceError::NotFound(_) => Code::NotFound,
+            ServiceError::Unavailable(_) => Code::Unavailable,
+            ServiceError::Failed(_) => Code::Internal,
         };
-        let mut status = Self::new(code, error.report());
+        let mut status = Self::new(code, error.client_message());
         if code == Code::ResourceExhausted {
             status.metadata_mut().insert("grpc-retry-pushback-ms", 1000.into());
         }

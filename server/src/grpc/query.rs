@@ -9,7 +9,8 @@ use vllm_proto::decoding_parameters::StructuredOutput;
 
 use super::proto::{self, Controls, text::Form};
 use crate::service::{
-    Error, Infill, MAX_LOGPROBS, Model, Params, Prompt, StructuredOutputs, within,
+    Infill, LanguageModel, MAX_LOGPROBS, Prompt, RequestParams, ServiceError, StructuredOutputs,
+    check_range,
 };
 
 const DEFAULT_MAX_TOKENS: u32 = 20;
@@ -35,26 +36,27 @@ pub(super) fn suffix(suffix: Option<proto::Text>) -> Option<Infill> {
     }
 }
 
-pub(super) fn prompt(request: &mut vllm::GenerateRequest) -> Result<Prompt, Error> {
-    match request.prompt.take().ok_or_else(|| Error::invalid("prompt", "is required"))? {
+pub(super) fn prompt(request: &mut vllm::GenerateRequest) -> Result<Prompt, ServiceError> {
+    match request.prompt.take().ok_or_else(|| ServiceError::invalid("prompt", "is required"))? {
         vllm::generate_request::Prompt::Text(text) => Ok(Prompt::Text(text)),
         vllm::generate_request::Prompt::TokenIds(tokens) => Ok(Prompt::Tokens(tokens.ids)),
     }
 }
 
-pub(super) fn params(controls: Option<Controls>) -> Result<Params, Error> {
+pub(super) fn params(controls: Option<Controls>) -> Result<RequestParams, ServiceError> {
     as_json(&controls.unwrap_or_default())
 }
 
 /// Reads a message as the JSON of the same names would be read.
-pub(super) fn as_json<T: DeserializeOwned>(message: &impl Serialize) -> Result<T, Error> {
-    let json = serde_json::to_value(message).map_err(|error| Error::Failed(error.to_string()))?;
+pub(super) fn as_json<T: DeserializeOwned>(message: &impl Serialize) -> Result<T, ServiceError> {
+    let json =
+        serde_json::to_value(message).map_err(|error| ServiceError::Failed(error.to_string()))?;
     // An absent field is left out, so a null is a number that JSON cannot hold.
     if let Some(field) = first_null(&json) {
-        return Err(Error::invalid(field.trim_end_matches('.'), "must be finite"));
+        return Err(ServiceError::invalid(field.trim_end_matches('.'), "must be finite"));
     }
     serde_path_to_error::deserialize(json)
-        .map_err(|error| Error::invalid(error.path().to_string(), error.inner()))
+        .map_err(|error| ServiceError::invalid(error.path().to_string(), error.inner()))
 }
 
 fn first_null(json: &Value) -> Option<String> {
@@ -70,9 +72,9 @@ fn first_null(json: &Value) -> Option<String> {
 /// `controls`, with what vLLM's message adds to them.
 pub(super) fn sampling(
     request: vllm::GenerateRequest,
-    controls: Params,
-    model: &Model,
-) -> Result<Params, Error> {
+    controls: RequestParams,
+    model: &LanguageModel,
+) -> Result<RequestParams, ServiceError> {
     let (random, decoding) =
         (request.sampling.unwrap_or_default(), request.decoding.unwrap_or_default());
     let (stopping, kv) = (request.stopping.unwrap_or_default(), request.kv.unwrap_or_default());
@@ -87,18 +89,18 @@ pub(super) fn sampling(
         ("ec_transfer_params", kv.ec_transfer_params.is_some_and(|some| !some.fields.is_empty())),
     ];
     if let Some((field, _)) = unsupported.into_iter().find(|&(_, set)| set) {
-        return Err(Error::invalid(field, "is not supported"));
+        return Err(ServiceError::invalid(field, "is not supported"));
     }
     let max_tokens = match stopping.max_new_tokens {
         0 => DEFAULT_MAX_TOKENS.max(stopping.min_new_tokens),
         most => most,
     };
-    Ok(Params {
+    Ok(RequestParams {
         n: Some(random.num_sequences.max(1) as usize),
         max_tokens: Some(max_tokens as usize),
         min_tokens: stopping.min_new_tokens as usize,
         seed: random.seed.map(Into::into),
-        temperature: request.temperature.or((!model.has_temperature()).then_some(0.0)),
+        temperature: request.temperature.or((!model.has_default_temperature()).then_some(0.0)),
         top_p: random.top_p,
         top_k: random.top_k.map(Into::into),
         min_p: random.min_p,
@@ -141,12 +143,12 @@ pub(super) fn candidates(
     field: &str,
     scored: bool,
     candidates: Option<&vllm::CandidateTokens>,
-) -> Result<Option<usize>, Error> {
+) -> Result<Option<usize>, ServiceError> {
     let count = match candidates.and_then(|candidates| candidates.select.as_ref()) {
         _ if !scored => return Ok(None),
         None | Some(Select::All(false)) => 0,
         Some(Select::TopN(count)) => *count as usize,
-        Some(_) => return Err(Error::invalid(field, "only top_n is supported")),
+        Some(_) => return Err(ServiceError::invalid(field, "only top_n is supported")),
     };
-    within(field, count, 0..=MAX_LOGPROBS).map(Some)
+    check_range(field, count, 0..=MAX_LOGPROBS).map(Some)
 }

@@ -7,7 +7,7 @@ use axum::response::Response;
 use http_body_util::LengthLimitError;
 use tonic::Status;
 
-use crate::service::{Error, Turn};
+use crate::service::{ParsePermit, ServiceError};
 use crate::transport::MAX_BYTES;
 
 /// A flag and a length come before a message.
@@ -19,7 +19,7 @@ pub(super) async fn receive(request: Request, next: Next) -> Response {
     let status =
         match to_bytes(body, PREFIX_BYTES + MAX_BYTES).await.map_err(axum::Error::into_inner) {
             Ok(bytes) => {
-                head.extensions.insert(Turn::wait(bytes.len()).await);
+                head.extensions.insert(ParsePermit::acquire(bytes.len()).await);
                 return next.run(Request::from_parts(head, Body::from(bytes))).await;
             }
             Err(error) if error.is::<LengthLimitError>() => {
@@ -31,8 +31,9 @@ pub(super) async fn receive(request: Request, next: Next) -> Response {
 }
 
 /// The message, and the turn in which it was decoded.
-pub(super) fn open<T>(request: tonic::Request<T>) -> Result<(T, Turn), Error> {
+pub(super) fn open<T>(request: tonic::Request<T>) -> Result<(T, ParsePermit), ServiceError> {
     let (_, mut extensions, message) = request.into_parts();
-    let turn = extensions.remove().ok_or_else(|| Error::Failed("the call had no turn".into()))?;
+    let turn =
+        extensions.remove().ok_or_else(|| ServiceError::Failed("the call had no turn".into()))?;
     Ok((message, turn))
 }

@@ -11,23 +11,25 @@ use super::proto::text::Form;
 use super::proto::{Controls, SolveEvent, SolveRequest};
 use super::query::{as_json, name, params};
 use super::{Grpc, Stream, receive};
-use crate::service::{Attempt, Error, Grid, Question, Solver, Update};
+use crate::service::{
+    PuzzleInput, PuzzleSolver, ServiceError, SolveParams, SolveStream, SolveUpdate,
+};
 
 pub(super) async fn start(
     grpc: &Grpc,
     request: Request<SolveRequest>,
     stream: bool,
-) -> Result<Attempt, Error> {
+) -> Result<SolveStream, ServiceError> {
     let (request, turn) = receive::open(request)?;
-    let solver = grpc.host.find::<Solver>(name(&request.model))?.clone();
-    turn.run(move || {
+    let solver = grpc.host.find_model::<PuzzleSolver>(name(&request.model))?.clone();
+    turn.run_blocking(move || {
         let grid = match request.puzzle.and_then(|puzzle| puzzle.form) {
-            Some(Form::Text(text)) => Grid::Text(text),
-            Some(Form::TokenIds(tokens)) => Grid::Tokens(tokens.ids),
-            None => return Err(Error::invalid("puzzle", "is required")),
+            Some(Form::Text(text)) => PuzzleInput::Text(text),
+            Some(Form::TokenIds(tokens)) => PuzzleInput::Tokens(tokens.ids),
+            None => return Err(ServiceError::invalid("puzzle", "is required")),
         };
         let controls = Controls { diffusion: request.diffusion, ..Controls::default() };
-        let question = Question {
+        let question = SolveParams {
             search: as_json(&request.search.unwrap_or_default())?,
             diffusion: params(Some(controls))?.diffusion,
             temperature: request.temperature,
@@ -41,11 +43,11 @@ pub(super) async fn start(
     .await
 }
 
-pub(super) fn events(attempt: Attempt) -> Stream<SolveEvent> {
+pub(super) fn events(attempt: SolveStream) -> Stream<SolveEvent> {
     let events = stream::unfold(attempt, |mut attempt| async move {
         let kind = attempt.next().await?.and_then(|update| match update {
-            Update::Frame(frame) => message(&frame).map(Kind::Segment),
-            Update::Answer(answer) => message(&answer).map(Kind::Solution),
+            SolveUpdate::Frame(frame) => message(&frame).map(Kind::Segment),
+            SolveUpdate::Answer(answer) => message(&answer).map(Kind::Solution),
         });
         Some((kind.map(|kind| SolveEvent { kind: Some(kind) }).map_err(Into::into), attempt))
     });
@@ -53,8 +55,8 @@ pub(super) fn events(attempt: Attempt) -> Stream<SolveEvent> {
 }
 
 /// The message that has the fields of this JSON reply.
-pub(super) fn message<T: DeserializeOwned>(reply: &impl Serialize) -> Result<T, Error> {
-    let failed = |error: serde_json::Error| Error::Failed(error.to_string());
+pub(super) fn message<T: DeserializeOwned>(reply: &impl Serialize) -> Result<T, ServiceError> {
+    let failed = |error: serde_json::Error| ServiceError::Failed(error.to_string());
     let mut json = serde_json::to_value(reply).map_err(failed)?;
     // A message's lists hold no nulls, so a given cell's step is -1.
     let steps = json.pointer_mut("/trace/steps").and_then(Value::as_array_mut);

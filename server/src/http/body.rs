@@ -14,7 +14,7 @@ use serde_json::{Map, Value};
 
 use super::object_check::check_objects;
 use super::{ApiError, HttpState};
-use crate::service::{Error, Host, Kind, Model, Turn};
+use crate::service::{LanguageModel, ModelHost, ModelKind, ParsePermit, ServiceError};
 use crate::transport::MAX_BYTES;
 
 /// What any body may say.
@@ -25,13 +25,13 @@ pub(super) struct Target {
 }
 
 /// A body for a model of this kind, which has been received but not parsed.
-pub(super) struct Received<M = Model> {
-    host: Arc<Host>,
+pub(super) struct Received<M = LanguageModel> {
+    host: Arc<ModelHost>,
     bytes: Bytes,
     kind: PhantomData<M>,
 }
 
-impl<M: Kind> FromRequest<Arc<HttpState>> for Received<M> {
+impl<M: ModelKind> FromRequest<Arc<HttpState>> for Received<M> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, app: &Arc<HttpState>) -> Result<Self, ApiError> {
@@ -53,17 +53,17 @@ impl<M: Kind> FromRequest<Arc<HttpState>> for Received<M> {
     }
 }
 
-impl<M: Kind> Received<M> {
+impl<M: ModelKind> Received<M> {
     /// Parses the body and does `work` on it, off the async threads: both grow with its size.
     pub(super) async fn process<T: Send + 'static>(
         self,
-        work: impl FnOnce(&Body, &Arc<M>) -> Result<T, Error> + Send + 'static,
+        work: impl FnOnce(&Body, &Arc<M>) -> Result<T, ServiceError> + Send + 'static,
     ) -> Result<T, ApiError> {
-        let turn = Turn::wait(self.bytes.len()).await;
-        turn.run(move || {
+        let turn = ParsePermit::acquire(self.bytes.len()).await;
+        turn.run_blocking(move || {
             let body = Body::parse(&self.bytes)?;
             let Target { model } = body.fields()?;
-            Ok(work(&body, self.host.find(model.as_deref())?)?)
+            Ok(work(&body, self.host.find_model(model.as_deref())?)?)
         })
         .await
     }
@@ -98,20 +98,25 @@ impl Body {
     }
 
     /// Reads the fields of a struct.
-    pub(super) fn fields<T: DeserializeOwned + JsonSchema + 'static>(&self) -> Result<T, Error> {
+    pub(super) fn fields<T: DeserializeOwned + JsonSchema + 'static>(
+        &self,
+    ) -> Result<T, ServiceError> {
         check_objects::<T>(&self.0)?;
         serde_path_to_error::deserialize(&self.0).map_err(|error| {
             let reason = error.inner().to_string();
             // serde blames a missing field on the object around it.
             match reason.strip_prefix("missing field `").filter(|_| error.path().iter().len() == 0)
             {
-                Some(field) => Error::invalid(field.trim_end_matches('`'), "is required"),
-                None => Error::invalid(error.path().to_string(), reason),
+                Some(field) => ServiceError::invalid(field.trim_end_matches('`'), "is required"),
+                None => ServiceError::invalid(error.path().to_string(), reason),
             }
         })
     }
 
-    pub(super) fn field<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
-        self.get(name).map(T::deserialize).transpose().map_err(|error| Error::invalid(name, error))
+    pub(super) fn field<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, ServiceError> {
+        self.get(name)
+            .map(T::deserialize)
+            .transpose()
+            .map_err(|error| ServiceError::invalid(name, error))
     }
 }

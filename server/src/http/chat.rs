@@ -13,9 +13,10 @@ use super::openai::{self, Choice, Envelope, finite};
 use super::openapi::Operation;
 use super::respond::{Format, logprobs_count};
 use crate::service::{
-    Conversation, Delta, Error, MAX_LOGPROBS, Model, Params, Prompt, Query, ToolCall, Totals,
+    ChoiceDelta, Conversation, GenerationRequest, LanguageModel, MAX_LOGPROBS, Prompt, ReplyTotals,
+    RequestParams, ServiceError, ToolCall,
 };
-use crate::text::Call;
+use crate::text::ParsedCall;
 
 pub(super) struct Chat {
     envelope: Envelope,
@@ -41,37 +42,44 @@ pub(super) fn operation() -> Operation {
 }
 
 impl Format for Chat {
-    fn read(body: &Body, model: &Arc<Model>) -> Result<(Query, Self), Error> {
-        let mut params: Params = body.fields()?;
+    fn read(
+        body: &Body,
+        model: &Arc<LanguageModel>,
+    ) -> Result<(GenerationRequest, Self), ServiceError> {
+        let mut params: RequestParams = body.fields()?;
         let Fields { max_tokens, max_completion_tokens, logprobs, top_logprobs } = body.fields()?;
         for (field, limit) in
             [("max_tokens", max_tokens), ("max_completion_tokens", max_completion_tokens)]
         {
             match limit {
-                Some(0) => return Err(Error::invalid(field, "must be at least 1")),
+                Some(0) => return Err(ServiceError::invalid(field, "must be at least 1")),
                 limit => params.max_tokens = limit.or(params.max_tokens),
             }
         }
         if body.field("echo")? == Some(true) {
-            return Err(Error::invalid("echo", "is supported only by /v1/completions"));
+            return Err(ServiceError::invalid("echo", "is supported only by /v1/completions"));
         }
         if suffix(body)?.is_some() {
-            return Err(Error::invalid("suffix", "is not supported in a chat"));
+            return Err(ServiceError::invalid("suffix", "is not supported in a chat"));
         }
         let top = logprobs_count("top_logprobs", top_logprobs)?.unwrap_or(0);
         if top > 0 && !logprobs {
-            return Err(Error::invalid("top_logprobs", "needs logprobs to be true"));
+            return Err(ServiceError::invalid("top_logprobs", "needs logprobs to be true"));
         }
         let prompts = vec![Prompt::Chat(body.fields()?)];
-        let query =
-            Query { prompts, params, logprobs: logprobs.then_some(top), ..Query::default() };
+        let query = GenerationRequest {
+            prompts,
+            params,
+            logprobs: logprobs.then_some(top),
+            ..GenerationRequest::default()
+        };
         Ok((query, Self { envelope: Envelope::read(body, model, "chatcmpl")?, logprobs }))
     }
 
-    fn whole(&self, choices: &[Delta], totals: &Totals) -> Response {
+    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
         let choices = choices.iter().map(|choice| {
             let content = Some(&*choice.text).filter(|text| !text.is_empty());
-            let content = Some(content.or(choice.calls.is_empty().then_some("")));
+            let content = Some(content.or(choice.tool_calls.is_empty().then_some("")));
             let message =
                 Message { role: ROLE, content, refusal: Some(()), ..Message::of(choice, false) };
             self.choice(choice, Turn::Message(message))
@@ -79,11 +87,11 @@ impl Format for Chat {
         self.envelope.whole("chat.completion", &choices.collect::<Vec<_>>(), totals)
     }
 
-    fn events(&self, delta: &Delta, totals: &Totals) -> Vec<Event> {
+    fn events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
         let mut choices = Vec::new();
-        if delta.first {
+        if delta.is_first {
             let opening = Message { role: ROLE, content: Some(Some("")), ..Message::default() };
-            let nothing = Delta { index: delta.index, ..Delta::default() };
+            let nothing = ChoiceDelta { index: delta.index, ..ChoiceDelta::default() };
             choices.push(self.choice(&nothing, Turn::Delta(opening)));
         }
         choices.push(self.choice(delta, Turn::Delta(Message::of(delta, true))));
@@ -92,17 +100,18 @@ impl Format for Chat {
 }
 
 impl Chat {
-    fn choice<'a>(&self, delta: &Delta, turn: Turn<'a>) -> Choice<Content<'a>> {
+    fn choice<'a>(&self, delta: &ChoiceDelta, turn: Turn<'a>) -> Choice<Content<'a>> {
         let scored = |id, logprob| {
-            let bytes = self.envelope.tokenizer().bytes(id);
+            let bytes = self.envelope.tokenizer().token_bytes(id);
             Scored {
                 token: String::from_utf8_lossy(&bytes).into(),
                 logprob: finite(logprob),
                 bytes,
             }
         };
-        let entries = delta.tokens.iter().map(|token| &token.piece).filter_map(|piece| {
-            let top_logprobs = piece.top.iter().map(|&(id, logprob)| scored(id, logprob)).collect();
+        let entries = delta.tokens.iter().map(|token| &token.scored).filter_map(|piece| {
+            let top_logprobs =
+                piece.top_logprobs.iter().map(|&(id, logprob)| scored(id, logprob)).collect();
             Some(Entry { chosen: scored(piece.id, piece.logprob?), top_logprobs })
         });
         let logprobs = (self.logprobs && !delta.tokens.is_empty())
@@ -155,12 +164,12 @@ struct FunctionCall<'a> {
     id: &'a str,
     #[serde(rename = "type")]
     kind: &'static str,
-    function: &'a Call,
+    function: &'a ParsedCall,
 }
 
 impl<'a> Message<'a> {
-    fn of(delta: &'a Delta, streamed: bool) -> Self {
-        let call = |ToolCall { index, id, call }: &'a ToolCall| FunctionCall {
+    fn of(delta: &'a ChoiceDelta, streamed: bool) -> Self {
+        let call = |ToolCall { index, id, function: call }: &'a ToolCall| FunctionCall {
             index: streamed.then_some(*index),
             id,
             kind: "function",
@@ -168,7 +177,7 @@ impl<'a> Message<'a> {
         };
         Self {
             content: Some(delta.text.as_str()).filter(|text| !text.is_empty()).map(Some),
-            tool_calls: delta.calls.iter().map(call).collect(),
+            tool_calls: delta.tool_calls.iter().map(call).collect(),
             reasoning: &delta.reasoning,
             reasoning_content: &delta.reasoning,
             ..Self::default()

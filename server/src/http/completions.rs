@@ -13,7 +13,8 @@ use super::openai::{self, Choice, Envelope, finite};
 use super::openapi::Operation;
 use super::respond::{Format, logprobs_count};
 use crate::service::{
-    Delta, Error, Infill, MAX_LOGPROBS, Model, Params, Piece, Prompt, Query, Totals,
+    ChoiceDelta, GenerationRequest, Infill, LanguageModel, MAX_LOGPROBS, Prompt, ReplyTotals,
+    RequestParams, ScoredToken, ServiceError,
 };
 use crate::text::Tokenizer;
 
@@ -42,7 +43,7 @@ pub(super) struct Extras {
 }
 
 impl Extras {
-    pub(super) fn read(body: &Body) -> Result<(Option<usize>, bool), Error> {
+    pub(super) fn read(body: &Body) -> Result<(Option<usize>, bool), ServiceError> {
         let Self { logprobs, echo } = body.fields()?;
         Ok((logprobs_count("logprobs", logprobs)?, echo))
     }
@@ -78,7 +79,7 @@ impl From<OnePrompt> for Prompt {
 }
 
 /// Clients send an empty one regardless.
-pub(super) fn suffix(body: &Body) -> Result<Option<Infill>, Error> {
+pub(super) fn suffix(body: &Body) -> Result<Option<Infill>, ServiceError> {
     Ok(match body.fields::<Suffix>()?.suffix {
         Some(OnePrompt::Text(text)) if text.is_empty() => None,
         Some(OnePrompt::Tokens(ids)) if ids.is_empty() => None,
@@ -94,34 +95,44 @@ pub(super) fn operation() -> Operation {
 }
 
 impl Format for Completions {
-    fn read(body: &Body, model: &Arc<Model>) -> Result<(Query, Self), Error> {
+    fn read(
+        body: &Body,
+        model: &Arc<LanguageModel>,
+    ) -> Result<(GenerationRequest, Self), ServiceError> {
         let prompts = match body.fields::<Fields>()?.prompt {
             Prompts::One(prompt) => vec![prompt.into()],
             Prompts::Many(prompts) => prompts.into_iter().map(Prompt::from).collect(),
         };
-        let mut params: Params = body.fields()?;
+        let mut params: RequestParams = body.fields()?;
         params.max_tokens.get_or_insert(DEFAULT_MAX_TOKENS.max(params.min_tokens));
         let (logprobs, echo) = Extras::read(body)?;
         let envelope = Envelope::read(body, model, "cmpl")?;
         let format = Self { envelope, logprobs: logprobs.is_some() };
         Ok((
-            Query { prompts, params, logprobs, echo, infill: suffix(body)?, ..Query::default() },
+            GenerationRequest {
+                prompts,
+                params,
+                logprobs,
+                echo,
+                infill: suffix(body)?,
+                ..GenerationRequest::default()
+            },
             format,
         ))
     }
 
-    fn whole(&self, choices: &[Delta], totals: &Totals) -> Response {
+    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
         let choices: Vec<_> = choices.iter().map(|choice| self.choice(choice)).collect();
         self.envelope.whole(OBJECT, &choices, totals)
     }
 
-    fn events(&self, delta: &Delta, totals: &Totals) -> Vec<Event> {
+    fn events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
         self.envelope.events(OBJECT, &[self.choice(delta)], totals)
     }
 }
 
 impl Completions {
-    fn choice<'a>(&self, delta: &'a Delta) -> Choice<Text<'a>> {
+    fn choice<'a>(&self, delta: &'a ChoiceDelta) -> Choice<Text<'a>> {
         let logprobs = self.logprobs.then(|| Logprobs::of(delta, self.envelope.tokenizer()));
         self.envelope.choice(delta, Text { text: &delta.text, logprobs })
     }
@@ -144,14 +155,16 @@ pub(super) struct Logprobs {
 }
 
 impl Logprobs {
-    pub(super) fn of(delta: &Delta, tokenizer: &Tokenizer) -> Self {
-        let text = |id| String::from_utf8_lossy(&tokenizer.bytes(id)).into_owned();
+    pub(super) fn of(delta: &ChoiceDelta, tokenizer: &Tokenizer) -> Self {
+        let text = |id| String::from_utf8_lossy(&tokenizer.token_bytes(id)).into_owned();
         let mut lists = Self::default();
-        for piece in delta.prompt.iter().chain(delta.tokens.iter().map(|token| &token.piece)) {
+        for piece in
+            delta.prompt_tokens.iter().chain(delta.tokens.iter().map(|token| &token.scored))
+        {
             lists.tokens.push(text(piece.id));
             lists.token_logprobs.push(piece.logprob.map(finite));
             lists.top_logprobs.push(Top::of(piece, text));
-            lists.text_offset.push(piece.offset);
+            lists.text_offset.push(piece.text_offset);
         }
         lists
     }
@@ -161,9 +174,9 @@ impl Logprobs {
 struct Top(Vec<(String, f32)>);
 
 impl Top {
-    fn of(piece: &Piece, text: impl Fn(u32) -> String) -> Option<Self> {
+    fn of(piece: &ScoredToken, text: impl Fn(u32) -> String) -> Option<Self> {
         let mut entries: Vec<(String, f32)> = Vec::new();
-        for &(id, logprob) in piece.top.iter().chain(&[(piece.id, piece.logprob?)]) {
+        for &(id, logprob) in piece.top_logprobs.iter().chain(&[(piece.id, piece.logprob?)]) {
             // Parts of characters all read as U+FFFD. The likeliest comes first and keeps the key,
             // because evaluators find the greedy token by the map's maximum.
             let text = text(id);
@@ -186,8 +199,12 @@ mod tests {
     use super::*;
 
     fn top(logprob: f32, text: fn(u32) -> String) -> String {
-        let piece =
-            Piece { id: 3, offset: 0, logprob: Some(logprob), top: vec![(1, -0.1), (2, -3.0)] };
+        let piece = ScoredToken {
+            id: 3,
+            text_offset: 0,
+            logprob: Some(logprob),
+            top_logprobs: vec![(1, -0.1), (2, -3.0)],
+        };
         serde_json::to_string(&Top::of(&piece, text)).unwrap()
     }
 

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::HttpState;
-use crate::service::Error;
+use crate::service::ServiceError;
 use crate::transport::Protocol;
 
 #[derive(Serialize, JsonSchema)]
@@ -54,36 +54,38 @@ impl ApiError {
     }
 }
 
-impl From<Error> for ApiError {
-    fn from(error: Error) -> Self {
-        let message = error.report();
+impl From<ServiceError> for ApiError {
+    fn from(error: ServiceError) -> Self {
+        let message = error.client_message();
         match error {
-            Error::Invalid { field, .. } => Self::bad_request(message).param(field),
-            Error::TooLong { field, .. } => {
+            ServiceError::Invalid { field, .. } => Self::bad_request(message).param(field),
+            ServiceError::TooLong { field, .. } => {
                 // LangChain looks for the code in the message, which is all that the SDK shows it.
                 let code = "context_length_exceeded";
                 Self::bad_request(format!("{message} ({code})")).param(field.into()).code(code)
             }
-            Error::TooCostly { .. } => Self::bad_request(message).code("compute_limit_exceeded"),
-            Error::Busy => Self::new(StatusCode::TOO_MANY_REQUESTS, message),
-            Error::Unauthorized => {
+            ServiceError::TooCostly { .. } => {
+                Self::bad_request(message).code("compute_limit_exceeded")
+            }
+            ServiceError::Busy => Self::new(StatusCode::TOO_MANY_REQUESTS, message),
+            ServiceError::Unauthorized => {
                 Self::new(StatusCode::UNAUTHORIZED, message).code("invalid_api_key")
             }
-            Error::NotFound(_) => Self::new(StatusCode::NOT_FOUND, message)
+            ServiceError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, message)
                 .param("model".into())
                 .code("model_not_found"),
-            Error::Unavailable(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, message),
-            Error::Failed(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, message),
+            ServiceError::Unavailable(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, message),
+            ServiceError::Failed(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, message),
         }
     }
 }
 
 impl Protocol for HttpState {
-    fn refusal(error: Error) -> Response {
+    fn refusal(error: ServiceError) -> Response {
         ApiError::from(error).into_response()
     }
 
-    fn last_frame(error: Error) -> Frame<Bytes> {
+    fn last_frame(error: ServiceError) -> Frame<Bytes> {
         let error = serde_json::json!(ApiError::from(error));
         Frame::data(format!("data: {error}\n\ndata: [DONE]\n\n").into())
     }

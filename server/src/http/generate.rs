@@ -13,10 +13,13 @@ use super::completions::{Extras, Logprobs, OnePrompt, Suffix, suffix};
 use super::openai::{Trace, Usage, finish_reason, token_ids};
 use super::openapi::Operation;
 use super::respond::{Format, event, generating};
-use crate::service::{Delta, Error, Infill, Model, Params, Part, Prompt, Query, Spent, Totals};
+use crate::service::{
+    ChoiceDelta, ComputeUsage, GenerationRequest, Infill, InfillPart, LanguageModel, Prompt,
+    ReplyTotals, RequestParams, ServiceError,
+};
 
 pub(super) struct Generate {
-    model: Arc<Model>,
+    model: Arc<LanguageModel>,
     logprobs: bool,
     steps: bool,
 }
@@ -62,7 +65,7 @@ struct Generated<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     usage: Option<Usage>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    compute: Option<Spent>,
+    compute: Option<ComputeUsage>,
 }
 
 pub(super) fn operation() -> Operation {
@@ -72,62 +75,65 @@ pub(super) fn operation() -> Operation {
 }
 
 impl Format for Generate {
-    fn read(body: &Body, model: &Arc<Model>) -> Result<(Query, Self), Error> {
+    fn read(
+        body: &Body,
+        model: &Arc<LanguageModel>,
+    ) -> Result<(GenerationRequest, Self), ServiceError> {
         let Fields { prompt, template: parts, reveals: steps } = body.fields()?;
         let (prompt, infill) = match (parts, prompt) {
             (Some(parts), _) => template(body, parts).map(|(prompt, rest)| (prompt, Some(rest)))?,
             (None, Some(prompt)) => (prompt.into(), suffix(body)?),
-            (None, None) => return Err(Error::invalid("prompt", "is required")),
+            (None, None) => return Err(ServiceError::invalid("prompt", "is required")),
         };
-        let params: Params = body.fields()?;
+        let params: RequestParams = body.fields()?;
         if params.n.is_some_and(|n| n != 1) {
-            return Err(Error::invalid("n", "must be 1 here; /v1/completions takes more"));
+            return Err(ServiceError::invalid("n", "must be 1 here; /v1/completions takes more"));
         }
         if params.vote {
-            return Err(Error::invalid("vote", "it needs the samples of /v1/completions"));
+            return Err(ServiceError::invalid("vote", "it needs the samples of /v1/completions"));
         }
         let (logprobs, echo) = Extras::read(body)?;
-        let query = Query {
+        let query = GenerationRequest {
             prompts: vec![prompt],
             params,
             logprobs,
             echo,
             infill,
-            steps,
-            completion: None,
+            report_steps: steps,
+            scored_completion: None,
         };
         Ok((query, Self { model: model.clone(), logprobs: logprobs.is_some(), steps }))
     }
 
-    fn whole(&self, choices: &[Delta], totals: &Totals) -> Response {
+    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
         Json(choices.first().map(|only| self.generated(only, totals))).into_response()
     }
 
-    fn events(&self, delta: &Delta, totals: &Totals) -> Vec<Event> {
+    fn events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
         vec![event(&self.generated(delta, totals))]
     }
 }
 
-fn template(body: &Body, parts: Vec<TemplatePart>) -> Result<(Prompt, Infill), Error> {
+fn template(body: &Body, parts: Vec<TemplatePart>) -> Result<(Prompt, Infill), ServiceError> {
     let excluded = ["prompt", "suffix", "max_tokens", "min_tokens", "stop", "echo"];
     if let Some(field) =
         excluded.into_iter().find(|field| body.get(field).is_some_and(|value| *value != false))
     {
-        return Err(Error::invalid(
+        return Err(ServiceError::invalid(
             field,
             "cannot go with a template, which lays out the whole text",
         ));
     }
     let parts = parts.into_iter().map(|part| match part {
-        TemplatePart::Gap(len) => Part::Gap(len),
-        TemplatePart::Given(text) => Part::Given(Box::new(text.into())),
+        TemplatePart::Gap(len) => InfillPart::Gap(len),
+        TemplatePart::Given(text) => InfillPart::Given(Box::new(text.into())),
     });
     Infill::template(parts.collect())
 }
 
 impl Generate {
-    fn reveals(&self, delta: &Delta) -> Vec<Reveal> {
-        let text = |id| String::from_utf8_lossy(&self.model.tokenizer.bytes(id)).into_owned();
+    fn reveals(&self, delta: &ChoiceDelta) -> Vec<Reveal> {
+        let text = |id| String::from_utf8_lossy(&self.model.tokenizer.token_bytes(id)).into_owned();
         let reveals = delta.steps.iter().flat_map(|step| {
             step.revealed.iter().map(move |&(index, token)| Reveal {
                 step: step.index,
@@ -139,7 +145,7 @@ impl Generate {
         reveals.collect()
     }
 
-    fn generated<'a>(&self, delta: &'a Delta, totals: &Totals) -> Generated<'a> {
+    fn generated<'a>(&self, delta: &'a ChoiceDelta, totals: &ReplyTotals) -> Generated<'a> {
         Generated {
             text: &delta.text,
             tokens: token_ids(delta),
@@ -147,8 +153,8 @@ impl Generate {
             logprobs: self.logprobs.then(|| Logprobs::of(delta, &self.model.tokenizer)),
             reveals: self.steps.then(|| self.reveals(delta)),
             finish_reason: finish_reason(delta),
-            usage: delta.end.is_some().then(|| Usage::of(totals)),
-            compute: totals.spent,
+            usage: delta.finish.is_some().then(|| Usage::of(totals)),
+            compute: totals.compute,
         }
     }
 }

@@ -14,7 +14,10 @@ use super::completions::{OnePrompt, Suffix, suffix};
 use super::openai::{Trace, Usage, finite, token_ids};
 use super::openapi::Operation;
 use super::respond::{Delivery, Format};
-use crate::service::{Delta, Error, Model, Params, Query, Spent, Totals};
+use crate::service::{
+    ChoiceDelta, ComputeUsage, GenerationRequest, LanguageModel, ReplyTotals, RequestParams,
+    ServiceError,
+};
 
 pub(super) struct Likelihood {
     method: Method,
@@ -39,45 +42,49 @@ struct Scored {
     steps: Option<Vec<u32>>,
     loops: Vec<u32>,
     usage: Usage,
-    compute: Option<Spent>,
+    compute: Option<ComputeUsage>,
 }
 
 pub(super) fn operation() -> Operation {
     let score = Operation::new("Score a completion").takes::<Target>().takes::<Fields>();
-    let score =
-        score.takes::<Suffix>().takes_only::<Params>(|name| Params::SCORING.contains(&name));
+    let score = score
+        .takes::<Suffix>()
+        .takes_only::<RequestParams>(|name| RequestParams::SCORING_FIELDS.contains(&name));
     score.gives::<Scored>()
 }
 
 impl Format for Likelihood {
-    fn read(body: &Body, _: &Arc<Model>) -> Result<(Query, Self), Error> {
+    fn read(
+        body: &Body,
+        _: &Arc<LanguageModel>,
+    ) -> Result<(GenerationRequest, Self), ServiceError> {
         if body.fields::<Delivery>()?.stream {
-            return Err(Error::invalid("stream", "a likelihood cannot be streamed"));
+            return Err(ServiceError::invalid("stream", "a likelihood cannot be streamed"));
         }
         let Fields { prompt, completion, method } = body.fields()?;
         let method = method.unwrap_or_default();
-        let query = Query {
+        let query = GenerationRequest {
             prompts: vec![prompt.into()],
-            completion: Some((completion.into(), method)),
+            scored_completion: Some((completion.into(), method)),
             infill: suffix(body)?,
-            params: body.fields::<Params>()?.for_scoring(),
-            ..Query::default()
+            params: body.fields::<RequestParams>()?.for_scoring(),
+            ..GenerationRequest::default()
         };
         Ok((query, Self { method }))
     }
 
-    fn whole(&self, choices: &[Delta], totals: &Totals) -> Response {
+    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
         Json(choices.first().map(|only| self.scored(only, totals))).into_response()
     }
 
-    fn events(&self, _: &Delta, _: &Totals) -> Vec<Event> {
+    fn events(&self, _: &ChoiceDelta, _: &ReplyTotals) -> Vec<Event> {
         Vec::new()
     }
 }
 
 impl Likelihood {
-    fn scored(&self, delta: &Delta, totals: &Totals) -> Scored {
-        let logprobs = delta.tokens.iter().filter_map(|token| token.piece.logprob);
+    fn scored(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Scored {
+        let logprobs = delta.tokens.iter().filter_map(|token| token.scored.logprob);
         let token_logprobs: Vec<_> = logprobs.map(finite).collect();
         let logprob: f64 = token_logprobs.iter().copied().map(f64::from).sum();
         let Trace { loops, steps, .. } = Trace::of(delta);
@@ -98,7 +105,7 @@ impl Likelihood {
             steps: (self.method != Method::Elbo).then_some(steps),
             loops,
             usage: Usage::of(totals),
-            compute: totals.spent,
+            compute: totals.compute,
         }
     }
 }

@@ -28,7 +28,7 @@ use axum::routing::get;
 use axum::{Router, middleware};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
-use crate::service::Host;
+use crate::service::ModelHost;
 use crate::transport::{MAX_BYTES, REQUEST_ID, gate};
 use error::ApiError;
 use openapi::{Operation, Routes};
@@ -36,13 +36,13 @@ use respond::respond;
 
 /// What the routes share.
 pub(crate) struct HttpState {
-    host: Arc<Host>,
+    host: Arc<ModelHost>,
     keep_alive: Option<Duration>,
     created: u64,
 }
 
 impl HttpState {
-    pub(crate) fn new(host: Arc<Host>, keep_alive: Option<Duration>) -> Self {
+    pub(crate) fn new(host: Arc<ModelHost>, keep_alive: Option<Duration>) -> Self {
         Self { host, keep_alive, created: unix_time() }
     }
 }
@@ -67,7 +67,8 @@ pub(crate) fn router(app: Arc<HttpState>, origins: Vec<HeaderValue>) -> Router {
         .route("/health", status::health, Operation::new("Whether work can be done").fails("503"))
         .route("/metrics", status::metrics, Operation::new("Prometheus metrics").gives_text());
     // As shared bytes, since a handler is cloned for each request.
-    let document = Bytes::from(openapi::document(&gated, &open, app.host.has_key()).to_string());
+    let document =
+        Bytes::from(openapi::document(&gated, &open, app.host.has_api_key()).to_string());
 
     let router = gated
         .router

@@ -17,15 +17,15 @@ use serde::de::Visitor;
 use serde_json::{Map, Value};
 
 use super::openapi::schema;
-use crate::service::Error;
+use crate::service::ServiceError;
 
 /// Checks the fields of `body` that the struct `T` reads, at every depth.
 pub(super) fn check_objects<T: JsonSchema + 'static>(
     body: &Map<String, Value>,
-) -> Result<(), Error> {
+) -> Result<(), ServiceError> {
     AllowedTypes::of::<T>().check_fields(body).map_err(|misfit| {
         let reason = misfit.value.deserialize_any(ExpectObject).expect_err("no value is accepted");
-        Error::invalid(misfit.path.trim_start_matches('.'), reason)
+        ServiceError::invalid(misfit.path.trim_start_matches('.'), reason)
     })
 }
 

@@ -13,11 +13,13 @@ use super::body::Body;
 use super::openapi::Operation;
 use super::respond::{event, generating};
 use super::unix_time;
-use crate::service::{Delta, Error, Model, Spent, Thought, Totals, Vote};
+use crate::service::{
+    ChoiceDelta, ComputeUsage, LanguageModel, ReplyTotals, ServiceError, ThoughtTrace, Vote,
+};
 use crate::text::Tokenizer;
 
 pub(super) struct Envelope {
-    model: Arc<Model>,
+    model: Arc<LanguageModel>,
     id: String,
     created: u64,
     options: Options,
@@ -49,7 +51,7 @@ struct Reply<'a, C> {
     #[serde(skip_serializing_if = "Option::is_none")]
     usage: Option<Option<Usage>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    compute: Option<Spent>,
+    compute: Option<ComputeUsage>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     votes: &'a [Vote],
 }
@@ -74,7 +76,11 @@ pub(super) fn operation<C: JsonSchema>(summary: &'static str) -> Operation {
 }
 
 impl Envelope {
-    pub(super) fn read(body: &Body, model: &Arc<Model>, id_prefix: &str) -> Result<Self, Error> {
+    pub(super) fn read(
+        body: &Body,
+        model: &Arc<LanguageModel>,
+        id_prefix: &str,
+    ) -> Result<Self, ServiceError> {
         let id = format!("{id_prefix}-{:032x}", rand::random::<u128>());
         Ok(Self { model: model.clone(), id, created: unix_time(), options: body.fields()? })
     }
@@ -83,7 +89,7 @@ impl Envelope {
         &self.model.tokenizer
     }
 
-    pub(super) fn choice<C>(&self, delta: &Delta, content: C) -> Choice<C> {
+    pub(super) fn choice<C>(&self, delta: &ChoiceDelta, content: C) -> Choice<C> {
         Choice {
             index: delta.index,
             content,
@@ -97,7 +103,7 @@ impl Envelope {
         &self,
         object: &'static str,
         choices: &[Choice<C>],
-        totals: &Totals,
+        totals: &ReplyTotals,
     ) -> Response {
         let usage = Some(Some(Usage::of(totals)));
         Json(self.reply(object, choices, usage, Some(totals))).into_response()
@@ -108,7 +114,7 @@ impl Envelope {
         &self,
         object: &'static str,
         choices: &[Choice<C>],
-        totals: &Totals,
+        totals: &ReplyTotals,
     ) -> Vec<Event> {
         let options = &self.options.stream_options;
         let ends_with_usage = options.include_usage == Some(true);
@@ -118,7 +124,7 @@ impl Envelope {
             let ended = choice.finish_reason.map(|_| totals);
             event(&self.reply(object, std::slice::from_ref(choice), usage, ended))
         });
-        let last = (ends_with_usage && totals.spent.is_some()).then(|| {
+        let last = (ends_with_usage && totals.compute.is_some()).then(|| {
             event(&self.reply::<C>(object, &[], Some(Some(Usage::of(totals))), Some(totals)))
         });
         chunks.chain(last).collect()
@@ -129,9 +135,9 @@ impl Envelope {
         object: &'static str,
         choices: &'a [Choice<C>],
         usage: Option<Option<Usage>>,
-        totals: Option<&'a Totals>,
+        totals: Option<&'a ReplyTotals>,
     ) -> Reply<'a, C> {
-        let compute = totals.and_then(|totals| totals.spent);
+        let compute = totals.and_then(|totals| totals.compute);
         let votes = totals.map_or(&[][..], |totals| &totals.votes);
         let (id, model) = (&self.id, &self.model.name);
         Reply { id, object, created: self.created, model, choices, usage, compute, votes }
@@ -158,9 +164,10 @@ struct CompletionDetails {
 }
 
 impl Usage {
-    pub(super) fn of(totals: &Totals) -> Self {
-        let &Totals { prompt_tokens, cached_tokens, completion_tokens, reasoning_tokens, .. } =
-            totals;
+    pub(super) fn of(totals: &ReplyTotals) -> Self {
+        let &ReplyTotals {
+            prompt_tokens, cached_tokens, completion_tokens, reasoning_tokens, ..
+        } = totals;
         Self {
             prompt_tokens,
             completion_tokens,
@@ -177,23 +184,23 @@ pub(super) struct Trace {
     pub(super) loops: Vec<u32>,
     pub(super) steps: Vec<u32>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    thoughts: Vec<Vec<Thought>>,
+    thoughts: Vec<Vec<ThoughtTrace>>,
 }
 
 impl Trace {
-    pub(super) fn of(delta: &Delta) -> Self {
+    pub(super) fn of(delta: &ChoiceDelta) -> Self {
         let (loops, steps) = delta.tokens.iter().map(|token| (token.loops, token.step)).unzip();
         let thoughts = delta.tokens.iter().filter_map(|token| token.thoughts.clone()).collect();
         Self { loops, steps, thoughts }
     }
 }
 
-pub(super) fn token_ids(delta: &Delta) -> Vec<u32> {
-    delta.tokens.iter().map(|token| token.piece.id).collect()
+pub(super) fn token_ids(delta: &ChoiceDelta) -> Vec<u32> {
+    delta.tokens.iter().map(|token| token.scored.id).collect()
 }
 
-pub(super) fn finish_reason(delta: &Delta) -> Option<&'static str> {
-    delta.end.as_ref().map(|end| match end.reason {
+pub(super) fn finish_reason(delta: &ChoiceDelta) -> Option<&'static str> {
+    delta.finish.as_ref().map(|end| match end.reason {
         FinishReason::Length => "length",
         _ if end.calls_tools => "tool_calls",
         _ => "stop",

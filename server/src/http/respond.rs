@@ -14,7 +14,10 @@ use serde_json::Value;
 use super::body::{Body, Received, Target};
 use super::openapi::Operation;
 use super::{ApiError, HttpState};
-use crate::service::{Delta, Error, MAX_LOGPROBS, Model, Params, Query, Reply, Totals, within};
+use crate::service::{
+    ChoiceDelta, GenerationRequest, LanguageModel, MAX_LOGPROBS, ReplyStream, ReplyTotals,
+    RequestParams, ServiceError, check_range,
+};
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Delivery {
@@ -25,18 +28,21 @@ pub(super) struct Delivery {
 
 /// What the routes that generate have in common.
 pub(super) fn generating(summary: &'static str) -> Operation {
-    Operation::new(summary).takes::<Target>().takes::<Delivery>().takes::<Params>()
+    Operation::new(summary).takes::<Target>().takes::<Delivery>().takes::<RequestParams>()
 }
 
 /// How one route's requests and replies are spelled.
 pub(super) trait Format: Sized + Send + 'static {
-    fn read(body: &Body, model: &Arc<Model>) -> Result<(Query, Self), Error>;
+    fn read(
+        body: &Body,
+        model: &Arc<LanguageModel>,
+    ) -> Result<(GenerationRequest, Self), ServiceError>;
 
     /// The reply, given its whole choices.
-    fn whole(&self, choices: &[Delta], totals: &Totals) -> Response;
+    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response;
 
     /// The events that stream a delta. `totals` includes it.
-    fn events(&self, delta: &Delta, totals: &Totals) -> Vec<Event>;
+    fn events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event>;
 }
 
 /// Everything that can refuse a request comes before the first header. When a client hangs up,
@@ -55,9 +61,9 @@ pub(super) async fn respond<F: Format>(
         .await?;
     if !streamed {
         // With logprobs and echo, a reply can take long enough to write to hold up other clients.
-        let choices = reply.join().await?;
+        let choices = reply.collect_choices().await?;
         let writing = tokio::task::spawn_blocking(move || format.whole(&choices, reply.totals()));
-        return Ok(writing.await.map_err(|error| Error::Failed(error.to_string()))?);
+        return Ok(writing.await.map_err(|error| ServiceError::Failed(error.to_string()))?);
     }
     Ok(server_sent(&app, events(reply, format)))
 }
@@ -76,7 +82,7 @@ pub(super) fn server_sent(
     }
 }
 
-fn events(reply: Reply, format: impl Format) -> impl Stream<Item = Event> {
+fn events(reply: ReplyStream, format: impl Format) -> impl Stream<Item = Event> {
     let batches = stream::unfold((reply, format), |(mut reply, format)| async move {
         let events = match reply.next().await? {
             Ok(delta) => format.events(&delta, reply.totals()),
@@ -100,13 +106,16 @@ pub(super) fn event(data: &impl Serialize) -> Event {
 }
 
 /// A field that says how many of the likeliest tokens to report.
-pub(super) fn logprobs_count(field: &str, count: Option<usize>) -> Result<Option<usize>, Error> {
-    count.map(|count| within(field, count, 0..=MAX_LOGPROBS)).transpose()
+pub(super) fn logprobs_count(
+    field: &str,
+    count: Option<usize>,
+) -> Result<Option<usize>, ServiceError> {
+    count.map(|count| check_range(field, count, 0..=MAX_LOGPROBS)).transpose()
 }
 
 /// Fields of OpenAI's API, vLLM's and our own that would change the reply and that gyre cannot
 /// honour. Clients send some of them regardless, with a value that asks for nothing.
-fn refuse_unsupported(body: &Body) -> Result<(), Error> {
+fn refuse_unsupported(body: &Body) -> Result<(), ServiceError> {
     let samples = body.get("n").and_then(Value::as_u64).unwrap_or(1);
     let asks_for_nothing = |field: &str, value: &Value| match field {
         "best_of" => *value == 1 || *value == samples,
@@ -117,7 +126,7 @@ fn refuse_unsupported(body: &Body) -> Result<(), Error> {
     };
     for field in UNSUPPORTED {
         if body.get(field).is_some_and(|value| !asks_for_nothing(field, value)) {
-            return Err(Error::invalid(field, "is not supported"));
+            return Err(ServiceError::invalid(field, "is not supported"));
         }
     }
     Ok(())

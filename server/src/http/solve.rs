@@ -14,7 +14,10 @@ use super::body::{Body, Received, Target};
 use super::openapi::Operation;
 use super::respond::{Delivery, event, server_sent};
 use super::{ApiError, HttpState, unix_time};
-use crate::service::{Answer, Error, Frame, Grid, Params, Question, Solver, Update, seed};
+use crate::service::{
+    GridFrame, PuzzleInput, PuzzleSolver, RequestParams, ServiceError, SolveAnswer, SolveParams,
+    SolveUpdate, parse_seed,
+};
 
 /// The fields that are not those of a search.
 const FIELDS: [&str; 9] = [
@@ -69,13 +72,16 @@ impl Envelope {
 
 pub(super) fn operation() -> Operation {
     let solve = Operation::new("Solve a puzzle").takes::<Target>().takes::<Fields>();
-    let solve = solve.takes::<Search>().takes_only::<Params>(is_shared).takes::<Delivery>();
-    solve.gives::<Wrapped<Answer>>().streams::<Wrapped<Frame>>().streams::<Wrapped<Answer>>()
+    let solve = solve.takes::<Search>().takes_only::<RequestParams>(is_shared).takes::<Delivery>();
+    solve
+        .gives::<Wrapped<SolveAnswer>>()
+        .streams::<Wrapped<GridFrame>>()
+        .streams::<Wrapped<SolveAnswer>>()
 }
 
 pub(super) async fn solve(
     State(app): State<Arc<HttpState>>,
-    received: Received<Solver>,
+    received: Received<PuzzleSolver>,
 ) -> Result<Response, ApiError> {
     let (attempt, model, streamed) = received
         .process(|body, solver| {
@@ -93,8 +99,8 @@ pub(super) async fn solve(
     }
     let events = stream::unfold((attempt, envelope), |(mut attempt, envelope)| async move {
         let next = match attempt.next().await? {
-            Ok(Update::Frame(frame)) => event(&envelope.wrap("solution.segment", frame)),
-            Ok(Update::Answer(answer)) => event(&envelope.wrap("solution", answer)),
+            Ok(SolveUpdate::Frame(frame)) => event(&envelope.wrap("solution.segment", frame)),
+            Ok(SolveUpdate::Answer(answer)) => event(&envelope.wrap("solution", answer)),
             Err(error) => event(&ApiError::from(error)),
         };
         Some((next, (attempt, envelope)))
@@ -102,23 +108,25 @@ pub(super) async fn solve(
     Ok(server_sent(&app, events))
 }
 
-fn read(body: &Body) -> Result<(Grid, Question), Error> {
+fn read(body: &Body) -> Result<(PuzzleInput, SolveParams), ServiceError> {
     let Fields { puzzle, tokens, temperature, trace } = body.fields()?;
-    let shared: Params = body.part(is_shared).fields()?;
+    let shared: RequestParams = body.part(is_shared).fields()?;
     let grid = match (puzzle, tokens) {
-        (Some(text), None) => Grid::Text(text),
-        (None, Some(tokens)) => Grid::Tokens(tokens),
+        (Some(text), None) => PuzzleInput::Text(text),
+        (None, Some(tokens)) => PuzzleInput::Tokens(tokens),
         (None, None) => {
-            return Err(Error::invalid("puzzle", "is required, unless `tokens` is given"));
+            return Err(ServiceError::invalid("puzzle", "is required, unless `tokens` is given"));
         }
-        (Some(_), Some(_)) => return Err(Error::invalid("tokens", "cannot go with `puzzle`")),
+        (Some(_), Some(_)) => {
+            return Err(ServiceError::invalid("tokens", "cannot go with `puzzle`"));
+        }
     };
-    let question = Question {
+    let question = SolveParams {
         // So a misspelt key is refused, and no search quietly runs without it.
         search: body.part(|name| !FIELDS.contains(&name)).fields()?,
         diffusion: shared.diffusion,
         temperature,
-        seed: shared.seed.as_ref().map(seed).transpose()?,
+        seed: shared.seed.as_ref().map(parse_seed).transpose()?,
         priority: shared.priority,
         trace,
         stream: body.fields::<Delivery>()?.stream,

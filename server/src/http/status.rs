@@ -13,16 +13,17 @@ use serde::Serialize;
 
 use super::controls::{DepthCard, DiffusionCard};
 use super::{ApiError, HttpState};
-use crate::service::{Error, Served};
+use crate::service::{ServedModel, ServiceError};
 
 pub(super) async fn health(State(app): State<Arc<HttpState>>) -> Result<(), ApiError> {
-    Ok(app.host.health()?)
+    Ok(app.host.check_health()?)
 }
 
 pub(super) async fn metrics(
     State(app): State<Arc<HttpState>>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let text = app.host.scrape().map_err(|error| Error::Failed(error.to_string()))?;
+    let text =
+        app.host.render_metrics().map_err(|error| ServiceError::Failed(error.to_string()))?;
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
@@ -77,8 +78,8 @@ struct LatentCard {
     step_limit: u32,
 }
 
-fn card(app: &HttpState, model: &Served) -> Card {
-    let chat = matches!(model, Served::Language(model) if model.chat_template().is_some());
+fn card(app: &HttpState, model: &ServedModel) -> Card {
+    let chat = matches!(model, ServedModel::Language(model) if model.chat_template().is_some());
     let (max_model_len, model) = (model.usable_context(), model.instance());
     Card {
         id: model.name.clone(),
@@ -118,5 +119,5 @@ pub(super) async fn model(
     id: Result<Path<String>, PathRejection>,
 ) -> Result<Json<Card>, ApiError> {
     let Path(id) = id.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
-    Ok(Json(card(&app, app.host.named(&id)?)))
+    Ok(Json(card(&app, app.host.model_named(&id)?)))
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::body::{Received, Target};
 use super::openapi::Operation;
 use super::{ApiError, HttpState};
-use crate::service::{Conversation, Error, Model, Params, Prompt};
+use crate::service::{Conversation, LanguageModel, Prompt, RequestParams, ServiceError};
 use crate::text::Detokenizer;
 
 #[derive(Deserialize, JsonSchema)]
@@ -32,7 +32,7 @@ pub(super) fn tokenizing() -> Operation {
     let tokenize = Operation::new("Tokenise a text or a conversation").takes::<Target>();
     let tokenize = tokenize.takes::<Given>().takes::<Conversation>();
     let read = ["add_special_tokens", "reasoning_effort"];
-    tokenize.takes_only::<Params>(|name| read.contains(&name)).gives::<Tokens>()
+    tokenize.takes_only::<RequestParams>(|name| read.contains(&name)).gives::<Tokens>()
 }
 
 pub(super) async fn tokenize(received: Received) -> Result<Response, ApiError> {
@@ -40,7 +40,9 @@ pub(super) async fn tokenize(received: Received) -> Result<Response, ApiError> {
         let (Given { prompt }, conversation) = (body.fields()?, body.fields()?);
         let prompt = match body.get("messages") {
             Some(_) => Prompt::Chat(conversation),
-            None => Prompt::Text(prompt.ok_or_else(|| Error::invalid("prompt", "is required"))?),
+            None => {
+                Prompt::Text(prompt.ok_or_else(|| ServiceError::invalid("prompt", "is required"))?)
+            }
         };
         let tokens = model.tokenize(&prompt, &body.fields()?)?;
         let max_model_len = model.usable_context();
@@ -69,7 +71,7 @@ pub(super) async fn detokenize(received: Received) -> Result<Response, ApiError>
         let vocab_size = model.engine.info().vocab_size;
         let known = |id| (id as usize) < vocab_size || model.tokenizer.contains(id);
         if let Some(id) = ids.iter().find(|&&id| !known(id)) {
-            return Err(Error::invalid("tokens", format!("{id} is not in the vocabulary")));
+            return Err(ServiceError::invalid("tokens", format!("{id} is not in the vocabulary")));
         }
         let (prompt, _) = Detokenizer::decode(&model.tokenizer, &ids);
         Ok(Json(Text { prompt }).into_response())
@@ -94,11 +96,11 @@ pub(super) async fn info(
     which: Result<Query<Target>, QueryRejection>,
 ) -> Result<Response, ApiError> {
     let which = which.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
-    let model = app.host.find::<Model>(which.model.as_deref())?;
+    let model = app.host.find_model::<LanguageModel>(which.model.as_deref())?;
     let info = Info {
-        eos_token: model.tokenizer.role("eos_token"),
-        bos_token: model.tokenizer.role("bos_token"),
-        pad_token: model.tokenizer.role("pad_token"),
+        eos_token: model.tokenizer.special_token("eos_token"),
+        bos_token: model.tokenizer.special_token("bos_token"),
+        pad_token: model.tokenizer.special_token("pad_token"),
         chat_template: model.chat_template(),
     };
     Ok(Json(info).into_response())

@@ -7,7 +7,7 @@ use gyre_models::{CheckpointLoader, GyreJson, LatentDescription, ModelParts, Mod
 
 use super::location::ModelLocation;
 use crate::hub::{HubModel, Purpose, solvers};
-use crate::service::Frontend;
+use crate::service::TextAssets;
 use crate::text::TemplateArgument;
 
 /// A model as the operator has named it.
@@ -33,7 +33,7 @@ pub(crate) struct FoundModel {
 pub(crate) struct FetchedModel {
     pub(super) checkpoint: Checkpoint,
     /// The tokenizer and chat template. A model that only solves puzzles has neither.
-    pub(super) frontend: Option<Frontend>,
+    pub(super) frontend: Option<TextAssets>,
 }
 
 impl FoundModel {
@@ -78,7 +78,7 @@ impl FoundModel {
         let described = self.describe()?;
         let frontend = match latent_fine_tune(&self.parts) {
             Some(latent) => {
-                Some(Frontend::read(self.fetch_latent_tokenizer(latent)?, chat_template)?)
+                Some(TextAssets::read(self.fetch_latent_tokenizer(latent)?, chat_template)?)
             }
             None => self.fetch_frontend(described, chat_template)?,
         };
@@ -114,7 +114,7 @@ impl FoundModel {
         &self,
         described: Checkpoint,
         chat_template: Option<&TemplateArgument>,
-    ) -> Result<Option<Frontend>> {
+    ) -> Result<Option<TextAssets>> {
         let info = described.info();
         if info.solver.is_none() {
             self.fetch_tokenizer()?;
@@ -126,7 +126,7 @@ impl FoundModel {
         }
         let frontend = match CheckpointLoader(described).tokenizer_repo() {
             Some(repo) if !has_tokenizer => borrow_frontend(repo, chat_template)?,
-            _ => Frontend::read(self.source(), chat_template)?,
+            _ => TextAssets::read(self.source(), chat_template)?,
         };
         Ok(Some(frontend))
     }
@@ -184,7 +184,7 @@ fn find_base_on_hub(parts: &ModelParts, purpose: Purpose) -> Result<Option<Model
 
 /// Fetches and reads the tokenizer of the hub model `repo`, for a checkpoint that was trained with
 /// that tokenizer and published without one.
-fn borrow_frontend(repo: &str, chat_template: Option<&TemplateArgument>) -> Result<Frontend> {
+fn borrow_frontend(repo: &str, chat_template: Option<&TemplateArgument>) -> Result<TextAssets> {
     let fetch = || -> Result<ModelLocation> {
         let location = ModelLocation::find(repo, None, Purpose::Describe)?;
         location.if_on_hub(HubModel::fetch_tokenizer)?;
@@ -192,7 +192,7 @@ fn borrow_frontend(repo: &str, chat_template: Option<&TemplateArgument>) -> Resu
     };
     let location = fetch().context("the checkpoint has no tokenizer, and needs its authors'")?;
     tracing::info!("using the tokenizer of {repo}, because the checkpoint has none");
-    let frontend = Frontend::read(&location.source, chat_template)?;
+    let frontend = TextAssets::read(&location.source, chat_template)?;
     location.if_on_hub(HubModel::make_current_as_dependency)?;
     Ok(frontend)
 }

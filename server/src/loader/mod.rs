@@ -25,7 +25,7 @@ pub(crate) use self::slow_reply::{Command, warn_if_slow};
 pub(crate) use self::startup_log::log_memory;
 use crate::hub::Purpose;
 use crate::metrics::Metrics;
-use crate::service::{Instance, Limits, Query, Served};
+use crate::service::{GenerationRequest, ModelInstance, RequestLimits, ServedModel};
 use crate::text::TemplateArgument;
 
 /// A model to load and serve, before any of its own files has been read.
@@ -41,7 +41,7 @@ pub(crate) struct ServedSpec {
 
 /// A model that is ready for requests, and the observer of its engine.
 pub(crate) struct LoadedModel {
-    pub(crate) served: Served,
+    pub(crate) served: ServedModel,
     pub(crate) observer: Arc<EngineObserver>,
 }
 
@@ -49,13 +49,13 @@ pub(crate) struct LoadedModel {
 pub(crate) fn load_for_server(
     specs: &[ServedSpec],
     options: &Options,
-    limits: Limits,
-) -> Result<Vec<Served>> {
+    limits: RequestLimits,
+) -> Result<Vec<ServedModel>> {
     let models = load_all(specs, options, limits)?;
     for LoadedModel { served, observer } in &models {
         log_cpu_fallback(served.instance());
-        if let Served::Language(model) = served {
-            warn_if_slow(model, observer, &Query::default(), Command::Serve);
+        if let ServedModel::Language(model) = served {
+            warn_if_slow(model, observer, &GenerationRequest::default(), Command::Serve);
         }
     }
     Ok(models.into_iter().map(|model| model.served).collect())
@@ -63,7 +63,7 @@ pub(crate) fn load_for_server(
 
 /// Loads the one model of a command such as `gyre run`, whose requests have no limits.
 pub(crate) fn load_for_terminal(spec: ServedSpec, options: &Options) -> Result<LoadedModel> {
-    let model = load_all(&[spec], options, Limits::NONE)?.remove(0);
+    let model = load_all(&[spec], options, RequestLimits::NONE)?.remove(0);
     // In a terminal, a machine that has no GPU at all need not hear so each time.
     if Cuda::find_driver().is_ok() {
         log_cpu_fallback(model.served.instance());
@@ -71,7 +71,11 @@ pub(crate) fn load_for_terminal(spec: ServedSpec, options: &Options) -> Result<L
     Ok(model)
 }
 
-fn load_all(specs: &[ServedSpec], options: &Options, limits: Limits) -> Result<Vec<LoadedModel>> {
+fn load_all(
+    specs: &[ServedSpec],
+    options: &Options,
+    limits: RequestLimits,
+) -> Result<Vec<LoadedModel>> {
     // Every checkpoint is opened before any is loaded, since all their weights together decide how
     // much memory is left for KV caches.
     let mut engine_loads = Vec::new();
@@ -94,8 +98,8 @@ fn load_all(specs: &[ServedSpec], options: &Options, limits: Limits) -> Result<V
             let name = spec.metrics.model_name.escape_debug();
             tracing::info!("--preset changes nothing on {name}: it has no published fast settings");
         }
-        let instance = Instance::new(given_name, engine, spec.metrics.clone(), limits);
-        models.push(LoadedModel { served: Served::new(instance, frontend)?, observer });
+        let instance = ModelInstance::new(given_name, engine, spec.metrics.clone(), limits);
+        models.push(LoadedModel { served: ServedModel::new(instance, frontend)?, observer });
     }
     Ok(models)
 }
@@ -128,7 +132,7 @@ fn share_of(options: &Options, num_models: usize, checkpoint: &Checkpoint) -> Op
     share
 }
 
-fn log_cpu_fallback(Instance { name, engine, .. }: &Instance) {
+fn log_cpu_fallback(ModelInstance { name, engine, .. }: &ModelInstance) {
     if let Some(reason) = &engine.capacity().fallback {
         tracing::info!("{} is using the CPU, because {reason}", name.escape_debug());
     }

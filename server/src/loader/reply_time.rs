@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use gyre_engine::{Depth, Event, Exit, ModelInfo, Request};
 
-use crate::service::Model;
+use crate::service::LanguageModel;
 
 /// The time after which no further trial is begun, and which a further trial should end within.
 const TRIALS_BUDGET: Duration = Duration::from_millis(1500);
@@ -80,7 +80,7 @@ impl Trial {
 /// something else had the processor. So the first trial under the threshold settles the matter,
 /// and otherwise the fastest counts.
 pub(super) fn seconds_if_over(
-    model: &Model,
+    model: &LanguageModel,
     multiplications: f64,
     rows_per_token: usize,
     threshold: f64,
@@ -108,7 +108,7 @@ pub(super) fn seconds_if_over(
 
 /// Times one token after a prompt, in a single loop, and with none of the defaults in gyre.json
 /// that would multiply the passes. `None` if the engine refuses it or fails.
-fn run_trial(model: &Model, prompt_tokens: usize) -> Option<Trial> {
+fn run_trial(model: &LanguageModel, prompt_tokens: usize) -> Option<Trial> {
     let info = model.engine.info();
     let mut request = Request::new(vec![0; prompt_tokens]);
     request.max_tokens = Some(1);

@@ -4,7 +4,7 @@ use gyre_engine::Request;
 
 use super::EngineObserver;
 use super::reply_time::{RowWork, seconds_if_over, without_layer_exit};
-use crate::service::{Model, Query};
+use crate::service::{GenerationRequest, LanguageModel};
 
 /// A reply that takes this long is warned of.
 const SLOW_SECONDS: f64 = 120.0;
@@ -28,12 +28,12 @@ pub(crate) enum Command {
 /// Logs a warning if a reply with the settings of `query` would take minutes on this device.
 /// No request may be in progress. A query that the engine refuses is left to fail when it is sent.
 pub(crate) fn warn_if_slow(
-    model: &Model,
+    model: &LanguageModel,
     observer: &EngineObserver,
-    query: &Query,
+    query: &GenerationRequest,
     command: Command,
 ) {
-    let Ok(mut request) = model.request(query) else { return };
+    let Ok(mut request) = model.engine_request(query) else { return };
     let info = model.engine.info();
     request.depth = without_layer_exit(request.depth, info);
     let Some(reply) = TypicalReply::of(model, &request) else { return };
@@ -59,7 +59,7 @@ struct TypicalReply {
 }
 
 impl TypicalReply {
-    fn of(model: &Model, request: &Request) -> Option<Self> {
+    fn of(model: &LanguageModel, request: &Request) -> Option<Self> {
         let context = model.engine.capacity().max_model_len;
         let prompt_tokens = TYPICAL_PROMPT_TOKENS.min(context / 2).max(1);
         let passes_for = |tokens| model.core_passes(request, prompt_tokens, Some(tokens));
@@ -91,7 +91,7 @@ struct Remedies {
 }
 
 impl Remedies {
-    fn of(model: &Model, request: &Request, reply: &TypicalReply) -> Self {
+    fn of(model: &LanguageModel, request: &Request, reply: &TypicalReply) -> Self {
         let capacity = model.engine.capacity();
         let has_preset = FAMILIES_WITH_PRESET.contains(&model.engine.info().family)
             && model.denoises_whole_canvas();

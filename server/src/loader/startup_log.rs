@@ -2,9 +2,9 @@
 
 use indicatif::{HumanBytes, HumanCount};
 
-use crate::service::Served;
+use crate::service::ServedModel;
 
-pub(crate) fn log_memory(model: &Served) {
+pub(crate) fn log_memory(model: &ServedModel) {
     let instance = model.instance();
     let (name, info, capacity) =
         (instance.name.escape_debug(), instance.engine.info(), instance.engine.capacity());

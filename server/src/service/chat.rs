@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::Error;
+use super::ServiceError;
 use super::tools::{Mode, ToolChoice};
 use crate::text::{ChatTemplate, THINK_TAGS, Tokenizer, closes_thinking, opens_thinking};
 
@@ -20,7 +20,7 @@ const REQUEST_VARIABLES: [&str; 3] = ["messages", "tools", "add_generation_promp
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Conversation {
-    pub(crate) messages: Vec<Message>,
+    pub(crate) messages: Vec<ChatMessage>,
     #[schemars(with = "Vec<super::tools::Tool>")]
     pub(crate) tools: Vec<Map<String, Value>>,
     pub(crate) tool_choice: Option<ToolChoice>,
@@ -33,7 +33,7 @@ pub(crate) struct Conversation {
 
 /// Keys that are not named here (`name`, `tool_call_id`) reach the template as they are.
 #[derive(Clone, Deserialize, JsonSchema)]
-pub(crate) struct Message {
+pub(crate) struct ChatMessage {
     role: Role,
     content: Option<Content>,
     #[serde(flatten)]
@@ -68,7 +68,7 @@ struct Part {
     text: String,
 }
 
-impl Message {
+impl ChatMessage {
     pub(crate) fn system(text: &str) -> Self {
         Self::new(Role::System, text)
     }
@@ -95,12 +95,12 @@ impl Message {
     }
 
     /// The message as templates expect it: no nulls, and a call's arguments as an object.
-    fn for_template(&self, index: usize) -> Result<Map<String, Value>, Error> {
+    fn for_template(&self, index: usize) -> Result<Map<String, Value>, ServiceError> {
         let mut message = Map::from_iter([("role".into(), json!(self.role))]);
         if let Some(text) = self.text() {
             message.insert("content".into(), text.into());
         } else if self.role != Role::Assistant {
-            return Err(Error::invalid(format!("messages[{index}].content"), "is required"));
+            return Err(ServiceError::invalid(format!("messages[{index}].content"), "is required"));
         }
         message.extend(self.rest.clone().into_iter().filter(|(_, value)| !value.is_null()));
         // Some clients send an empty list, which templates take for a turn with calls.
@@ -120,7 +120,7 @@ impl Message {
                 let text = if text.trim().is_empty() { "{}" } else { text };
                 *arguments = serde_json::from_str(text).map_err(|error| {
                     let reason = format!("a call's arguments are not JSON: {error}");
-                    Error::invalid(format!("messages[{index}].tool_calls"), reason)
+                    ServiceError::invalid(format!("messages[{index}].tool_calls"), reason)
                 })?;
             }
         }
@@ -157,12 +157,12 @@ pub(super) enum Thinking {
 
 impl Chat {
     pub(super) fn new(template: ChatTemplate, tokenizer: &Tokenizer) -> Self {
-        let knows = |tag| tokenizer.id(tag).is_some() || template.source().contains(tag);
+        let knows = |tag| tokenizer.token_id(tag).is_some() || template.source().contains(tag);
         let reasons = THINK_TAGS.into_iter().any(knows);
         let presets = tokenizer.roles().map(|(role, text)| (role.into(), text.into()));
         let presets = presets.chain([("documents".into(), Value::Null)]).collect();
         let mut chat = Self { template, end_tokens: Vec::new(), reasons, presets };
-        let ends = [chat.end_of_turn(tokenizer), tokenizer.id("<|endoftext|>")];
+        let ends = [chat.end_of_turn(tokenizer), tokenizer.token_id("<|endoftext|>")];
         chat.end_tokens = ends.into_iter().flatten().collect();
         chat
     }
@@ -170,13 +170,14 @@ impl Chat {
     /// The special token with which the template closes an assistant's message.
     fn end_of_turn(&self, tokenizer: &Tokenizer) -> Option<u32> {
         let conversation = Conversation {
-            messages: vec![Message::user("Hello"), Message::assistant(MARK)],
+            messages: vec![ChatMessage::user("Hello"), ChatMessage::assistant(MARK)],
             add_generation_prompt: Some(false),
             ..Conversation::default()
         };
         let text = self.render(&conversation, None).ok()?.text;
         let ids = tokenizer.encode(text.rsplit_once(MARK.trim_end())?.1, false).ok()?;
-        let first = ids.into_iter().find(|&id| !tokenizer.bytes(id).trim_ascii().is_empty())?;
+        let first =
+            ids.into_iter().find(|&id| !tokenizer.token_bytes(id).trim_ascii().is_empty())?;
         tokenizer.is_special(first).then_some(first)
     }
 
@@ -196,9 +197,9 @@ impl Chat {
         &self,
         conversation: &Conversation,
         effort: Option<Effort>,
-    ) -> Result<Rendered, Error> {
+    ) -> Result<Rendered, ServiceError> {
         let Some(last) = conversation.messages.last() else {
-            return Err(Error::invalid("messages", "at least one message is required"));
+            return Err(ServiceError::invalid("messages", "at least one message is required"));
         };
         let mut variables = self.variables(conversation, effort)?;
         let mut messages = (conversation.messages.iter().enumerate())
@@ -212,7 +213,9 @@ impl Chat {
 
         let mut render = |messages: &[Map<String, Value>]| {
             variables.insert("messages".into(), json!(messages));
-            self.template.render(&variables).map_err(|error| Error::Failed(format!("{error:#}")))
+            self.template
+                .render(&variables)
+                .map_err(|error| ServiceError::Failed(format!("{error:#}")))
         };
         let mut rendered = render(&messages)?;
         // A turn may be only tool calls, but some templates need every turn to have text.
@@ -223,7 +226,7 @@ impl Chat {
             rendered = render(&messages)?;
         }
         let mut text = rendered.map_err(|error| {
-            Error::invalid("messages", format!("the chat template refused them: {error}"))
+            ServiceError::invalid("messages", format!("the chat template refused them: {error}"))
         })?;
         if continued.is_some() {
             cut_at_mark(&mut text)?;
@@ -250,11 +253,14 @@ impl Chat {
         &self,
         conversation: &Conversation,
         effort: Option<Effort>,
-    ) -> Result<Map<String, Value>, Error> {
+    ) -> Result<Map<String, Value>, ServiceError> {
         let continues = conversation.continue_final_message;
         let opens_turn = conversation.add_generation_prompt.unwrap_or(!continues);
         if continues && opens_turn {
-            return Err(Error::invalid("continue_final_message", "excludes add_generation_prompt"));
+            return Err(ServiceError::invalid(
+                "continue_final_message",
+                "excludes add_generation_prompt",
+            ));
         }
         let mut variables = self.presets.clone();
         if let Some(documents) = &conversation.documents {
@@ -270,22 +276,24 @@ impl Chat {
         Ok(variables)
     }
 
-    fn tools(&self, conversation: &Conversation) -> Result<Value, Error> {
+    fn tools(&self, conversation: &Conversation) -> Result<Value, ServiceError> {
         match conversation.tool_choice().0 {
             Mode::None => Ok(Value::Null),
             _ if conversation.tools.is_empty() => Ok(Value::Null),
             _ if self.template.uses("tools") => Ok(json!(conversation.tools)),
             // The grammar leads the model through a call that it was never told of.
             Mode::Required => Ok(Value::Null),
-            Mode::Auto => Err(Error::invalid("tools", "the chat template has no place for tools")),
+            Mode::Auto => {
+                Err(ServiceError::invalid("tools", "the chat template has no place for tools"))
+            }
         }
     }
 }
 
-fn cut_at_mark(text: &mut String) -> Result<(), Error> {
+fn cut_at_mark(text: &mut String) -> Result<(), ServiceError> {
     let Some(at) = text.rfind(MARK.trim_end()) else {
         let reason = "the chat template leaves out the last message";
-        return Err(Error::invalid("continue_final_message", reason));
+        return Err(ServiceError::invalid("continue_final_message", reason));
     };
     let trimmed = !text[at..].starts_with(MARK);
     text.truncate(if trimmed { text[..at].trim_end().len() } else { at });

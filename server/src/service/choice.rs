@@ -10,10 +10,10 @@ use futures_util::Stream;
 use gyre_engine::{Compute, Event, FinishReason, Generation, Token};
 
 use super::form::Form;
-use super::reply::{End, Generated, ToolCall};
-use super::{Delta, Error, Model, Piece, Thought};
+use super::reply::{ChoiceFinish, GeneratedToken, ToolCall};
+use super::{ChoiceDelta, LanguageModel, ScoredToken, ServiceError, ThoughtTrace};
 use crate::metrics::SequenceMetrics;
-use crate::text::{CallParser, Detokenizer, ReasoningSplitter, StopScanner, StopStrings};
+use crate::text::{Detokenizer, ReasoningSplitter, StopScanner, StopStrings, ToolCallParser};
 
 /// How the tokens that follow one prompt become text.
 pub(super) struct Plan {
@@ -39,18 +39,18 @@ pub(super) struct Echo {
 }
 
 pub(super) struct Choice {
-    model: Arc<Model>,
+    model: Arc<LanguageModel>,
     plan: Arc<Plan>,
     /// `None` once the choice has ended.
     generation: Option<Generation>,
     /// What the next delta holds so far.
-    next: Delta,
+    next: ChoiceDelta,
     detokenizer: Detokenizer,
     stop: StopScanner,
     reasoning: Option<ReasoningSplitter>,
-    calls: Option<CallParser>,
+    calls: Option<ToolCallParser>,
     /// Those before the next token.
-    thoughts: Vec<Thought>,
+    thoughts: Vec<ThoughtTrace>,
     tokens: usize,
     chars: usize,
     metrics: SequenceMetrics,
@@ -58,7 +58,7 @@ pub(super) struct Choice {
 
 impl Choice {
     pub(super) fn new(
-        model: Arc<Model>,
+        model: Arc<LanguageModel>,
         plan: Arc<Plan>,
         index: usize,
         generation: Generation,
@@ -66,7 +66,7 @@ impl Choice {
     ) -> Self {
         Self {
             generation: Some(generation),
-            next: Delta { index, first: true, ..Delta::default() },
+            next: ChoiceDelta { index, is_first: true, ..ChoiceDelta::default() },
             detokenizer: Detokenizer::new(plan.starts_text && !plan.form.is_exact),
             stop: plan.stop_strings.scanner(),
             reasoning: plan.form.splitter(),
@@ -74,7 +74,7 @@ impl Choice {
                 .form
                 .calling
                 .as_ref()
-                .map(|calling| CallParser::new(calling.toolbox.clone())),
+                .map(|calling| ToolCallParser::new(calling.toolbox.clone())),
             thoughts: Vec::new(),
             tokens: 0,
             chars: 0,
@@ -91,10 +91,15 @@ impl Choice {
 
     fn echo(&mut self) {
         let Some(echo) = &self.plan.echo else { return };
-        let unscored = |&(id, offset)| Piece { id, offset, logprob: None, top: Vec::new() };
-        self.next.prompt = echo.tokens.iter().map(unscored).collect();
+        let unscored = |&(id, offset)| ScoredToken {
+            id,
+            text_offset: offset,
+            logprob: None,
+            top_logprobs: Vec::new(),
+        };
+        self.next.prompt_tokens = echo.tokens.iter().map(unscored).collect();
         self.next.text.clone_from(&echo.text);
-        self.next.echoed = echo.text.len();
+        self.next.echoed_bytes = echo.text.len();
         self.chars = echo.text.chars().count();
     }
 
@@ -108,7 +113,12 @@ impl Choice {
         let hidden = (plan.stop_tokens.contains(&id) && !plan.shows_stop_token)
             || (tokenizer.is_special(id) && !plan.shows_special && !plan.form.tags.contains(&id));
         let text = if hidden { String::new() } else { self.detokenizer.push(tokenizer, id) };
-        let piece = Piece { id, offset: self.chars, logprob: Some(score.logprob), top: score.top };
+        let piece = ScoredToken {
+            id,
+            text_offset: self.chars,
+            logprob: Some(score.logprob),
+            top_logprobs: score.top,
+        };
         self.chars += text.chars().count();
 
         let (text, stopped) = self.stop.push(&text, self.tokens > plan.min_tokens);
@@ -116,9 +126,9 @@ impl Choice {
         self.write(&text, stopped);
         let reasoning = was_thinking || self.is_thinking();
         let thoughts = self.plan.shows_thoughts.then(|| std::mem::take(&mut self.thoughts));
-        self.next.tokens.push(Generated { piece, loops, step, thoughts, reasoning });
+        self.next.tokens.push(GeneratedToken { scored: piece, loops, step, thoughts, reasoning });
         self.weave();
-        if stopped || self.calls.as_ref().is_some_and(CallParser::is_done) {
+        if stopped || self.calls.as_ref().is_some_and(ToolCallParser::is_done) {
             // The engine may be further on, by an amount that depends on timing: report this token.
             self.end(FinishReason::Stop, compute);
         }
@@ -150,10 +160,11 @@ impl Choice {
             self.next.text += &parser.finish(reason == FinishReason::Length);
             calls_tools = parser.calls() > 0 && !calling.named;
         }
-        self.next.end = Some(End { reason, stop_string: self.stop.found(), calls_tools, compute });
+        self.next.finish =
+            Some(ChoiceFinish { reason, stop_string: self.stop.found(), calls_tools, compute });
     }
 
-    fn fail(&mut self, error: Error) -> Error {
+    fn fail(&mut self, error: ServiceError) -> ServiceError {
         self.generation = None;
         self.metrics.fail();
         error
@@ -178,17 +189,17 @@ impl Choice {
         let Some(parser) = &mut self.calls else { return self.next.text += text };
         let (earlier, parsed) = (parser.calls(), parser.push(text));
         self.next.text += &parsed.text;
-        self.next.calls.extend((earlier..).zip(parsed.calls).map(|(index, call)| ToolCall {
+        self.next.tool_calls.extend((earlier..).zip(parsed.calls).map(|(index, call)| ToolCall {
             index,
             id: format!("call_{:032x}", rand::random::<u128>()),
-            call,
+            function: call,
         }));
     }
 
     /// Takes in an event, and says whether it completes a delta.
-    fn handle(&mut self, event: Option<Event>) -> Result<bool, Error> {
+    fn handle(&mut self, event: Option<Event>) -> Result<bool, ServiceError> {
         let Some(event) = event else {
-            return Err(self.fail(Error::Failed("the engine has stopped".into())));
+            return Err(self.fail(ServiceError::Failed("the engine has stopped".into())));
         };
         match event {
             Event::Started => {
@@ -203,15 +214,15 @@ impl Choice {
                 self.metrics.record_prefix_hit(tokens);
             }
             Event::Prompt(scores) => {
-                for (piece, score) in self.next.prompt.iter_mut().skip(1).zip(scores) {
-                    (piece.logprob, piece.top) = (Some(score.logprob), score.top);
+                for (piece, score) in self.next.prompt_tokens.iter_mut().skip(1).zip(scores) {
+                    (piece.logprob, piece.top_logprobs) = (Some(score.logprob), score.top);
                 }
             }
             Event::Step(step) => self.next.steps.push(step),
             Event::Thoughts(thoughts) => {
                 let tokenizer = &self.model.tokenizer;
                 self.thoughts
-                    .extend(thoughts.iter().map(|thought| Thought::of(thought, tokenizer)));
+                    .extend(thoughts.iter().map(|thought| ThoughtTrace::of(thought, tokenizer)));
             }
             Event::Token(token) => self.token(token),
             Event::Finished(finish) if finish.reason == FinishReason::DeadEnd => {
@@ -219,26 +230,26 @@ impl Choice {
                 return Err(self.fail(error));
             }
             Event::Finished(finish) => self.finish(finish.reason, finish.compute),
-            Event::Failed { reason, .. } => return Err(self.fail(Error::Failed(reason))),
+            Event::Failed { reason, .. } => return Err(self.fail(ServiceError::Failed(reason))),
             _ => {}
         }
         let revealed = self.next.steps.iter().any(|step| !step.revealed.is_empty());
-        Ok(revealed || !self.next.tokens.is_empty() || self.next.end.is_some())
+        Ok(revealed || !self.next.tokens.is_empty() || self.next.finish.is_some())
     }
 }
 
 impl Stream for Choice {
-    type Item = Result<Delta, Error>;
+    type Item = Result<ChoiceDelta, ServiceError>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<Self::Item>> {
         while let Some(generation) = &mut self.generation {
             let event = ready!(generation.poll_recv(context));
             // Not sooner: a queued choice should hold no copy of its prompt.
-            if self.next.first && self.next.prompt.is_empty() {
+            if self.next.is_first && self.next.prompt_tokens.is_empty() {
                 self.echo();
             }
             if self.handle(event)? {
-                let fresh = Delta { index: self.next.index, ..Delta::default() };
+                let fresh = ChoiceDelta { index: self.next.index, ..ChoiceDelta::default() };
                 return Poll::Ready(Some(Ok(std::mem::replace(&mut self.next, fresh))));
             }
         }

@@ -1,8 +1,8 @@
 //! The context length that the server advertises.
 
-use super::{Model, Served};
+use super::{LanguageModel, ServedModel};
 
-impl Model {
+impl LanguageModel {
     /// Prompt and output tokens that a request with the default settings can use.
     pub(crate) fn usable_context(&self) -> usize {
         // The server adds these between a latent model's thoughts and its answer.
@@ -11,7 +11,7 @@ impl Model {
     }
 }
 
-impl Served {
+impl ServedModel {
     pub(crate) fn usable_context(&self) -> usize {
         match self {
             Self::Language(model) => model.usable_context(),

@@ -2,9 +2,9 @@
 
 use gyre_engine::{FirstCanvas, Prepared, Request};
 
-use super::Model;
+use super::LanguageModel;
 
-impl Model {
+impl LanguageModel {
     /// The most core passes that `request` takes with a prompt of this length and this
     /// `max_tokens`. `None` if the engine would refuse the request.
     pub(crate) fn core_passes(

@@ -8,7 +8,7 @@ use gyre_engine::Refusal;
 const MAX_MESSAGE_BYTES: usize = 1000;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
+pub(crate) enum ServiceError {
     #[error("{field}: {reason}")]
     Invalid { field: String, reason: String },
     #[error("{reason}")]
@@ -33,13 +33,13 @@ pub(crate) enum Error {
     Failed(String),
 }
 
-impl Error {
+impl ServiceError {
     pub(crate) fn invalid(field: impl Into<String>, reason: impl Display) -> Self {
         Self::Invalid { field: field.into(), reason: reason.to_string() }
     }
 
     /// The message for a client. A failure of ours is logged too.
-    pub(crate) fn report(&self) -> String {
+    pub(crate) fn client_message(&self) -> String {
         let mut message = self.to_string();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
         if let Self::Failed(_) = self {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::chat::Thinking;
 use super::tools::Calling;
-use super::{Conversation, Error, Model, Params};
+use super::{Conversation, LanguageModel, RequestParams, ServiceError};
 use crate::grammar::{self, Grammar, Outline, Thought};
 use crate::text::{ReasoningSplitter, THINK_TAGS};
 
@@ -18,13 +18,13 @@ pub(super) struct Form {
     thought: Thought,
 }
 
-impl Model {
+impl LanguageModel {
     pub(super) fn form(
         &self,
-        params: &Params,
+        params: &RequestParams,
         conversation: Option<&Conversation>,
         thinking: Option<Thinking>,
-    ) -> Result<Arc<Form>, Error> {
+    ) -> Result<Arc<Form>, ServiceError> {
         let shape = params.shape()?;
         let calling = match conversation.zip(self.chat.as_ref()) {
             Some((conversation, chat)) => conversation.calling(chat.template.call_format)?,
@@ -45,14 +45,16 @@ impl Model {
             let answer = shape.as_ref().map(|(field, shape)| (*field, shape));
             let compiled =
                 self.compiler.compile(&self.tokenizer, &Outline { thought, answer, toolbox });
-            let compiled = compiled.map_err(|error| Error::Failed(format!("{error:#}")))?;
-            grammar =
-                Some(compiled.map_err(|unusable| Error::invalid(unusable.field, unusable.reason))?);
+            let compiled = compiled.map_err(|error| ServiceError::Failed(format!("{error:#}")))?;
+            grammar = Some(
+                compiled
+                    .map_err(|unusable| ServiceError::invalid(unusable.field, unusable.reason))?,
+            );
         }
         let tags = match thought {
             _ if is_exact || calling.is_some() => grammar::tags(&self.tokenizer).collect(),
             Thought::None => Vec::new(),
-            _ => THINK_TAGS.iter().filter_map(|tag| self.tokenizer.id(tag)).collect(),
+            _ => THINK_TAGS.iter().filter_map(|tag| self.tokenizer.token_id(tag)).collect(),
         };
         Ok(Arc::new(Form { grammar, calling, is_exact, tags, thought }))
     }
@@ -67,10 +69,10 @@ impl Form {
     }
 
     /// The request's fault, and not to be tried again.
-    pub(super) fn dead_end(&self) -> Error {
+    pub(super) fn dead_end(&self) -> ServiceError {
         let field = self.grammar.as_ref().map_or("response_format", |grammar| grammar.field);
         let reason = "the reply reached a point that no token can continue, or where finding those \
                       that can is too costly";
-        Error::invalid(field, reason)
+        ServiceError::invalid(field, reason)
     }
 }

@@ -8,28 +8,33 @@ use anyhow::Context;
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
-use super::{Error, Frontend, Instance, Model, Solver};
+use super::{LanguageModel, ModelInstance, PuzzleSolver, ServiceError, TextAssets};
 use crate::metrics::{self, Metrics};
 
 const SHUTTING_DOWN: &str = "the server is shutting down";
 
 /// A model, by the kind of request that it answers.
-pub(crate) enum Served {
-    Language(Arc<Model>),
-    Solver(Arc<Solver>),
+pub(crate) enum ServedModel {
+    Language(Arc<LanguageModel>),
+    Solver(Arc<PuzzleSolver>),
 }
 
-impl Served {
+impl ServedModel {
     /// A model without a text side must solve puzzles.
-    pub(crate) fn new(instance: Instance, frontend: Option<Frontend>) -> anyhow::Result<Self> {
+    pub(crate) fn new(
+        instance: ModelInstance,
+        frontend: Option<TextAssets>,
+    ) -> anyhow::Result<Self> {
         let instance = Arc::new(instance);
         Ok(match frontend {
-            Some(frontend) => Self::Language(Model::new(instance, frontend)?.into()),
-            None => Self::Solver(Solver::new(&instance).context("the model has no tokenizer")?),
+            Some(frontend) => Self::Language(LanguageModel::new(instance, frontend)?.into()),
+            None => {
+                Self::Solver(PuzzleSolver::new(&instance).context("the model has no tokenizer")?)
+            }
         })
     }
 
-    pub(crate) fn instance(&self) -> &Instance {
+    pub(crate) fn instance(&self) -> &ModelInstance {
         match self {
             Self::Language(model) => model,
             Self::Solver(solver) => solver,
@@ -38,37 +43,37 @@ impl Served {
 }
 
 /// The kind of model that a route needs.
-pub(crate) trait Kind: Send + Sync + 'static {
+pub(crate) trait ModelKind: Send + Sync + 'static {
     const NAME: &str;
 
-    fn of(served: &Served) -> Option<&Arc<Self>>;
+    fn from_served(served: &ServedModel) -> Option<&Arc<Self>>;
 }
 
-impl Kind for Model {
+impl ModelKind for LanguageModel {
     const NAME: &str = "language model";
 
-    fn of(served: &Served) -> Option<&Arc<Self>> {
+    fn from_served(served: &ServedModel) -> Option<&Arc<Self>> {
         match served {
-            Served::Language(model) => Some(model),
-            Served::Solver(_) => None,
+            ServedModel::Language(model) => Some(model),
+            ServedModel::Solver(_) => None,
         }
     }
 }
 
-impl Kind for Solver {
+impl ModelKind for PuzzleSolver {
     const NAME: &str = "puzzle solver";
 
-    fn of(served: &Served) -> Option<&Arc<Self>> {
+    fn from_served(served: &ServedModel) -> Option<&Arc<Self>> {
         match served {
-            Served::Language(model) => model.solver.as_ref(),
-            Served::Solver(solver) => Some(solver),
+            ServedModel::Language(model) => model.solver.as_ref(),
+            ServedModel::Solver(solver) => Some(solver),
         }
     }
 }
 
 /// It exists before the models do, to say that they are loading.
-pub(crate) struct Host {
-    models: OnceLock<Vec<Served>>,
+pub(crate) struct ModelHost {
+    models: OnceLock<Vec<ServedModel>>,
     /// In the order of the models.
     metrics: Vec<Arc<Metrics>>,
     api_key: Option<String>,
@@ -82,11 +87,11 @@ pub(crate) struct Host {
 }
 
 /// A drain waits until this is dropped.
-pub(crate) struct InProgress {
+pub(crate) struct RequestGuard {
     _receiver: watch::Receiver<()>,
 }
 
-impl Host {
+impl ModelHost {
     pub(crate) fn new(
         metrics: Vec<Arc<Metrics>>,
         api_key: Option<String>,
@@ -98,7 +103,7 @@ impl Host {
     }
 
     /// Starts taking requests.
-    pub(crate) fn open(&self, models: Vec<Served>) {
+    pub(crate) fn start_serving(&self, models: Vec<ServedModel>) {
         self.models.get_or_init(|| models);
     }
 
@@ -109,32 +114,32 @@ impl Host {
     }
 
     /// Ends the requests that a drain has waited for long enough.
-    pub(crate) fn cut_off(&self) {
+    pub(crate) fn abort_requests(&self) {
         self.overdue.send_replace(true);
     }
 
     /// Resolves when requests are cut off.
-    pub(crate) async fn deadline(&self) -> Error {
+    pub(crate) async fn wait_for_abort(&self) -> ServiceError {
         self.overdue.subscribe().wait_for(|&overdue| overdue).await.ok();
-        Error::Unavailable(SHUTTING_DOWN)
+        ServiceError::Unavailable(SHUTTING_DOWN)
     }
 
     /// Counts a request in. One that comes during a drain will find no model, and is not waited for.
-    pub(crate) fn admit(&self) -> Result<Option<InProgress>, Error> {
+    pub(crate) fn admit_request(&self) -> Result<Option<RequestGuard>, ServiceError> {
         // Before the flag is read, so that no request slips past a drain.
-        let request = InProgress { _receiver: self.requests.subscribe() };
+        let request = RequestGuard { _receiver: self.requests.subscribe() };
         if self.requests.receiver_count() > self.max_open {
-            return Err(Error::Busy);
+            return Err(ServiceError::Busy);
         }
         Ok(Some(request).filter(|_| !self.draining.load(Ordering::SeqCst)))
     }
 
-    pub(crate) fn has_key(&self) -> bool {
+    pub(crate) fn has_api_key(&self) -> bool {
         self.api_key.is_some()
     }
 
     /// Checks an `Authorization` header. Clients send one even to a server that has no key.
-    pub(crate) fn authorize(&self, header: Option<&[u8]>) -> Result<(), Error> {
+    pub(crate) fn authorize(&self, header: Option<&[u8]>) -> Result<(), ServiceError> {
         const SCHEME: &[u8] = b"bearer ";
         let Some(key) = &self.api_key else { return Ok(()) };
         match header.and_then(|header| header.split_at_checked(SCHEME.len())) {
@@ -143,43 +148,47 @@ impl Host {
             {
                 Ok(())
             }
-            _ => Err(Error::Unauthorized),
+            _ => Err(ServiceError::Unauthorized),
         }
     }
 
-    pub(crate) fn models(&self) -> Result<&[Served], Error> {
+    pub(crate) fn models(&self) -> Result<&[ServedModel], ServiceError> {
         if self.draining.load(Ordering::SeqCst) {
-            return Err(Error::Unavailable(SHUTTING_DOWN));
+            return Err(ServiceError::Unavailable(SHUTTING_DOWN));
         }
-        Ok(self.models.get().ok_or(Error::Unavailable("the model is loading"))?)
+        Ok(self.models.get().ok_or(ServiceError::Unavailable("the model is loading"))?)
     }
 
-    pub(crate) fn named(&self, name: &str) -> Result<&Served, Error> {
+    pub(crate) fn model_named(&self, name: &str) -> Result<&ServedModel, ServiceError> {
         let models = self.models()?;
         models.iter().find(|model| model.instance().name == name).ok_or_else(|| {
             let names: Vec<_> = models.iter().map(|model| &model.instance().name).collect();
-            Error::NotFound(format!("this server has the models {names:?}, not {name:?}"))
+            ServiceError::NotFound(format!("this server has the models {names:?}, not {name:?}"))
         })
     }
 
     /// The model of this name, or else the first of its kind.
-    pub(crate) fn find<M: Kind>(&self, name: Option<&str>) -> Result<&Arc<M>, Error> {
+    pub(crate) fn find_model<M: ModelKind>(
+        &self,
+        name: Option<&str>,
+    ) -> Result<&Arc<M>, ServiceError> {
         match name {
-            Some(name) => M::of(self.named(name)?)
-                .ok_or_else(|| Error::invalid("model", format!("{name:?} is not a {}", M::NAME))),
-            None => (self.models()?.iter().find_map(M::of))
-                .ok_or_else(|| Error::NotFound(format!("this server has no {}", M::NAME))),
+            Some(name) => M::from_served(self.model_named(name)?).ok_or_else(|| {
+                ServiceError::invalid("model", format!("{name:?} is not a {}", M::NAME))
+            }),
+            None => (self.models()?.iter().find_map(M::from_served))
+                .ok_or_else(|| ServiceError::NotFound(format!("this server has no {}", M::NAME))),
         }
     }
 
-    pub(crate) fn health(&self) -> Result<(), Error> {
+    pub(crate) fn check_health(&self) -> Result<(), ServiceError> {
         let healthy = self.models()?.iter().all(|model| model.instance().engine.is_healthy());
-        healthy.then_some(()).ok_or(Error::Unavailable("an engine has stopped or stalled"))
+        healthy.then_some(()).ok_or(ServiceError::Unavailable("an engine has stopped or stalled"))
     }
 
     /// The text of a scrape. It never waits for an engine.
-    pub(crate) fn scrape(&self) -> prometheus::Result<String> {
-        for instance in self.models.get().into_iter().flatten().map(Served::instance) {
+    pub(crate) fn render_metrics(&self) -> prometheus::Result<String> {
+        for instance in self.models.get().into_iter().flatten().map(ServedModel::instance) {
             instance.metrics.update_gauges(&instance.engine);
         }
         metrics::render(&self.metrics)

@@ -2,7 +2,7 @@
 
 use gyre_engine::Request;
 
-use super::{Error, Model, Prompt};
+use super::{LanguageModel, Prompt, ServiceError};
 use crate::text::Detokenizer;
 
 pub(crate) enum Infill {
@@ -13,22 +13,22 @@ pub(crate) enum Infill {
 }
 
 /// A part of a template, as it is written.
-pub(crate) enum Part {
+pub(crate) enum InfillPart {
     Given(Box<Prompt>),
     Gap(usize),
 }
 
 impl Infill {
     /// The template's prompt, which may be empty, and the rest of it.
-    pub(crate) fn template(parts: Vec<Part>) -> Result<(Prompt, Self), Error> {
+    pub(crate) fn template(parts: Vec<InfillPart>) -> Result<(Prompt, Self), ServiceError> {
         let (mut pieces, mut gaps) = (Vec::new(), 0usize);
         for part in parts {
             match part {
-                Part::Given(piece) => pieces.push((gaps, *piece)),
-                Part::Gap(0) => {
-                    return Err(Error::invalid("template", "a gap has at least 1 token"));
+                InfillPart::Given(piece) => pieces.push((gaps, *piece)),
+                InfillPart::Gap(0) => {
+                    return Err(ServiceError::invalid("template", "a gap has at least 1 token"));
                 }
-                Part::Gap(len) => {
+                InfillPart::Gap(len) => {
                     // A word's token brings the space before it.
                     if let Some((after, Prompt::Text(text))) = pieces.last_mut()
                         && *after == gaps
@@ -41,7 +41,7 @@ impl Infill {
             }
         }
         if gaps == 0 {
-            return Err(Error::invalid(
+            return Err(ServiceError::invalid(
                 "template",
                 "it has no gap: give a number of tokens between its texts",
             ));
@@ -58,26 +58,30 @@ impl Infill {
     }
 
     /// Adds it to a request.
-    pub(super) fn apply(&self, model: &Model, request: &mut Request) -> Result<(), Error> {
+    pub(super) fn apply(
+        &self,
+        model: &LanguageModel,
+        request: &mut Request,
+    ) -> Result<(), ServiceError> {
         let ids = |piece: &Prompt| model.continuation(piece, self.field());
         match self {
             Self::Suffix(suffix) => {
                 let missing =
-                    || Error::invalid("suffix", "needs max_tokens, the length of the gap");
+                    || ServiceError::invalid("suffix", "needs max_tokens, the length of the gap");
                 request.known = vec![(request.max_tokens.ok_or_else(missing)?, ids(suffix)?)];
             }
             Self::Template { pieces, gaps } => {
                 // An end token in one gap would leave the others unfilled.
                 (request.max_tokens, request.min_tokens) = (Some(*gaps), *gaps);
                 let known = pieces.iter().map(|(after, piece)| Ok((*after, ids(piece)?)));
-                request.known = known.collect::<Result<_, Error>>()?;
+                request.known = known.collect::<Result<_, ServiceError>>()?;
             }
         }
         Ok(())
     }
 
     /// The texts that go into the reply, each after so many tokens.
-    pub(super) fn woven(&self, model: &Model, prompt: &Prompt) -> Vec<(usize, String)> {
+    pub(super) fn woven(&self, model: &LanguageModel, prompt: &Prompt) -> Vec<(usize, String)> {
         let Self::Template { pieces, .. } = self else { return Vec::new() };
         let text = |piece: &Prompt| match piece {
             Prompt::Text(text) => text.clone(),

@@ -9,7 +9,7 @@ use super::chat::{Chat, Thinking};
 use super::choice::{Choice, Echo, Plan};
 use super::latent::Questions;
 use super::turn::alone_if_large;
-use super::{Conversation, Error, Infill, Model, Params, Reply};
+use super::{Conversation, Infill, LanguageModel, ReplyStream, RequestParams, ServiceError};
 use crate::text::Detokenizer;
 
 /// Prompts times `n`.
@@ -29,22 +29,22 @@ impl Prompt {
 
 /// A request that has not been checked.
 #[derive(Default)]
-pub(crate) struct Query {
+pub(crate) struct GenerationRequest {
     pub(crate) prompts: Vec<Prompt>,
-    pub(crate) params: Params,
+    pub(crate) params: RequestParams,
     /// Score the tokens, each with this many of the likeliest beside it.
     pub(crate) logprobs: Option<usize>,
     /// Put the prompt in front of the reply.
     pub(crate) echo: bool,
     pub(crate) infill: Option<Infill>,
     /// Score this text, instead of generating one.
-    pub(crate) completion: Option<(Prompt, Method)>,
+    pub(crate) scored_completion: Option<(Prompt, Method)>,
     /// Report what each step of a diffusion model reveals.
-    pub(crate) steps: bool,
+    pub(crate) report_steps: bool,
 }
 
 /// A request that the engine has agreed to: a sequence for each sample of each prompt.
-pub(crate) struct Job {
+pub(crate) struct ValidatedRequest {
     sequences: Vec<(Prepared, Arc<Plan>)>,
     samples: usize,
     vote: bool,
@@ -57,16 +57,19 @@ struct Encoded {
     thinking: Option<Thinking>,
 }
 
-impl Model {
+impl LanguageModel {
     /// This renders and tokenises, so async code runs it on a blocking thread.
-    pub(crate) fn validate(&self, query: &Query) -> Result<Job, Error> {
+    pub(crate) fn validate(
+        &self,
+        query: &GenerationRequest,
+    ) -> Result<ValidatedRequest, ServiceError> {
         let samples = query.params.samples()?;
         let count = query.prompts.len() * samples;
         if !(1..=MAX_SEQUENCES).contains(&count) {
             let reason = format!("prompts times n must be from 1 to {MAX_SEQUENCES}, not {count}");
-            return Err(Error::invalid("prompt", reason));
+            return Err(ServiceError::invalid("prompt", reason));
         }
-        let mut job = Job {
+        let mut job = ValidatedRequest {
             sequences: Vec::new(),
             samples,
             vote: query.params.vote,
@@ -75,7 +78,7 @@ impl Model {
         };
         let stop_strings = query.params.stop_strings()?;
         let known = query.infill.as_ref().map_or("suffix", Infill::field);
-        let (common, mut plain) = (self.request(query)?, None);
+        let (common, mut plain) = (self.engine_request(query)?, None);
         for prompt in &query.prompts {
             let field = if known == "template" { known } else { prompt.field() };
             let Encoded { ids, thinking } = self.encode(prompt, &query.params)?;
@@ -92,7 +95,7 @@ impl Model {
                 request.constraint = form.grammar.as_ref().map(|grammar| grammar.cursor());
                 self.engine
                     .prepare(request)
-                    .map_err(|refusal| Error::refused(refusal, field, known))
+                    .map_err(|refusal| ServiceError::refused(refusal, field, known))
             });
             let prepared = prepared.collect::<Result<Vec<_>, _>>()?;
 
@@ -125,21 +128,28 @@ impl Model {
     }
 
     /// Queues all of a job's sequences, or none. Dropping the reply cancels them.
-    pub(crate) fn start(self: &Arc<Self>, job: Job) -> Result<Reply, Error> {
+    pub(crate) fn start(
+        self: &Arc<Self>,
+        job: ValidatedRequest,
+    ) -> Result<ReplyStream, ServiceError> {
         let (sequences, plans): (_, Vec<_>) = job.sequences.into_iter().unzip();
         let choices = self.submit(sequences)?.into_iter().zip(plans).enumerate();
         let choices = choices.map(|(index, (generation, plan))| {
             Choice::new(self.clone(), plan, index, generation, job.arrived)
         });
-        Ok(Reply::new(choices.collect(), job.samples, job.vote, job.prompt_tokens))
+        Ok(ReplyStream::new(choices.collect(), job.samples, job.vote, job.prompt_tokens))
     }
 
     /// The ids that the model would be given for this prompt.
-    pub(crate) fn tokenize(&self, prompt: &Prompt, params: &Params) -> Result<Vec<u32>, Error> {
+    pub(crate) fn tokenize(
+        &self,
+        prompt: &Prompt,
+        params: &RequestParams,
+    ) -> Result<Vec<u32>, ServiceError> {
         Ok(self.encode(prompt, params)?.ids)
     }
 
-    fn encode(&self, prompt: &Prompt, params: &Params) -> Result<Encoded, Error> {
+    fn encode(&self, prompt: &Prompt, params: &RequestParams) -> Result<Encoded, ServiceError> {
         let questions = self.questions_for(prompt, params);
         let encode = |text: &str, add_special| {
             let ids = match questions {
@@ -148,7 +158,7 @@ impl Model {
                     self.tokenizer.encode(text, params.add_special_tokens.unwrap_or(add_special))
                 }
             };
-            ids.map_err(|error| Error::invalid(prompt.field(), error))
+            ids.map_err(|error| ServiceError::invalid(prompt.field(), error))
         };
         Ok(match prompt {
             Prompt::Tokens(ids) => Encoded { ids: ids.clone(), thinking: None },
@@ -163,12 +173,12 @@ impl Model {
                 let chat = self.chat.as_ref().ok_or_else(|| {
                     let reason = "this model has no chat template; use /v1/completions, or start \
                                   gyre with --chat-template";
-                    Error::invalid("messages", reason)
+                    ServiceError::invalid("messages", reason)
                 })?;
                 let effort = params.reasoning_effort;
                 if effort.is_some() && !chat.reads_effort() && !self.has_loops_or_steps() {
                     let reason = "this model has no loops, and its chat template no such setting";
-                    return Err(Error::invalid("reasoning_effort", reason));
+                    return Err(ServiceError::invalid("reasoning_effort", reason));
                 }
                 let rendered = chat.render(conversation, effort)?;
                 // The template has written the special tokens already.
@@ -179,7 +189,7 @@ impl Model {
     }
 
     /// How to pose this prompt, if it is a bare question to a latent model.
-    fn questions_for(&self, prompt: &Prompt, params: &Params) -> Option<&Questions> {
+    fn questions_for(&self, prompt: &Prompt, params: &RequestParams) -> Option<&Questions> {
         self.questions.as_ref().filter(|questions| match prompt {
             Prompt::Text(_) => params.add_special_tokens != Some(false),
             Prompt::Chat(_) => questions.in_chats,
@@ -198,12 +208,17 @@ impl Model {
     }
 
     /// The ids of a text that follows another.
-    pub(super) fn continuation(&self, text: &Prompt, field: &str) -> Result<Vec<u32>, Error> {
+    pub(super) fn continuation(
+        &self,
+        text: &Prompt,
+        field: &str,
+    ) -> Result<Vec<u32>, ServiceError> {
         match text {
-            Prompt::Text(text) => {
-                self.tokenizer.encode(text, false).map_err(|error| Error::invalid(field, error))
-            }
-            _ => self.tokenize(text, &Params::default()),
+            Prompt::Text(text) => self
+                .tokenizer
+                .encode(text, false)
+                .map_err(|error| ServiceError::invalid(field, error)),
+            _ => self.tokenize(text, &RequestParams::default()),
         }
     }
 
@@ -214,7 +229,10 @@ impl Model {
     }
 
     /// All that a query's prompts have in common. A chat is the only prompt of its query.
-    pub(crate) fn request(&self, query: &Query) -> Result<Request, Error> {
+    pub(crate) fn engine_request(
+        &self,
+        query: &GenerationRequest,
+    ) -> Result<Request, ServiceError> {
         let params = &query.params;
         let chat = self.chat.as_ref().filter(|_| matches!(query.prompts[..], [Prompt::Chat(_)]));
         let mut request = Request::new(Vec::new());
@@ -230,15 +248,18 @@ impl Model {
         request.priority = params.priority;
         request.stop_token_ids = params.stop_token_ids()?;
         // A special token has no text in a reply, so a stop string that names one is that token.
-        let named = params.stop.iter().filter_map(|stop| self.tokenizer.id(stop));
+        let named = params.stop.iter().filter_map(|stop| self.tokenizer.token_id(stop));
         let vocab_size = self.engine.info().vocab_size;
         request.stop_token_ids.extend(
             named.filter(|&id| self.tokenizer.is_special(id) && (id as usize) < vocab_size),
         );
         request.diffusion = params.diffusion.clone().unwrap_or_default();
-        request.report_steps = query.steps;
+        request.report_steps = query.report_steps;
         if params.latent.is_some() && self.engine.info().latent.is_none() {
-            return Err(Error::invalid("latent", "it needs a model that reasons in vectors"));
+            return Err(ServiceError::invalid(
+                "latent",
+                "it needs a model that reasons in vectors",
+            ));
         }
         request.latent = params.latent.clone().unwrap_or_default();
         request.report_thoughts = params.trace;
@@ -246,19 +267,22 @@ impl Model {
         let canvas = self.engine.info().diffusion;
         if canvas.is_none() && (params.diffusion.is_some() || query.infill.is_some()) {
             let field = query.infill.as_ref().map_or("diffusion", Infill::field);
-            return Err(Error::invalid(field, "it needs a masked-diffusion model"));
+            return Err(ServiceError::invalid(field, "it needs a masked-diffusion model"));
         }
-        if let Some((completion, method)) = &query.completion {
+        if let Some((completion, method)) = &query.scored_completion {
             (request.forced, request.method) =
                 (self.continuation(completion, "completion")?, *method);
             if request.forced.is_empty() {
-                return Err(Error::invalid("completion", "it has no tokens"));
+                return Err(ServiceError::invalid("completion", "it has no tokens"));
             }
             request.max_tokens = Some(request.forced.len());
         }
         query.infill.iter().try_for_each(|infill| infill.apply(self, &mut request))?;
         if !params.ignore_eos {
-            let eos = self.tokenizer.role("eos_token").and_then(|token| self.tokenizer.id(token));
+            let eos = self
+                .tokenizer
+                .special_token("eos_token")
+                .and_then(|token| self.tokenizer.token_id(token));
             let ends = eos.iter().chain(chat.iter().flat_map(|chat| &chat.end_tokens));
 
             request.stop_token_ids.extend(ends.filter(|&&id| (id as usize) < vocab_size));
@@ -267,20 +291,29 @@ impl Model {
     }
 
     /// Something must come before the first token that is predicted.
-    fn with_opening(&self, query: &Query, mut ids: Vec<u32>) -> Vec<u32> {
+    fn with_opening(&self, query: &GenerationRequest, mut ids: Vec<u32>) -> Vec<u32> {
         let canvas = self.engine.info().diffusion;
-        if ids.is_empty() && !query.echo && (canvas.is_some() || query.completion.is_some()) {
-            let bos = self.tokenizer.role("bos_token").and_then(|token| self.tokenizer.id(token));
+        if ids.is_empty() && !query.echo && (canvas.is_some() || query.scored_completion.is_some())
+        {
+            let bos = self
+                .tokenizer
+                .special_token("bos_token")
+                .and_then(|token| self.tokenizer.token_id(token));
             ids.extend(canvas.and_then(|canvas| canvas.opening).or(bos));
         }
         ids
     }
 
-    fn echo(&self, query: &Query, prompt: &Prompt, ids: &[u32]) -> Result<Echo, Error> {
+    fn echo(
+        &self,
+        query: &GenerationRequest,
+        prompt: &Prompt,
+        ids: &[u32],
+    ) -> Result<Echo, ServiceError> {
         let (text, offsets) = match prompt {
             Prompt::Text(text) if self.questions_for(prompt, &query.params).is_none() => {
                 let add_special = query.params.add_special_tokens.unwrap_or(true);
-                let refuse = |error| Error::invalid("prompt", error);
+                let refuse = |error| ServiceError::invalid("prompt", error);
                 let mut offsets = self.tokenizer.offsets(text, add_special).map_err(refuse)?;
                 // A canvas may open with a token that the tokenizer does not add.
                 if self.engine.info().diffusion.is_some()

@@ -78,7 +78,7 @@ impl Questions {
 
 /// A thought, as a trace shows it.
 #[derive(Clone, Serialize, JsonSchema)]
-pub(crate) struct Thought {
+pub(crate) struct ThoughtTrace {
     /// The tokens that the head reads it as, best first. They only hint at what it holds.
     pub(crate) hint: Vec<Hint>,
 }
@@ -90,11 +90,11 @@ pub(crate) struct Hint {
     pub(crate) probability: f32,
 }
 
-impl Thought {
+impl ThoughtTrace {
     pub(super) fn of(thought: &gyre_engine::Thought, tokenizer: &Tokenizer) -> Self {
         let hint = |&(id, logprob): &(u32, f32)| Hint {
             id,
-            token: String::from_utf8_lossy(&tokenizer.bytes(id)).into_owned(),
+            token: String::from_utf8_lossy(&tokenizer.token_bytes(id)).into_owned(),
             probability: logprob.exp(),
         };
         Self { hint: thought.hint.iter().map(hint).collect() }

@@ -1,7 +1,7 @@
 //! The served models, as every face (HTTP, gRPC, the terminal) sees them.
 //!
-//! A face finds a model in the [`Host`], and writes a [`Query`]. [`Model::validate`] turns it into a job, the only thing that can
-//! reach the engine, and [`Model::start`] turns that into a [`Reply`]: a stream of [`Delta`]s. A
+//! A face finds a model in the [`ModelHost`], and writes a [`GenerationRequest`]. [`LanguageModel::validate`] turns it into a job, the only thing that can
+//! reach the engine, and [`LanguageModel::start`] turns that into a [`ReplyStream`]: a stream of [`ChoiceDelta`]s. A
 //! reply that is not streamed is those deltas joined, so the two cannot differ.
 
 mod chat;
@@ -32,18 +32,22 @@ use gyre_engine::Request;
 use gyre_models::ModelSource;
 use serde_json::{Map, Value};
 
-pub(crate) use chat::{Conversation, Message};
-pub(crate) use error::Error;
-pub(crate) use host::{Host, InProgress, Kind, Served};
-pub(crate) use infill::{Infill, Part};
-pub(crate) use instance::{Instance, Limits};
-pub(crate) use job::{Prompt, Query};
-pub(crate) use latent::Thought;
-pub(crate) use params::{MAX_LOGPROBS, Params, seed, within};
-pub(crate) use reply::{Delta, Piece, Reply, Spent, ToolCall, Totals};
-pub(crate) use solve::{Answer, Attempt, Frame, Grid, Question, Solver, Update, grid};
+pub(crate) use chat::{ChatMessage, Conversation};
+pub(crate) use error::ServiceError;
+pub(crate) use host::{ModelHost, ModelKind, RequestGuard, ServedModel};
+pub(crate) use infill::{Infill, InfillPart};
+pub(crate) use instance::{ModelInstance, RequestLimits};
+pub(crate) use job::{GenerationRequest, Prompt};
+pub(crate) use latent::ThoughtTrace;
+pub(crate) use params::{MAX_LOGPROBS, RequestParams, check_range, parse_seed};
+pub(crate) use reply::{
+    ChoiceDelta, ComputeUsage, ReplyStream, ReplyTotals, ScoredToken, ToolCall,
+};
+pub(crate) use solve::{
+    GridFrame, PuzzleInput, PuzzleSolver, SolveAnswer, SolveParams, SolveStream, SolveUpdate, grid,
+};
 pub(crate) use structured::StructuredOutputs;
-pub(crate) use turn::Turn;
+pub(crate) use turn::ParsePermit;
 pub(crate) use vote::Vote;
 
 use crate::grammar::Compiler;
@@ -53,7 +57,7 @@ use latent::Questions;
 use sampling_defaults::SamplingDefaults;
 
 /// The text side of a checkpoint. It is quick to read, so its faults show before weights load.
-pub(crate) struct Frontend {
+pub(crate) struct TextAssets {
     tokenizer: Tokenizer,
     template: Option<ChatTemplate>,
     /// The template is the checkpoint's, not the operator's.
@@ -63,7 +67,7 @@ pub(crate) struct Frontend {
     pub(crate) default_template_kwargs: Map<String, Value>,
 }
 
-impl Frontend {
+impl TextAssets {
     /// `template` replaces the checkpoint's chat template.
     pub(crate) fn read(
         folder: &ModelSource,
@@ -83,10 +87,10 @@ impl Frontend {
 }
 
 /// A language model: an instance with text on both sides of it.
-pub(crate) struct Model {
-    instance: Arc<Instance>,
+pub(crate) struct LanguageModel {
+    instance: Arc<ModelInstance>,
     /// The same model, if it also solves puzzles.
-    solver: Option<Arc<Solver>>,
+    solver: Option<Arc<PuzzleSolver>>,
     pub(crate) tokenizer: Tokenizer,
     chat: Option<Chat>,
     questions: Option<Questions>,
@@ -94,17 +98,17 @@ pub(crate) struct Model {
     defaults: SamplingDefaults,
 }
 
-impl Deref for Model {
-    type Target = Instance;
+impl Deref for LanguageModel {
+    type Target = ModelInstance;
 
-    fn deref(&self) -> &Instance {
+    fn deref(&self) -> &ModelInstance {
         &self.instance
     }
 }
 
-impl Model {
-    pub(crate) fn new(instance: Arc<Instance>, frontend: Frontend) -> anyhow::Result<Self> {
-        let Frontend { tokenizer, mut template, is_own, defaults, default_template_kwargs } =
+impl LanguageModel {
+    pub(crate) fn new(instance: Arc<ModelInstance>, frontend: TextAssets) -> anyhow::Result<Self> {
+        let TextAssets { tokenizer, mut template, is_own, defaults, default_template_kwargs } =
             frontend;
         let engine = &instance.engine;
         let mut defaults = defaults.for_engine(engine);
@@ -116,7 +120,7 @@ impl Model {
         // A bad default is the checkpoint's fault, and must not be blamed on every request.
         let mut plain = Request::new(vec![0]);
         plain.max_tokens = Some(0);
-        plain.sampling = Params::default().sampling(&defaults)?;
+        plain.sampling = RequestParams::default().sampling(&defaults)?;
         engine.prepare(plain).context("the model's default settings")?;
 
         let mut chat = template.map(|template| Chat::new(template, &tokenizer));
@@ -131,7 +135,7 @@ impl Model {
         }
         let compiler = Compiler::of(engine.info());
         let model = Self {
-            solver: Solver::new(&instance),
+            solver: PuzzleSolver::new(&instance),
             instance,
             tokenizer,
             chat,
@@ -154,7 +158,7 @@ impl Model {
     }
 
     /// Whether its checkpoint or its family names a temperature to sample at.
-    pub(crate) fn has_temperature(&self) -> bool {
+    pub(crate) fn has_default_temperature(&self) -> bool {
         self.defaults.temperature(None).is_some()
     }
 

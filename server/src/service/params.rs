@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Number, Value};
 
-use super::Error;
+use super::ServiceError;
 use super::sampling_defaults::SamplingDefaults;
 use super::structured::{ResponseFormat, StructuredOutputs};
 use crate::text::StopStrings;
@@ -26,7 +26,7 @@ const MAX_SALT_BYTES: usize = 1024;
 
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(crate) struct Params {
+pub(crate) struct RequestParams {
     /// Samples of each prompt.
     #[schemars(range(min = 1, max = MAX_SAMPLES))]
     pub(crate) n: Option<usize>,
@@ -95,9 +95,9 @@ pub(crate) struct Params {
     pub(crate) exit_threshold: Option<f32>,
 }
 
-impl Params {
+impl RequestParams {
     /// The fields that [`Self::for_scoring`] keeps.
-    pub(crate) const SCORING: &[&str] = &[
+    pub(crate) const SCORING_FIELDS: &[&str] = &[
         "seed",
         "add_special_tokens",
         "cache_salt",
@@ -128,15 +128,19 @@ impl Params {
         }
     }
 
-    pub(super) fn samples(&self) -> Result<usize, Error> {
-        within("n", self.n.unwrap_or(1), 1..=MAX_SAMPLES)
+    pub(super) fn samples(&self) -> Result<usize, ServiceError> {
+        check_range("n", self.n.unwrap_or(1), 1..=MAX_SAMPLES)
     }
 
-    pub(super) fn sampling(&self, defaults: &SamplingDefaults) -> Result<Sampling, Error> {
-        let temperature = self.temperature.map(|value| within("temperature", value, 0.0..=2.0));
+    pub(super) fn sampling(&self, defaults: &SamplingDefaults) -> Result<Sampling, ServiceError> {
+        let temperature =
+            self.temperature.map(|value| check_range("temperature", value, 0.0..=2.0));
         let top_k = self.top_k.or(defaults.top_k).unwrap_or(0);
         if top_k < -1 {
-            return Err(Error::invalid("top_k", "must be positive, or 0 or -1 to keep all tokens"));
+            return Err(ServiceError::invalid(
+                "top_k",
+                "must be positive, or 0 or -1 to keep all tokens",
+            ));
         }
 
         let mut sampling = Sampling::default();
@@ -148,26 +152,27 @@ impl Params {
         sampling.min_p = self.min_p.or(defaults.min_p).unwrap_or(0.0);
         sampling.repetition_penalty =
             self.repetition_penalty.or(defaults.repetition_penalty).unwrap_or(1.0);
-        sampling.presence_penalty = within("presence_penalty", self.presence_penalty, -2.0..=2.0)?;
+        sampling.presence_penalty =
+            check_range("presence_penalty", self.presence_penalty, -2.0..=2.0)?;
         sampling.frequency_penalty =
-            within("frequency_penalty", self.frequency_penalty, -2.0..=2.0)?;
+            check_range("frequency_penalty", self.frequency_penalty, -2.0..=2.0)?;
         at_most("logit_bias", self.logit_bias.len(), MAX_BIASES)?;
         // "9" and "09" are one token.
         let biases: BTreeMap<_, _> = self.logit_bias.iter().map(bias).collect::<Result<_, _>>()?;
         sampling.logit_bias = biases.into_iter().collect();
-        sampling.seed = self.seed.as_ref().map(seed).transpose()?;
+        sampling.seed = self.seed.as_ref().map(parse_seed).transpose()?;
         Ok(sampling)
     }
 
-    pub(super) fn stop_token_ids(&self) -> Result<Vec<u32>, Error> {
+    pub(super) fn stop_token_ids(&self) -> Result<Vec<u32>, ServiceError> {
         at_most("stop_token_ids", self.stop_token_ids.len(), MAX_STOP_TOKENS)?;
         Ok(self.stop_token_ids.clone())
     }
 
-    pub(super) fn stop_strings(&self) -> Result<StopStrings, Error> {
+    pub(super) fn stop_strings(&self) -> Result<StopStrings, ServiceError> {
         at_most("stop", self.stop.len(), MAX_STOP_STRINGS)?;
         if !self.stop.iter().all(|string| (1..=MAX_STOP_BYTES).contains(&string.len())) {
-            return Err(Error::invalid(
+            return Err(ServiceError::invalid(
                 "stop",
                 format!("a string has 1 to {MAX_STOP_BYTES} bytes"),
             ));
@@ -175,9 +180,9 @@ impl Params {
         Ok(StopStrings::new(&self.stop, self.include_stop_str_in_output))
     }
 
-    pub(super) fn cache_salt(&self) -> Result<String, Error> {
+    pub(super) fn cache_salt(&self) -> Result<String, ServiceError> {
         if self.cache_salt.len() > MAX_SALT_BYTES {
-            return Err(Error::invalid(
+            return Err(ServiceError::invalid(
                 "cache_salt",
                 format!("has at most {MAX_SALT_BYTES} bytes"),
             ));
@@ -186,7 +191,7 @@ impl Params {
     }
 
     /// The `depth` object with its aliases folded in.
-    pub(super) fn depth(&self) -> Result<Depth, Error> {
+    pub(super) fn depth(&self) -> Result<Depth, ServiceError> {
         let mut depth = self.depth.clone();
         fold("max_loops", self.max_loops, "loops", &mut depth.loops)?;
         fold("min_loops", self.min_loops, "min_loops", &mut depth.min_loops)?;
@@ -195,34 +200,39 @@ impl Params {
     }
 }
 
-pub(crate) fn within<T: PartialOrd + Display>(
+pub(crate) fn check_range<T: PartialOrd + Display>(
     field: &str,
     value: T,
     range: RangeInclusive<T>,
-) -> Result<T, Error> {
+) -> Result<T, ServiceError> {
     if range.contains(&value) {
         return Ok(value);
     }
     let (low, high) = range.into_inner();
-    Err(Error::invalid(field, format!("must be from {low} to {high}, not {value}")))
+    Err(ServiceError::invalid(field, format!("must be from {low} to {high}, not {value}")))
 }
 
-pub(super) fn at_most(field: &str, entries: usize, most: usize) -> Result<(), Error> {
+pub(super) fn at_most(field: &str, entries: usize, most: usize) -> Result<(), ServiceError> {
     if entries > most {
-        return Err(Error::invalid(field, format!("takes at most {most} entries, not {entries}")));
+        return Err(ServiceError::invalid(
+            field,
+            format!("takes at most {most} entries, not {entries}"),
+        ));
     }
     Ok(())
 }
 
-fn bias((id, &bias): (&String, &f32)) -> Result<(u32, f32), Error> {
-    let id = id.parse().map_err(|_| Error::invalid("logit_bias", "its keys must be token ids"))?;
-    Ok((id, within("logit_bias", bias, -100.0..=100.0)?))
+fn bias((id, &bias): (&String, &f32)) -> Result<(u32, f32), ServiceError> {
+    let id = id
+        .parse()
+        .map_err(|_| ServiceError::invalid("logit_bias", "its keys must be token ids"))?;
+    Ok((id, check_range("logit_bias", bias, -100.0..=100.0)?))
 }
 
 /// Clients send both signed and unsigned seeds.
-pub(crate) fn seed(number: &Number) -> Result<u64, Error> {
+pub(crate) fn parse_seed(number: &Number) -> Result<u64, ServiceError> {
     let seed = number.as_u64().or(number.as_i64().map(i64::cast_unsigned));
-    seed.ok_or_else(|| Error::invalid("seed", "must be a 64-bit integer"))
+    seed.ok_or_else(|| ServiceError::invalid("seed", "must be a 64-bit integer"))
 }
 
 fn fold<T: PartialEq>(
@@ -230,10 +240,10 @@ fn fold<T: PartialEq>(
     value: Option<T>,
     key: &str,
     slot: &mut Option<T>,
-) -> Result<(), Error> {
+) -> Result<(), ServiceError> {
     match (value, &slot) {
         (Some(value), Some(other)) if value != *other => {
-            return Err(Error::invalid(alias, format!("contradicts depth.{key}")));
+            return Err(ServiceError::invalid(alias, format!("contradicts depth.{key}")));
         }
         (Some(value), _) => *slot = Some(value),
         (None, _) => {}

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Error, Params};
+use super::{RequestParams, ServiceError};
 use crate::grammar::Shape;
 
 /// What kind of text the reply must be.
@@ -50,9 +50,9 @@ pub(crate) struct StructuredOutputs {
     pub(crate) disable_additional_properties: Option<bool>,
 }
 
-impl Params {
+impl RequestParams {
     /// The shape of the answer, after the field that asks for it.
-    pub(super) fn shape(&self) -> Result<Option<(&'static str, Shape)>, Error> {
+    pub(super) fn shape(&self) -> Result<Option<(&'static str, Shape)>, ServiceError> {
         let outputs = &self.structured_outputs;
         let unsupported = [
             ("grammar", outputs.grammar.is_some()),
@@ -61,7 +61,10 @@ impl Params {
             ("disable_additional_properties", outputs.disable_additional_properties == Some(true)),
         ];
         if let Some((key, _)) = unsupported.into_iter().find(|&(_, set)| set) {
-            return Err(Error::invalid(format!("structured_outputs.{key}"), "is not supported"));
+            return Err(ServiceError::invalid(
+                format!("structured_outputs.{key}"),
+                "is not supported",
+            ));
         }
         let format = self.response_format.as_ref().map(ResponseFormat::shape).transpose()?;
         let shapes = [
@@ -87,24 +90,26 @@ impl Params {
         let mut asked = shapes.into_iter().filter_map(|(field, shape)| Some((field, shape?)));
         match (asked.next(), asked.next()) {
             (Some((first, _)), Some((second, _))) => {
-                Err(Error::invalid(second, format!("cannot go with {first}")))
+                Err(ServiceError::invalid(second, format!("cannot go with {first}")))
             }
             (Some((field, Shape::Json(Value::String(text)))), _) => serde_json::from_str(&text)
                 .map(|schema| Some((field, Shape::Json(schema))))
-                .map_err(|error| Error::invalid(field, format!("the schema is not JSON: {error}"))),
+                .map_err(|error| {
+                    ServiceError::invalid(field, format!("the schema is not JSON: {error}"))
+                }),
             (only, _) => Ok(only),
         }
     }
 }
 
 impl ResponseFormat {
-    fn shape(&self) -> Result<Option<Shape>, Error> {
+    fn shape(&self) -> Result<Option<Shape>, ServiceError> {
         match (self.kind, self.json_schema.as_ref().and_then(|named| named.schema.clone())) {
             (ResponseKind::Text, _) => Ok(None),
             (ResponseKind::JsonObject, _) => Ok(Some(any_object())),
             (ResponseKind::JsonSchema, Some(schema)) => Ok(Some(Shape::Json(schema))),
             (ResponseKind::JsonSchema, None) => {
-                Err(Error::invalid("response_format.json_schema.schema", "is required"))
+                Err(ServiceError::invalid("response_format.json_schema.schema", "is required"))
             }
         }
     }

@@ -8,8 +8,8 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::params::at_most;
-use super::{Conversation, Error};
-use crate::text::{CallFormat, Function, Toolbox};
+use super::{Conversation, ServiceError};
+use crate::text::{ToolCallFormat, ToolFunction, ToolSet};
 
 const MAX_TOOLS: usize = 512;
 const MAX_NAME_BYTES: usize = 256;
@@ -71,7 +71,7 @@ pub(crate) struct AllowedTools {
 
 /// How a reply deals with calls.
 pub(super) struct Calling {
-    pub(super) toolbox: Arc<Toolbox>,
+    pub(super) toolbox: Arc<ToolSet>,
     /// The request was promised something of its calls, which takes a grammar.
     pub(super) enforced: bool,
     /// It named the function, so a call is no news.
@@ -92,7 +92,7 @@ impl Conversation {
     }
 
     /// `None` if the reply can have no calls.
-    pub(super) fn calling(&self, format: CallFormat) -> Result<Option<Calling>, Error> {
+    pub(super) fn calling(&self, format: ToolCallFormat) -> Result<Option<Calling>, ServiceError> {
         let (mode, subset) = self.tool_choice();
         if mode == Mode::None {
             return Ok(None);
@@ -102,14 +102,17 @@ impl Conversation {
         for Named { function: Name { name } } in subset.into_iter().flatten() {
             functions.extend(offered.remove_entry(name));
             if !functions.contains_key(name) {
-                return Err(Error::invalid("tool_choice", format!("no tool is named {name:?}")));
+                return Err(ServiceError::invalid(
+                    "tool_choice",
+                    format!("no tool is named {name:?}"),
+                ));
             }
         }
         let functions = if subset.is_some() { functions } else { offered };
         let required = mode == Mode::Required;
         if functions.is_empty() {
             return if required {
-                Err(Error::invalid("tool_choice", "it needs a tool"))
+                Err(ServiceError::invalid("tool_choice", "it needs a tool"))
             } else {
                 Ok(None)
             };
@@ -119,20 +122,21 @@ impl Conversation {
         let enforced =
             required || subset.is_some() || functions.values().any(|function| function.strict);
         Ok(Some(Calling {
-            toolbox: Toolbox { format, functions, required, single }.into(),
+            toolbox: ToolSet { format, functions, required, single }.into(),
             enforced,
             named,
         }))
     }
 
-    fn functions(&self) -> Result<BTreeMap<String, Function>, Error> {
+    fn functions(&self) -> Result<BTreeMap<String, ToolFunction>, ServiceError> {
         at_most("tools", self.tools.len(), MAX_TOOLS)?;
         let mut functions = BTreeMap::new();
         for (index, tool) in self.tools.iter().enumerate() {
             let tool = Tool::deserialize(tool)
-                .map_err(|error| Error::invalid(format!("tools[{index}]"), error))?;
+                .map_err(|error| ServiceError::invalid(format!("tools[{index}]"), error))?;
             let Definition { name, parameters, strict } = tool.function;
-            let refuse = |reason| Error::invalid(format!("tools[{index}].function.name"), reason);
+            let refuse =
+                |reason| ServiceError::invalid(format!("tools[{index}].function.name"), reason);
             let is_markup =
                 |char: char| char.is_whitespace() || char.is_control() || "<>\"\\".contains(char);
             if !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains(is_markup) {
@@ -141,7 +145,7 @@ impl Conversation {
                 )));
             }
             let parameters = parameters.map_or(json!({}), Value::Object);
-            let function = Function { index, parameters, strict: strict == Some(true) };
+            let function = ToolFunction { index, parameters, strict: strict == Some(true) };
             if functions.insert(name, function).is_some() {
                 return Err(refuse("an earlier tool has the same name".into()));
             }

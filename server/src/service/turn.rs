@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::Error;
+use super::ServiceError;
 
 /// Parsing and tokenising take over a hundred times a body's size in memory.
 const SMALL_BYTES: usize = 64 << 10;
@@ -14,17 +14,17 @@ static SMALL: Semaphore = Semaphore::const_new(256);
 
 /// The right to parse and validate one request.
 #[derive(Clone)]
-pub(crate) struct Turn {
+pub(crate) struct ParsePermit {
     _permit: Arc<Option<SemaphorePermit<'static>>>,
 }
 
-impl Turn {
-    pub(crate) async fn wait(bytes: usize) -> Self {
+impl ParsePermit {
+    pub(crate) async fn acquire(bytes: usize) -> Self {
         let queue = if bytes > SMALL_BYTES { &LARGE } else { &SMALL };
         Self { _permit: Arc::new(queue.acquire().await.ok()) }
     }
 
-    pub(crate) async fn run<T: Send + 'static, E: From<Error> + Send + 'static>(
+    pub(crate) async fn run_blocking<T: Send + 'static, E: From<ServiceError> + Send + 'static>(
         self,
         work: impl FnOnce() -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
@@ -34,7 +34,7 @@ impl Turn {
             span.in_scope(work)
         });
         // A panic's message may quote the request, and a failure's message is logged.
-        task.await.map_err(|_| Error::Failed("reading the request failed".into()))?
+        task.await.map_err(|_| ServiceError::Failed("reading the request failed".into()))?
     }
 }
 

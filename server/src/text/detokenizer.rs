@@ -18,7 +18,7 @@ impl Detokenizer {
     pub(crate) fn push(&mut self, tokenizer: &Tokenizer, id: u32) -> String {
         let first = std::mem::take(&mut self.at_start);
         let mut bytes = std::mem::take(&mut self.incomplete);
-        bytes.extend(if first { tokenizer.first_bytes(id) } else { tokenizer.bytes(id) });
+        bytes.extend(if first { tokenizer.first_bytes(id) } else { tokenizer.token_bytes(id) });
 
         let tail = bytes.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
         if str::from_utf8(tail).is_err_and(|error| error.error_len().is_none()) {

@@ -2,7 +2,7 @@
 //!
 //! On the way in, a [`ChatTemplate`] renders messages and a [`Tokenizer`] encodes them. On the way
 //! out, tokens pass through a [`Detokenizer`], a [`StopScanner`], a [`ReasoningSplitter`] and a
-//! [`CallParser`], each of which gives the same text however its input is cut into pieces.
+//! [`ToolCallParser`], each of which gives the same text however its input is cut into pieces.
 
 mod bpe;
 mod calls;
@@ -18,11 +18,11 @@ mod tojson;
 mod tokenizer;
 
 pub(crate) use calls::{
-    ANNOTATIONS, CALL_TAGS, Call, CallFormat, CallParser, Function, Text, Toolbox,
+    ANNOTATIONS, CALL_TAGS, ParsedCall, Text, ToolCallFormat, ToolCallParser, ToolFunction, ToolSet,
 };
 pub(crate) use detokenizer::Detokenizer;
 pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, closes_thinking, opens_thinking};
-pub(crate) use sandbox::{RENDERER, render_for_parent};
+pub(crate) use sandbox::{RENDERER_ARGUMENT, run_renderer_process};
 pub(crate) use stop::{StopScanner, StopStrings};
 pub(crate) use template::{ChatTemplate, TemplateArgument};
 pub(crate) use tokenizer::Tokenizer;

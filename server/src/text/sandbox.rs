@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use super::template::{Compiled, Sources, Variables};
 
 /// The first argument of a process that renders.
-pub(crate) const RENDERER: &str = "__render-template";
+pub(crate) const RENDERER_ARGUMENT: &str = "__render-template";
 /// More than the large requests that are parsed at once, so a small one never waits for them.
 const WORKERS: usize = 4;
 const DEADLINE: Duration = Duration::from_secs(5);
@@ -69,7 +69,11 @@ impl Worker {
         // Ctrl-C is for the server, which renders until it has drained.
         #[cfg(unix)]
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
-        command.arg(RENDERER).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+        command
+            .arg(RENDERER_ARGUMENT)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null());
         command.spawn().map(Self)
     }
 
@@ -100,7 +104,7 @@ impl Drop for Worker {
 }
 
 /// The child's side: the sources come first, and then variables until the parent has gone.
-pub(crate) fn render_for_parent() -> io::Result<()> {
+pub(crate) fn run_renderer_process() -> io::Result<()> {
     // A limit that is lower already stays.
     #[cfg(unix)]
     for (resource, most) in [(rlimit::Resource::DATA, MEMORY), (rlimit::Resource::CORE, 0)] {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::sandbox::Sandbox;
-use super::{CallFormat, jinja};
+use super::{ToolCallFormat, jinja};
 
 const DEFAULT: &str = "default";
 const TOOL_USE: &str = "tool_use";
@@ -28,7 +28,7 @@ pub(crate) struct ChatTemplate {
     source: String,
     /// Of the variables that it reads.
     names: Vec<String>,
-    pub(crate) call_format: CallFormat,
+    pub(crate) call_format: ToolCallFormat,
 }
 
 enum Renderer {
@@ -125,7 +125,7 @@ impl ChatTemplate {
             Sandbox::new(sources).map(|(own, names)| (Renderer::Sandboxed(own.into()), names))
         };
         let (renderer, names) = compiled.map_err(anyhow::Error::msg)?;
-        let call_format = CallFormat::of(tool_use.unwrap_or(source));
+        let call_format = ToolCallFormat::of(tool_use.unwrap_or(source));
         Ok(Self { renderer, source: source.into(), names, call_format })
     }
 

@@ -15,7 +15,7 @@ use super::contain::contain;
 
 pub(crate) struct Tokenizer {
     inner: tokenizers::Tokenizer,
-    roles: BTreeMap<&'static str, String>,
+    special_tokens: BTreeMap<&'static str, String>,
     special: HashSet<u32>,
     spelling: Spelling,
 }
@@ -92,7 +92,7 @@ impl Tokenizer {
             .map(|(id, _)| id)
             .collect();
         let spelling = inner.get_decoder().map_or(Spelling::Text, Spelling::of);
-        let mut tokenizer = Self { inner, roles, special, spelling };
+        let mut tokenizer = Self { inner, special_tokens: roles, special, spelling };
         if !whole || config.overrules_post_processor() {
             tokenizer.surround(config)?;
         }
@@ -103,7 +103,7 @@ impl Tokenizer {
 
     fn surround(&mut self, config: &Config) -> tokenizers::Result<()> {
         let token = |role, wanted: Option<bool>| {
-            let id = self.id(self.role(role).filter(|_| wanted == Some(true))?)?;
+            let id = self.token_id(self.special_token(role).filter(|_| wanted == Some(true))?)?;
             Some((role, id))
         };
         let (bos, eos) = match config.class() {
@@ -155,7 +155,7 @@ impl Tokenizer {
         Ok(starts.collect())
     }
 
-    pub(crate) fn id(&self, token: &str) -> Option<u32> {
+    pub(crate) fn token_id(&self, token: &str) -> Option<u32> {
         self.inner.token_to_id(token)
     }
 
@@ -168,21 +168,21 @@ impl Tokenizer {
     }
 
     /// The token that has this role: `eos_token`, `bos_token`, `pad_token`.
-    pub(crate) fn role(&self, role: &str) -> Option<&str> {
-        self.roles.get(role).map(String::as_str)
+    pub(crate) fn special_token(&self, role: &str) -> Option<&str> {
+        self.special_tokens.get(role).map(String::as_str)
     }
 
     pub(crate) fn roles(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        self.roles.iter().map(|(&role, text)| (role, text.as_str()))
+        self.special_tokens.iter().map(|(&role, text)| (role, text.as_str()))
     }
 
     /// The bytes that a token adds to a text, which need not be whole characters.
     /// Models often have more ids than their tokenizers; those add nothing.
-    pub(crate) fn bytes(&self, id: u32) -> Vec<u8> {
+    pub(crate) fn token_bytes(&self, id: u32) -> Vec<u8> {
         self.spell(id, false)
     }
 
-    /// As [`Self::bytes`] for a text's first token, from which some decoders drop a space.
+    /// As [`Self::token_bytes`] for a text's first token, from which some decoders drop a space.
     pub(super) fn first_bytes(&self, id: u32) -> Vec<u8> {
         self.spell(id, true)
     }
@@ -305,9 +305,9 @@ pub(super) mod tests {
     fn only_the_first_sentencepiece_token_loses_its_space() {
         let tokenizer = sentencepiece();
         assert_eq!(tokenizer.first_bytes(259), b"a");
-        assert_eq!(tokenizer.bytes(259), b" a");
-        assert_eq!(tokenizer.bytes(0xe2), [0xe2]);
-        assert_eq!(tokenizer.bytes(9999), b"");
+        assert_eq!(tokenizer.token_bytes(259), b" a");
+        assert_eq!(tokenizer.token_bytes(0xe2), [0xe2]);
+        assert_eq!(tokenizer.token_bytes(9999), b"");
     }
 
     #[test]

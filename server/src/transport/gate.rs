@@ -14,14 +14,14 @@ use tracing::Instrument;
 use super::Protocol;
 use super::record::Record;
 use super::relay::relay;
-use crate::service::Host;
+use crate::service::ModelHost;
 
 pub(crate) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const MAX_ID_BYTES: usize = 128;
 
 /// Names a request, checks its key, and keeps it on the books until its last byte has left.
 pub(crate) async fn gate<P: Protocol>(
-    State(host): State<Arc<Host>>,
+    State(host): State<Arc<ModelHost>>,
     request: Request,
     next: Next,
 ) -> Response {
@@ -30,11 +30,11 @@ pub(crate) async fn gate<P: Protocol>(
     let span = record.span.clone();
     let answer = async {
         host.authorize(request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes))?;
-        record.in_progress = host.admit()?;
+        record.in_progress = host.admit_request()?;
         let request = request.map(|body| Body::new(TimeoutBody::new(host.client_timeout, body)));
         tokio::select! {
             response = next.run(request) => Ok(response),
-            error = host.deadline() => Err(error),
+            error = host.wait_for_abort() => Err(error),
         }
     };
     let mut response = answer.instrument(span).await.unwrap_or_else(P::refusal);

@@ -7,7 +7,7 @@ use axum::http::{HeaderMap, StatusCode};
 use tracing::Span;
 use tracing::field::Empty;
 
-use crate::service::InProgress;
+use crate::service::RequestGuard;
 
 const MAX_PATH_BYTES: usize = 128;
 
@@ -15,7 +15,7 @@ const MAX_PATH_BYTES: usize = 128;
 pub(super) struct Record {
     /// The service fills in its empty fields.
     pub(super) span: Span,
-    pub(super) in_progress: Option<InProgress>,
+    pub(super) in_progress: Option<RequestGuard>,
     pub(super) status: Option<StatusCode>,
     pub(super) outcome: &'static str,
     grpc_status: Option<u8>,

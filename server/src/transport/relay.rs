@@ -18,7 +18,7 @@ use tracing::Instrument;
 
 use super::Protocol;
 use super::record::Record;
-use crate::service::Host;
+use crate::service::ModelHost;
 
 /// A client that has stalled keeps no more than these few pieces alive.
 const PIECES: usize = 4;
@@ -29,7 +29,7 @@ type Piece = Option<Frame<Bytes>>;
 
 pub(super) fn relay<P: Protocol>(
     response: Response,
-    host: Arc<Host>,
+    host: Arc<ModelHost>,
     mut record: Record,
 ) -> Response {
     let (mut head, body) = response.into_parts();
@@ -66,12 +66,12 @@ pub(super) fn relay<P: Protocol>(
 async fn carry<P: Protocol>(
     mut body: Body,
     sender: &Sender<Piece>,
-    host: &Host,
+    host: &ModelHost,
     record: &mut Record,
 ) -> Result<&'static str, SendTimeoutError<Piece>> {
     let send = |piece| sender.send_timeout(piece, host.client_timeout);
     let is_stream = body.size_hint().exact().is_none();
-    let mut deadline = std::pin::pin!(host.deadline());
+    let mut deadline = std::pin::pin!(host.wait_for_abort());
     let outcome = loop {
         let frame = tokio::select! {
             frame = body.frame() => frame,

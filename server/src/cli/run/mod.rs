@@ -24,8 +24,8 @@ use super::solve::{self, SearchArgs};
 use super::word;
 use crate::loader::{Command, EngineObserver, warn_if_slow};
 use crate::service::{
-    Conversation, Delta, Error, Kind, Message, Model, Params, Prompt, Query, Question, Served,
-    Solver, Thought, Totals,
+    ChatMessage, ChoiceDelta, Conversation, GenerationRequest, LanguageModel, ModelKind, Prompt,
+    PuzzleSolver, ReplyTotals, RequestParams, ServedModel, ServiceError, SolveParams, ThoughtTrace,
 };
 
 /// A base model seldom stops by itself.
@@ -141,24 +141,24 @@ struct GenerationArgs {
 }
 
 impl GenerationArgs {
-    fn question(mut self, search: Search) -> Result<Question> {
+    fn question(mut self, search: Search) -> Result<SolveParams> {
         let (seed, temperature) = (self.seed.take(), self.temperature.take());
         let diffusion = self.diffusion.take().map(|diffusion| *diffusion);
         ensure!(
             self == Self::default(),
             "of the flags for generation, a puzzle takes only --seed, --temperature and --diffusion"
         );
-        Ok(Question { search, diffusion, temperature, seed, ..Question::default() })
+        Ok(SolveParams { search, diffusion, temperature, seed, ..SolveParams::default() })
     }
 
-    fn params(self) -> Params {
+    fn params(self) -> RequestParams {
         let mut depth = *self.depth.unwrap_or_default();
         depth.loops = self.loops.or(depth.loops);
         depth.min_loops = self.min_loops.or(depth.min_loops);
         depth.exit = self.exit.or(depth.exit);
         depth.threshold = self.threshold.or(depth.threshold);
         depth.kv = self.kv.or(depth.kv);
-        Params {
+        RequestParams {
             max_tokens: self.max_tokens,
             temperature: self.temperature,
             top_p: self.top_p,
@@ -172,7 +172,7 @@ impl GenerationArgs {
             diffusion: self.diffusion.map(|diffusion| *diffusion),
             latent: self.latent.map(|latent| *latent),
             trace: self.trace,
-            ..Params::default()
+            ..RequestParams::default()
         }
     }
 }
@@ -181,15 +181,15 @@ impl Run {
     pub(super) fn run(mut self) -> Result<()> {
         let (served, observer) = self.load.served()?;
         let search = self.search.search();
-        let model = match (Solver::of(&served), &served) {
+        let model = match (PuzzleSolver::from_served(&served), &served) {
             (Some(solver), _) => {
                 let question = self.generation.question(search)?;
                 return solve::run(solver, self.prompt.as_deref(), &question);
             }
-            (None, Served::Language(model)) if search == Search::default() => model.clone(),
+            (None, ServedModel::Language(model)) if search == Search::default() => model.clone(),
             _ => bail!("the flags for solving need a model that solves puzzles"),
         };
-        let system = self.generation.system.as_deref().map(Message::system);
+        let system = self.generation.system.as_deref().map(ChatMessage::system);
         let template_kwargs = self.generation.chat_template_kwargs.take();
         let chat = self.generation.chat
             || system.is_some()
@@ -214,12 +214,12 @@ impl Run {
 
 struct Session {
     runtime: Runtime,
-    model: Arc<Model>,
+    model: Arc<LanguageModel>,
     observer: Arc<EngineObserver>,
     template_kwargs: Map<String, Value>,
-    params: Params,
+    params: RequestParams,
     /// `None` completes each prompt as it is.
-    history: Option<Vec<Message>>,
+    history: Option<Vec<ChatMessage>>,
     /// Messages that were in the history before the first turn.
     opening: usize,
 }
@@ -235,8 +235,11 @@ impl Session {
             Some(_) => Prompt::Chat(Conversation::default()),
             None => Prompt::Text(String::new()),
         };
-        let query =
-            Query { prompts: vec![prompt], params: self.params.clone(), ..Query::default() };
+        let query = GenerationRequest {
+            prompts: vec![prompt],
+            params: self.params.clone(),
+            ..GenerationRequest::default()
+        };
         warn_if_slow(&self.model, &self.observer, &query, Command::Run);
     }
 
@@ -253,7 +256,7 @@ impl Session {
             for line in text.split(['\n', '\r']).filter(|line| !line.trim().is_empty()) {
                 match self.turn_that_fits(line) {
                     // A refused turn need not cost a person their conversation.
-                    Err(error) if interactive && error.is::<Error>() => {
+                    Err(error) if interactive && error.is::<ServiceError>() => {
                         show(Stream::Stderr, &format!("error: {error}\n"))?;
                     }
                     outcome => outcome?,
@@ -267,9 +270,9 @@ impl Session {
         let whole = self.history.clone();
         loop {
             let outcome = self.turn(text);
-            let too_long = outcome
-                .as_ref()
-                .is_err_and(|error| matches!(error.downcast_ref(), Some(Error::TooLong { .. })));
+            let too_long = outcome.as_ref().is_err_and(|error| {
+                matches!(error.downcast_ref(), Some(ServiceError::TooLong { .. }))
+            });
             match &mut self.history {
                 Some(history) if too_long && history.len() >= self.opening + 2 => {
                     history.drain(self.opening..self.opening + 2);
@@ -293,7 +296,7 @@ impl Session {
     fn turn(&mut self, text: &str) -> Result<()> {
         let mut params = self.params.clone();
         let prompt = if let Some(history) = &self.history {
-            let messages = history.iter().cloned().chain([Message::user(text)]).collect();
+            let messages = history.iter().cloned().chain([ChatMessage::user(text)]).collect();
             let chat_template_kwargs = self.template_kwargs.clone();
             Prompt::Chat(Conversation { messages, chat_template_kwargs, ..Conversation::default() })
         } else {
@@ -305,14 +308,15 @@ impl Session {
             }
             prompt
         };
-        let mut query = Query { prompts: vec![prompt], params, ..Query::default() };
+        let mut query =
+            GenerationRequest { prompts: vec![prompt], params, ..GenerationRequest::default() };
         // Thoughts take room too; where they leave too little, the answer gets what there is.
         if self.model.engine.info().latent.is_some() && self.model.validate(&query).is_err() {
             query.params.max_tokens = self.params.max_tokens;
         }
         let answer = self.generate(query)?;
         if let Some(history) = &mut self.history {
-            history.extend([Message::user(text), Message::assistant(&answer)]);
+            history.extend([ChatMessage::user(text), ChatMessage::assistant(&answer)]);
         }
         Ok(())
     }
@@ -321,26 +325,27 @@ impl Session {
     /// canvas of the family's usual length.
     fn runs_to_end_token(&self, prompt_tokens: usize) -> Result<bool> {
         let Some(canvas) = self.model.engine.info().diffusion else { return Ok(true) };
-        let query = Query { params: self.params.clone(), ..Query::default() };
-        let request = self.model.request(&query)?;
+        let query =
+            GenerationRequest { params: self.params.clone(), ..GenerationRequest::default() };
+        let request = self.model.engine_request(&query)?;
         let is_one_canvas = self.model.denoises_whole_canvas()
             && self.model.only_canvas_len(&request, prompt_tokens.max(1)).is_some();
         // A model whose canvas has a closing token cannot end a text itself.
         Ok(!is_one_canvas && canvas.closing.is_none())
     }
 
-    fn generate(&self, mut query: Query) -> Result<String> {
+    fn generate(&self, mut query: GenerationRequest) -> Result<String> {
         let span = if self.model.denoises_whole_canvas() {
             StatusSpan::WholeReply
         } else {
             StatusSpan::UntilFirstText
         };
         let mut screen = Screen::new(span);
-        query.steps = screen.shows_status() && self.model.engine.info().diffusion.is_some();
+        query.report_steps = screen.shows_status() && self.model.engine.info().diffusion.is_some();
         let mut job = self.model.validate(&query);
         // A search over beams has no single order of steps to report.
-        if query.steps && job.is_err() {
-            query.steps = false;
+        if query.report_steps && job.is_err() {
+            query.report_steps = false;
             job = self.model.validate(&query);
         }
 
@@ -348,14 +353,14 @@ impl Session {
         let mut reply = self.model.start(job?)?;
         let prompt_tokens = reply.totals().prompt_tokens;
         let mut progress =
-            ReplyProgress::new(&self.model, &self.model.request(&query)?, prompt_tokens);
+            ReplyProgress::new(&self.model, &self.model.engine_request(&query)?, prompt_tokens);
         let mut answer = String::new();
         screen.set_status(&progress.describe(0, 0, Duration::ZERO));
         loop {
             let next = self.runtime.block_on(async { timeout(STATUS_PERIOD, reply.next()).await });
             let delta = match next {
                 Ok(Some(Ok(delta))) => delta,
-                Err(_timed_out) => Delta::default(),
+                Err(_timed_out) => ChoiceDelta::default(),
                 Ok(Some(Err(error))) => {
                     screen.end_status()?;
                     return Err(error.into());
@@ -393,17 +398,17 @@ fn next_input() -> Result<Option<String>> {
     Ok(Some(decode_text(Path::new("standard input"), &bytes)?))
 }
 
-fn hint(thought: &Thought) -> String {
+fn hint(thought: &ThoughtTrace) -> String {
     let tokens =
         thought.hint.iter().map(|hint| format!("{:?} {:.2}", hint.token, hint.probability));
     format!("[thought, read as {}]\n", tokens.collect::<Vec<_>>().join(", "))
 }
 
-fn summary(totals: &Totals, seconds: f64) -> String {
+fn summary(totals: &ReplyTotals, seconds: f64) -> String {
     let tokens = totals.completion_tokens;
     let rate = tokens as f64 / seconds;
-    let loops = totals.spent.and_then(|spent| spent.mean_loops).unwrap_or(0.0);
-    let spent = match totals.spent.and_then(|spent| spent.latent_steps) {
+    let loops = totals.compute.and_then(|spent| spent.mean_loops).unwrap_or(0.0);
+    let spent = match totals.compute.and_then(|spent| spent.latent_steps) {
         Some(steps) => format!("{steps} latent steps"),
         None => format!("mean loops {loops:.2}"),
     };

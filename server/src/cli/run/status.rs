@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use gyre_engine::Request;
 
-use crate::service::{Delta, Model};
+use crate::service::{ChoiceDelta, LanguageModel};
 
 /// What is known of a reply in progress.
 #[derive(Default)]
@@ -23,7 +23,7 @@ pub(super) struct ReplyProgress {
 }
 
 impl ReplyProgress {
-    pub(super) fn new(model: &Model, request: &Request, prompt_tokens: usize) -> Self {
+    pub(super) fn new(model: &LanguageModel, request: &Request, prompt_tokens: usize) -> Self {
         let start = Self { prompt_tokens, ..Self::default() };
         if model.denoises_whole_canvas() {
             Self { canvas_len: model.only_canvas_len(request, prompt_tokens), ..start }
@@ -32,7 +32,7 @@ impl ReplyProgress {
         }
     }
 
-    pub(super) fn count(&mut self, delta: &Delta) {
+    pub(super) fn count(&mut self, delta: &ChoiceDelta) {
         self.steps += delta.steps.len();
         self.revealed_tokens += delta.steps.iter().map(|step| step.revealed.len()).sum::<usize>();
         self.settled_tokens += delta.tokens.len();

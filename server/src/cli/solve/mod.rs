@@ -16,7 +16,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::object;
 use crate::progress::Progress;
-use crate::service::{Answer, Error, Grid, Question, Solver, grid};
+use crate::service::{PuzzleInput, PuzzleSolver, ServiceError, SolveAnswer, SolveParams, grid};
 
 /// Puzzles in the engine at once: enough to fill its batches while an earlier one is awaited.
 const AT_ONCE: usize = 256;
@@ -62,7 +62,11 @@ impl SearchArgs {
 }
 
 /// `input` is a file, or else a puzzle. Without it, the file is standard input.
-pub(super) fn run(solver: &Arc<Solver>, input: Option<&str>, question: &Question) -> Result<()> {
+pub(super) fn run(
+    solver: &Arc<PuzzleSolver>,
+    input: Option<&str>,
+    question: &SolveParams,
+) -> Result<()> {
     let runtime = Builder::new_current_thread().build()?;
     match input.filter(|&input| input != "-") {
         Some(path) if Path::new(path).exists() => {
@@ -70,11 +74,12 @@ pub(super) fn run(solver: &Arc<Solver>, input: Option<&str>, question: &Question
         }
         Some(text) => {
             let (mut tally, started) = (Tally::default(), Instant::now());
-            let attempt = solver.start(Grid::Text(text.into()), question).map_err(|error| {
-                let hint =
-                    is_bad_puzzle(&error).then_some("PROMPT is neither a file nor a puzzle: ");
-                anyhow::anyhow!("{}{error}", hint.unwrap_or_default())
-            })?;
+            let attempt =
+                solver.start(PuzzleInput::Text(text.into()), question).map_err(|error| {
+                    let hint =
+                        is_bad_puzzle(&error).then_some("PROMPT is neither a file nor a puzzle: ");
+                    anyhow::anyhow!("{}{error}", hint.unwrap_or_default())
+                })?;
             let answer = runtime.block_on(attempt.finish())?;
             tally.add(&answer, None);
             writeln!(io::stdout(), "{}", answer.solution)?;
@@ -90,10 +95,10 @@ pub(super) fn run(solver: &Arc<Solver>, input: Option<&str>, question: &Question
 
 /// Writes a line for each record, in order. One that is no puzzle does not stop the others.
 fn solve_all(
-    solver: &Arc<Solver>,
+    solver: &Arc<PuzzleSolver>,
     name: &str,
     text: &str,
-    question: &Question,
+    question: &SolveParams,
     runtime: &Runtime,
 ) -> Result<()> {
     let puzzle = &solver.puzzle;
@@ -108,7 +113,7 @@ fn solve_all(
     let (progress, started) = (Progress::counting("puzzles"), Instant::now());
     progress.set(0, records.len() as u64);
     let answers = stream::iter(&records).map(|record| async move {
-        solver.start(Grid::Text(record.puzzle.clone()), question)?.finish().await
+        solver.start(PuzzleInput::Text(record.puzzle.clone()), question)?.finish().await
     });
     let mut answers = answers.buffered(AT_ONCE);
     let (mut tally, mut faulty) = (Tally::default(), 0);
@@ -143,8 +148,8 @@ fn solve_all(
     Ok(())
 }
 
-fn is_bad_puzzle(error: &Error) -> bool {
-    matches!(error, Error::Invalid { field, .. } if field == "puzzle")
+fn is_bad_puzzle(error: &ServiceError) -> bool {
+    matches!(error, ServiceError::Invalid { field, .. } if field == "puzzle")
 }
 
 #[derive(Default)]
@@ -159,7 +164,7 @@ struct Tally {
 }
 
 impl Tally {
-    fn add(&mut self, answer: &Answer, exact: Option<bool>) {
+    fn add(&mut self, answer: &SolveAnswer, exact: Option<bool>) {
         self.puzzles += 1;
         self.solved += u64::from(answer.valid);
         self.known += u64::from(exact.is_some());

@@ -7,18 +7,18 @@ use gyre_engine::{Compute, Diagnostics, Event, FinishReason, Generation, Solutio
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::{Solver, grid};
+use super::{PuzzleSolver, grid};
 use crate::metrics::SequenceMetrics;
-use crate::service::Error;
+use crate::service::ServiceError;
 
-pub(crate) enum Update {
-    Frame(Frame),
-    Answer(Box<Answer>),
+pub(crate) enum SolveUpdate {
+    Frame(GridFrame),
+    Answer(Box<SolveAnswer>),
 }
 
 /// The grid after a segment, or after a diffusion model's step.
 #[derive(Serialize, JsonSchema)]
-pub(crate) struct Frame {
+pub(crate) struct GridFrame {
     pub(crate) trajectory: u32,
     pub(crate) segment: u32,
     pub(crate) solution: String,
@@ -28,23 +28,23 @@ pub(crate) struct Frame {
 }
 
 #[derive(Serialize, JsonSchema)]
-pub(crate) struct Answer {
+pub(crate) struct SolveAnswer {
     pub(crate) solution: String,
     pub(crate) tokens: Vec<u32>,
     pub(crate) valid: bool,
     pub(crate) keeps_givens: bool,
     pub(crate) verifier_assisted: bool,
     pub(crate) seed: u64,
-    pub(crate) compute: Effort,
+    pub(crate) compute: SolveCompute,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) diagnostics: Option<Diagnostics>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) trace: Option<Trace>,
+    pub(crate) trace: Option<SolveTrace>,
 }
 
 /// An answer's `compute` object.
 #[derive(Serialize, JsonSchema)]
-pub(crate) struct Effort {
+pub(crate) struct SolveCompute {
     pub(crate) trajectories: u32,
     pub(crate) segments: u64,
     pub(crate) forward_passes: u64,
@@ -56,24 +56,29 @@ pub(crate) struct Effort {
 
 #[derive(Serialize, JsonSchema)]
 #[serde(untagged)]
-pub(crate) enum Trace {
+pub(crate) enum SolveTrace {
     /// The first two are of the chosen trajectory.
-    Search { halt_logits: Vec<f32>, deltas: Vec<f32>, chosen: usize, trajectories: Vec<Course> },
+    Search {
+        halt_logits: Vec<f32>,
+        deltas: Vec<f32>,
+        chosen: usize,
+        trajectories: Vec<TrajectorySummary>,
+    },
     /// The step that revealed each cell, unless it was given.
     Unmasking { steps: Vec<Option<u32>> },
 }
 
 /// How one trajectory ended.
 #[derive(Serialize, JsonSchema)]
-pub(crate) struct Course {
+pub(crate) struct TrajectorySummary {
     pub(crate) segments: u32,
     pub(crate) halt_logit: Option<f32>,
     pub(crate) score: f32,
 }
 
 /// Dropping it cancels the work.
-pub(crate) struct Attempt {
-    solver: Arc<Solver>,
+pub(crate) struct SolveStream {
+    solver: Arc<PuzzleSolver>,
     generation: Generation,
     metrics: SequenceMetrics,
     puzzle: Vec<u32>,
@@ -88,9 +93,9 @@ pub(crate) struct Attempt {
     settled: usize,
 }
 
-impl Attempt {
+impl SolveStream {
     pub(super) fn new(
-        solver: Arc<Solver>,
+        solver: Arc<PuzzleSolver>,
         generation: Generation,
         puzzle: Vec<u32>,
         seed: u64,
@@ -113,7 +118,7 @@ impl Attempt {
     }
 
     /// The next grid. The answer or an error is the last.
-    pub(crate) async fn next(&mut self) -> Option<Result<Update, Error>> {
+    pub(crate) async fn next(&mut self) -> Option<Result<SolveUpdate, ServiceError>> {
         loop {
             match self.generation.recv().await? {
                 Event::Started => self.metrics.record_admission(),
@@ -140,11 +145,11 @@ impl Attempt {
                 }
                 Event::Finished(finish) => {
                     self.metrics.finish(FinishReason::Stop, finish.compute);
-                    return Some(Ok(Update::Answer(Box::new(self.answer(finish.compute)))));
+                    return Some(Ok(SolveUpdate::Answer(Box::new(self.answer(finish.compute)))));
                 }
                 Event::Failed { reason, .. } => {
                     self.metrics.fail();
-                    return Some(Err(Error::Failed(reason)));
+                    return Some(Err(ServiceError::Failed(reason)));
                 }
                 _ => {}
             }
@@ -152,13 +157,13 @@ impl Attempt {
     }
 
     /// Waits for the answer.
-    pub(crate) async fn finish(mut self) -> Result<Answer, Error> {
+    pub(crate) async fn finish(mut self) -> Result<SolveAnswer, ServiceError> {
         while let Some(update) = self.next().await {
-            if let Update::Answer(answer) = update? {
+            if let SolveUpdate::Answer(answer) = update? {
                 return Ok(*answer);
             }
         }
-        Err(Error::Failed("the engine has stopped".into()))
+        Err(ServiceError::Failed("the engine has stopped".into()))
     }
 
     fn frame(
@@ -167,29 +172,29 @@ impl Attempt {
         segment: u32,
         tokens: Vec<u32>,
         halt_logit: Option<f32>,
-    ) -> Update {
+    ) -> SolveUpdate {
         let puzzle = &self.solver.puzzle;
         let (solution, valid) =
             (grid::write(&tokens, puzzle), puzzle.judge(&self.puzzle, &tokens).valid);
-        Update::Frame(Frame { trajectory, segment, solution, tokens, valid, halt_logit })
+        SolveUpdate::Frame(GridFrame { trajectory, segment, solution, tokens, valid, halt_logit })
     }
 
-    fn answer(&self, compute: Compute) -> Answer {
+    fn answer(&self, compute: Compute) -> SolveAnswer {
         let (solver, solution) = (&self.solver, self.solution.as_ref());
         let tokens = solution.map_or(&self.canvas, |solution| &solution.tokens).clone();
         let verdict = solver.puzzle.judge(&self.puzzle, &tokens);
         solver.metrics.record_solve(verdict.valid, solution);
         let segments = compute.steps.unwrap_or(compute.forward_passes);
         let trace =
-            || solution.map_or_else(|| Trace::Unmasking { steps: self.steps.clone() }, trace);
-        Answer {
+            || solution.map_or_else(|| SolveTrace::Unmasking { steps: self.steps.clone() }, trace);
+        SolveAnswer {
             solution: grid::write(&tokens, &solver.puzzle),
             tokens,
             valid: verdict.valid,
             keeps_givens: verdict.keeps_givens,
             verifier_assisted: solution.is_some_and(|solution| solution.verifier_assisted),
             seed: self.seed,
-            compute: Effort {
+            compute: SolveCompute {
                 trajectories: solution.map_or(1, |solution| solution.trajectories.len() as u32),
                 segments,
                 forward_passes: compute.forward_passes,
@@ -207,13 +212,13 @@ impl Attempt {
     }
 }
 
-fn trace(solution: &Solution) -> Trace {
+fn trace(solution: &Solution) -> SolveTrace {
     let (chosen, all) = (solution.chosen, &solution.trajectories);
-    let courses = all.iter().map(|run| Course {
+    let courses = all.iter().map(|run| TrajectorySummary {
         segments: run.segments,
         halt_logit: run.halt_logits.last().copied(),
         score: run.score,
     });
     let (halt_logits, deltas) = (all[chosen].halt_logits.clone(), all[chosen].deltas.clone());
-    Trace::Search { halt_logits, deltas, chosen, trajectories: courses.collect() }
+    SolveTrace::Search { halt_logits, deltas, chosen, trajectories: courses.collect() }
 }

@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
-use super::{Call, Toolbox, Verdict};
+use super::{ParsedCall, ToolSet, Verdict};
 
 /// Follows strings and brackets to the object's end, and parses it once.
 #[derive(Default)]
@@ -35,7 +35,7 @@ impl Body {
         Self { tagged, ..Self::default() }
     }
 
-    pub(super) fn push(&mut self, char: char, toolbox: &Toolbox) -> Verdict {
+    pub(super) fn push(&mut self, char: char, toolbox: &ToolSet) -> Verdict {
         self.text.push(char);
         match char {
             ..' ' if self.in_string => return Verdict::NoCall,
@@ -56,7 +56,7 @@ impl Body {
     }
 
     /// Whether the unfinished object has begun to name one of the functions.
-    pub(super) fn begins_call(&self, toolbox: &Toolbox) -> bool {
+    pub(super) fn begins_call(&self, toolbox: &ToolSet) -> bool {
         let text: String = self.text.split_whitespace().collect();
         let Some(rest) = text.strip_prefix(r#"{"name":""#) else { return false };
         match rest.split_once('"') {
@@ -65,13 +65,14 @@ impl Body {
         }
     }
 
-    fn call(&self, toolbox: &Toolbox) -> Option<Call> {
+    fn call(&self, toolbox: &ToolSet) -> Option<ParsedCall> {
         let Written { name, arguments, .. } = serde_json::from_str(&self.text).ok()?;
         let written = arguments.map(RawValue::get).or(self.tagged.then_some("{}"))?;
         // Some models write the object within a string, as OpenAI's replies have it.
         let arguments: String = serde_json::from_str(written).unwrap_or_else(|_| written.into());
         let is_object = serde_json::from_str::<&RawValue>(&arguments)
             .is_ok_and(|value| value.get().starts_with('{'));
-        (is_object && toolbox.functions.contains_key(&name)).then_some(Call { name, arguments })
+        (is_object && toolbox.functions.contains_key(&name))
+            .then_some(ParsedCall { name, arguments })
     }
 }

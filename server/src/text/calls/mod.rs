@@ -25,7 +25,7 @@ pub(crate) const CALL_TAGS: [&str; 3] = [OPEN, CLOSE, PYTHON];
 
 /// How a model writes a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum CallFormat {
+pub(crate) enum ToolCallFormat {
     /// `<tool_call>{"name": "f", "arguments": {"x": 1}}</tool_call>`
     Hermes,
     /// `<tool_call><function=f><parameter=x>1</parameter></function></tool_call>`
@@ -34,7 +34,7 @@ pub(crate) enum CallFormat {
     Llama,
 }
 
-impl CallFormat {
+impl ToolCallFormat {
     /// The format that a chat template teaches, or else the commonest.
     pub(crate) fn of(template: &str) -> Self {
         let has = |text| template.contains(text);
@@ -54,16 +54,16 @@ impl CallFormat {
 }
 
 /// The functions that a reply may call, and on what terms.
-pub(crate) struct Toolbox {
-    pub(crate) format: CallFormat,
-    pub(crate) functions: BTreeMap<String, Function>,
+pub(crate) struct ToolSet {
+    pub(crate) format: ToolCallFormat,
+    pub(crate) functions: BTreeMap<String, ToolFunction>,
     /// The reply is calls, and nothing else.
     pub(crate) required: bool,
     /// It ends with its first call.
     pub(crate) single: bool,
 }
 
-pub(crate) struct Function {
+pub(crate) struct ToolFunction {
     /// Its place among the request's tools.
     pub(crate) index: usize,
     /// A JSON schema of its arguments.
@@ -72,7 +72,7 @@ pub(crate) struct Function {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, JsonSchema)]
-pub(crate) struct Call {
+pub(crate) struct ParsedCall {
     pub(crate) name: String,
     /// A JSON object.
     pub(crate) arguments: String,
@@ -81,7 +81,7 @@ pub(crate) struct Call {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Parsed {
     pub(crate) text: String,
-    pub(crate) calls: Vec<Call>,
+    pub(crate) calls: Vec<ParsedCall>,
 }
 
 /// What is inside a call's delimiters, so far.
@@ -93,12 +93,12 @@ enum Body {
 /// What a body makes of its next character.
 enum Verdict {
     Open,
-    Call(Call),
+    Call(ParsedCall),
     NoCall,
 }
 
-pub(crate) struct CallParser {
-    toolbox: Arc<Toolbox>,
+pub(crate) struct ToolCallParser {
+    toolbox: Arc<ToolSet>,
     /// White space, which is dropped if a call follows.
     space: String,
     /// What follows that: the beginning of a delimiter, or of a call.
@@ -110,8 +110,8 @@ pub(crate) struct CallParser {
     after_call: bool,
 }
 
-impl CallParser {
-    pub(crate) fn new(toolbox: Arc<Toolbox>) -> Self {
+impl ToolCallParser {
+    pub(crate) fn new(toolbox: Arc<ToolSet>) -> Self {
         let (space, held, body, calls, has_text, after_call) = Default::default();
         Self { toolbox, space, held, body, calls, has_text, after_call }
     }
@@ -182,10 +182,10 @@ impl CallParser {
         self.held.push(char);
         if self.held == open {
             self.body = Some(match format {
-                CallFormat::Xml => Body::Xml(xml::Body::default()),
+                ToolCallFormat::Xml => Body::Xml(xml::Body::default()),
                 _ => Body::Json(json::Body::new(true)),
             });
-        } else if format == CallFormat::Llama
+        } else if format == ToolCallFormat::Llama
             && self.held == "{"
             && (self.after_call || !self.has_text)
         {

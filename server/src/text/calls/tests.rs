@@ -3,11 +3,11 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::json;
 
-use super::CallFormat::{Hermes, Llama, Xml};
+use super::ToolCallFormat::{Hermes, Llama, Xml};
 use super::*;
 use crate::text::testing::{cut, seeded};
 
-fn parser(format: CallFormat, single: bool) -> CallParser {
+fn parser(format: ToolCallFormat, single: bool) -> ToolCallParser {
     let parameters = json!({
         "$defs": {"unit": {"enum": ["1", "None"]}},
         "properties": {
@@ -18,12 +18,16 @@ fn parser(format: CallFormat, single: bool) -> CallParser {
             "circle": {"$ref": "#/properties/circle"},
         },
     });
-    let functions = [("f".into(), Function { index: 0, parameters, strict: false })].into();
-    CallParser::new(Arc::new(Toolbox { format, functions, required: false, single }))
+    let functions = [("f".into(), ToolFunction { index: 0, parameters, strict: false })].into();
+    ToolCallParser::new(Arc::new(ToolSet { format, functions, required: false, single }))
 }
 
 /// The text, and each call's arguments.
-fn parse(mut parser: CallParser, pieces: &[impl AsRef<str>], cut: bool) -> (String, Vec<String>) {
+fn parse(
+    mut parser: ToolCallParser,
+    pieces: &[impl AsRef<str>],
+    cut: bool,
+) -> (String, Vec<String>) {
     let (mut text, mut arguments) = (String::new(), Vec::new());
     for piece in pieces {
         let parsed = parser.push(piece.as_ref());
@@ -34,7 +38,7 @@ fn parse(mut parser: CallParser, pieces: &[impl AsRef<str>], cut: bool) -> (Stri
 }
 
 /// A call with one string.
-fn written(format: CallFormat, value: &str) -> String {
+fn written(format: ToolCallFormat, value: &str) -> String {
     let arguments = json!({"s": value});
     match format {
         Hermes => {
@@ -144,7 +148,7 @@ fn time_is_linear() {
     }
 }
 
-const FORMATS: &[CallFormat] = &[Hermes, Xml, Llama];
+const FORMATS: &[ToolCallFormat] = &[Hermes, Xml, Llama];
 
 fn scraps() -> impl Strategy<Value = String> {
     let scraps = [

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::{Call, Toolbox, Verdict};
+use super::{ParsedCall, ToolSet, Verdict};
 
 const FUNCTION: &str = "<function=";
 const FUNCTION_END: &str = "</function>";
@@ -28,7 +28,7 @@ pub(super) struct Body {
 }
 
 impl Body {
-    pub(super) fn push(&mut self, char: char, toolbox: &Toolbox) -> Verdict {
+    pub(super) fn push(&mut self, char: char, toolbox: &ToolSet) -> Verdict {
         if self.key.is_none() && self.piece.is_empty() && char.is_whitespace() {
             return Verdict::Open;
         }
@@ -46,7 +46,7 @@ impl Body {
             }
             (Some(name), None) if piece == FUNCTION_END => {
                 let arguments = format!("{{{}}}", self.arguments.join(", "));
-                return Verdict::Call(Call { name: name.clone(), arguments });
+                return Verdict::Call(ParsedCall { name: name.clone(), arguments });
             }
             (Some(_), None) if FUNCTION_END.starts_with(piece) => return Verdict::Open,
             (name, _) => {
