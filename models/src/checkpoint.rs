@@ -7,14 +7,15 @@ use gyre_kernels::{Backend, Dtype, ElementType, Quantization};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use crate::architecture::files::ModelFiles;
 use crate::architecture::info::{ModelInfo, ModelStructure};
-use crate::architecture::latent::Draft;
+use crate::architecture::latent::LatentBuilder;
 use crate::architecture::network::Network;
 use crate::architecture::{order, puzzle};
 use crate::error::Result;
-use crate::executor::weights::{Sources, precision};
-use crate::executor::{Model, solver};
-use crate::families::{self, Files};
+use crate::executor;
+use crate::executor::weights::{TensorSources, precision};
+use crate::families;
 use crate::layers::manifest::{Manifest, MatrixId, Slice};
 use crate::op::Executor;
 use crate::source::config::JsonConfig;
@@ -78,11 +79,11 @@ impl Checkpoint {
             }
             None => (JsonConfig::read(&backbone.file("config.json"))?, parts.tensors()?),
         };
-        let draft = Draft::read(parts, &mut config, &mut tensors)?;
+        let draft = LatentBuilder::read(parts, &mut config, &mut tensors)?;
 
         let mut manifest = Manifest::default();
         let mut notes = Vec::new();
-        let files = Files {
+        let files = ModelFiles {
             config: &config,
             depth: &mut depth,
             diffusion: &mut diffusion,
@@ -98,15 +99,14 @@ impl Checkpoint {
         puzzle::attach(&mut solver, &mut network)?;
 
         let stored_as = if tensors.is_empty() {
-            declared_element(&config)?.unwrap_or(network.defaults.stored_as)
+            declared_element(&config)?.unwrap_or(network.defaults().stored_as)
         } else {
-            let sources = Sources::find(&manifest, &tensors, parts.source().path())?;
-            sources.entry(network.embedding).element("the embedding")?
+            let sources = TensorSources::find(&manifest, &tensors, parts.source().path())?;
+            sources.entry(network.embedding()).element("the embedding")?
         };
         // f16 has three more bits than bf16, so only f32 holds it exactly.
         let dtype = if stored_as == ElementType::Bf16 { Dtype::Bf16 } else { Dtype::F32 };
-        let solver_dtype = network.recursion.as_ref().and_then(|recursion| recursion.dtype);
-        let dtype = network.defaults.dtype.or(solver_dtype).unwrap_or(dtype);
+        let dtype = network.defaults().dtype.unwrap_or(dtype);
         let eos = end_tokens(&config, &generation, &network)?;
         let info = ModelInfo::new(family, &network, &manifest, dtype, eos);
         Ok(Self {
@@ -166,7 +166,7 @@ impl CheckpointLoader {
 
     /// The hub id of the tokenizer that the model was trained with, if its authors publish none.
     pub fn tokenizer_repo(&self) -> Option<&'static str> {
-        self.0.network.defaults.tokenizer.map(|tokenizer| tokenizer.repo)
+        self.0.network.defaults().tokenizer.map(|tokenizer| tokenizer.repo)
     }
 
     /// Fails with the name of what is missing, unless all the weights are on disk.
@@ -224,12 +224,12 @@ impl CheckpointLoader {
     ) -> Result<Box<dyn Executor>> {
         self.require_weights()?;
         let layout = self.structure().kv_layout(dtype);
-        let Checkpoint { source, info, mut network, manifest, tensors, notes, .. } = self.0;
+        let Checkpoint { source, info, network, manifest, tensors, notes, .. } = self.0;
         for note in notes {
             tracing::info!("{note}");
         }
         let mut done = 0;
-        let weights = Sources::find(&manifest, &tensors, source.path())?.load(
+        let weights = TensorSources::find(&manifest, &tensors, source.path())?.load(
             &mut backend,
             dtype,
             quantization,
@@ -240,11 +240,7 @@ impl CheckpointLoader {
             },
         )?;
         progress(info.parameters);
-        if let Some(recursion) = network.recursion.take() {
-            return Ok(Box::new(solver::Model::new(backend, network, recursion, weights, dtype)));
-        }
-        let cache = backend.allocate_kv_cache(layout, pages)?;
-        Ok(Box::new(Model::new(backend, network, weights, cache)))
+        Ok(executor::create(backend, network, weights, layout, pages)?)
     }
 }
 
@@ -262,12 +258,12 @@ fn declared_element(config: &JsonConfig) -> Result<Option<ElementType>> {
 /// `generation_config.json` list, and those that the family names by their text.
 fn end_tokens(config: &JsonConfig, generation: &JsonConfig, network: &Network) -> Result<Vec<u32>> {
     let mut tokens = [listed_end_tokens(config)?, listed_end_tokens(generation)?].concat();
-    let defaults = &network.defaults;
+    let defaults = network.defaults();
     if !defaults.end_tokens.is_empty() {
         let vocabulary = Vocabulary::beside(config, defaults.tokenizer)?;
         tokens.extend(defaults.end_tokens.iter().filter_map(|text| vocabulary.special(text)));
     }
-    tokens.retain(|&token| (token as usize) < network.shape.vocab);
+    tokens.retain(|&token| (token as usize) < network.shape().vocab_size);
     tokens.sort_unstable();
     tokens.dedup();
     Ok(tokens)

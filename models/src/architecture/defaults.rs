@@ -2,7 +2,7 @@
 
 use gyre_kernels::{Dtype, ElementType};
 
-use crate::families::HubTokenizer;
+use crate::source::vocabulary::HubTokenizer;
 
 /// The settings that a family's authors pass in their own code, and leave out of its files.
 #[derive(Clone, Copy, Debug)]
@@ -11,7 +11,8 @@ pub(crate) struct FamilyDefaults {
     pub(crate) temperature: Option<f32>,
     /// The precision to compute in, whatever the weights are stored in.
     pub(crate) dtype: Option<Dtype>,
-    /// The format of its published weights, for when neither they nor the config are there to say.
+    /// The element type of the family's published weights. It is assumed if the weights are not on
+    /// disk yet and the config names no dtype.
     pub(crate) stored_as: ElementType,
     /// The tokenizer to fetch, if the checkpoint comes without one.
     pub(crate) tokenizer: Option<&'static HubTokenizer>,
@@ -22,7 +23,7 @@ pub(crate) struct FamilyDefaults {
 }
 
 impl FamilyDefaults {
-    /// For a family whose files say it all.
+    /// The defaults of a family whose files say everything.
     pub(crate) const NONE: Self = Self {
         temperature: None,
         dtype: None,

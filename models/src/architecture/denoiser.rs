@@ -5,44 +5,57 @@
 
 use std::ops::Deref;
 
-use crate::TrainedExit;
-use crate::architecture::network::{Network, Recurrence};
+use crate::architecture::files::ModelFiles;
+use crate::architecture::order::OrderNetwork;
+use crate::architecture::puzzle::Puzzle;
+use crate::architecture::transformer::{Recurrence, TrainedExit, Transformer};
 use crate::error::Result;
-use crate::families::Files;
 use crate::layers::manifest::{Manifest, Section};
+
 use crate::source::config::{JsonConfig, MAX_COUNT};
 use crate::source::vocabulary::Vocabulary;
+
+/// A transformer that fills in masks, rather than predicting the next token.
+pub(crate) struct Denoiser {
+    pub(crate) transformer: Transformer,
+    pub(crate) config: DenoiserConfig,
+    /// A network that has learned in which order to unmask, if `gyre.json` names one.
+    pub(crate) order: Option<Box<OrderNetwork>>,
+    /// The puzzle that the model was trained to solve, if `gyre.json` names one.
+    pub(crate) puzzle: Option<Puzzle>,
+}
 
 /// The tokens that frame a masked-diffusion model's canvas, and how long a text it has learnt.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct DiffusionInfo {
-    /// Stands where a token is still to be generated.
+    /// The token that stands where a token is still to be generated.
     pub mask: u32,
-    /// Every text that the model was trained on begins with this, so a prompt should.
+    /// The token that began every text in training, and so should begin a prompt.
     pub opening: Option<u32>,
-    /// The engine puts this after the canvas, so a prompt should not end with it.
+    /// The token that the engine puts after the canvas. A prompt should not end with it.
     pub closing: Option<u32>,
-    /// The tokenizer ends every text with this, but the model reads it as the end of the document,
-    /// so a prompt should not end with it.
+    /// A token that the tokenizer appends to every text, but that the model reads as the end of the
+    /// document. A prompt should not end with it.
     pub separator: Option<u32>,
-    /// The longest text, prompt and canvas together, that its authors trained it on, if that is
-    /// not what its config says. Longer texts run, but their quality is unknown.
+    /// The longest text, prompt and canvas together, that the model was trained on, if that is not
+    /// what its config says. Longer texts run, but their quality is unknown.
     pub trained_context: Option<usize>,
 }
 
 /// What a decoder needs to know of a denoiser, whatever its family.
 #[derive(Clone, Copy, Debug)]
 pub struct DenoiserConfig {
-    /// The tokens that frame its canvas.
+    /// The mask, and the tokens that frame the canvas.
     pub tokens: DiffusionInfo,
-    /// Tokens, besides the mask, that it must never generate.
+    /// Tokens, besides the mask, that the model must never generate.
     pub banned: BannedTokens,
     /// What each row attends to.
     pub visibility: Visibility,
-    /// A position is predicted by the row before it.
+    /// Whether a position is predicted by the row before it, as in a causal model, rather than by
+    /// its own.
     pub shift: bool,
-    /// How its authors sample it.
+    /// How the model's authors sample it.
     pub defaults: DiffusionDefaults,
     /// The canvas, in tokens, of a request that names neither a canvas nor `max_tokens`.
     pub usual_canvas: usize,
@@ -51,9 +64,9 @@ pub struct DenoiserConfig {
     pub ranks_by_processed_scores: bool,
     /// The settings of the `fast` preset, if any were published for this model.
     pub fast_preset: Option<FastPreset>,
-    /// The most times that its core may run, if it loops.
+    /// The most loops that a request may ask for, if the model's core loops.
     pub max_loops: Option<u32>,
-    /// What its learned order reads, if it has one.
+    /// What the model's order network reads, if it has one.
     pub order_features: Option<OrderFeatures>,
 }
 
@@ -85,38 +98,40 @@ impl Deref for BannedTokens {
     }
 }
 
-/// What a denoiser's rows attend to. In the last three, clean rows come first and see no mask.
+/// What a denoiser's rows attend to. In the last three kinds, clean rows (those that are not masks)
+/// come first and see no mask.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Visibility {
-    /// Everything.
+    /// Every row sees all rows.
     Full,
-    /// Their own block and earlier ones.
+    /// A row sees its own block and all earlier blocks.
     Blocks {
         /// Positions in a block.
         size: usize,
-        /// A block begins where the prompt ends, rather than at position 0.
+        /// Whether a block begins where the prompt ends, rather than at position 0.
         after_prompt: bool,
     },
-    /// SIDM: the clean rows, and themselves.
+    /// SIDM: a mask sees the clean rows and itself.
     Independent,
-    /// SCDM: the clean rows, and the masks up to themselves.
+    /// SCDM: a mask sees the clean rows, and the masks up to itself.
     SemiCausal,
-    /// Eso-LM: the rows up to themselves, with clean rows in the order of their reveal.
+    /// Eso-LM: a row sees the rows up to itself, with clean rows in the order of their reveal.
     Causal,
 }
 
-/// A family's own way of sampling.
+/// The order in which a family's authors reveal positions, which a request gets unless it asks for
+/// another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DiffusionDefaults {
     /// The most confident positions first.
     Confident,
-    /// The same, a block at a time.
+    /// The most confident positions first, within one block at a time.
     Blockwise,
-    /// By the entropy of the tempered and filtered distribution, on a grid of timesteps.
+    /// The positions of lowest entropy first, on a grid of timesteps, as Dream does.
     Dream,
     /// All positions that are confident enough.
     Threshold,
-    /// Each position by chance.
+    /// Each position with a probability that the noise schedule gives.
     Ancestral,
     /// One random position at a time.
     FirstHitting,
@@ -142,14 +157,14 @@ pub(crate) fn tokenizer_mask(vocabulary: &Vocabulary) -> Result<Option<u32>> {
 }
 
 /// The keys of `gyre.json`'s `diffusion` that describe the model.
-const KEYS: [&str; 6] =
+const MODEL_KEYS: [&str; 6] =
     ["visibility", "block_size", "shift", "mask_token_id", "bos_token_id", "loop"];
 
 impl DenoiserConfig {
     /// The canvas of LLaDA's sampler and of dLLM's examples, which most families follow.
     pub const COMMON_CANVAS: usize = 128;
 
-    pub(crate) fn new(custom: DiffusionDefaults) -> Self {
+    pub(crate) fn new(defaults: DiffusionDefaults) -> Self {
         Self {
             tokens: DiffusionInfo {
                 mask: 0,
@@ -161,7 +176,7 @@ impl DenoiserConfig {
             banned: BannedTokens(None),
             visibility: Visibility::Full,
             shift: false,
-            defaults: custom,
+            defaults,
             usual_canvas: Self::COMMON_CANVAS,
             ranks_by_processed_scores: false,
             fast_preset: None,
@@ -170,59 +185,72 @@ impl DenoiserConfig {
         }
     }
 
-    /// Makes a plain network this denoiser, as the files amend it. `usual_mask` is the family's,
-    /// for when neither the config files nor the tokenizer name one.
-    pub(crate) fn install(
+    /// Makes a denoiser of a transformer, with these settings as `config.json` and `gyre.json`
+    /// amend them. `usual_mask` is the family's mask token, for when neither they nor the tokenizer
+    /// name one.
+    pub(crate) fn build(
         mut self,
-        Files { config, diffusion, tensors, .. }: Files,
+        ModelFiles { config, diffusion, tensors, .. }: ModelFiles,
         manifest: &mut Manifest,
-        mut network: Network,
+        mut transformer: Transformer,
         usual_mask: Option<u32>,
-    ) -> Result<Network> {
-        let sidecar = diffusion.take(&KEYS);
-        let source = |key| if sidecar.has(key) { &sidecar } else { config };
+    ) -> Result<Denoiser> {
+        let settings = diffusion.take(&MODEL_KEYS);
+        // A key in `gyre.json` overrides the same key in `config.json`.
+        let source = |key| if settings.has(key) { &settings } else { config };
 
-        self.visibility = visibility(&sidecar, source("block_size"), self.visibility)?;
+        self.visibility = read_visibility(&settings, source("block_size"), self.visibility)?;
         if self.visibility != Visibility::Full {
             // The preset's approximate cache stands in for full attention only.
             self.fast_preset = None;
         }
-        self.shift = sidecar.flag("shift", self.shift)?;
+        self.shift = settings.flag("shift", self.shift)?;
         if self.shift && !matches!(self.visibility, Visibility::Full | Visibility::Blocks { .. }) {
             return Err(
-                sidecar.error("visibility", "reorders rows, so the model cannot have a `shift`")
+                settings.error("visibility", "reorders rows, so the model cannot have a `shift`")
             );
         }
 
-        let (key, vocab) = ("mask_token_id", network.shape.vocab);
+        let key = "mask_token_id";
+        let vocab_size = transformer.shape.vocab_size;
         let mask = match source(key).optional(key)? {
             Some(mask) => Some(mask),
-            None => tokenizer_mask(&Vocabulary::beside(config, network.defaults.tokenizer)?)?,
+            None => tokenizer_mask(&Vocabulary::beside(config, transformer.defaults.tokenizer)?)?,
         };
         // A model without weights is only being described, and may lack its tokenizer too.
         let mask = mask.or(usual_mask).or(tensors.is_empty().then_some(0));
         self.tokens.mask = mask.ok_or_else(|| {
-            sidecar.error(key, "is needed: neither config.json nor the tokenizer names the mask")
+            settings.error(key, "is needed: neither config.json nor the tokenizer names the mask")
         })?;
-        self.tokens.opening = sidecar.optional("bos_token_id")?.or(self.tokens.opening);
+        self.tokens.opening = settings.optional("bos_token_id")?.or(self.tokens.opening);
         let DiffusionInfo { mask, opening, closing, .. } = self.tokens;
         let special = [(key, Some(mask)), ("bos_token_id", opening), ("eos_token_id", closing)];
         let banned = self.banned.iter().map(|&token| ("vocab_size", Some(token)));
         for (key, token) in special.into_iter().chain(banned) {
-            if let Some(token) = token.filter(|&token| token as usize >= vocab) {
-                let problem = format_args!("puts token {token} outside the vocabulary of {vocab}");
+            if let Some(token) = token.filter(|&token| token as usize >= vocab_size) {
+                let problem =
+                    format_args!("puts token {token} outside the vocabulary of {vocab_size}");
                 return Err(source(key).error(key, problem));
             }
         }
 
         if source("loop").has("loop") {
-            self.max_loops = Some(split(&source("loop").object("loop")?, manifest, &mut network)?);
+            self.max_loops = Some(split_into_stages(
+                &source("loop").object("loop")?,
+                manifest,
+                &mut transformer,
+            )?);
         }
-        Ok(Network { denoiser: Some(self), ..network })
+        Ok(Denoiser { transformer, config: self, order: None, puzzle: None })
     }
 }
 
-fn visibility(sidecar: &JsonConfig, sizes: &JsonConfig, usual: Visibility) -> Result<Visibility> {
+/// The visibility that `gyre.json` names, or else the family's `usual` one.
+fn read_visibility(
+    settings: &JsonConfig,
+    block_size_source: &JsonConfig,
+    usual: Visibility,
+) -> Result<Visibility> {
     let (size, after_prompt) = match usual {
         Visibility::Blocks { size, after_prompt } => (Some(size), after_prompt),
         _ => (None, false),
@@ -234,39 +262,47 @@ fn visibility(sidecar: &JsonConfig, sizes: &JsonConfig, usual: Visibility) -> Re
         ("scdm", Some(Visibility::SemiCausal)),
         ("eso", Some(Visibility::Causal)),
     ];
-    match sidecar.choice(
-        "visibility",
-        if size.is_some() { "block_causal" } else { "full" },
-        &kinds,
-    )? {
-        None => Ok(Visibility::Blocks { size: sizes.size("block_size", size)?, after_prompt }),
-        Some(_) if sidecar.has("block_size") => {
-            Err(sidecar.error("block_size", "needs the `visibility` block_causal"))
+    let default = if size.is_some() { "block_causal" } else { "full" };
+    match settings.choice("visibility", default, &kinds)? {
+        None => Ok(Visibility::Blocks {
+            size: block_size_source.size("block_size", size)?,
+            after_prompt,
+        }),
+        Some(_) if settings.has("block_size") => {
+            Err(settings.error("block_size", "needs the `visibility` block_causal"))
         }
         Some(kind) => Ok(kind),
     }
 }
 
-/// LoopMDM: some middle layers become the core. Returns the most times that they may run.
-fn split(looped: &JsonConfig, manifest: &mut Manifest, network: &mut Network) -> Result<u32> {
-    looped.allow_only(&["start", "len", "default", "max"])?;
-    let layers = network.core.len();
-    let start = looped.within("start", Some(1), 0, layers - 1)?;
-    let end = start + looped.within("len", Some(2), 1, layers - start)?;
-    let loops = looped.count("default", 1)?;
-    let most = looped.within("max", Some(loops.max(12)), loops, MAX_COUNT)?;
+/// Makes some middle layers the core, as LoopMDM does, and those around them the prelude and the
+/// coda. Returns the most loops that a request may ask for.
+fn split_into_stages(
+    loop_keys: &JsonConfig,
+    manifest: &mut Manifest,
+    transformer: &mut Transformer,
+) -> Result<u32> {
+    loop_keys.allow_only(&["start", "len", "default", "max"])?;
+    let layers = transformer.core.len();
+    let start = loop_keys.within("start", Some(1), 0, layers - 1)?;
+    let end = start + loop_keys.within("len", Some(2), 1, layers - start)?;
+    let loops = loop_keys.count("default", 1)?;
+    let max_loops = loop_keys.within("max", Some(loops.max(12)), loops, MAX_COUNT)?;
 
-    network.coda = network.core.split_off(end);
-    network.prelude = network.core.drain(..start).collect();
-    network.recurrence = Recurrence::new(loops, TrainedExit::Convergence);
+    transformer.coda = transformer.core.split_off(end);
+    transformer.prelude = transformer.core.drain(..start).collect();
+    transformer.recurrence = Recurrence::new(loops, TrainedExit::Convergence);
+    // Count the tensors of the layers that have left the core towards their new stages. The first
+    // number in a tensor's name is its layer.
     for (name, (_, section)) in &mut manifest.tensors {
+        if *section != Section::Core {
+            continue;
+        }
         match name.split('.').find_map(|part| part.parse::<usize>().ok()) {
-            Some(layer) if *section == Section::Core && layer < start => {
-                *section = Section::Prelude
-            }
-            Some(layer) if *section == Section::Core && layer >= end => *section = Section::Coda,
+            Some(layer) if layer < start => *section = Section::Prelude,
+            Some(layer) if layer >= end => *section = Section::Coda,
             _ => {}
         }
     }
-    Ok(most as u32)
+    Ok(max_loops as u32)
 }

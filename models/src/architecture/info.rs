@@ -2,12 +2,14 @@
 
 use gyre_kernels::{Dtype, Heads, KvLayout};
 
+use crate::architecture::denoiser::{Denoiser, DenoiserConfig, DiffusionInfo};
+use crate::architecture::latent::{LatentConfig, LatentInfo, LatentMethod};
 use crate::architecture::network::Network;
+use crate::architecture::puzzle::Puzzle;
+use crate::architecture::solver::{SolverConfig, SolverInfo};
+use crate::architecture::transformer::{TrainedExit, TrainedKvSharing, Transformer};
+use crate::layers::Block;
 use crate::layers::manifest::{Manifest, Section};
-use crate::{
-    DenoiserConfig, DiffusionInfo, LatentConfig, LatentInfo, LatentMethod, Puzzle, SolverConfig,
-    SolverInfo,
-};
 
 /// A model's shape and defaults, from its configuration files alone.
 #[derive(Clone, Debug)]
@@ -44,7 +46,8 @@ pub struct ModelInfo {
     pub diffusion: Option<DiffusionInfo>,
     /// Present on a recursive solver, whose `loops` are its segments.
     pub solver: Option<SolverInfo>,
-    /// What it solves, if it is a recursive solver or a diffusion model that was trained to.
+    /// The puzzle that the model solves, if it is a recursive solver or a diffusion model that was
+    /// trained on one.
     pub puzzle: Option<Puzzle>,
     /// Present on a model that reasons in vectors.
     pub latent: Option<LatentInfo>,
@@ -59,18 +62,12 @@ impl ModelInfo {
         dtype: Dtype,
         eos_token_ids: Vec<u32>,
     ) -> Self {
-        let (shape, structure) = (&network.shape, ModelStructure::of(network));
-        let ModelStructure {
-            num_prelude_layers: prelude,
-            num_core_layers: core,
-            num_coda_layers: coda,
-            trained_loops: loops,
-            ..
-        } = structure;
+        let structure = ModelStructure::of(network);
+        let loops = structure.trained_loops;
         let stages = [
-            ("prelude", Section::Prelude, prelude, 1),
-            ("core", Section::Core, core, loops),
-            ("coda", Section::Coda, coda, 1),
+            ("prelude", Section::Prelude, structure.num_prelude_layers, 1),
+            ("core", Section::Core, structure.num_core_layers, loops),
+            ("coda", Section::Coda, structure.num_coda_layers, 1),
             ("head", Section::Head, 0, 1),
         ]
         .map(|(name, section, layers, runs)| StageInfo {
@@ -79,35 +76,49 @@ impl ModelInfo {
             parameters: manifest.parameters(section),
             runs,
         });
-        let latent = network.latent.as_ref().map(|latent| latent.info.clone());
-        let planes = match (structure.kv_sharing, &latent) {
+        let (latent, denoiser, solver) = match network {
+            Network::Causal { latent, .. } => {
+                (latent.as_ref().map(|latent| &latent.info), None, None)
+            }
+            Network::Diffusion(denoiser) => (None, Some(denoiser), None),
+            Network::Solver(solver) => (None, None, Some(solver)),
+        };
+        let denoiser_puzzle = denoiser.and_then(|denoiser| denoiser.puzzle.as_ref());
+
+        // A plane is one KV cache of the core's layers.
+        let planes = match (structure.kv_sharing, latent) {
+            // PonderLM-2 caches each token and each of the thoughts that follow it.
             (_, Some(LatentInfo { method: LatentMethod::PonderLm2, steps, .. })) => {
                 *steps as usize + 1
             }
             (TrainedKvSharing::Gated { .. } | TrainedKvSharing::Recursive, _) => 1,
             _ => loops as usize,
         };
-        let entry = 2 * shape.heads.num_kv_heads * structure.kv_layout(dtype).entry_len();
+        let cached_layers = structure.num_prelude_layers
+            + planes * structure.num_core_layers
+            + structure.num_coda_layers;
+        let keys_and_values = 2 * structure.heads.num_kv_heads;
+        let values_per_layer = keys_and_values * structure.kv_layout(dtype).entry_len();
+
+        let shape = network.shape();
         Self {
             family,
             parameters: stages.iter().map(|stage| stage.parameters).fold(0, u64::saturating_add),
             stages: stages.into(),
             loops,
-            width: shape.width,
-            vocab_size: shape.vocab,
+            width: shape.hidden_size,
+            vocab_size: shape.vocab_size,
             context: shape.context,
             dtype,
             eos_token_ids,
-            default_temperature: network.defaults.temperature,
-            template_variables: network.defaults.template_variables,
-            has_fast_preset: network
-                .denoiser
-                .is_some_and(|denoiser| denoiser.fast_preset.is_some()),
-            diffusion: network.denoiser.map(|denoiser| denoiser.tokens),
-            solver: network.recursion.as_ref().map(|recursion| recursion.solver.info),
-            puzzle: network.puzzle.clone(),
-            latent,
-            kv_values_per_token: (prelude + planes * core + coda) as u64 * entry as u64,
+            default_temperature: network.defaults().temperature,
+            template_variables: network.defaults().template_variables,
+            has_fast_preset: denoiser.is_some_and(|denoiser| denoiser.config.fast_preset.is_some()),
+            diffusion: denoiser.map(|denoiser| denoiser.config.tokens),
+            solver: solver.map(|solver| solver.config.info),
+            puzzle: solver.map(|solver| &solver.puzzle).or(denoiser_puzzle).cloned(),
+            latent: latent.cloned(),
+            kv_values_per_token: cached_layers as u64 * values_per_layer as u64,
         }
     }
 
@@ -127,7 +138,7 @@ pub struct StageInfo {
     pub layers: usize,
     /// Parameters that no earlier stage has.
     pub parameters: u64,
-    /// Times that a token passes through it when the model runs as trained.
+    /// How often a token passes through the stage when the model runs as trained.
     pub runs: u32,
 }
 
@@ -140,23 +151,24 @@ pub struct ModelStructure {
     pub num_core_layers: usize,
     /// Layers after the core.
     pub num_coda_layers: usize,
-    /// The heads of every layer.
+    /// The heads of the KV cache. A model whose layers differ in their heads is refused when it is
+    /// opened.
     pub heads: Heads,
-    /// The loops that it was trained with.
+    /// The number of loops in training.
     pub trained_loops: u32,
-    /// Whether its weights allow more loops than that.
+    /// Whether the weights allow more loops than `trained_loops`.
     pub allows_extra_loops: bool,
-    /// The exit signal that its authors use.
+    /// The exit signal that the model's authors use.
     pub exit_signal: TrainedExit,
-    /// The checkpoint asks for its readout to follow the gate, at this threshold.
+    /// Set if the checkpoint asks for tokens to be read out where the gate reaches this threshold.
     pub gate_threshold: Option<f32>,
-    /// The cache that it was trained with.
+    /// How the loops shared their KV cache in training.
     pub kv_sharing: TrainedKvSharing,
-    /// Its loops start from noise, rather than from the prelude's output.
+    /// Whether the loops start from noise, rather than from the prelude's output.
     pub starts_from_noise: bool,
-    /// Each loop has some weights of its own in the core's layers.
+    /// Whether each loop has some weights of its own in the core's layers.
     pub has_per_loop_weights: bool,
-    /// What kind of model it is.
+    /// The kind of model.
     pub architecture: Architecture,
 }
 
@@ -165,7 +177,7 @@ pub struct ModelStructure {
 pub enum Architecture {
     /// Writes from left to right, with or without loops.
     Causal {
-        /// Present if it also reasons in vectors.
+        /// Present if the model also reasons in vectors.
         latent: Option<LatentConfig>,
     },
     /// Fills in masks.
@@ -176,34 +188,52 @@ pub enum Architecture {
 
 impl ModelStructure {
     pub(crate) fn of(network: &Network) -> Self {
-        let (recurrence, recursion) = (&network.recurrence, network.recursion.as_ref());
-        Self {
-            num_prelude_layers: network.prelude.len(),
-            num_core_layers: recursion
-                .map_or(network.core.len(), |own| own.low.len() + own.high.len()),
-            num_coda_layers: network.coda.len(),
-            heads: network.shape.heads,
-            trained_loops: recurrence.loops as u32,
-            allows_extra_loops: recurrence.extensible,
-            exit_signal: recurrence.signal,
-            gate_threshold: recurrence.gate_threshold,
-            kv_sharing: recurrence.caching,
-            starts_from_noise: recurrence.injection.is_some(),
-            architecture: match (recursion, network.denoiser) {
-                (Some(recursion), _) => Architecture::Solver(recursion.solver),
-                (None, Some(denoiser)) => Architecture::Diffusion(denoiser),
-                (None, None) => Architecture::Causal {
-                    latent: network.latent.as_ref().map(|latent| latent.thinker),
-                },
+        let heads = network.heads();
+        match network {
+            Network::Causal { transformer, latent } => {
+                let latent = latent.as_ref().map(|latent| latent.config);
+                Self::of_transformer(transformer, heads, Architecture::Causal { latent })
+            }
+            Network::Diffusion(Denoiser { transformer, config, .. }) => {
+                Self::of_transformer(transformer, heads, Architecture::Diffusion(*config))
+            }
+            Network::Solver(solver) => Self {
+                num_prelude_layers: 0,
+                num_core_layers: solver.low.len() + solver.high.len(),
+                num_coda_layers: 0,
+                heads,
+                trained_loops: solver.segments as u32,
+                allows_extra_loops: solver.segments > 1,
+                exit_signal: TrainedExit::None,
+                gate_threshold: None,
+                kv_sharing: TrainedKvSharing::PerLoop,
+                starts_from_noise: false,
+                has_per_loop_weights: false,
+                architecture: Architecture::Solver(solver.config),
             },
-            has_per_loop_weights: network
-                .core
-                .iter()
-                .any(|block| !block.attention.layer.input.adapters.is_empty()),
         }
     }
 
-    /// The shape of its KV pages.
+    fn of_transformer(transformer: &Transformer, heads: Heads, architecture: Architecture) -> Self {
+        let Transformer { prelude, core, coda, recurrence, .. } = transformer;
+        let has_adapters = |block: &Block| !block.attention.layer.qkv.adapters.is_empty();
+        Self {
+            num_prelude_layers: prelude.len(),
+            num_core_layers: core.len(),
+            num_coda_layers: coda.len(),
+            heads,
+            trained_loops: recurrence.loops as u32,
+            allows_extra_loops: recurrence.allows_extra_loops,
+            exit_signal: recurrence.exit_signal,
+            gate_threshold: recurrence.gate_threshold,
+            kv_sharing: recurrence.kv_sharing,
+            starts_from_noise: recurrence.injection.is_some(),
+            has_per_loop_weights: core.iter().any(has_adapters),
+            architecture,
+        }
+    }
+
+    /// The shape of the model's KV pages.
     pub fn kv_layout(&self, dtype: Dtype) -> KvLayout {
         KvLayout {
             heads: self.heads,
@@ -211,37 +241,4 @@ impl ModelStructure {
             dtype,
         }
     }
-}
-
-/// What tells a model's tokens to leave.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TrainedExit {
-    /// Its authors give no rule.
-    None,
-    /// A learned exit gate.
-    Gate,
-    /// A learned router, which must always be obeyed.
-    Router,
-    /// The state converges, relative to its length.
-    Convergence,
-    /// The prediction's entropy.
-    Entropy,
-    /// The lead of the likeliest token.
-    Margin,
-}
-
-/// How a model's loops share their keys and values in training.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TrainedKvSharing {
-    /// Each loop has its own, for the tokens that ran it.
-    PerLoop,
-    /// All loops read the first one's.
-    Recursive,
-    /// The first loop's stand in for those of skipped loops.
-    Hybrid,
-    /// One entry, blended by a gate.
-    Gated {
-        /// Prompt tokens in one aligned run of this length see each other's current loop.
-        chunk: usize,
-    },
 }

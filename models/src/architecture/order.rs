@@ -1,24 +1,26 @@
-//! A small network that has learned in which order to unmask, beside a denoiser that it leaves as
-//! it is. It has a folder of its own, laid out as PyTorch saves a `TransformerEncoder`.
+//! The order network: a small network that reads a denoiser's predictions, and has learned in which
+//! order to unmask. It has a folder of its own, laid out as PyTorch saves a `TransformerEncoder`.
 
 use gyre_kernels::{Activation, Heads};
 
-use crate::OrderFeatures;
-use crate::architecture::network::{Attention, Block, FeedForward, Linear, Mlp, Network, NormKind};
+use crate::architecture::denoiser::OrderFeatures;
+use crate::architecture::network::Network;
 use crate::error::Result;
-use crate::layers::manifest::{Manifest, Recipe, Section, Style};
+use crate::layers::manifest::{LinearLayout, Manifest, MatrixSpec, Section};
+use crate::layers::{Attention, AttentionConfig, Block, FeedForward, Linear, Mlp, NormKind};
 use crate::source::config::JsonConfig;
 use crate::source::tensors::Tensors;
 
 const KEY: &str = "order_network";
 
-/// `head(blocks(activation(input(features))))`.
-pub(crate) struct Order {
-    /// How many of a row's features it reads; `None` reads the row's output vector.
-    pub(crate) features: Option<usize>,
+/// Gives each position the priority `head(blocks(activation(input(features))))`.
+pub(crate) struct OrderNetwork {
+    /// How many of a position's statistics the network reads. With `None` it reads the denoiser's
+    /// output vector instead.
+    pub(crate) num_statistics: Option<usize>,
     pub(crate) input: Linear,
     pub(crate) activation: Activation,
-    pub(crate) heads: Heads,
+
     pub(crate) blocks: Vec<Block>,
     pub(crate) head: Linear,
 }
@@ -30,16 +32,17 @@ pub(crate) fn attach(
     manifest: &mut Manifest,
     tensors: &mut Tensors,
 ) -> Result<()> {
-    let Some(denoiser) = &mut network.denoiser else { return Ok(()) };
-    let sidecar = diffusion.take(&[KEY]);
-    let Some(folder) = sidecar.file_in(KEY, &sidecar.folder())? else { return Ok(()) };
+    let Network::Diffusion(denoiser) = network else { return Ok(()) };
+    let settings = diffusion.take(&[KEY]);
+    let Some(folder) = settings.file_in(KEY, &settings.folder())? else { return Ok(()) };
     let folder = folder.into_source();
-    let (config, own) = (JsonConfig::read(&folder.file("config.json"))?, Tensors::open(&folder)?);
-    if own.is_empty() {
+    let config = JsonConfig::read(&folder.file("config.json"))?;
+    let own_tensors = Tensors::open(&folder)?;
+    if own_tensors.is_empty() {
         return Err(Tensors::missing(&folder));
     }
     if !tensors.is_empty() {
-        tensors.adopt("order", own);
+        tensors.adopt("order", own_tensors);
     }
 
     let kinds = [
@@ -47,66 +50,84 @@ pub(crate) fn attach(
         ("mlp", OrderFeatures::Position),
         ("hidden", OrderFeatures::Hidden),
     ];
+    // `choice` alone would report a missing key as an unsupported value.
     config.get::<String>("kind", None)?;
     let kind = config.choice("kind", "", &kinds)?;
-    let first = manifest.matrices.len();
+    let first_matrix = manifest.matrices.len();
     manifest.section = Section::Head;
-    network.order = Some(build(&config, kind, network.shape.width, manifest)?);
-    manifest.matrices[first..].iter_mut().for_each(|recipe| recipe.exact = true);
-    denoiser.order_features = Some(kind);
+    let order = build(&config, kind, denoiser.transformer.shape.hidden_size, manifest)?;
+    denoiser.order = Some(Box::new(order));
+    for spec in &mut manifest.matrices[first_matrix..] {
+        spec.keep_f32 = true;
+    }
+    denoiser.config.order_features = Some(kind);
     Ok(())
 }
 
 fn build(
     config: &JsonConfig,
     kind: OrderFeatures,
-    hidden: usize,
+    denoiser_hidden_size: usize,
     manifest: &mut Manifest,
-) -> Result<Order> {
-    let (width, activation) =
-        (config.size("d_model", None)?, config.activation("activation", "relu")?);
-    let features = (kind != OrderFeatures::Hidden)
+) -> Result<OrderNetwork> {
+    let hidden_size = config.size("d_model", None)?;
+    let activation = config.activation("activation", "relu")?;
+    let num_statistics = (kind != OrderFeatures::Hidden)
         .then(|| config.within("n_features", Some(3), 3, 4))
         .transpose()?;
-    let style = Style { bias: true, ..Style::default() };
-    let mut order = Order {
-        features,
-        input: manifest.linear("order", &[("in_proj", width)], features.unwrap_or(hidden), style),
+    let layout = LinearLayout { bias: true, ..LinearLayout::PLAIN };
+    let mut order = OrderNetwork {
+        num_statistics,
+        input: manifest.linear(
+            "order",
+            &[("in_proj", hidden_size)],
+            num_statistics.unwrap_or(denoiser_hidden_size),
+            layout,
+        ),
         activation,
-        heads: Heads { num_heads: 1, num_kv_heads: 1, head_size: width },
+
         blocks: Vec::new(),
-        head: manifest.linear("order", &[("head", 1)], width, style),
+        head: manifest.linear("order", &[("head", 1)], hidden_size, layout),
     };
     if kind != OrderFeatures::Canvas {
         return Ok(order);
     }
 
-    let (heads, inner) = (config.count("n_heads", None)?, config.size("d_ff", None)?);
-    if !width.is_multiple_of(heads) {
-        return Err(
-            config.error("n_heads", format_args!("is {heads}, which does not divide {width}"))
-        );
+    let heads = config.count("n_heads", None)?;
+    let intermediate_size = config.size("d_ff", None)?;
+    if !hidden_size.is_multiple_of(heads) {
+        return Err(config
+            .error("n_heads", format_args!("is {heads}, which does not divide {hidden_size}")));
     }
-    order.heads = Heads { num_heads: heads, num_kv_heads: heads, head_size: width / heads };
+    let heads = Heads { num_heads: heads, num_kv_heads: heads, head_size: hidden_size / heads };
+    let attention_config = AttentionConfig::new(heads, None);
+    // In a transformer the activation belongs to the MLPs of the blocks, and not to the input.
     order.activation = Activation::Identity;
     for layer in 0..config.count("n_layers", 1)? {
         let prefix = format!("order.encoder.layers.{layer}");
-        let parts = vec![
-            manifest.tensor(format!("{prefix}.self_attn.in_proj_weight"), &[3 * width, width]),
-        ];
-        let bias = vec![manifest.tensor(format!("{prefix}.self_attn.in_proj_bias"), &[3 * width])];
-        let input = manifest.assemble(Recipe { parts, bias, ..Recipe::default() });
+        let parts =
+            vec![manifest.tensor(
+                format!("{prefix}.self_attn.in_proj_weight"),
+                &[3 * hidden_size, hidden_size],
+            )];
+        let bias =
+            vec![manifest.tensor(format!("{prefix}.self_attn.in_proj_bias"), &[3 * hidden_size])];
+        let input = manifest.assemble(MatrixSpec { parts, bias, ..MatrixSpec::default() });
         let mut linear =
-            |name, outputs, inputs| manifest.linear(&prefix, &[(name, outputs)], inputs, style);
-        let attention =
-            Attention::new(order.heads, input, linear("self_attn.out_proj", width, width));
+            |name, outputs, inputs| manifest.linear(&prefix, &[(name, outputs)], inputs, layout);
+        let attention = Attention::new(
+            &attention_config,
+            input,
+            linear("self_attn.out_proj", hidden_size, hidden_size),
+        );
         let mlp = Mlp {
-            up: linear("linear1", inner, width),
+            up: linear("linear1", intermediate_size, hidden_size),
             activation,
-            down: linear("linear2", width, inner),
+            down: linear("linear2", hidden_size, intermediate_size),
         };
-        let norms = [1, 2]
-            .map(|n| manifest.norm(&format!("{prefix}.norm{n}"), width, NormKind::Layer, 1e-5));
+        let norms = [1, 2].map(|n| {
+            manifest.norm(&format!("{prefix}.norm{n}"), hidden_size, NormKind::Layer, 1e-5)
+        });
         order.blocks.push(if config.flag("norm_first", false)? {
             Block::pre_norm(norms, attention, FeedForward::Dense(mlp))
         } else {

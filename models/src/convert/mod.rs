@@ -18,7 +18,7 @@ use self::output::Output;
 use self::plan::{Blueprint, Job};
 use crate::architecture::info::ModelInfo;
 use crate::error::{LoadError, Result};
-use crate::executor::weights::Sources;
+use crate::executor::weights::TensorSources;
 use crate::families::relaxed::{BASES, VERSION};
 use crate::source::tensors::Tensors;
 use crate::source::{ModelSource, SourceFile};
@@ -108,11 +108,11 @@ impl Fold {
         let tensors = Tensors::open(source)?;
         let config = source.file("config.json");
         let plain = Blueprint::read(&config)?;
-        self.fits(plain.family, plain.network.core.len())?;
+        self.fits(plain.family, plain.network.core().len())?;
         if tensors.is_empty() {
             return Err(Tensors::missing(source));
         }
-        Sources::find(&plain.manifest, &tensors, source.path())?;
+        TensorSources::find(&plain.manifest, &tensors, source.path())?;
 
         let output = Output::begin(output, &self.config(config.read_json()?, &plain))?;
         let folded = Blueprint::read(&SourceFile::on_disk(output.config()))?;
@@ -121,7 +121,7 @@ impl Fold {
         let mut losses = share_out(&jobs, progress, |job| job.run(&weights))?;
         output.finish(weights, source)?;
 
-        let mut layers = plain.network.core.iter().zip(folded.network.core.iter().cycle());
+        let mut layers = plain.network.core().iter().zip(folded.network.core().iter().cycle());
         if layers.any(|(a, b)| a.attention.layer.scale != b.attention.layer.scale) {
             losses.push(Loss::AttentionScale);
         }
@@ -145,7 +145,7 @@ impl Fold {
         let mut config = Value::Object(config);
         config["model_type"] = "relaxed_recursive".into();
         config["architectures"] = json!(["RelaxedRecursiveForCausalLM"]);
-        config["num_hidden_layers"] = (plain.network.core.len() / self.loops).into();
+        config["num_hidden_layers"] = (plain.network.core().len() / self.loops).into();
         config["recursion"] = recursion;
         config
     }

@@ -5,9 +5,10 @@ use gyre_kernels::{ElementType, MatrixView};
 use super::adapter::{Matrix, factor};
 use super::output::{Slot, Weights, encode};
 use super::{Fold, Loss};
+use crate::architecture::files::ModelFiles;
 use crate::architecture::network::Network;
 use crate::error::{LoadError, Result};
-use crate::families::{self, Files};
+use crate::families;
 use crate::layers::manifest::{Manifest, Section, Slice};
 use crate::source::SourceFile;
 use crate::source::config::JsonConfig;
@@ -26,7 +27,7 @@ impl Blueprint {
         let depth = &mut config.take(&[]);
         let (diffusion, solver) = (&mut depth.clone(), &mut depth.clone());
         let (tensors, notes) = (&Tensors::default(), &mut Vec::new());
-        let files = Files { config: &config, depth, diffusion, solver, tensors, notes };
+        let files = ModelFiles { config: &config, depth, diffusion, solver, tensors, notes };
         let (family, network) = families::build(files, &mut manifest)?;
         Ok(Self { family, network, manifest })
     }
@@ -86,8 +87,8 @@ pub(super) fn jobs<'a>(
     folded: &Blueprint,
     tensors: &'a Tensors,
 ) -> Result<Vec<Job<'a>>> {
-    let embedding = &plain.manifest.matrices[plain.network.embedding.0].parts[0].tensor;
-    let head = &plain.manifest.matrices[plain.network.head.0].parts[0].tensor;
+    let embedding = &plain.manifest.matrices[plain.network.embedding().0].parts[0].tensor;
+    let head = &plain.manifest.matrices[plain.network.head().0].parts[0].tensor;
     // Only a tied embedding can be absent, for the manifest has been checked.
     let find = |name: &str| tensors.find(name).or(tensors.find(head)).expect("it was checked");
     let copy = |source: Source<'a>, name: String| -> Result<Job<'a>> {
@@ -95,7 +96,7 @@ pub(super) fn jobs<'a>(
         Ok(Job::Copy(source, slot))
     };
 
-    let (mut jobs, shared) = (Vec::new(), folded.network.core.len());
+    let (mut jobs, shared) = (Vec::new(), folded.network.core().len());
     for (name, (_, section)) in &plain.manifest.tensors {
         let Some((stack, layer, within)) = split(name).filter(|_| *section == Section::Core) else {
             jobs.push(copy(find(name), name.clone())?);

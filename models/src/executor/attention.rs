@@ -4,14 +4,17 @@
 //! [transient](AttentionKind::Transient) pass has a slot of one layer, which each layer overwrites.
 //! A kernel addresses slots in one way at a time, so a batch with both kinds attends in two calls.
 //! Its matrix products are still shared.
+//!
+//! A back end's plan holds the rows' rotations, so a batch has one plan for each distinct RoPE among
+//! the layers that it runs. In most models that is one plan.
 
-use gyre_kernels::{AttentionMetadata, AttentionParams, AttentionSegment, Backend, KvLayer, Rope};
+use gyre_kernels::{AttentionMetadata, AttentionParams, AttentionSegment, Backend, KvLayer};
 
-use crate::architecture::network::Shape;
+use crate::layers::{AttentionConfig, Block};
 use crate::op::{AttentionKind, KvView, TokenRow};
 
-/// How a transient slot is addressed: as that of a stage with a single layer.
-const ONLY_LAYER: KvLayer = KvLayer { index: 0, num_layers: 1 };
+/// Addresses a slot as that of a stage with a single layer, so that all layers take turns in it.
+pub(super) const ONLY_LAYER: KvLayer = KvLayer { index: 0, num_layers: 1 };
 
 /// The rows of one pass that are in a batch, and what they attend to.
 pub(super) struct AttendingChunk<'a> {
@@ -19,72 +22,91 @@ pub(super) struct AttendingChunk<'a> {
     pub(super) kv: &'a KvView,
 }
 
-/// The rows of a batch that keep their entries in one way.
+/// The rows of a batch that keep their KV entries in one way.
 struct RowGroup<B: Backend> {
-    /// Their indices in the batch.
+    /// The rows' indices in the batch.
     rows: Vec<u32>,
-    plan: B::AttentionPlan,
+    /// A plan for each of [`BatchAttention::ropes`]. Any further ones are kept for their buffers.
+    plans: Vec<B::AttentionPlan>,
 }
 
+/// Plans attention for a batch, and then runs it for one layer at a time.
 pub(super) struct BatchAttention<B: Backend> {
     lasting: RowGroup<B>,
     transient: RowGroup<B>,
-    ragged: AttentionMetadata,
-    /// Values in a row of attention's result, in a batch of passes.
-    width: usize,
-    /// One group's share of a mixed batch: its queries, keys and values, and its result.
+    /// For each distinct RoPE among the planned layers, the first layer that has it.
+    ropes: Vec<AttentionConfig>,
+    metadata: AttentionMetadata,
+    /// In a batch with both groups, the queries, keys and values of the group that is attending.
     group_qkv: B::Rows,
+    /// In a batch with both groups, the result of the group that is attending.
     group_out: B::Rows,
 }
 
 impl<B: Backend> BatchAttention<B> {
     pub(super) fn new() -> Self {
-        let group = || RowGroup { rows: Vec::new(), plan: B::AttentionPlan::default() };
+        let group = || RowGroup { rows: Vec::new(), plans: Vec::new() };
         Self {
             lasting: group(),
             transient: group(),
-            ragged: AttentionMetadata::default(),
-            width: 0,
+            ropes: Vec::new(),
+            metadata: AttentionMetadata::default(),
             group_qkv: B::Rows::default(),
             group_out: B::Rows::default(),
         }
     }
 
-    /// Prepares the rows of these passes for all the layers of their stage.
+    /// Prepares the rows of these passes for all of `blocks`.
     pub(super) fn plan_passes(
         &mut self,
         backend: &mut B,
         chunks: &[AttendingChunk],
-        shape: &Shape,
+        blocks: &[Block],
     ) {
-        self.width = shape.heads.num_heads * shape.heads.head_size;
+        self.find_ropes(blocks);
         for (group, transient) in [(&mut self.lasting, false), (&mut self.transient, true)] {
             group.rows.clear();
-            self.ragged.clear();
+            self.metadata.clear();
             let mut first_row = 0;
             for chunk in chunks {
                 let rows = first_row..first_row + chunk.rows.len() as u32;
                 first_row = rows.end;
                 if (chunk.kv.kind == AttentionKind::Transient) == transient {
                     group.rows.extend(rows);
-                    add_segments(chunk, &mut self.ragged);
+                    add_segments(chunk, &mut self.metadata);
                 }
             }
             if !group.rows.is_empty() {
-                backend.plan_attention(&self.ragged, shape.rope.as_ref(), &mut group.plan);
+                group.plan(backend, &self.metadata, &self.ropes);
             }
         }
     }
 
-    /// Prepares a batch that its caller has laid out, in a cache of the caller's own.
-    pub(super) fn plan(
+    /// Prepares a batch that the caller has laid out, in the caller's own cache, for all of `blocks`.
+    pub(super) fn plan<'a>(
         &mut self,
         backend: &mut B,
-        ragged: &AttentionMetadata,
-        rope: Option<&Rope>,
+        metadata: &AttentionMetadata,
+        blocks: impl IntoIterator<Item = &'a Block>,
     ) {
+        self.find_ropes(blocks);
         self.transient.rows.clear();
-        backend.plan_attention(ragged, rope, &mut self.lasting.plan);
+        self.lasting.plan(backend, metadata, &self.ropes);
+    }
+
+    fn find_ropes<'a>(&mut self, blocks: impl IntoIterator<Item = &'a Block>) {
+        self.ropes.clear();
+        for config in blocks.into_iter().map(Block::attention_config) {
+            if !self.ropes.iter().any(|known| known.has_same_rope(config)) {
+                self.ropes.push(config.clone());
+            }
+        }
+    }
+
+    /// Which of a group's plans has this layer's RoPE.
+    fn plan_index(&self, config: &AttentionConfig) -> usize {
+        let index = self.ropes.iter().position(|known| known.has_same_rope(config));
+        index.expect("a layer is planned before it runs")
     }
 
     /// Stores keys and values for later passes to read, so none of the rows may be transient.
@@ -92,11 +114,12 @@ impl<B: Backend> BatchAttention<B> {
         &self,
         backend: &mut B,
         qkv: &B::Rows,
-        layer: &AttentionParams<B::Rows>,
+        config: &AttentionConfig,
+        params: &AttentionParams<B::Rows>,
         cache: &mut B::KvCache,
     ) {
         assert!(self.transient.rows.is_empty(), "nothing could read a transient entry");
-        backend.store_kv(qkv, &self.lasting.plan, layer, cache);
+        backend.store_kv(qkv, &self.lasting.plans[self.plan_index(config)], params, cache);
     }
 
     /// Stores the rows' keys and values, and attends.
@@ -104,59 +127,74 @@ impl<B: Backend> BatchAttention<B> {
         &mut self,
         backend: &mut B,
         qkv: &B::Rows,
-        layer: AttentionParams<B::Rows>,
+        config: &AttentionConfig,
+        params: AttentionParams<B::Rows>,
         cache: &mut B::KvCache,
         out: &mut B::Rows,
     ) {
-        let Self { lasting, transient, width, group_qkv, group_out, .. } = self;
-        let only_layer = AttentionParams { layer: ONLY_LAYER, ..layer };
+        let plan_index = self.plan_index(config);
+        let Self { lasting, transient, group_qkv, group_out, .. } = self;
+        let transient_params = AttentionParams { layer: ONLY_LAYER, ..params };
         if transient.rows.is_empty() {
-            return lasting.attend(backend, qkv, &layer, cache, out);
+            return lasting.attend(backend, plan_index, qkv, &params, cache, out);
         }
         if lasting.rows.is_empty() {
-            return transient.attend(backend, qkv, &only_layer, cache, out);
+            return transient.attend(backend, plan_index, qkv, &transient_params, cache, out);
         }
-        backend.zeros(lasting.rows.len() + transient.rows.len(), *width, out);
-        for (group, layer) in [(lasting, layer), (transient, only_layer)] {
+        backend.zeros(lasting.rows.len() + transient.rows.len(), config.output_size(), out);
+        for (group, params) in [(lasting, params), (transient, transient_params)] {
             backend.gather(qkv, &group.rows, group_qkv);
-            group.attend(backend, group_qkv, &layer, cache, group_out);
+            group.attend(backend, plan_index, group_qkv, &params, cache, group_out);
             backend.scatter(group_out, &group.rows, out);
         }
     }
 }
 
 impl<B: Backend> RowGroup<B> {
+    fn plan(&mut self, backend: &mut B, metadata: &AttentionMetadata, ropes: &[AttentionConfig]) {
+        if self.plans.len() < ropes.len() {
+            self.plans.resize_with(ropes.len(), B::AttentionPlan::default);
+        }
+        for (config, plan) in ropes.iter().zip(&mut self.plans) {
+            backend.plan_attention(metadata, config.rope.as_deref(), plan);
+        }
+    }
+
     fn attend(
         &self,
         backend: &mut B,
+        plan_index: usize,
         qkv: &B::Rows,
-        layer: &AttentionParams<B::Rows>,
+        params: &AttentionParams<B::Rows>,
         cache: &mut B::KvCache,
         out: &mut B::Rows,
     ) {
-        backend.store_kv(qkv, &self.plan, layer, cache);
-        backend.attend(qkv, &self.plan, layer, cache, out);
+        let plan = &self.plans[plan_index];
+        backend.store_kv(qkv, plan, params, cache);
+        backend.attend(qkv, plan, params, cache, out);
     }
 }
 
-/// Adds a segment for each run of rows that share a list of keys.
-fn add_segments(chunk: &AttendingChunk, ragged: &mut AttentionMetadata) {
+/// Adds a segment for each run of rows that share a list of keys. A row that sees its own entry has
+/// a list that no other row has, so it is a segment by itself.
+fn add_segments(chunk: &AttendingChunk, metadata: &mut AttentionMetadata) {
     for rows in chunk.rows.chunk_by(|a, b| !a.sees_own_entry && !b.sees_own_entry) {
-        let (first_row, first_key) = (ragged.positions.len(), ragged.key_slots.len());
-        ragged.positions.extend(rows.iter().map(|row| row.position));
-        ragged.slot_mapping.extend(rows.iter().map(|row| row.write_slot));
-        ragged
-            .key_limits
-            .extend(rows.iter().map(|row| row.num_visible + u32::from(row.sees_own_entry)));
+        let first_row = metadata.positions.len();
+        let first_key = metadata.key_slots.len();
+        let key_limit = |row: &TokenRow| row.num_visible + u32::from(row.sees_own_entry);
+        metadata.positions.extend(rows.iter().map(|row| row.position));
+        metadata.slot_mapping.extend(rows.iter().map(|row| row.write_slot));
+        metadata.key_limits.extend(rows.iter().map(key_limit));
         match rows[0] {
             TokenRow { sees_own_entry: true, num_visible, write_slot, .. } => {
-                ragged
-                    .key_slots
-                    .extend(chunk.kv.slots[..num_visible as usize].iter().chain(&write_slot));
+                metadata.key_slots.extend(&chunk.kv.slots[..num_visible as usize]);
+                metadata.key_slots.extend(write_slot);
             }
-            _ => ragged.key_slots.extend(&chunk.kv.slots),
+            _ => metadata.key_slots.extend(&chunk.kv.slots),
         }
-        let (rows, keys) = (first_row..ragged.positions.len(), first_key..ragged.key_slots.len());
-        ragged.segments.push(AttentionSegment { rows, keys });
+        metadata.segments.push(AttentionSegment {
+            rows: first_row..metadata.positions.len(),
+            keys: first_key..metadata.key_slots.len(),
+        });
     }
 }

@@ -1,73 +1,92 @@
-//! A transformer layer, on a ragged batch.
+//! Runs a transformer layer on a batch of rows from any number of sequences.
 
 use gyre_kernels::{Activation, Backend, DeviceError, KvLayer, MatmulFusion, MoeParams, Routing};
 
 use super::attention::BatchAttention;
-use super::ops::{Around, Ops, on_device};
-use crate::architecture::network::{
-    After, Attention, Block, Branch, FeedForward, KvGate, Linear, Mlp, Norm,
-};
+use super::ops::{LayerOps, LinearFusion, norm_params};
 use crate::executor::weights::Weights;
+use crate::layers::{Attention, Block, Branch, FeedForward, KvGate, Linear, Mlp, Norm, PostNorm};
 
-/// Runs layers, and holds what they work in.
-pub(super) struct Layers<B: Backend> {
+/// Runs layers, and holds their KV cache and working buffers.
+pub(super) struct BlockRunner<B: Backend> {
     pub(super) cache: B::KvCache,
     pub(super) attention: BatchAttention<B>,
-    /// The state of each row of the batch.
+    /// The `StateId` of each row of the batch.
     pub(super) states: Vec<u32>,
-    /// For each layer with a KV gate, its memory of every state.
-    pub(super) memories: Vec<B::Rows>,
-    width: usize,
+    /// For each layer with a KV gate, the gate's memory of each token, by `StateId`.
+    pub(super) kv_gate_memories: Vec<B::Rows>,
+    hidden_size: usize,
     qkv: B::Rows,
+    /// Attention's result, before the output projection.
     attended: B::Rows,
-    hidden: B::Rows,
+    /// The output of an MLP's activation.
+    intermediate: B::Rows,
+    /// A branch's output, where a norm comes between it and the residual sum.
     branch: B::Rows,
-    spare: [B::Rows; 3],
+    scratch: [B::Rows; 3],
 }
 
-impl<B: Backend> Layers<B> {
-    pub(super) fn new(cache: B::KvCache, width: usize, gated_layers: usize) -> Self {
-        let (states, qkv, attended, hidden, branch, spare) = Default::default();
-        let memories = (0..gated_layers).map(|_| B::Rows::default()).collect();
-        let attention = BatchAttention::new();
-        Self { cache, attention, states, memories, width, qkv, attended, hidden, branch, spare }
+impl<B: Backend> BlockRunner<B> {
+    pub(super) fn new(cache: B::KvCache, hidden_size: usize, gated_layers: usize) -> Self {
+        Self {
+            cache,
+            attention: BatchAttention::new(),
+            states: Vec::new(),
+            kv_gate_memories: (0..gated_layers).map(|_| B::Rows::default()).collect(),
+            hidden_size,
+            qkv: B::Rows::default(),
+            attended: B::Rows::default(),
+            intermediate: B::Rows::default(),
+            branch: B::Rows::default(),
+            scratch: Default::default(),
+        }
     }
 
+    /// Takes `x` through one layer, whose attention must have been planned.
     pub(super) fn forward(
         &mut self,
-        ops: &mut Ops<B>,
+        ops: &mut LayerOps<B>,
         block: &Block,
         layer: KvLayer,
         x: &mut B::Rows,
     ) -> Result<(), DeviceError> {
         let Block { attention, feed_forward, parallel } = block;
-        let (output, after) = (&attention.layer.output, &attention.after);
+        let output = &attention.layer.output;
+        let post_norm = &attention.post_norm;
         self.project_qkv(ops, attention, layer.index, x);
         self.attention.attend(
             &mut ops.backend,
             &self.qkv,
-            arguments(&ops.weights, &attention.layer, layer),
+            &attention.layer.config,
+            attention_params(&ops.weights, &attention.layer, layer),
             &mut self.cache,
             &mut self.attended,
         );
         if !parallel {
-            join(ops, &self.attended, output, after, &mut self.branch, x);
+            finish_branch(ops, &self.attended, output, post_norm, &mut self.branch, x);
         }
         match &feed_forward.layer {
             FeedForward::Dense(Mlp { up, activation, down }) => {
-                let around = Around {
+                let fusion = LinearFusion {
                     activation: *activation,
-                    ..Around::norm(feed_forward.before.as_ref())
+                    ..LinearFusion::norm(feed_forward.pre_norm.as_ref())
                 };
-                ops.linear(x, up, around, &mut self.hidden);
-                join(ops, &self.hidden, down, &feed_forward.after, &mut self.branch, x);
+                ops.linear(x, up, fusion, &mut self.intermediate);
+                finish_branch(
+                    ops,
+                    &self.intermediate,
+                    down,
+                    &feed_forward.post_norm,
+                    &mut self.branch,
+                    x,
+                );
             }
-            FeedForward::Experts { router, experts, active } => {
-                self.experts(ops, feed_forward.before.as_ref(), router, experts, *active, x);
+            FeedForward::Experts { router, experts, top_k } => {
+                self.experts(ops, feed_forward.pre_norm.as_ref(), router, experts, *top_k, x);
             }
         }
         if *parallel {
-            join(ops, &self.attended, output, after, &mut self.branch, x);
+            finish_branch(ops, &self.attended, output, post_norm, &mut self.branch, x);
         }
         Ok(())
     }
@@ -75,128 +94,147 @@ impl<B: Backend> Layers<B> {
     /// Projects the rows to queries, keys and values, and caches the last two.
     pub(super) fn store_kv(
         &mut self,
-        ops: &mut Ops<B>,
+        ops: &mut LayerOps<B>,
         branch: &Branch<Attention>,
         layer: KvLayer,
         x: &B::Rows,
     ) {
         self.project_qkv(ops, branch, layer.index, x);
-        let arguments = arguments(&ops.weights, &branch.layer, layer);
-        self.attention.store(&mut ops.backend, &self.qkv, &arguments, &mut self.cache);
+        let attention_params = attention_params(&ops.weights, &branch.layer, layer);
+        self.attention.store(
+            &mut ops.backend,
+            &self.qkv,
+            &branch.layer.config,
+            &attention_params,
+            &mut self.cache,
+        );
     }
 
     fn project_qkv(
         &mut self,
-        ops: &mut Ops<B>,
+        ops: &mut LayerOps<B>,
         branch: &Branch<Attention>,
         layer: usize,
         x: &B::Rows,
     ) {
-        let (attention, norm) = (&branch.layer, branch.before.as_ref());
+        let attention = &branch.layer;
+        let norm = branch.pre_norm.as_ref();
         match &attention.kv_gate {
-            None => ops.linear(x, &attention.input, Around::norm(norm), &mut self.qkv),
-            Some(gate) => self.gated_qkv(ops, &attention.input, gate, norm, layer, x),
+            None => ops.linear(x, &attention.qkv, LinearFusion::norm(norm), &mut self.qkv),
+            Some(gate) => self.gated_qkv(ops, &attention.qkv, gate, norm, layer, x),
         }
     }
 
+    /// Updates the [`KvGate`]'s memory with the rows of `x`, and projects queries, keys and values.
     fn gated_qkv(
         &mut self,
-        ops: &mut Ops<B>,
+        ops: &mut LayerOps<B>,
         query: &Linear,
         gate: &KvGate,
         norm: Option<&Norm>,
         layer: usize,
         x: &B::Rows,
     ) {
-        let Self { states, memories, qkv, hidden, branch, spare: [normal, memory, keep], .. } =
-            self;
-        let (early_norm, late_norm) = if gate.raw { (None, norm) } else { (norm, None) };
+        let Self {
+            states,
+            kv_gate_memories,
+            qkv,
+            intermediate,
+            branch,
+            scratch: [normed, memory, keep],
+            ..
+        } = self;
+        let (early_norm, late_norm) =
+            if gate.holds_raw_inputs { (None, norm) } else { (norm, None) };
         let input = early_norm.map_or(x, |norm| {
-            ops.norm(x, norm, false, normal);
-            normal
+            ops.norm(x, norm, normed);
+            normed
         });
 
-        ops.backend.gather(&memories[layer], states, memory);
-        let fresh = &ops.laps[0];
-        if gate.from_zero {
-            ops.backend.zeros(fresh.len(), self.width, hidden);
+        ops.backend.gather(&kv_gate_memories[layer], states, memory);
+        // A token in its first loop has no memory yet.
+        let first_loop_rows = &ops.rows_by_loop[0];
+        if gate.starts_at_zero {
+            ops.backend.zeros(first_loop_rows.len(), self.hidden_size, intermediate);
         } else {
-            ops.backend.gather(input, fresh, hidden);
+            ops.backend.gather(input, first_loop_rows, intermediate);
         }
-        ops.backend.scatter(hidden, fresh, memory);
-        ops.linear(input, &gate.input, Around::NOTHING, hidden);
-        let product = MatmulFusion {
-            addend: Some(&*hidden),
+        ops.backend.scatter(intermediate, first_loop_rows, memory);
+        ops.linear(input, &gate.input, LinearFusion::NONE, intermediate);
+        let matmul_fusion = MatmulFusion {
+            addend: Some(&*intermediate),
             activation: Activation::Sigmoid,
             ..MatmulFusion::default()
         };
-        ops.backend.matmul(memory, ops.weights.matrix(gate.memory.matrix), product, keep);
+        ops.backend.matmul(memory, ops.weights.matrix(gate.memory.matrix), matmul_fusion, keep);
         ops.backend.blend(input, keep, memory);
-        ops.backend.scatter(memory, states, &mut memories[layer]);
+        ops.backend.scatter(memory, states, &mut kv_gate_memories[layer]);
 
-        let all: Vec<_> = (0..states.len() as u32).map(|row| (row, 1.0)).collect();
-        ops.backend.zeros(all.len(), query.outputs + gate.kv.outputs, qkv);
+        // Two projections fill the columns of `qkv` side by side.
+        let all_rows: Vec<_> = (0..states.len() as u32).map(|row| (row, 1.0)).collect();
+        ops.backend.zeros(all_rows.len(), query.outputs + gate.kv.outputs, qkv);
         let query_source = if gate.gates_query { &*memory } else { input };
-        for (source, linear, column) in
+        for (source, linear, first_column) in
             [(query_source, query, 0), (memory, &gate.kv, query.outputs)]
         {
-            ops.linear(source, linear, Around::norm(late_norm), branch);
-            ops.backend.scatter_add(branch, &all, column, qkv);
+            ops.linear(source, linear, LinearFusion::norm(late_norm), branch);
+            ops.backend.scatter_add(branch, &all_rows, first_column, qkv);
         }
     }
 
-    /// Rows share an expert across requests and loops.
+    /// Adds a mixture of experts to `x`. The rows that go to one expert share its matrix products,
+    /// whatever their requests and loops.
     fn experts(
         &mut self,
-        ops: &mut Ops<B>,
+        ops: &mut LayerOps<B>,
         norm: Option<&Norm>,
         router: &Linear,
         experts: &[Mlp],
-        active: usize,
+        top_k: usize,
         x: &mut B::Rows,
     ) {
-        let [scores, sum, _] = &mut self.spare;
-        ops.linear(x, router, Around::norm(norm), scores);
-        let Ops { backend, weights, .. } = ops;
+        let [scores, sum, _] = &mut self.scratch;
+        ops.linear(x, router, LinearFusion::norm(norm), scores);
+        let LayerOps { backend, weights, .. } = ops;
         let pair = |mlp: &Mlp| [&mlp.up, &mlp.down].map(|linear| weights.matrix(linear.matrix));
-        let mixture = MoeParams {
+        let params = MoeParams {
             experts: &Vec::from_iter(experts.iter().map(pair)),
-            routing: Routing::TopK { scores: &*scores, active },
-            norm: norm.map(|norm| on_device(weights, norm, 0)),
+            routing: Routing::TopK { scores: &*scores, active: top_k },
+            norm: norm.map(|norm| norm_params(weights, norm, 0)),
             activation: experts[0].activation,
             first_column: 0,
         };
-        backend.zeros(self.states.len(), self.width, sum);
-        backend.moe(x, mixture, sum);
+        backend.zeros(self.states.len(), self.hidden_size, sum);
+        backend.moe(x, params, sum);
         backend.add(sum, x);
     }
 }
 
-/// Ends a branch: its last linear map, then the residual sum with whatever norm follows.
-fn join<B: Backend>(
-    ops: &mut Ops<B>,
-    inner: &B::Rows,
+/// Adds a branch to `x`: the branch's `last` linear map of `input`, with its norm if it has one.
+fn finish_branch<B: Backend>(
+    ops: &mut LayerOps<B>,
+    input: &B::Rows,
     last: &Linear,
-    after: &After,
+    post_norm: &PostNorm,
     scratch: &mut B::Rows,
     x: &mut B::Rows,
 ) {
-    if let After::Output(norm) = after {
-        ops.linear(inner, last, Around::NOTHING, scratch);
-        return ops.norm(scratch, norm, true, x);
+    if let PostNorm::OfOutput(norm) = post_norm {
+        ops.linear(input, last, LinearFusion::NONE, scratch);
+        return ops.add_norm(scratch, norm, x);
     }
-    ops.linear(inner, last, Around { accumulate: true, ..Around::NOTHING }, x);
-    if let After::Sum(norm) = after {
+    ops.linear(input, last, LinearFusion { accumulate: true, ..LinearFusion::NONE }, x);
+    if let PostNorm::OfSum(norm) = post_norm {
         ops.normalise(Some(norm), x);
     }
 }
 
-fn arguments<'w, B: Backend>(
+fn attention_params<'w, B: Backend>(
     weights: &'w Weights<B>,
     attention: &Attention,
     layer: KvLayer,
 ) -> gyre_kernels::AttentionParams<'w, B::Rows> {
     let [query_norm, key_norm] = [&attention.query_norm, &attention.key_norm]
-        .map(|norm| norm.as_ref().map(|norm| on_device(weights, norm, 0)));
+        .map(|norm| norm.as_ref().map(|norm| norm_params(weights, norm, 0)));
     gyre_kernels::AttentionParams { layer, query_norm, key_norm, scale: attention.scale }
 }

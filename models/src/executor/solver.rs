@@ -4,76 +4,87 @@
 //! share a batch without padding. Nothing is cached: each call changes every row.
 
 use gyre_kernels::{
-    AttentionMetadata, AttentionSegment, Backend, Dtype, KvLayer, KvLayout, KvSlot, LogitsRequest,
-    MatmulFusion,
+    AttentionMetadata, AttentionSegment, Backend, KvLayout, KvSlot, LogitsRequest, MatmulFusion,
 };
 use gyre_kernels::{NormalTails, RngKey};
 
-use super::block::Layers;
-use super::ops::{Around, Ops};
+use super::attention::ONLY_LAYER;
+use super::block::BlockRunner;
+use super::ops::{LayerOps, LinearFusion};
 use super::{Result, no_outputs, unsupported};
-use crate::architecture::network::{Mlp, Network};
-use crate::architecture::recursion::{Layer, Recursion};
+use crate::architecture::solver::{SolverLayer, SolverNetwork};
 use crate::executor::weights::Weights;
+use crate::layers::Mlp;
 use crate::op::{
     BatchKey, DeltaBaseline, Executor, InitialState, PassChunk, RowOutput, SolverCycle, SolverRead,
     SolverRowOutput, chunks_of,
 };
 
+/// The indices of the two states in the pairs below.
 const HIGH: usize = 0;
 const LOW: usize = 1;
 
-pub(crate) struct Model<B: Backend> {
-    network: Network,
-    recursion: Recursion,
-    device: Device<B>,
+pub(super) struct SolverExecutor<B: Backend> {
+    network: SolverNetwork,
+    runner: SolverRunner<B>,
 }
 
-struct Device<B: Backend> {
-    ops: Ops<B>,
-    dtype: Dtype,
-    /// Attention's working memory, and the rows that it has room for.
-    layers: Option<(Layers<B>, usize)>,
-    /// High and low: each state's rows, one state after another.
-    pools: [B::Rows; 2],
-    /// High and low, for the batch.
+struct SolverRunner<B: Backend> {
+    ops: LayerOps<B>,
+    /// The shape of attention's cache, which has one layer.
+    kv_layout: KvLayout,
+    /// The attention layers' cache and buffers, and the number of rows that the cache has room for.
+    layers: Option<(BlockRunner<B>, usize)>,
+    /// All high states and all low states. Each pool holds the grids of its states, in the order of
+    /// their `StateId`s.
+    state_pools: [B::Rows; 2],
+    /// The high and the low states of the batch that is running.
     states: [B::Rows; 2],
-    /// The input, and then the low state's context.
+    /// The embedded input. During a cycle the high state is added, which makes it the low state's
+    /// context.
     context: B::Rows,
-    /// What goes through the layers.
+    /// The rows that go through the layers.
     x: B::Rows,
-    /// Each value's damping.
+    /// The share of each value of the old state that an update keeps.
     keep: B::Rows,
-    spare: [B::Rows; 2],
+    scratch: [B::Rows; 2],
 }
 
-impl<B: Backend> Model<B> {
-    pub(crate) fn new(
+impl<B: Backend> SolverExecutor<B> {
+    pub(super) fn new(
         backend: B,
-        network: Network,
-        recursion: Recursion,
+        network: SolverNetwork,
         weights: Weights<B>,
-        dtype: Dtype,
+        layout: KvLayout,
     ) -> Self {
-        let (layers, pools, states, context, x, keep, spare) = Default::default();
-        let ops = Ops::new(backend, weights);
-        let device = Device { ops, dtype, layers, pools, states, context, x, keep, spare };
-        Self { network, recursion, device }
+        let runner = SolverRunner {
+            ops: LayerOps::new(backend, weights),
+            kv_layout: KvLayout { layers: 1, ..layout },
+            layers: None,
+            state_pools: Default::default(),
+            states: Default::default(),
+            context: B::Rows::default(),
+            x: B::Rows::default(),
+            keep: B::Rows::default(),
+            scratch: Default::default(),
+        };
+        Self { network, runner }
     }
 }
 
-impl<B: Backend> Executor for Model<B> {
-    /// A readout is next to free, so it never waits, and all trajectories stay in the core.
+impl<B: Backend> Executor for SolverExecutor<B> {
+    /// A readout costs next to nothing, so it counts as reading no weights. It then runs at once,
+    /// and its trajectory rejoins the others for the next cycle.
     fn weights_read(&self, key: BatchKey) -> u64 {
         u64::from(key != BatchKey::SolverRead)
     }
 
     fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>> {
-        let grids = |states| Grids {
+        let grids = |states| GridBatch {
             network: &self.network,
-            recursion: &self.recursion,
+
             states,
-            height: self.recursion.solver.info.rows,
+            rows_per_grid: self.network.config.info.rows,
         };
         match key {
             BatchKey::SolverCycle => {
@@ -81,14 +92,14 @@ impl<B: Backend> Executor for Model<B> {
                 let tokens: Vec<_> =
                     cycles.iter().flat_map(|cycle| &cycle.tokens).copied().collect();
                 let grids = grids(cycles.iter().map(|cycle| cycle.state).collect());
-                self.device.cycle(&grids, &tokens, &cycles)?;
-                self.device.ops.backend.synchronize()?;
+                self.runner.cycle(&grids, &tokens, &cycles)?;
+                self.runner.ops.backend.synchronize()?;
                 Ok(no_outputs(batch))
             }
             BatchKey::SolverRead => {
                 let reads = chunks_of::<SolverRead>(batch).map(|(op, _)| (op.state, op.baseline));
                 let (states, baselines): (Vec<_>, Vec<_>) = reads.unzip();
-                let outputs = self.device.read(&grids(states), &baselines)?;
+                let outputs = self.runner.read(&grids(states), &baselines)?;
                 Ok(outputs.into_iter().map(RowOutput::Solver).collect())
             }
             _ => Err(unsupported(key)),
@@ -97,61 +108,72 @@ impl<B: Backend> Executor for Model<B> {
 }
 
 /// A batch: some whole grids, one after another.
-struct Grids<'a> {
-    network: &'a Network,
-    recursion: &'a Recursion,
-    /// Each grid's own.
+struct GridBatch<'a> {
+    network: &'a SolverNetwork,
+    /// The `StateId` of each grid.
     states: Vec<u32>,
     /// Rows in a grid.
-    height: usize,
+    rows_per_grid: usize,
 }
 
-impl Grids<'_> {
-    /// The rows of these grids, whether they are numbered as in the batch or as in the pools.
+impl GridBatch<'_> {
+    /// The row indices of these grids. Given indices in the batch they are rows of the batch, and
+    /// given `StateId`s they are rows of the pools.
     fn rows(&self, grids: impl IntoIterator<Item = u32>) -> Vec<u32> {
-        let height = self.height as u32;
-        grids.into_iter().flat_map(|grid| grid * height..(grid + 1) * height).collect()
+        let rows_per_grid = self.rows_per_grid as u32;
+        grids
+            .into_iter()
+            .flat_map(|grid| grid * rows_per_grid..(grid + 1) * rows_per_grid)
+            .collect()
     }
 
-    /// The noise of each row of some grids, given each grid's.
-    fn streams(&self, grids: impl Iterator<Item = (RngKey, f32)>) -> Vec<(RngKey, f32)> {
+    /// Each row's position within its grid.
+    fn positions(&self) -> Vec<u32> {
+        self.states.iter().flat_map(|_| 0..self.rows_per_grid as u32).collect()
+    }
+
+    /// Expands each grid's noise key and scale into a key and a scale for each of its rows.
+    fn noise_keys(&self, grids: impl Iterator<Item = (RngKey, f32)>) -> Vec<(RngKey, f32)> {
         let rows = |(stream, scale): (RngKey, f32)| {
-            (0..self.height as u64).map(move |row| (stream.fork(row), scale))
+            (0..self.rows_per_grid as u64).map(move |row| (stream.fork(row), scale))
         };
         grids.flat_map(rows).collect()
     }
 }
 
-impl<B: Backend> Device<B> {
-    fn cycle(&mut self, grids: &Grids, tokens: &[u32], cycles: &[&SolverCycle]) -> Result<()> {
-        let Grids { network, recursion, .. } = grids;
+impl<B: Backend> SolverRunner<B> {
+    fn cycle(&mut self, grids: &GridBatch, tokens: &[u32], cycles: &[&SolverCycle]) -> Result<()> {
+        let network = grids.network;
         self.embed(grids, tokens);
-        self.recall(grids, cycles);
-        if !recursion.solver.info.mixer {
+        self.load_states(grids, cycles);
+        if !network.config.info.mixer {
             self.plan(grids)?;
         }
         let backend = &mut self.ops.backend;
         let damped = cycles.iter().any(|cycle| cycle.damping != 0.0);
         if damped {
-            let width = network.shape.width;
-            let shares: Vec<_> =
-                cycles.iter().flat_map(|cycle| vec![cycle.damping; width]).collect();
-            let owners: Vec<_> = (0..tokens.len()).map(|row| (row / grids.height) as u32).collect();
-            backend.upload(&shares, width, &mut self.spare[0]);
-            backend.gather(&self.spare[0], &owners, &mut self.keep);
+            let hidden_size = network.shape.hidden_size;
+            let damping: Vec<_> =
+                cycles.iter().flat_map(|cycle| vec![cycle.damping; hidden_size]).collect();
+            let grid_of_row: Vec<_> =
+                (0..tokens.len()).map(|row| (row / grids.rows_per_grid) as u32).collect();
+            backend.upload(&damping, hidden_size, &mut self.scratch[0]);
+            backend.gather(&self.scratch[0], &grid_of_row, &mut self.keep);
         }
 
         backend.add(&self.states[HIGH], &mut self.context);
-        let (all, last) = (grids.rows(0..cycles.len() as u32), recursion.solver.info.low_cycles);
-        for call in 0..=last {
+        let batch_rows = grids.rows(0..cycles.len() as u32);
+        let low_cycles = network.config.info.low_cycles;
+        for call in 0..=low_cycles {
             let (level, context) =
-                if call < last { (LOW, &self.context) } else { (HIGH, &self.states[LOW]) };
-            self.ops.backend.gather(&self.states[level], &all, &mut self.x);
+                if call < low_cycles { (LOW, &self.context) } else { (HIGH, &self.states[LOW]) };
+            self.ops.backend.gather(&self.states[level], &batch_rows, &mut self.x);
             self.ops.backend.add(context, &mut self.x);
-            let own_stack = level == HIGH && !recursion.high.is_empty();
-            self.call(grids, if own_stack { &recursion.high } else { &recursion.low })?;
+            let has_high_stack = level == HIGH && !network.high.is_empty();
+            self.call(grids, if has_high_stack { &network.high } else { &network.low })?;
 
-            let (backend, state) = (&mut self.ops.backend, &mut self.states[level]);
+            let backend = &mut self.ops.backend;
+            let state = &mut self.states[level];
             if damped {
                 backend.blend(&self.x, &self.keep, state);
             } else {
@@ -160,36 +182,41 @@ impl<B: Backend> Device<B> {
             if cycles.iter().any(|cycle| cycle.noise != 0.0) {
                 let noise = |cycle: &&SolverCycle| (cycle.stream.fork(call.into()), cycle.noise);
                 backend.add_noise(
-                    &grids.streams(cycles.iter().map(noise)),
+                    &grids.noise_keys(cycles.iter().map(noise)),
                     NormalTails::Full,
                     state,
                 );
             }
         }
 
-        let own = grids.rows(grids.states.iter().copied());
-        for (state, pool) in self.states.iter().zip(&mut self.pools) {
-            self.ops.backend.scatter(state, &own, pool);
+        let pool_rows = grids.rows(grids.states.iter().copied());
+        for (state, pool) in self.states.iter().zip(&mut self.state_pools) {
+            self.ops.backend.scatter(state, &pool_rows, pool);
         }
         Ok(())
     }
 
-    /// Looking the input up again costs a thousandth of a cycle, and lets a canvas change.
-    fn embed(&mut self, grids: &Grids, tokens: &[u32]) {
-        let (Ops { backend, weights, .. }, network) = (&mut self.ops, grids.network);
+    /// Embeds the input into `context`. Doing so in every cycle costs a thousandth of the cycle,
+    /// and lets a canvas change between cycles.
+    fn embed(&mut self, grids: &GridBatch, tokens: &[u32]) {
+        let LayerOps { backend, weights, .. } = &mut self.ops;
+        let network = grids.network;
         let scale = network.embedding_scale;
         backend.embed(weights.matrix(network.embedding), tokens, scale, &mut self.context);
-        if let Some(table) = network.positions {
-            let positions = grids.rows(grids.states.iter().map(|_| 0));
+        if let Some(table) = network.position_table {
+            let positions = grids.positions();
             backend.embed(weights.matrix(table), &positions, scale, &mut self.x);
             backend.add(&self.x, &mut self.context);
         }
     }
 
     /// Fills `states` with what each cycle starts from.
-    fn recall(&mut self, grids: &Grids, cycles: &[&SolverCycle]) {
-        let (Ops { backend, weights, .. }, width) = (&mut self.ops, grids.network.shape.width);
-        let (mut sources, mut fresh, mut reset) = (grids.states.clone(), Vec::new(), Vec::new());
+    fn load_states(&mut self, grids: &GridBatch, cycles: &[&SolverCycle]) {
+        let LayerOps { backend, weights, .. } = &mut self.ops;
+        let hidden_size = grids.network.shape.hidden_size;
+        let mut sources = grids.states.clone();
+        let mut fresh = Vec::new();
+        let mut reset = Vec::new();
         for (index, cycle) in cycles.iter().enumerate() {
             match cycle.from {
                 InitialState::State(state) => sources[index] = state,
@@ -197,157 +224,185 @@ impl<B: Backend> Device<B> {
                     fresh.push((index as u32, cycle.stream, deviations))
                 }
             }
-            reset.extend(cycle.reset.then_some(index as u32));
+            if cycle.reset {
+                reset.push(index as u32);
+            }
         }
-        let len = grids.states.iter().max().map_or(0, |&state| state as usize + 1) * grids.height;
-        let (sources, starting) = (grids.rows(sources), grids.rows(fresh.iter().map(|f| f.0)));
-        for (level, (state, pool)) in self.states.iter_mut().zip(&mut self.pools).enumerate() {
-            backend.grow(len, width, pool);
+        let len =
+            grids.states.iter().max().map_or(0, |&state| state as usize + 1) * grids.rows_per_grid;
+        let sources = grids.rows(sources);
+        let fresh_rows = grids.rows(fresh.iter().map(|&(grid, ..)| grid));
+        for (level, (state, pool)) in self.states.iter_mut().zip(&mut self.state_pools).enumerate()
+        {
+            backend.grow(len, hidden_size, pool);
             backend.gather(pool, &sources, state);
             if fresh.is_empty() {
                 continue;
             }
-            if let Some(starts) = grids.recursion.starts {
-                let ids = vec![level as u32; starting.len()];
+            if let Some(starts) = grids.network.initial_states {
+                let ids = vec![level as u32; fresh_rows.len()];
                 backend.embed(weights.matrix(starts), &ids, 1.0, &mut self.x);
-            } else if level == HIGH && grids.recursion.solver.canvas.is_some() {
-                backend.gather(&self.context, &starting, &mut self.x);
+            } else if level == HIGH && grids.network.config.canvas.is_some() {
+                backend.gather(&self.context, &fresh_rows, &mut self.x);
             } else {
-                backend.zeros(starting.len(), width, &mut self.x);
+                backend.zeros(fresh_rows.len(), hidden_size, &mut self.x);
             }
-            // The calls count their streams from the other end.
+            // A cycle's calls fork its key by 0, 1, 2 and so on, so the initial states count down
+            // from the largest number.
             let noise =
                 fresh.iter().map(|(_, stream, std)| (stream.fork(!level as u64), std[level]));
-            backend.add_noise(&grids.streams(noise), NormalTails::Truncated, &mut self.x);
-            backend.scatter(&self.x, &starting, state);
+            backend.add_noise(&grids.noise_keys(noise), NormalTails::Truncated, &mut self.x);
+            backend.scatter(&self.x, &fresh_rows, state);
         }
         if !reset.is_empty() {
-            backend.zeros(reset.len() * grids.height, width, &mut self.x);
+            backend.zeros(reset.len() * grids.rows_per_grid, hidden_size, &mut self.x);
             backend.scatter(&self.x, &grids.rows(reset), &mut self.states[LOW]);
         }
     }
 
-    /// Lets each row see its own grid. No entry outlives its layer, so all take turns in one cache.
-    fn plan(&mut self, grids: &Grids) -> Result<()> {
+    /// Plans attention in which each row sees its own grid. No KV entry is needed after its layer,
+    /// so all layers take turns in one cache.
+    fn plan(&mut self, grids: &GridBatch) -> Result<()> {
         const SLOTS: usize = KvLayout::PAGE_SLOTS;
-        let (shape, height) = (&grids.network.shape, grids.height);
-        let len = grids.states.len() * height;
+        let shape = &grids.network.shape;
+        let rows_per_grid = grids.rows_per_grid;
+        let len = grids.states.len() * rows_per_grid;
         let layers = match &mut self.layers {
             Some((layers, room)) if *room >= len => layers,
-            smaller => {
-                let layout = KvLayout { heads: shape.heads, layers: 1, dtype: self.dtype };
-                let cache = self.ops.backend.allocate_kv_cache(layout, len.div_ceil(SLOTS))?;
-                &mut smaller.insert((Layers::new(cache, shape.width, 0), len)).0
+            too_small => {
+                let cache =
+                    self.ops.backend.allocate_kv_cache(self.kv_layout, len.div_ceil(SLOTS))?;
+                &mut too_small.insert((BlockRunner::new(cache, shape.hidden_size, 0), len)).0
             }
         };
         let keys: Vec<_> =
             (0..len).map(|row| KvSlot::new((row / SLOTS) as u32, row % SLOTS)).collect();
-        let segment =
-            |first| AttentionSegment { rows: first..first + height, keys: first..first + height };
-        let ragged = AttentionMetadata {
-            positions: grids.rows(grids.states.iter().map(|_| 0)),
-            slot_mapping: keys.iter().copied().map(Some).collect(),
-            key_limits: vec![height as u32; len],
-            key_slots: keys,
-            segments: (0..len).step_by(height).map(segment).collect(),
+        let segment = |first| AttentionSegment {
+            rows: first..first + rows_per_grid,
+            keys: first..first + rows_per_grid,
         };
-        layers.attention.plan(&mut self.ops.backend, &ragged, shape.rope.as_ref());
+        let metadata = AttentionMetadata {
+            positions: grids.positions(),
+            slot_mapping: keys.iter().copied().map(Some).collect(),
+            key_limits: vec![rows_per_grid as u32; len],
+            key_slots: keys,
+            segments: (0..len).step_by(rows_per_grid).map(segment).collect(),
+        };
+        layers.attention.plan(&mut self.ops.backend, &metadata, grids.network.attention_layers());
         Ok(())
     }
 
     /// Takes `x` through a stack.
-    fn call(&mut self, grids: &Grids, stack: &[Layer]) -> Result<()> {
-        let Self { ops, layers, x, spare: [turned, hidden], .. } = self;
+    fn call(&mut self, grids: &GridBatch, stack: &[SolverLayer]) -> Result<()> {
+        let Self { ops, layers, x, scratch: [transposed, hidden], .. } = self;
         for layer in stack {
             match layer {
-                Layer::Attention(block) => {
+                SolverLayer::Attention(block) => {
                     let (layers, _) = layers.as_mut().expect("attention has been planned");
-                    layers.forward(ops, block, KvLayer { index: 0, num_layers: 1 }, x)?;
+                    layers.forward(ops, block, ONLY_LAYER, x)?;
                 }
-                Layer::Mixer { columns, rows, norm } => {
-                    let mut mix = |ops: &mut Ops<B>, mlp: &Mlp, x: &mut B::Rows| {
-                        let around = Around { activation: mlp.activation, ..Around::NOTHING };
-                        ops.linear(x, &mlp.up, around, hidden);
+                SolverLayer::Mixer { token_mlp, channel_mlp, norm } => {
+                    let mut mix = |ops: &mut LayerOps<B>, mlp: &Mlp, x: &mut B::Rows| {
+                        let fusion =
+                            LinearFusion { activation: mlp.activation, ..LinearFusion::NONE };
+                        ops.linear(x, &mlp.up, fusion, hidden);
                         ops.linear(
                             hidden,
                             &mlp.down,
-                            Around { accumulate: true, ..Around::NOTHING },
+                            LinearFusion { accumulate: true, ..LinearFusion::NONE },
                             x,
                         );
                         ops.normalise(Some(norm), x);
                     };
-                    ops.backend.transpose(x, grids.height, turned);
-                    mix(ops, columns, turned);
-                    ops.backend.transpose(turned, grids.network.shape.width, x);
-                    mix(ops, rows, x);
+                    ops.backend.transpose(x, grids.rows_per_grid, transposed);
+                    mix(ops, token_mlp, transposed);
+                    ops.backend.transpose(transposed, grids.network.shape.hidden_size, x);
+                    mix(ops, channel_mlp, x);
                 }
             }
         }
-        ops.normalise(grids.recursion.norm.as_ref(), x);
+        ops.normalise(grids.network.norm.as_ref(), x);
         Ok(())
     }
 
+    /// Reads the predictions and halt logits of each grid, and how far it has moved from its
+    /// baseline.
     fn read(
         &mut self,
-        grids: &Grids,
+        grids: &GridBatch,
         reads: &[Option<DeltaBaseline>],
     ) -> Result<Vec<SolverRowOutput>> {
         let Self {
-            ops, pools, x, states: [before, after], spare: [logits, earlier_logits], ..
+            ops,
+            state_pools,
+            x,
+            states: [before, after],
+            scratch: [logits, earlier_logits],
+            ..
         } = self;
-        let own = grids.rows(grids.states.iter().copied());
+        let pool_rows = grids.rows(grids.states.iter().copied());
         let head = ops.weights.matrix(grids.network.head);
-        ops.backend.gather(&pools[HIGH], &own, x);
+        ops.backend.gather(&state_pools[HIGH], &pool_rows, x);
         ops.backend.matmul(x, head, MatmulFusion::default(), logits);
-        let queries =
-            vec![LogitsRequest { top_logprobs: 2, ..LogitsRequest::default() }; own.len()];
-        let readings = ops.backend.post_read_logits(logits, &queries);
+        let requests =
+            vec![LogitsRequest { top_logprobs: 2, ..LogitsRequest::default() }; pool_rows.len()];
+        let samples = ops.backend.post_read_logits(logits, &requests);
 
         let earlier = grids.rows(reads.iter().zip(&grids.states).map(|pair| match pair {
             (Some(DeltaBaseline::Logits(state) | DeltaBaseline::States(state)), _)
             | (None, state) => *state,
         }));
-        let mut posted = [None, None, None];
+        let mut pending_logits = None;
+        let mut pending_states = [None, None];
         if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::Logits(_)))) {
-            ops.backend.gather(&pools[HIGH], &earlier, before);
+            ops.backend.gather(&state_pools[HIGH], &earlier, before);
             ops.backend.matmul(before, head, MatmulFusion::default(), earlier_logits);
-            posted[0] = Some(ops.backend.post_compare_rows(earlier_logits, logits));
+            pending_logits = Some(ops.backend.post_compare_rows(earlier_logits, logits));
         }
         if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::States(_)))) {
-            for (pool, changes) in pools.iter().zip(&mut posted[1..]) {
+            for (pool, changes) in state_pools.iter().zip(&mut pending_states) {
                 ops.backend.gather(pool, &earlier, before);
-                ops.backend.gather(pool, &own, after);
+                ops.backend.gather(pool, &pool_rows, after);
                 *changes = Some(ops.backend.post_compare_rows(before, after));
             }
         }
-        let halts = grids.recursion.halt.as_ref().map(|halt| {
-            let firsts: Vec<_> = own.iter().step_by(grids.height).copied().collect();
-            ops.backend.gather(&pools[HIGH], &firsts, x);
-            ops.linear(x, halt, Around::NOTHING, logits);
+        let halt_logits = grids.network.halt_head.as_ref().map(|halt| {
+            let first_rows: Vec<_> =
+                pool_rows.iter().step_by(grids.rows_per_grid).copied().collect();
+            ops.backend.gather(&state_pools[HIGH], &first_rows, x);
+            ops.linear(x, halt, LinearFusion::NONE, logits);
             (ops.backend.post_download(logits), halt.outputs)
         });
 
-        let readings = ops.backend.collect(readings)?.into_iter();
-        let mut readouts: Vec<_> = readings
+        let samples = ops.backend.collect(samples)?.into_iter();
+        let mut outputs: Vec<_> = samples
             .map(|prediction| SolverRowOutput { prediction, ..Default::default() })
             .collect();
-        let [of_logits, of_high, of_low] = posted
-            .map(|changes| changes.map_or(Ok(Vec::new()), |changes| ops.backend.collect(changes)));
-        let (of_logits, of_high, of_low) = (of_logits?, of_high?, of_low?);
-        for (row, readout) in readouts.iter_mut().enumerate() {
-            readout.change = match reads[row / grids.height] {
-                Some(DeltaBaseline::Logits(_)) => of_logits[row].distance,
-                Some(DeltaBaseline::States(_)) => of_high[row].distance.hypot(of_low[row].distance),
+        let mut collect = |pending: Option<_>| {
+            pending.map_or(Ok(Vec::new()), |pending| ops.backend.collect(pending))
+        };
+        let [pending_high, pending_low] = pending_states;
+        let logit_changes = collect(pending_logits)?;
+        let high_changes = collect(pending_high)?;
+        let low_changes = collect(pending_low)?;
+        for (row, output) in outputs.iter_mut().enumerate() {
+            output.change = match reads[row / grids.rows_per_grid] {
+                Some(DeltaBaseline::Logits(_)) => logit_changes[row].distance,
+                Some(DeltaBaseline::States(_)) => {
+                    high_changes[row].distance.hypot(low_changes[row].distance)
+                }
                 None => 0.0,
             };
         }
 
-        if let Some((values, outputs)) = halts {
+        if let Some((values, logits_per_grid)) = halt_logits {
             let values = ops.backend.collect(values)?;
-            for (grid, values) in readouts.chunks_mut(grids.height).zip(values.chunks(outputs)) {
+            for (grid, values) in
+                outputs.chunks_mut(grids.rows_per_grid).zip(values.chunks(logits_per_grid))
+            {
                 grid[0].halt_logits[..values.len()].copy_from_slice(values);
             }
         }
-        Ok(readouts)
+        Ok(outputs)
     }
 }

@@ -7,27 +7,28 @@ use gyre_kernels::{Backend, Dtype, ElementType, MatrixView, Quantization};
 
 use crate::architecture::network::Network;
 use crate::error::{LoadError, Result};
-use crate::layers::manifest::{Manifest, MatrixId, Recipe, Slice, VectorId};
+use crate::layers::manifest::{Manifest, MatrixId, MatrixSpec, Slice, VectorId};
 use crate::source::tensors::{Tensor, TensorEntry, Tensors};
 
 /// Tables that some exporters save beside a layer's weights, and that we compute instead.
 const BUFFERS: [&str; 5] =
     [".inv_freq", ".masked_bias", ".attn.bias", ".attention.bias", ".rope.rotations"];
 
-/// How many times its files' size a model may be. Layers that share their weights share storage.
+/// The most that a model's tensors may add up to, as a multiple of the size of its files. The sum
+/// can exceed the files, because layers that share their weights may share storage.
 const MAX_SHARING: u64 = 16;
 
 /// A network's weights, on the device.
 pub(crate) struct Weights<B: Backend> {
     matrices: Vec<B::Matrix>,
-    /// Each `MatrixId`'s place in `matrices`; tied matrices share one.
-    places: Vec<usize>,
+    /// The index in `matrices` of each `MatrixId`. Tied matrices have the same index.
+    matrix_indices: Vec<usize>,
     vectors: Vec<B::Rows>,
 }
 
 impl<B: Backend> Weights<B> {
     pub(crate) fn matrix(&self, id: MatrixId) -> &B::Matrix {
-        &self.matrices[self.places[id.0]]
+        &self.matrices[self.matrix_indices[id.0]]
     }
 
     pub(crate) fn vector(&self, id: VectorId) -> &B::Rows {
@@ -36,14 +37,14 @@ impl<B: Backend> Weights<B> {
 }
 
 /// A manifest, with the entry in the files of each tensor that it names.
-pub(crate) struct Sources<'a> {
+pub(crate) struct TensorSources<'a> {
     manifest: &'a Manifest,
     entries: BTreeMap<&'a str, &'a TensorEntry>,
     /// Tensors that must equal another: the original's name, then the copy's name and entry.
     copies: Vec<(&'a str, &'a str, &'a TensorEntry)>,
 }
 
-impl<'a> Sources<'a> {
+impl<'a> TensorSources<'a> {
     /// Finds every tensor and checks its shape, from the headers alone.
     pub(crate) fn find(
         manifest: &'a Manifest,
@@ -64,9 +65,9 @@ impl<'a> Sources<'a> {
             entry.element(name).map(|_| entry)
         };
 
-        for recipe in &manifest.matrices {
-            let head = &recipe.parts[0];
-            if let (Some(embedding), Some(found)) = (recipe.tied_to, tensors.find(&head.tensor)) {
+        for spec in &manifest.matrices {
+            let head = &spec.parts[0];
+            if let (Some(embedding), Some(found)) = (spec.tied_to, tensors.find(&head.tensor)) {
                 // Exporters keep either name of a tied pair, or both.
                 let entry = accept(found, &head.shape)?;
                 sources.entries.insert(&head.tensor, entry);
@@ -96,8 +97,8 @@ impl<'a> Sources<'a> {
             if manifest.ignored.iter().any(|part| name.contains(part)) {
                 continue;
             }
-            // Another task's head is harmless, but without part of a layer or of a fine-tune this
-            // is another model.
+            // An unused head for another task is harmless. An unused part of a layer or of a
+            // fine-tune means that we would run a different model.
             let is_tuned = |part: &str| part.starts_with("lora_") || part.starts_with("trainable_");
             if name.split('.').any(|part| part.parse::<usize>().is_ok() || is_tuned(part)) {
                 let problem = format_args!(
@@ -111,7 +112,8 @@ impl<'a> Sources<'a> {
         Ok(sources)
     }
 
-    /// In a PyTorch file, any number of tensors can be views of the same few bytes.
+    /// Refuses tensors that add up to far more than their files. In a PyTorch file, any number of
+    /// tensors can be views of the same few bytes, and loading them could exhaust memory.
     fn check_size(&self, folder: &Path) -> Result<()> {
         let files: BTreeMap<_, _> =
             self.entries.values().map(|entry| (entry.file.path(), &entry.file)).collect();
@@ -135,8 +137,8 @@ impl<'a> Sources<'a> {
         self.entries[self.manifest.matrices[matrix.0].parts[0].tensor.as_str()]
     }
 
-    /// Packs one matrix at a time, so that little more than the packed weights is ever in memory.
-    /// `progress` is told how many more values are done.
+    /// Moves the weights to the device. It packs one matrix at a time, so that little more than the
+    /// packed weights is ever in memory. `progress` is told how many more values are done.
     pub(crate) fn load<B: Backend>(
         &self,
         backend: &mut B,
@@ -146,7 +148,7 @@ impl<'a> Sources<'a> {
         progress: &mut dyn FnMut(u64),
     ) -> Result<Weights<B>> {
         for &(original, copy, entry) in &self.copies {
-            if !equal(original, self.entries[original], entry)? {
+            if !have_equal_values(original, self.entries[original], entry)? {
                 let problem = format_args!(
                     "`{copy}` differs from `{original}`, so the loops do not share their weights"
                 );
@@ -154,39 +156,41 @@ impl<'a> Sources<'a> {
             }
         }
 
-        let mut weights = Weights { matrices: Vec::new(), places: Vec::new(), vectors: Vec::new() };
+        let mut weights =
+            Weights { matrices: Vec::new(), matrix_indices: Vec::new(), vectors: Vec::new() };
         let mut open = BTreeMap::new();
-        let head = self.tie(&self.manifest.matrices[network.head.0])?.unwrap_or(network.head);
-        let emphasis = self.emphasis(backend, network, &mut open)?;
-        for (index, recipe) in self.manifest.matrices.iter().enumerate() {
-            if let Some(embedding) = self.tie(recipe)? {
-                weights.places.push(weights.places[embedding.0]);
+        let head =
+            self.tied_matrix(&self.manifest.matrices[network.head().0])?.unwrap_or(network.head());
+        let head_input_scales = self.head_input_scales(backend, network, &mut open)?;
+        for (index, spec) in self.manifest.matrices.iter().enumerate() {
+            if let Some(embedding) = self.tied_matrix(spec)? {
+                weights.matrix_indices.push(weights.matrix_indices[embedding.0]);
                 continue;
             }
-            self.open(backend, recipe.parts.iter().chain(&recipe.bias), &mut open)?;
-            if recipe.exact {
+            self.keep_open(backend, spec.parts.iter().chain(&spec.bias), &mut open)?;
+            if spec.keep_f32 {
                 self.check_finite(&open)?;
             }
-            let parts: Vec<_> = recipe.parts.iter().map(|part| view(part, &open)).collect();
+            let parts: Vec<_> = spec.parts.iter().map(|part| view(part, &open)).collect();
             let outputs: usize = parts.iter().map(|part| part.shape[0]).sum();
             let mut bias: Vec<_> =
-                recipe.bias.iter().flat_map(|part| values(view(part, &open))).collect();
+                spec.bias.iter().flat_map(|part| values(view(part, &open))).collect();
             bias.resize(outputs, 0.0);
             let id = MatrixId(index);
-            let (dtype, quantization) = precision(id, recipe, network, dtype, quantization);
-            weights.places.push(weights.matrices.len());
+            let (dtype, quantization) = precision(id, spec, network, dtype, quantization);
+            weights.matrix_indices.push(weights.matrices.len());
             weights.matrices.push(backend.pack_weights(gyre_kernels::LinearWeights {
                 parts: &parts,
-                bias: (!recipe.bias.is_empty()).then_some(&bias),
-                gated: recipe.gated,
+                bias: (!spec.bias.is_empty()).then_some(&bias),
+                gated: spec.gated,
                 dtype,
                 quantization,
-                activation_scales: if id == head { &emphasis } else { &[] },
+                activation_scales: if id == head { &head_input_scales } else { &[] },
             })?);
             progress((outputs * parts[0].shape[1]) as u64);
         }
         for slice in &self.manifest.vectors {
-            self.open(backend, [slice].into_iter(), &mut open)?;
+            self.keep_open(backend, [slice].into_iter(), &mut open)?;
             self.check_finite(&open)?;
             let mut vector = B::Rows::default();
             backend.upload(&values(view(slice, &open)), slice.shape[1], &mut vector);
@@ -196,8 +200,8 @@ impl<'a> Sources<'a> {
         Ok(weights)
     }
 
-    /// A NaN in most weights reaches the logits, and fails the request. One that only takes part in
-    /// a decision would make that go one way for ever, unnoticed.
+    /// Refuses open tensors that hold a NaN or an infinity. In most weights a NaN reaches the
+    /// logits, and fails the request. In a router's or a gate's it would silently fix the decision.
     fn check_finite(&self, open: &BTreeMap<&str, Tensor>) -> Result<()> {
         for (&name, tensor) in open {
             if let Some(entry) = self.entries.get(name).filter(|_| !tensor.is_finite()) {
@@ -208,18 +212,21 @@ impl<'a> Sources<'a> {
         Ok(())
     }
 
-    /// How much larger than usual each input of the head is, going by the gain of the norm before
-    /// it. A few can be ten times the rest, and would otherwise decide the logits' rounding error.
-    fn emphasis(
+    /// Estimates how much larger than average each input of the head is, from the gain of the norm
+    /// before the head. A few inputs can be ten times the rest, and unless quantisation allows for
+    /// that, they dominate the logits' rounding error.
+    fn head_input_scales(
         &self,
         backend: &mut impl Backend,
         network: &Network,
         open: &mut BTreeMap<&'a str, Tensor>,
     ) -> Result<Vec<f32>> {
-        let norm = network.final_norm.as_ref().or(network.recurrence.norm.as_ref());
+        let norm = network.transformer().and_then(|transformer| {
+            transformer.final_norm.as_ref().or(transformer.recurrence.norm.as_ref())
+        });
         let Some(gain) = norm.and_then(|norm| norm.affine[0][0]) else { return Ok(Vec::new()) };
         let gain = &self.manifest.vectors[gain.0];
-        self.open(backend, [gain].into_iter(), open)?;
+        self.keep_open(backend, [gain].into_iter(), open)?;
         let gain = values(view(gain, open));
         let mean = gain.iter().map(|gain| gain.abs()).sum::<f32>() / gain.len() as f32;
         Ok(gain
@@ -228,17 +235,19 @@ impl<'a> Sources<'a> {
             .collect())
     }
 
-    /// The matrix that stands in for this one, if any.
-    fn tie(&self, recipe: &Recipe) -> Result<Option<MatrixId>> {
-        let name = recipe.parts[0].tensor.as_str();
-        match (recipe.tied_to, self.entries.get(name)) {
-            (Some(embedding), Some(own)) if !equal(name, own, self.entry(embedding))? => Ok(None),
-            (embedding, _) => Ok(embedding),
+    /// The embedding, if `spec` is a head that is tied to it and the checkpoint stores no different
+    /// head.
+    fn tied_matrix(&self, spec: &MatrixSpec) -> Result<Option<MatrixId>> {
+        let name = spec.parts[0].tensor.as_str();
+        let Some(embedding) = spec.tied_to else { return Ok(None) };
+        match self.entries.get(name) {
+            Some(own) if !have_equal_values(name, own, self.entry(embedding))? => Ok(None),
+            _ => Ok(Some(embedding)),
         }
     }
 
-    /// Leaves exactly the slices' tensors in `open`, keeping those that were there already.
-    fn open(
+    /// Reads the slices' tensors into `open`, unless they are there already, and drops all others.
+    fn keep_open(
         &self,
         backend: &mut impl Backend,
         slices: impl Iterator<Item = &'a Slice>,
@@ -254,6 +263,7 @@ impl<'a> Sources<'a> {
         Ok(())
     }
 
+    /// Reads a stored tensor and applies its patch, if it has one, or computes a derived tensor.
     fn read(&self, backend: &mut impl Backend, name: &str) -> Result<Tensor> {
         if let Some(patch) = self.manifest.patches.get(name) {
             let stored = |slice: &Slice| {
@@ -269,7 +279,7 @@ impl<'a> Sources<'a> {
             return self.entries[name].read(name);
         };
         let mut open = BTreeMap::new();
-        self.open(backend, derived.inputs.iter(), &mut open)?;
+        self.keep_open(backend, derived.inputs.iter(), &mut open)?;
         let inputs = derived.inputs.iter().map(|input| values(view(input, &open))).collect();
         let bytes = (derived.formula)(inputs).into_iter().flat_map(f32::to_le_bytes).collect();
         Ok(Tensor { element: ElementType::F32, bytes })
@@ -279,24 +289,24 @@ impl<'a> Sources<'a> {
 /// The precision of one matrix, in a model that is loaded in `dtype` and with `quantization`.
 pub(crate) fn precision(
     id: MatrixId,
-    recipe: &Recipe,
+    spec: &MatrixSpec,
     network: &Network,
     dtype: Dtype,
     quantization: Option<Quantization>,
 ) -> (Dtype, Option<Quantization>) {
-    if recipe.exact {
+    if spec.keep_f32 {
         return (Dtype::F32, None);
     }
     let quantization = match quantization {
-        _ if Some(id) == network.positions => None,
-        // Four bits cost the most accuracy in these two tables.
-        Some(_) if [network.embedding, network.head].contains(&id) => Some(Quantization::Int8),
+        _ if Some(id) == network.position_table() => None,
+        // Fewer bits cost the most accuracy in the embedding and the head, so those stay in int8.
+        Some(_) if [network.embedding(), network.head()].contains(&id) => Some(Quantization::Int8),
         quantization => quantization,
     };
     (dtype, quantization)
 }
 
-fn equal(name: &str, a: &TensorEntry, b: &TensorEntry) -> Result<bool> {
+fn have_equal_values(name: &str, a: &TensorEntry, b: &TensorEntry) -> Result<bool> {
     Ok(a == b || a.read(name)? == b.read(name)?)
 }
 
@@ -308,6 +318,8 @@ fn view<'t>(slice: &Slice, open: &'t BTreeMap<&str, Tensor>) -> MatrixView<'t> {
 
 fn values(view: MatrixView) -> Vec<f32> {
     let mut values = vec![0.0; view.shape[0] * view.shape[1]];
-    values.chunks_mut(view.shape[1]).enumerate().for_each(|(row, out)| view.read_row(row, out));
+    for (row, out) in values.chunks_mut(view.shape[1]).enumerate() {
+        view.read_row(row, out);
+    }
     values
 }

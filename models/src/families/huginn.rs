@@ -3,18 +3,21 @@
 
 use gyre_kernels::{Activation, Dtype};
 
-use super::{Files, heads, qkv_sizes};
-use crate::TrainedExit;
+use super::{Family, read_heads};
 use crate::architecture::defaults::FamilyDefaults;
-use crate::architecture::network::{
-    After, Attention, Block, FeedForward, Injection, Mlp, Network, NormKind, Recurrence, Shape,
-};
+use crate::architecture::files::ModelFiles;
+use crate::architecture::network::{Network, NetworkShape};
+use crate::architecture::transformer::{Injection, Recurrence, TrainedExit, Transformer};
 use crate::error::Result;
-use crate::layers::manifest::{Manifest, Recipe, Section, Style};
-use crate::layers::rope::{self, Conventions};
+use crate::layers::manifest::{LinearLayout, Manifest, MatrixSpec, Section};
+use crate::layers::rope::{self, RopeDefaults};
+use crate::layers::{Attention, AttentionConfig, Block, FeedForward, Mlp, NormKind, PostNorm};
 use crate::source::config::MAX_COUNT;
 
-/// The only variant that was published, of the many that its training code can build.
+pub(super) const HUGINN: Family =
+    Family { name: "huginn", model_types: &["huginn_raven"], tokenizer_class: None, build };
+
+/// The authors' training code can build many variants, of which only this one was published.
 const VARIANT: [(&str, &str); 6] = [
     ("block_class_name", "SandwichBlock"),
     ("injection_type", "linear"),
@@ -32,78 +35,84 @@ const DEFAULTS: FamilyDefaults = FamilyDefaults {
     ..FamilyDefaults::NONE
 };
 
-pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Result<Network> {
+fn build(ModelFiles { config, .. }: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
     config.refuse(&["bias", "test_time_noise"])?;
     for (key, value) in VARIANT {
         config.choice(key, value, &[(value, ())])?;
     }
-    let (width, inner) = (config.size("n_embd", None)?, config.size("intermediate_size", None)?);
-    let heads = heads(config, "n_heads|num_attention_heads", None, width)?;
-    let conventions = Conventions { base: 5e4, share: 1.0, interleaved: true };
-    let (rope, context) =
-        rope::read(config, heads.head_size, config.size("block_size", 4096)?, conventions)?;
-    let shape = Shape {
-        width,
-        vocab: config.size("padded_vocab_size|vocab_size", None)?,
+    let hidden_size = config.size("n_embd", None)?;
+    let intermediate_size = config.size("intermediate_size", None)?;
+    let heads = read_heads(config, "n_heads|num_attention_heads", None, hidden_size)?;
+    let max_positions = config.size("block_size", 4096)?;
+    let rope_defaults = RopeDefaults { base: 5e4, interleaved: true, ..RopeDefaults::LLAMA };
+    let (rope, context) = rope::read(config, heads.head_size, max_positions, rope_defaults)?;
+    let attention_config = AttentionConfig::new(heads, Some(rope));
+    let shape = NetworkShape {
+        hidden_size,
+        vocab_size: config.size("padded_vocab_size|vocab_size", None)?,
         context,
-        heads,
-        rope: Some(rope),
     };
-    let (qk_bias, sizes) = (config.flag("qk_bias", true)?, qkv_sizes(heads));
+    let qk_bias = config.flag("qk_bias", true)?;
+    let qkv_sizes = attention_config.qkv_sizes();
     if qk_bias && heads.num_kv_heads != heads.num_heads {
         return Err(config
             .error("num_key_value_heads", "must equal the query heads when there is a `qk_bias`"));
     }
     let eps = config.positive("norm_eps", 1e-6)? as f32;
-    let norm =
-        |manifest: &mut Manifest, module: String| manifest.norm(&module, width, NormKind::Rms, eps);
+    let norm = |manifest: &mut Manifest, module: String| {
+        manifest.norm(&module, hidden_size, NormKind::Rms, eps)
+    };
 
     let block = |manifest: &mut Manifest, prefix: String| {
-        let parts = vec![
-            manifest.tensor(format!("{prefix}.attn.Wqkv.weight"), &[sizes.iter().sum(), width]),
-        ];
+        let parts =
+            vec![manifest.tensor(
+                format!("{prefix}.attn.Wqkv.weight"),
+                &[qkv_sizes.iter().sum(), hidden_size],
+            )];
         let bias = qk_bias.then(|| {
             manifest
                 .tensor(format!("{prefix}.attn.qk_bias"), &[2, 1, heads.num_heads, heads.head_size])
         });
-        let input = manifest.assemble(Recipe {
+        let input = manifest.assemble(MatrixSpec {
             parts,
             bias: bias.into_iter().collect(),
-            ..Recipe::default()
+            ..MatrixSpec::default()
         });
-        let mut linear = |name, outputs, inputs, gated| {
-            manifest.linear(
-                &prefix,
-                &[(name, outputs)],
-                inputs,
-                Style { gated, ..Style::default() },
-            )
+        let mut linear = |name, outputs, inputs, layout| {
+            manifest.linear(&prefix, &[(name, outputs)], inputs, layout)
         };
-        let attention = Attention::new(heads, input, linear("attn.proj", width, sizes[0], false));
-        let (up, down) =
-            (linear("mlp.fc", 2 * inner, width, true), linear("mlp.proj", width, inner, false));
+        let attention = Attention::new(
+            &attention_config,
+            input,
+            linear("attn.proj", hidden_size, qkv_sizes[0], LinearLayout::PLAIN),
+        );
+        let up = linear("mlp.fc", 2 * intermediate_size, hidden_size, LinearLayout::GATED);
+        let down = linear("mlp.proj", hidden_size, intermediate_size, LinearLayout::PLAIN);
         let mlp = FeedForward::Dense(Mlp { up, activation: Activation::Silu, down });
         let [first, second, third, fourth] =
             [1, 2, 3, 4].map(|n| norm(manifest, format!("{prefix}.norm_{n}")));
         let mut block = Block::pre_norm([first, third], attention, mlp);
-        (block.attention.after, block.feed_forward.after) =
-            (After::Sum(second), After::Sum(fourth));
+        block.attention.post_norm = PostNorm::OfSum(second);
+        block.feed_forward.post_norm = PostNorm::OfSum(fourth);
         block
     };
     let stage = |manifest: &mut Manifest, section, name: &str, key: &str| -> Result<Vec<Block>> {
         manifest.section = section;
-        let layers = config.within(key, None, usize::from(section == Section::Core), MAX_COUNT)?;
+        let min_layers = if section == Section::Core { 1 } else { 0 };
+        let layers = config.within(key, None, min_layers, MAX_COUNT)?;
         Ok((0..layers)
             .map(|layer| block(manifest, format!("transformer.{name}.{layer}")))
             .collect())
     };
 
-    let embedding = manifest.table("transformer.wte", shape.vocab, width);
+    let embedding = manifest.table("transformer.wte", shape.vocab_size, hidden_size);
     let prelude = stage(manifest, Section::Prelude, "prelude", "n_layers_in_prelude")?;
     let core = stage(manifest, Section::Core, "core_block", "n_layers_in_recurrent_block")?;
-    let adapter = manifest.tensor("transformer.adapter.weight", &[width, 2 * width]);
+    // The adapter reads the state and the prelude's output side by side. Its two halves are kept
+    // apart, so that the prelude's half is computed once for all loops.
+    let adapter = manifest.tensor("transformer.adapter.weight", &[hidden_size, 2 * hidden_size]);
     let [state, input] =
-        [0, width].map(|start| manifest.matrix(adapter.columns(start..start + width)));
+        [0, hidden_size].map(|start| manifest.matrix(adapter.columns(start..start + hidden_size)));
     let coda = stage(manifest, Section::Coda, "coda", "n_layers_in_coda")?;
     let final_norm = norm(manifest, "transformer.ln_f".into());
     let head = manifest.head(
@@ -111,17 +120,17 @@ pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Res
         embedding,
         config.flag("tie_embeddings|tie_word_embeddings", true)?,
     );
-    Ok(Network {
-        embedding_scale: (width as f32).sqrt(),
+    Ok(Network::causal(Transformer {
+        embedding_scale: (hidden_size as f32).sqrt(),
         prelude,
         recurrence: Recurrence {
-            injection: Some(Injection { state, input, sigma: 0.4f32.sqrt() }),
-            extensible: true,
+            injection: Some(Injection { state, input, noise_std: 0.4f32.sqrt() }),
+            allows_extra_loops: true,
             ..Recurrence::new(config.count("mean_recurrence", 32)?, TrainedExit::Convergence)
         },
         exit_norm: Some(final_norm.clone()),
         coda,
         defaults: DEFAULTS,
-        ..Network::plain(shape, embedding, core, final_norm, head)
-    })
+        ..Transformer::plain(shape, embedding, core, final_norm, head)
+    }))
 }

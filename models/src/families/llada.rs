@@ -3,23 +3,29 @@
 
 use gyre_kernels::{Activation, ElementType};
 
-use super::{Files, heads, qkv_sizes};
+use super::{Family, read_heads};
 use crate::architecture::defaults::FamilyDefaults;
 use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults, FastPreset};
-use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
+use crate::architecture::files::ModelFiles;
+use crate::architecture::network::{Network, NetworkShape};
+use crate::architecture::transformer::Transformer;
 use crate::error::Result;
-use crate::layers::manifest::{Manifest, Section, Style};
-use crate::layers::rope::{self, Conventions};
+use crate::layers::manifest::{LinearLayout, Manifest, Section};
+use crate::layers::rope::{self, RopeDefaults};
+use crate::layers::{Attention, AttentionConfig, Block, FeedForward, Mlp, NormKind};
 
-/// The only variant that was published, of the many that its code can build.
+pub(super) const LLADA: Family =
+    Family { name: "llada", model_types: &["llada"], tokenizer_class: None, build };
+
+/// The authors' code can build many variants, of which only this one was published.
 const VARIANT: [(&str, &str); 3] =
     [("block_type", "llama"), ("activation_type", "silu"), ("layer_norm_type", "rms")];
 
-/// Its authors' sampler is greedy. Its config does not say that its weights are bf16.
+/// LLaDA's own sampler is greedy. Its weights are bf16, which its config does not say.
 const DEFAULTS: FamilyDefaults =
     FamilyDefaults { temperature: Some(0.0), stored_as: ElementType::Bf16, ..FamilyDefaults::NONE };
 
-pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
+fn build(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
     let config = files.config;
     config.refuse(&[
         "alibi",
@@ -43,34 +49,44 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     }
     config.within("block_group_size", Some(1), 1, 1)?;
 
-    let width = config.size("d_model", None)?;
-    let inner = config.size("mlp_hidden_size", width * config.count("mlp_ratio", 4)?)?;
-    let heads = heads(config, "n_heads", None, width)?;
-    let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
-    let (rope, context) = rope::read(
-        config,
-        heads.head_size,
-        config.size("max_sequence_length", 1024)?,
-        conventions,
-    )?;
-    let vocab = config.size("embedding_size|vocab_size", None)?;
+    let hidden_size = config.size("d_model", None)?;
+    let intermediate_size =
+        config.size("mlp_hidden_size", hidden_size * config.count("mlp_ratio", 4)?)?;
+    let heads = read_heads(config, "n_heads", None, hidden_size)?;
+    let max_positions = config.size("max_sequence_length", 1024)?;
+    let (rope, context) = rope::read(config, heads.head_size, max_positions, RopeDefaults::LLAMA)?;
+    let attention_config = AttentionConfig::new(heads, Some(rope));
+    let vocab_size = config.size("embedding_size|vocab_size", None)?;
     let eps = config.positive("rms_norm_eps", 1e-5)? as f32;
-    let norm =
-        |manifest: &mut Manifest, module: String| manifest.norm(&module, width, NormKind::Rms, eps);
+    let norm = |manifest: &mut Manifest, module: String| {
+        manifest.norm(&module, hidden_size, NormKind::Rms, eps)
+    };
 
-    let embedding = manifest.table("model.transformer.wte", vocab, width);
+    let embedding = manifest.table("model.transformer.wte", vocab_size, hidden_size);
     manifest.section = Section::Core;
     let core = (0..config.count("n_layers", None)?).map(|layer| {
-        let (prefix, [q, k, v]) = (format!("model.transformer.blocks.{layer}"), qkv_sizes(heads));
-        let mut linear = |maps: &[_], inputs, gated| {
-            manifest.linear(&prefix, maps, inputs, Style { gated, ..Style::default() })
-        };
-        let input = linear(&[("q_proj", q), ("k_proj", k), ("v_proj", v)], width, false);
-        let attention = Attention::new(heads, input, linear(&[("attn_out", width)], q, false));
+        let prefix = format!("model.transformer.blocks.{layer}");
+        let [q, k, v] = attention_config.qkv_sizes();
+        let mut linear =
+            |maps: &[_], inputs, layout| manifest.linear(&prefix, maps, inputs, layout);
+        let qkv = linear(
+            &[("q_proj", q), ("k_proj", k), ("v_proj", v)],
+            hidden_size,
+            LinearLayout::PLAIN,
+        );
+        let attention = Attention::new(
+            &attention_config,
+            qkv,
+            linear(&[("attn_out", hidden_size)], q, LinearLayout::PLAIN),
+        );
         let mlp = Mlp {
-            up: linear(&[("ff_proj", inner), ("up_proj", inner)], width, true),
+            up: linear(
+                &[("ff_proj", intermediate_size), ("up_proj", intermediate_size)],
+                hidden_size,
+                LinearLayout::GATED,
+            ),
             activation: Activation::Silu,
-            down: linear(&[("ff_out", width)], inner, false),
+            down: linear(&[("ff_out", hidden_size)], intermediate_size, LinearLayout::PLAIN),
         };
         let norms = ["attn_norm", "ff_norm"].map(|name| norm(manifest, format!("{prefix}.{name}")));
         Block::pre_norm(norms, attention, FeedForward::Dense(mlp))
@@ -78,18 +94,18 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let core = core.collect();
     let head =
         manifest.head("model.transformer.ff_out", embedding, config.flag("weight_tying", true)?);
-    let shape = Shape { width, vocab, context, heads, rope: Some(rope) };
-    let network = Network::plain(
+    let shape = NetworkShape { hidden_size, vocab_size, context };
+    let transformer = Transformer::plain(
         shape,
         embedding,
         core,
         norm(manifest, "model.transformer.ln_f".into()),
         head,
     );
-    let network = Network { defaults: DEFAULTS, ..network };
+    let transformer = Transformer { defaults: DEFAULTS, ..transformer };
     let denoiser = DenoiserConfig {
         fast_preset: Some(FastPreset::FAST_DLLM),
         ..DenoiserConfig::new(DiffusionDefaults::Blockwise)
     };
-    denoiser.install(files, manifest, network, None)
+    denoiser.build(files, manifest, transformer, None).map(Network::Diffusion)
 }

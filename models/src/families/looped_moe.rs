@@ -4,126 +4,150 @@
 use gyre_kernels::Activation;
 
 use super::tokenizers::GPT2;
-use super::{Files, heads, qkv_sizes};
-use crate::TrainedExit;
+use super::{Family, read_heads};
 use crate::architecture::defaults::FamilyDefaults;
-use crate::architecture::network::{
-    Attention, Block, FeedForward, Mlp, Network, NormKind, Recurrence, Shape,
-};
+use crate::architecture::files::ModelFiles;
+use crate::architecture::network::{Network, NetworkShape};
+use crate::architecture::transformer::{Recurrence, TrainedExit, Transformer};
 use crate::error::Result;
-use crate::layers::manifest::{Manifest, Recipe, Section, Style};
-use crate::layers::rope::{self, Conventions};
+use crate::layers::manifest::{LinearLayout, Manifest, MatrixSpec, Section};
+use crate::layers::rope::{self, RopeDefaults};
+use crate::layers::{Attention, AttentionConfig, Block, FeedForward, Mlp, NormKind};
 use crate::source::config::{JsonConfig, MAX_COUNT};
 
-/// In all layers together: each is listed before any is checked against the files.
+pub(super) const LOOPED_MOE: Family = Family {
+    name: "looped-moe",
+    model_types: &["loop-moe", "loop-lm"],
+    tokenizer_class: Some("GPT2Tokenizer"),
+    build,
+};
+
+/// The most experts in all layers together. The manifest lists every expert before any is checked
+/// against the files, so a corrupt config could otherwise exhaust memory.
 const MAX_EXPERTS: usize = 1 << 16;
 
-/// Whether each variant loops, and whether it has experts.
-const VARIANTS: [(&str, (bool, bool)); 5] = [
-    ("base", (false, false)),
-    ("looped", (true, false)),
-    ("moe", (false, true)),
-    ("looped_moe", (true, true)),
-    ("looped-moe", (true, true)),
+#[derive(Clone, Copy)]
+struct Variant {
+    has_loops: bool,
+    has_experts: bool,
+}
+
+const VARIANTS: [(&str, Variant); 5] = [
+    ("base", Variant { has_loops: false, has_experts: false }),
+    ("looped", Variant { has_loops: true, has_experts: false }),
+    ("moe", Variant { has_loops: false, has_experts: true }),
+    ("looped_moe", Variant { has_loops: true, has_experts: true }),
+    ("looped-moe", Variant { has_loops: true, has_experts: true }),
 ];
 
-/// The flat layout of the hub's uploads, whatever `model_type` they carry.
+/// Whether the config has the flat keys of the hub's uploads, whatever `model_type` they carry.
 pub(super) fn recognises(config: &JsonConfig) -> bool {
     config.has("model_variant") && config.has("d_model")
 }
 
-pub(super) fn build(Files { config, .. }: Files, manifest: &mut Manifest) -> Result<Network> {
+fn build(ModelFiles { config, .. }: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
     let config = &if config.has("model") { config.object("model")? } else { config.clone() };
     config.refuse(&["weight_tying"])?;
-    let (looped, sparse) = config.choice("arch|model_variant", "", &VARIANTS)?;
-    let (stack, layers, loops) = if looped {
+    let Variant { has_loops, has_experts } = config.choice("arch|model_variant", "", &VARIANTS)?;
+    let (stack, layers, loops) = if has_loops {
         let layers = config.count("num_unique_layers|num_layers_in_stack", None)?;
         ("model.stack.layers", layers, config.count("num_loops|num_stacks", None)?)
     } else {
         ("model.layers", config.count("num_layers", None)?, 1)
     };
-    let width = config.size("d_model", None)?;
-    let inner = config.size("d_ff", (8 * width / 3).next_multiple_of(64))?;
-    let heads = heads(config, "num_heads", Some(width / 64), width)?;
-    let conventions = Conventions { base: 1e4, share: 1.0, interleaved: true };
-    let (rope, context) =
-        rope::read(config, heads.head_size, config.size("context_length", 1024)?, conventions)?;
+    let hidden_size = config.size("d_model", None)?;
+    let intermediate_size = config.size("d_ff", (8 * hidden_size / 3).next_multiple_of(64))?;
+    let heads = read_heads(config, "num_heads", Some(hidden_size / 64), hidden_size)?;
+    let max_positions = config.size("context_length", 1024)?;
+    let rope_defaults = RopeDefaults { interleaved: true, ..RopeDefaults::LLAMA };
+    let (rope, context) = rope::read(config, heads.head_size, max_positions, rope_defaults)?;
+    let attention_config = AttentionConfig::new(heads, Some(rope));
     let shape =
-        Shape { width, vocab: config.size("vocab_size", 50257)?, context, heads, rope: Some(rope) };
-    let most = MAX_COUNT.min(MAX_EXPERTS / layers);
-    let experts = if sparse { config.within("num_experts", Some(8), 1, most)? } else { 0 };
-    let active =
-        if sparse { config.within("num_active", Some(2), 1, experts.min(inner))? } else { 1 };
-    let norm = manifest.norm("", width, NormKind::BareRms, 1e-5);
-    let (plain, activation) = (Style::default(), Activation::Silu);
+        NetworkShape { hidden_size, vocab_size: config.size("vocab_size", 50257)?, context };
+    let max_experts = MAX_COUNT.min(MAX_EXPERTS / layers);
+    let experts =
+        if has_experts { config.within("num_experts", Some(8), 1, max_experts)? } else { 0 };
+    let top_k = if has_experts {
+        config.within("num_active", Some(2), 1, experts.min(intermediate_size))?
+    } else {
+        1
+    };
+    let norm = manifest.norm("", hidden_size, NormKind::BareRms, 1e-5);
+    let plain = LinearLayout::PLAIN;
+    let activation = Activation::Silu;
 
     let dense = |manifest: &mut Manifest, prefix: &str| {
         let up = manifest.linear(
             prefix,
-            &[("ffn.w1", inner), ("ffn.w3", inner)],
-            width,
-            Style { gated: true, ..plain },
+            &[("ffn.w1", intermediate_size), ("ffn.w3", intermediate_size)],
+            hidden_size,
+            LinearLayout::GATED,
         );
         FeedForward::Dense(Mlp {
             up,
             activation,
-            down: manifest.linear(prefix, &[("ffn.w2", width)], inner, plain),
+            down: manifest.linear(prefix, &[("ffn.w2", hidden_size)], intermediate_size, plain),
         })
     };
-    // All experts are one tensor of [in, out] matrices, and the active ones share the dense width.
-    let mixture = |manifest: &mut Manifest, prefix: &str| {
-        let inner = inner / active;
+    // One tensor holds the [in, out] matrices of all experts. The `top_k` experts of a token
+    // together have the dense MLP's intermediate size.
+    let moe = |manifest: &mut Manifest, prefix: &str| {
+        let intermediate_size = intermediate_size / top_k;
         let expert =
             |manifest: &mut Manifest, name: &str, index: usize, inputs: usize, outputs: usize| {
-                let all = manifest
+                let all_experts = manifest
                     .tensor(format!("{prefix}.experts_{name}"), &[experts, inputs, outputs]);
-                all.rows(index * inputs..(index + 1) * inputs).transposed()
+                all_experts.rows(index * inputs..(index + 1) * inputs).transposed()
             };
         let ups: Vec<_> = (0..experts)
             .map(|index| {
-                let parts =
-                    ["w1", "w3"].map(|name| expert(manifest, name, index, width, inner)).into();
-                manifest.assemble(Recipe { parts, gated: true, ..Recipe::default() })
+                let parts = ["w1", "w3"]
+                    .map(|name| expert(manifest, name, index, hidden_size, intermediate_size))
+                    .into();
+                manifest.assemble(MatrixSpec { parts, gated: true, ..MatrixSpec::default() })
             })
             .collect();
         let mlps = ups
             .into_iter()
             .enumerate()
             .map(|(index, up)| {
-                let down = expert(manifest, "w2", index, inner, width);
+                let down = expert(manifest, "w2", index, intermediate_size, hidden_size);
                 Mlp { up, activation, down: manifest.matrix(down) }
             })
             .collect();
         FeedForward::Experts {
             experts: mlps,
-            router: manifest.decision(prefix, ("router.gate", experts), width, false),
-            active,
+            router: manifest.decision(prefix, ("router.gate", experts), hidden_size, false),
+            top_k,
         }
     };
 
-    let embedding = manifest.table("model.token_embeddings", shape.vocab, width);
+    let embedding = manifest.table("model.token_embeddings", shape.vocab_size, hidden_size);
     manifest.section = Section::Core;
     let core = (0..layers).map(|layer| {
-        let (prefix, [q, k, v]) = (format!("{stack}.{layer}"), qkv_sizes(heads));
-        let input = manifest.linear(
+        let prefix = format!("{stack}.{layer}");
+        let [q, k, v] = attention_config.qkv_sizes();
+        let qkv = manifest.linear(
             &prefix,
             &[("attn.q_proj", q), ("attn.k_proj", k), ("attn.v_proj", v)],
-            width,
+            hidden_size,
             plain,
         );
-        let output = manifest.linear(&prefix, &[("attn.output_proj", width)], q, plain);
+        let output = manifest.linear(&prefix, &[("attn.output_proj", hidden_size)], q, plain);
         let attention = Attention {
             scale: (heads.head_size as f32).recip(),
-            ..Attention::new(heads, input, output)
+            ..Attention::new(&attention_config, qkv, output)
         };
         let feed_forward =
-            if sparse { mixture(manifest, &prefix) } else { dense(manifest, &prefix) };
+            if has_experts { moe(manifest, &prefix) } else { dense(manifest, &prefix) };
         Block::pre_norm([norm.clone(), norm.clone()], attention, feed_forward)
     });
     let core = core.collect();
     let head = manifest.head("model.lm_head", embedding, false);
     let recurrence =
         Recurrence::new(loops, if loops > 1 { TrainedExit::Entropy } else { TrainedExit::None });
-    let defaults = FamilyDefaults { tokenizer: GPT2.of_size(shape.vocab), ..FamilyDefaults::NONE };
-    Ok(Network { recurrence, defaults, ..Network::plain(shape, embedding, core, norm, head) })
+    let defaults =
+        FamilyDefaults { tokenizer: GPT2.of_size(shape.vocab_size), ..FamilyDefaults::NONE };
+    let plain = Transformer::plain(shape, embedding, core, norm, head);
+    Ok(Network::causal(Transformer { recurrence, defaults, ..plain }))
 }

@@ -4,28 +4,38 @@
 //! Its `config.json` describes the unrolled Llama. The rest comes from `gyre.json`, or from the
 //! tensors' names where they tell.
 
-use super::Files;
-use super::llama::Llama;
+use super::Family;
+use super::llama::LlamaBuilder;
 use super::tokenizers::SMOLLM;
 use crate::architecture::defaults::FamilyDefaults;
-use crate::architecture::network::{Choice, Linear, Network, Recurrence, Router};
+use crate::architecture::files::ModelFiles;
+use crate::architecture::network::Network;
+use crate::architecture::transformer::{
+    DepthRouter, Recurrence, RouterKind, TrainedExit, TrainedKvSharing, Transformer,
+};
 use crate::error::Result;
+use crate::layers::Linear;
 use crate::layers::manifest::{Manifest, Section};
 use crate::source::config::{JsonConfig, MAX_COUNT};
 use crate::source::tensors::Tensors;
-use crate::{TrainedExit, TrainedKvSharing};
 
-const KEYS: [&str; 6] =
+pub(super) const MOR: Family =
+    Family { name: "mor", model_types: &[], tokenizer_class: None, build };
+
+/// The keys of `gyre.json`'s `depth` that describe the model.
+const MODEL_KEYS: [&str; 6] =
     ["router", "loops", "sharing", "router_alpha", "router_temperature", "kv_sharing"];
 
+/// The values of `depth.router`: expert choice, token choice, or no router.
 #[derive(Clone, Copy, PartialEq)]
-enum Routing {
+enum RouterSetting {
     Expert,
     Token,
     Fixed,
 }
 
-pub(super) fn recognises(Files { config, depth, .. }: &Files) -> Result<bool> {
+/// Whether a config that says `llama` is that of a recursive model.
+pub(super) fn recognises(ModelFiles { config, depth, .. }: &ModelFiles) -> Result<bool> {
     let classes: Vec<String> = config.get("architectures", Vec::new())?;
     let named =
         classes.iter().any(|class| class.starts_with("MoR") || class.starts_with("Recursive"));
@@ -34,16 +44,18 @@ pub(super) fn recognises(Files { config, depth, .. }: &Files) -> Result<bool> {
     Ok(config.optional::<String>("model_type")?.as_deref() == Some("llama") && (named || described))
 }
 
-pub(super) fn build(
-    Files { config, depth, tensors, .. }: Files,
+fn build(
+    ModelFiles { config, depth, tensors, .. }: ModelFiles,
     manifest: &mut Manifest,
 ) -> Result<Network> {
-    let (llama, settings, saved) =
-        (Llama::read(config)?, depth.take(&KEYS), config.object("kv_sharing")?);
-    let holds = |prefix: &str| tensors.find(&format!("{prefix}.input_layernorm.weight")).is_some();
-    let stored = if holds("model.layers.1.block.0") {
+    let llama = LlamaBuilder::read(config)?;
+    let settings = depth.take(&MODEL_KEYS);
+    let saved_sharing = config.object("kv_sharing")?;
+    let has_layer =
+        |prefix: &str| tensors.find(&format!("{prefix}.input_layernorm.weight")).is_some();
+    let stored = if has_layer("model.layers.1.block.0") {
         "expert"
-    } else if holds("model.layers.1.block_list.0.0") {
+    } else if has_layer("model.layers.1.block_list.0.0") {
         "token"
     } else {
         "none"
@@ -51,123 +63,162 @@ pub(super) fn build(
     let routing = settings.choice(
         "router",
         stored,
-        &[("expert", Routing::Expert), ("token", Routing::Token), ("none", Routing::Fixed)],
+        &[
+            ("expert", RouterSetting::Expert),
+            ("token", RouterSetting::Token),
+            ("none", RouterSetting::Fixed),
+        ],
     )?;
-    let sharing: String = saved.get("sharing", "middle_cycle".to_owned())?;
-    let outer = settings.choice("sharing", &sharing, &[("middle_cycle", 1), ("cycle", 0)])?;
-    let routed_prefix = |lap: usize, layer: usize| match routing {
-        Routing::Token => format!("model.layers.{outer}.block_list.{lap}.{layer}"),
-        _ => format!("model.layers.{}.block.{layer}", outer + lap),
+    let sharing: String = saved_sharing.get("sharing", "middle_cycle".to_owned())?;
+    // The number of unshared layers on each side of the loop.
+    let outer_layers =
+        settings.choice("sharing", &sharing, &[("middle_cycle", 1), ("cycle", 0)])?;
+    let routed_prefix = |loop_index: usize, layer: usize| match routing {
+        RouterSetting::Token => {
+            format!("model.layers.{outer_layers}.block_list.{loop_index}.{layer}")
+        }
+        _ => format!("model.layers.{}.block.{layer}", outer_layers + loop_index),
     };
-    let stored_loops =
-        (0..MAX_COUNT).take_while(|&lap| holds(&routed_prefix(lap, 0))).last().map(|lap| lap + 1);
-    let loops = settings.count("loops", saved.optional("num_recursion")?.or(stored_loops))?;
-    let looped = llama.layers.saturating_sub(2 * outer);
-    if looped == 0 || !looped.is_multiple_of(loops) {
+    let stored_loops = (0..MAX_COUNT)
+        .take_while(|&loop_index| has_layer(&routed_prefix(loop_index, 0)))
+        .last()
+        .map(|loop_index| loop_index + 1);
+    let loops =
+        settings.count("loops", saved_sharing.optional("num_recursion")?.or(stored_loops))?;
+    let unrolled_layers = llama.num_layers.saturating_sub(2 * outer_layers);
+    if unrolled_layers == 0 || !unrolled_layers.is_multiple_of(loops) {
         return Err(settings.error(
             "loops",
-            format_args!("is {loops}, which does not divide the {looped} shared layers"),
+            format_args!("is {loops}, which does not divide the {unrolled_layers} shared layers"),
         ));
     }
-    let layers = looped / loops;
-    saved.allow_only(&["enable", "base_depth", "num_recursion", "sharing", "update_cache"])?;
-    if saved.count("base_depth", layers)? != layers {
-        return Err(
-            saved.error("base_depth", format_args!("must be {layers}, the layers in a loop"))
-        );
+    let layers = unrolled_layers / loops;
+    saved_sharing.allow_only(&[
+        "enable",
+        "base_depth",
+        "num_recursion",
+        "sharing",
+        "update_cache",
+    ])?;
+    if saved_sharing.count("base_depth", layers)? != layers {
+        return Err(saved_sharing
+            .error("base_depth", format_args!("must be {layers}, the layers in a loop")));
     }
-    let prefix = |lap: usize, layer: usize| match routing {
-        Routing::Fixed => format!("model.layers.{}", outer + lap * layers + layer),
-        _ => routed_prefix(lap, layer),
+    let prefix = |loop_index: usize, layer: usize| match routing {
+        RouterSetting::Fixed => {
+            format!("model.layers.{}", outer_layers + loop_index * layers + layer)
+        }
+        _ => routed_prefix(loop_index, layer),
     };
-    let last = outer
+    let coda_layer = outer_layers
         + match routing {
-            Routing::Expert => loops,
-            Routing::Token => 1,
-            Routing::Fixed => looped,
+            RouterSetting::Expert => loops,
+            RouterSetting::Token => 1,
+            RouterSetting::Fixed => unrolled_layers,
         };
 
     let embedding = llama.embedding(manifest);
-    let prelude = (0..outer).map(|_| llama.block(manifest, "model.layers.0")).collect();
+    let prelude = (0..outer_layers).map(|_| llama.block(manifest, "model.layers.0")).collect();
     manifest.section = Section::Core;
     let core = (0..layers).map(|layer| llama.block(manifest, &prefix(0, layer))).collect();
-    for (lap, layer) in (1..loops).flat_map(|lap| (0..layers).map(move |layer| (lap, layer))) {
-        manifest.copies.push((prefix(0, layer) + ".", prefix(lap, layer) + "."));
+    // The checkpoint stores the shared layers once for each loop, and the copies must be equal.
+    for (loop_index, layer) in
+        (1..loops).flat_map(|loop_index| (0..layers).map(move |layer| (loop_index, layer)))
+    {
+        manifest.copies.push((prefix(0, layer) + ".", prefix(loop_index, layer) + "."));
     }
-    let router =
-        router(routing, &settings, tensors, manifest, llama.shape.width, outer..outer + loops)?;
+    let router = router(
+        routing,
+        &settings,
+        tensors,
+        manifest,
+        llama.shape.hidden_size,
+        outer_layers..outer_layers + loops,
+    )?;
     manifest.section = Section::Coda;
-    let coda = (0..outer).map(|_| llama.block(manifest, &format!("model.layers.{last}"))).collect();
+    let coda = (0..outer_layers)
+        .map(|_| llama.block(manifest, &format!("model.layers.{coda_layer}")))
+        .collect();
 
-    let signal = if router.is_some() { TrainedExit::Router } else { TrainedExit::None };
-    let caching = match (
-        settings.flag("kv_sharing", saved.flag("enable", false)?)?,
-        saved.flag("update_cache", false)?,
-    ) {
-        (false, _) => TrainedKvSharing::PerLoop,
-        (true, false) => TrainedKvSharing::Recursive,
-        (true, true) => TrainedKvSharing::Hybrid,
+    let exit_signal = if router.is_some() { TrainedExit::Router } else { TrainedExit::None };
+    let shares_kv = settings.flag("kv_sharing", saved_sharing.flag("enable", false)?)?;
+    let updates_cache = saved_sharing.flag("update_cache", false)?;
+    let kv_sharing = if !shares_kv {
+        TrainedKvSharing::PerLoop
+    } else if updates_cache {
+        TrainedKvSharing::Hybrid
+    } else {
+        TrainedKvSharing::Recursive
     };
     let recurrence = Recurrence {
-        extensible: router.is_none(),
+        allows_extra_loops: router.is_none(),
         router,
-        caching,
-        ..Recurrence::new(loops, signal)
+        kv_sharing,
+        ..Recurrence::new(loops, exit_signal)
     };
-    let tokenizer = SMOLLM.of_size(llama.shape.vocab);
+    let tokenizer = SMOLLM.of_size(llama.shape.vocab_size);
     let defaults = FamilyDefaults { tokenizer, ..FamilyDefaults::NONE };
-    Ok(Network { prelude, recurrence, coda, defaults, ..llama.finish(manifest, embedding, core) })
+    let plain = llama.finish(manifest, embedding, core);
+    Ok(Network::causal(Transformer { prelude, recurrence, coda, defaults, ..plain }))
 }
 
-/// `modules` numbers the layer that holds each loop's router.
+/// Builds the router, if there is one. `modules` gives, for each loop, the number in `model.layers`
+/// of the module that holds its router.
 fn router(
-    routing: Routing,
+    routing: RouterSetting,
     settings: &JsonConfig,
     tensors: &Tensors,
     manifest: &mut Manifest,
-    width: usize,
+    hidden_size: usize,
     modules: std::ops::Range<usize>,
-) -> Result<Option<Router>> {
+) -> Result<Option<DepthRouter>> {
     let stored = |name: String| tensors.find(&name).map(|(_, entry)| entry);
-    let layers =
+    let linears =
         |manifest: &mut Manifest, module: usize, name: &str, outputs: usize| -> Vec<Linear> {
             let prefix = format!("model.layers.{module}.{name}");
             match stored(format!("{prefix}.router.0.weight")).and_then(|entry| entry.shape.first())
             {
-                Some(&hidden @ 1..) => vec![
-                    manifest.decision(&prefix, ("router.0", hidden), width, false),
-                    manifest.decision(&prefix, ("router.2", outputs), hidden, false),
+                Some(&router_size @ 1..) => vec![
+                    manifest.decision(&prefix, ("router.0", router_size), hidden_size, false),
+                    manifest.decision(&prefix, ("router.2", outputs), router_size, false),
                 ],
-                _ => vec![manifest.decision(&prefix, ("router", outputs), width, false)],
+                _ => vec![manifest.decision(&prefix, ("router", outputs), hidden_size, false)],
             }
         };
     let first = modules.start;
-    let (choice, alpha) = match routing {
-        Routing::Fixed => {
-            return settings.refuse(&["router_alpha", "router_temperature"]).map(|()| None);
+    let (kind, alpha) = match routing {
+        RouterSetting::Fixed => {
+            settings.refuse(&["router_alpha", "router_temperature"])?;
+            return Ok(None);
         }
-        Routing::Expert => {
-            let auxiliary = tensors.names().any(|name| name.contains(".mlp_router."));
+        RouterSetting::Expert => {
+            let has_auxiliary_routers = tensors.names().any(|name| name.contains(".mlp_router."));
             let routers =
-                modules.clone().map(|module| layers(manifest, module, "mor_router", 1)).collect();
-            let deciders = modules
-                .filter(|_| auxiliary)
-                .map(|module| layers(manifest, module, "mlp_router", 1));
-            (Choice::Expert { routers, deciders: deciders.collect() }, 0.1)
+                modules.clone().map(|module| linears(manifest, module, "mor_router", 1)).collect();
+            let auxiliary_routers = modules
+                .filter(|_| has_auxiliary_routers)
+                .map(|module| linears(manifest, module, "mlp_router", 1));
+            (
+                RouterKind::ExpertChoice {
+                    routers,
+                    auxiliary_routers: auxiliary_routers.collect(),
+                },
+                0.1,
+            )
         }
-        Routing::Token => {
+        RouterSetting::Token => {
             let bias = format!("model.layers.{first}.router_bias");
             let bias = stored(bias.clone()).map(|_| manifest.vector(bias, modules.len()));
             (
-                Choice::Token {
-                    router: layers(manifest, first, "mor_router", modules.len()),
+                RouterKind::TokenChoice {
+                    router: linears(manifest, first, "mor_router", modules.len()),
                     bias,
                 },
                 1.0,
             )
         }
     };
-    let (alpha, temperature) =
-        (settings.positive("router_alpha", alpha)?, settings.positive("router_temperature", 1.0)?);
-    Ok(Some(Router { choice, alpha: alpha as f32, temperature: temperature as f32 }))
+    let alpha = settings.positive("router_alpha", alpha)?;
+    let temperature = settings.positive("router_temperature", 1.0)?;
+    Ok(Some(DepthRouter { kind, alpha: alpha as f32, temperature: temperature as f32 }))
 }

@@ -1,13 +1,43 @@
 //! Qwen models that were trained on to fill in masks: Dream, SDAR, and dLLM's A2D conversions.
 
-use super::Files;
+use super::Family;
 use super::qwen::{qwen2, qwen3};
 use crate::architecture::defaults::FamilyDefaults;
 use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults, FastPreset, Visibility};
+use crate::architecture::files::ModelFiles;
 use crate::architecture::network::Network;
+use crate::architecture::transformer::Transformer;
 use crate::error::Result;
 use crate::layers::manifest::Manifest;
 use crate::source::name::model_names;
+
+pub(super) const DREAM: Family = Family {
+    name: "dream",
+    model_types: &["Dream", "DreamOn"],
+    tokenizer_class: Some("Qwen2Tokenizer"),
+    build: build_dream,
+};
+
+pub(super) const A2D_QWEN2: Family = Family {
+    name: "a2d-qwen2",
+    model_types: &["a2d-qwen2"],
+    tokenizer_class: Some("Qwen2Tokenizer"),
+    build: build_a2d_qwen2,
+};
+
+pub(super) const A2D_QWEN3: Family = Family {
+    name: "a2d-qwen3",
+    model_types: &["a2d-qwen3"],
+    tokenizer_class: Some("Qwen2Tokenizer"),
+    build: build_a2d_qwen3,
+};
+
+pub(super) const SDAR: Family = Family {
+    name: "sdar",
+    model_types: &["sdar"],
+    tokenizer_class: Some("Qwen2Tokenizer"),
+    build: build_sdar,
+};
 
 /// The context that Dream's authors give. Its config keeps Qwen2.5's 131,072 positions.
 const DREAM_TRAINED_CONTEXT: usize = 2048;
@@ -26,13 +56,13 @@ const A2D_DEFAULTS: FamilyDefaults = FamilyDefaults {
 /// The attention of A2D's bd3lm checkpoints.
 const A2D_BLOCKS: Visibility = Visibility::Blocks { size: 32, after_prompt: true };
 
-pub(super) fn build_dream(files: Files, manifest: &mut Manifest) -> Result<Network> {
+fn build_dream(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
     // DreamReasoner has Dream's `model_type`, but other layers, no shift, and attention by blocks.
     let classes: Vec<String> = files.config.get("architectures", Vec::new())?;
     if classes.iter().any(|class| class == "DreamForCausalLM") {
         files.config.refuse(&["block_size"])?;
     }
-    let network = qwen2(files.config, manifest)?;
+    let transformer = qwen2(files.config, manifest)?;
     let mut denoiser = DenoiserConfig {
         shift: true,
         usual_canvas: DREAM_CANVAS,
@@ -41,36 +71,39 @@ pub(super) fn build_dream(files: Files, manifest: &mut Manifest) -> Result<Netwo
         ..DenoiserConfig::new(DiffusionDefaults::Dream)
     };
     denoiser.tokens.trained_context = Some(DREAM_TRAINED_CONTEXT);
-    denoiser.install(files, manifest, network, None)
+    denoiser.build(files, manifest, transformer, None).map(Network::Diffusion)
 }
 
-pub(super) fn build_sdar(files: Files, manifest: &mut Manifest) -> Result<Network> {
-    let network = qwen3(files.config, manifest)?;
+fn build_sdar(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
+    let transformer = qwen3(files.config, manifest)?;
     let visibility = Visibility::Blocks { size: 4, after_prompt: false };
-    // The published tokenizers spell this token in two ways, and not all give it its role.
-    let mask = Some(151669).filter(|&mask| (mask as usize) < network.shape.vocab);
+    // The published tokenizers spell the mask in two ways, and not all of them name it as
+    // `mask_token`, so its usual id is the fallback.
+    let mask = Some(151669).filter(|&mask| (mask as usize) < transformer.shape.vocab_size);
     DenoiserConfig { visibility, ..DenoiserConfig::new(DiffusionDefaults::Threshold) }
-        .install(files, manifest, network, mask)
+        .build(files, manifest, transformer, mask)
+        .map(Network::Diffusion)
 }
 
-pub(super) fn build_a2d_qwen2(mut files: Files, manifest: &mut Manifest) -> Result<Network> {
-    let network = Network { defaults: A2D_DEFAULTS, ..qwen2(files.config, manifest)? };
-    a2d(&mut files)?.install(files, manifest, network, None)
+fn build_a2d_qwen2(mut files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
+    let transformer = Transformer { defaults: A2D_DEFAULTS, ..qwen2(files.config, manifest)? };
+    a2d(&mut files)?.build(files, manifest, transformer, None).map(Network::Diffusion)
 }
 
-pub(super) fn build_a2d_qwen3(mut files: Files, manifest: &mut Manifest) -> Result<Network> {
-    let network = Network { defaults: A2D_DEFAULTS, ..qwen3(files.config, manifest)? };
-    a2d(&mut files)?.install(files, manifest, network, None)
+fn build_a2d_qwen3(mut files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
+    let transformer = Transformer { defaults: A2D_DEFAULTS, ..qwen3(files.config, manifest)? };
+    a2d(&mut files)?.build(files, manifest, transformer, None).map(Network::Diffusion)
 }
 
-/// The two kinds of A2D checkpoint have the same config, and differ only in name.
-fn a2d(Files { config, diffusion, notes, .. }: &mut Files) -> Result<DenoiserConfig> {
+/// The settings of an A2D checkpoint. Its two kinds, mdlm and bd3lm, have the same config, so only
+/// the model's name or `gyre.json` tells which attention it was trained with.
+fn a2d(ModelFiles { config, diffusion, notes, .. }: &mut ModelFiles) -> Result<DenoiserConfig> {
     let denoiser = |visibility| DenoiserConfig {
         visibility,
         ..DenoiserConfig::new(DiffusionDefaults::Blockwise)
     };
     if diffusion.has("visibility") {
-        // `install` applies the operator's choice, and takes from here only the blocks' layout.
+        // `DenoiserConfig::build` applies the operator's choice, and takes from here only the blocks' layout.
         return Ok(denoiser(A2D_BLOCKS));
     }
     for name in model_names(&config.path().with_file_name("")) {

@@ -4,58 +4,76 @@
 use gyre_kernels::Activation;
 
 use super::tokenizers::TINYLLAMA;
-use super::{Files, heads};
+use super::{Family, deinterleave_qkv, read_heads};
 use crate::architecture::defaults::FamilyDefaults;
 use crate::architecture::denoiser::{DenoiserConfig, DiffusionDefaults};
-use crate::architecture::network::{Attention, Block, FeedForward, Mlp, Network, NormKind, Shape};
+use crate::architecture::files::ModelFiles;
+use crate::architecture::network::{Network, NetworkShape};
+use crate::architecture::transformer::Transformer;
 use crate::error::Result;
-use crate::layers::manifest::{Manifest, Recipe, Section, Style};
-use crate::layers::rope::{self, Conventions};
+use crate::layers::manifest::{LinearLayout, Manifest, MatrixSpec, Section};
+use crate::layers::rope::{self, RopeDefaults};
+use crate::layers::{Attention, AttentionConfig, Block, FeedForward, Mlp, NormKind};
 
-/// Layers, heads and width.
-const PRESETS: [(&str, [usize; 3]); 3] =
-    [("170M", [18, 12, 768]), ("336M", [20, 16, 1024]), ("1028M", [20, 14, 1792])];
+pub(super) const SMDM: Family =
+    Family { name: "smdm", model_types: &["smdm"], tokenizer_class: None, build };
 
-pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
+/// One of the sizes that the authors trained.
+#[derive(Clone, Copy)]
+struct SmdmSize {
+    num_layers: usize,
+    num_heads: usize,
+    hidden_size: usize,
+}
+
+const PRESETS: [(&str, SmdmSize); 3] = [
+    ("170M", SmdmSize { num_layers: 18, num_heads: 12, hidden_size: 768 }),
+    ("336M", SmdmSize { num_layers: 20, num_heads: 16, hidden_size: 1024 }),
+    ("1028M", SmdmSize { num_layers: 20, num_heads: 14, hidden_size: 1792 }),
+];
+
+fn build(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
     let config = files.config;
     let preset = config.has("preset").then(|| config.choice("preset", "", &PRESETS)).transpose()?;
-    let usual = |index: usize| preset.map(|sizes| sizes[index]);
+
     config.refuse(&["num_key_value_heads|n_kv_heads", "head_dim"])?;
-    let width = config.size("n_embd", usual(2))?;
-    let (heads, inner) =
-        (heads(config, "n_head", usual(1), width)?, config.size("intermediate_size", 4 * width)?);
-    let conventions = Conventions { base: 1e4, share: 1.0, interleaved: false };
-    let (rope, context) = rope::read(
-        config,
-        heads.head_size,
-        config.size("max_position_embeddings", 2048)?,
-        conventions,
-    )?;
-    // The mask comes after these, with an embedding but no logit.
-    let words = config.size("vocab_size", 32000)?;
+    let hidden_size = config.size("n_embd", preset.map(|size| size.hidden_size))?;
+    let heads = read_heads(config, "n_head", preset.map(|size| size.num_heads), hidden_size)?;
+    let intermediate_size = config.size("intermediate_size", 4 * hidden_size)?;
+    let max_positions = config.size("max_position_embeddings", 2048)?;
+    let (rope, context) = rope::read(config, heads.head_size, max_positions, RopeDefaults::LLAMA)?;
+    let attention_config = AttentionConfig::new(heads, Some(rope));
+    // The mask's id follows those of the text tokens. It has a row in the embedding, but none in
+    // the head.
+    let text_tokens = config.size("vocab_size", 32000)?;
     let norm = |manifest: &mut Manifest, module: String| {
-        manifest.norm(&module, width, NormKind::Rms, 1e-5)
+        manifest.norm(&module, hidden_size, NormKind::Rms, 1e-5)
     };
 
-    let embedding = manifest.table("transformer.wte", words + 1, width);
+    let embedding = manifest.table("transformer.wte", text_tokens + 1, hidden_size);
     manifest.section = Section::Core;
-    let core = (0..config.count("n_layer", usual(0))?).map(|layer| {
+    let num_layers = config.count("n_layer", preset.map(|size| size.num_layers))?;
+    let core = (0..num_layers).map(|layer| {
         let prefix = format!("transformer.h.{layer}");
-        // Each head's query, key and value lie together.
-        let fused = manifest.tensor(format!("{prefix}.attn.attn.weight"), &[3 * width, width]);
-        let starts = (0..3).flat_map(|kind| {
-            (0..heads.num_heads).map(move |head| (3 * head + kind) * heads.head_size)
-        });
-        let parts = starts.map(|start| fused.rows(start..start + heads.head_size)).collect();
-        let input = manifest.assemble(Recipe { parts, ..Recipe::default() });
-        let mut linear = |maps: &[_], inputs, gated| {
-            manifest.linear(&prefix, maps, inputs, Style { gated, ..Style::default() })
-        };
-        let attention = Attention::new(heads, input, linear(&[("attn.proj", width)], width, false));
+        let fused =
+            manifest.tensor(format!("{prefix}.attn.attn.weight"), &[3 * hidden_size, hidden_size]);
+        let parts = deinterleave_qkv(&fused, heads);
+        let qkv = manifest.assemble(MatrixSpec { parts, ..MatrixSpec::default() });
+        let mut linear =
+            |maps: &[_], inputs, layout| manifest.linear(&prefix, maps, inputs, layout);
+        let attention = Attention::new(
+            &attention_config,
+            qkv,
+            linear(&[("attn.proj", hidden_size)], hidden_size, LinearLayout::PLAIN),
+        );
         let mlp = Mlp {
-            up: linear(&[("mlp.swiglu.w1", inner), ("mlp.swiglu.w2", inner)], width, true),
+            up: linear(
+                &[("mlp.swiglu.w1", intermediate_size), ("mlp.swiglu.w2", intermediate_size)],
+                hidden_size,
+                LinearLayout::GATED,
+            ),
             activation: Activation::Silu,
-            down: linear(&[("mlp.swiglu.w3", width)], inner, false),
+            down: linear(&[("mlp.swiglu.w3", hidden_size)], intermediate_size, LinearLayout::PLAIN),
         };
         let norms = [1, 2].map(|n| norm(manifest, format!("{prefix}.norm_{n}")));
         Block::pre_norm(norms, attention, FeedForward::Dense(mlp))
@@ -63,21 +81,21 @@ pub(super) fn build(files: Files, manifest: &mut Manifest) -> Result<Network> {
     let core = core.collect();
 
     manifest.section = Section::Head;
-    let table = manifest.tensor("lm_head.weight", &[words, width]);
-    // The head is padded to the vocabulary with a row that can never be drawn.
-    let bias = manifest
-        .derive([1, words + 1], [], move |[]| [vec![0.0; words], vec![f32::NEG_INFINITY]].concat());
+    let table = manifest.tensor("lm_head.weight", &[text_tokens, hidden_size]);
+    // The head needs a row for the mask. Any row will do, since a bias of minus infinity bans it.
+    let bias = manifest.derive([1, text_tokens + 1], [], move |[]| {
+        [vec![0.0; text_tokens], vec![f32::NEG_INFINITY]].concat()
+    });
     let parts = vec![table.clone(), table.rows(0..1)];
-    let head = manifest.assemble(Recipe { parts, bias: vec![bias], ..Recipe::default() }).matrix;
-    let shape = Shape { width, vocab: words + 1, context, heads, rope: Some(rope) };
-    let network =
-        Network::plain(shape, embedding, core, norm(manifest, "transformer.ln_f".into()), head);
-    let defaults = FamilyDefaults { tokenizer: TINYLLAMA.of_size(words), ..FamilyDefaults::NONE };
-    let network = Network { defaults, ..network };
-    DenoiserConfig::new(DiffusionDefaults::Confident).install(
-        files,
-        manifest,
-        network,
-        Some(words as u32),
-    )
+    let head =
+        manifest.assemble(MatrixSpec { parts, bias: vec![bias], ..MatrixSpec::default() }).matrix;
+    let shape = NetworkShape { hidden_size, vocab_size: text_tokens + 1, context };
+    let transformer =
+        Transformer::plain(shape, embedding, core, norm(manifest, "transformer.ln_f".into()), head);
+    let defaults =
+        FamilyDefaults { tokenizer: TINYLLAMA.of_size(text_tokens), ..FamilyDefaults::NONE };
+    let transformer = Transformer { defaults, ..transformer };
+    DenoiserConfig::new(DiffusionDefaults::Confident)
+        .build(files, manifest, transformer, Some(text_tokens as u32))
+        .map(Network::Diffusion)
 }

@@ -1,6 +1,7 @@
-//! The tokenizers that families were trained with, for checkpoints whose own files do not say.
+//! Tokenizers on the Hugging Face hub, for the families whose checkpoints are published without
+//! one.
 
-pub(crate) use crate::source::vocabulary::HubTokenizer;
+use crate::source::vocabulary::HubTokenizer;
 
 pub(super) const GPT2: HubTokenizer = HubTokenizer {
     repo: "openai-community/gpt2",
@@ -27,19 +28,5 @@ impl HubTokenizer {
     /// This tokenizer, if it has that many tokens. A model of another size was trained with another.
     pub(super) fn of_size(&'static self, size: usize) -> Option<&'static Self> {
         (self.size == size).then_some(self)
-    }
-}
-
-/// The `transformers` class that splits text as this `model_type` was trained to, if all its
-/// checkpoints agree on one. `vocab.json` and `merges.txt` do not record that, and a checkpoint may
-/// ship a copy of the class under a name of its own.
-pub fn tokenizer_class(model_type: &str) -> Option<&'static str> {
-    match model_type {
-        "qwen2" | "qwen3" | "Dream" | "DreamOn" | "sdar" | "a2d-qwen2" | "a2d-qwen3" => {
-            Some("Qwen2Tokenizer")
-        }
-        "gpt2" | "pccot-gpt2" | "mdlm" | "bd3lm" | "loop-moe" | "loop-lm" => Some("GPT2Tokenizer"),
-        "gpt_neox" => Some("GPTNeoXTokenizer"),
-        _ => None,
     }
 }

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::source::config::JsonConfig;
 
 #[derive(Clone, Copy)]
-enum Scaling {
+enum RopeScaling {
     None,
     Linear,
     Llama3,
@@ -17,19 +17,27 @@ enum Scaling {
 }
 
 /// A family's conventions, for what its config leaves out.
-pub(crate) struct Conventions {
+pub(crate) struct RopeDefaults {
+    /// The default of `rope_theta`.
     pub(crate) base: f64,
-    /// The share of each head that rotates.
-    pub(crate) share: f64,
+    /// The default of `partial_rotary_factor`: the share of each head that rotates.
+    pub(crate) rotary_fraction: f64,
+    /// Whether neighbouring values rotate together (GPT-J style), rather than the two halves.
     pub(crate) interleaved: bool,
 }
 
-/// The rotation of heads of this size, and the context that its scaling reaches.
+impl RopeDefaults {
+    /// Llama's conventions, which most families follow.
+    pub(crate) const LLAMA: Self = Self { base: 1e4, rotary_fraction: 1.0, interleaved: false };
+}
+
+/// Reads the RoPE of heads of this size. Returns it with the context, which is `context` unless
+/// linear or YaRN scaling reaches further.
 pub(crate) fn read(
     config: &JsonConfig,
-    head: usize,
+    head_size: usize,
     context: usize,
-    family: Conventions,
+    defaults: RopeDefaults,
 ) -> Result<(Rope, usize)> {
     // An old-style override of a new-style config wins, as it does in transformers.
     let rope = config.object("rope_scaling|rope_parameters")?;
@@ -38,69 +46,77 @@ pub(crate) fn read(
     if rope.has("factor") && !rope.has("rope_type|type") {
         return Err(rope.error("rope_type", "is missing, so `factor` has no meaning"));
     }
-    let base = config.positive("rope_theta|rotary_emb_base|rope_base", family.base)?;
-    let base = rope
-        .positive("rope_theta", config.object("rope_parameters")?.positive("rope_theta", base)?)?;
-    let share = config.positive("partial_rotary_factor|rotary_pct", family.share)?;
-    let span = (head as f64 * rope.positive("partial_rotary_factor", share)?) as usize;
-    if span > head || !span.is_multiple_of(2) {
+    let base = config.positive("rope_theta|rotary_emb_base|rope_base", defaults.base)?;
+    let base = config.object("rope_parameters")?.positive("rope_theta", base)?;
+    let base = rope.positive("rope_theta", base)?;
+    let rotary_fraction =
+        config.positive("partial_rotary_factor|rotary_pct", defaults.rotary_fraction)?;
+    let rotary_dim =
+        (head_size as f64 * rope.positive("partial_rotary_factor", rotary_fraction)?) as usize;
+    if rotary_dim > head_size || !rotary_dim.is_multiple_of(2) {
         let problem = format_args!(
-            "rotates {span} of a head's {head} values; that must be an even number, and no more than all"
+            "rotates {rotary_dim} of a head's {head_size} values; that must be an even number, and no more than all"
         );
         return Err(config.error("partial_rotary_factor|rotary_pct|head_dim", problem));
     }
-    // In f32, as in training: late positions multiply any difference in the last bit.
-    let plain =
-        (0..span / 2).map(|pair| (base as f32).powf((2 * pair) as f32 / span as f32).recip());
+    // The frequencies are computed in f32, as in training, because late positions multiply any
+    // difference in the last bit.
+    let unscaled = (0..rotary_dim / 2)
+        .map(|pair| (base as f32).powf((2 * pair) as f32 / rotary_dim as f32).recip());
 
     let kinds = [
-        ("default", Scaling::None),
-        ("linear", Scaling::Linear),
-        ("llama3", Scaling::Llama3),
-        ("yarn", Scaling::Yarn),
+        ("default", RopeScaling::None),
+        ("linear", RopeScaling::Linear),
+        ("llama3", RopeScaling::Llama3),
+        ("yarn", RopeScaling::Yarn),
     ];
     let scaling = rope.choice("rope_type|type", "default", &kinds)?;
-    let trained = config.size("original_max_position_embeddings", context)?;
-    let trained = rope.size("original_max_position_embeddings", trained)? as f64;
+    let trained_context = config.size("original_max_position_embeddings", context)?;
+    let trained_context = rope.size("original_max_position_embeddings", trained_context)? as f64;
     let factor = match scaling {
-        Scaling::None => 1.0,
-        Scaling::Yarn => rope.positive("factor", context as f64 / trained)?,
+        RopeScaling::None => 1.0,
+        RopeScaling::Yarn => rope.positive("factor", context as f64 / trained_context)?,
         _ => rope.positive("factor", None)?,
     };
 
-    // Every scaling slows some frequencies by the factor; they differ in which, and how gradually.
-    let (mut amplitude, mut context) = (1.0, context);
-    let slowed: Box<dyn Fn(usize, f64) -> f64> = match scaling {
-        Scaling::None => Box::new(|_, _| 0.0),
-        Scaling::Linear => Box::new(|_, _| 1.0),
-        Scaling::Llama3 => {
-            let (low, high) =
-                (rope.positive("low_freq_factor", None)?, rope.positive("high_freq_factor", None)?);
-            Box::new(move |_, frequency| 1.0 - ramp(trained * frequency / TAU, low, high))
+    // Every scaling divides some frequencies by the factor. Given a pair's index and frequency,
+    // this says how much of the division applies to that pair, from 0 to 1.
+    let mut amplitude = 1.0;
+    let mut context = context;
+    let scaled_share: Box<dyn Fn(usize, f64) -> f64> = match scaling {
+        RopeScaling::None => Box::new(|_, _| 0.0),
+        RopeScaling::Linear => Box::new(|_, _| 1.0),
+        RopeScaling::Llama3 => {
+            let low = rope.positive("low_freq_factor", None)?;
+            let high = rope.positive("high_freq_factor", None)?;
+            Box::new(move |_, frequency| 1.0 - ramp(trained_context * frequency / TAU, low, high))
         }
-        Scaling::Yarn => {
+        RopeScaling::Yarn => {
             amplitude = yarn_amplitude(&rope, factor)?;
-            let pair_that_turns =
-                |turns: f64| span as f64 * (trained / (turns * TAU)).ln() / (2.0 * base.ln());
+            let pair_that_turns = |turns: f64| {
+                rotary_dim as f64 * (trained_context / (turns * TAU)).ln() / (2.0 * base.ln())
+            };
             let mut low = pair_that_turns(rope.positive("beta_fast", 32.0)?);
             let mut high = pair_that_turns(rope.positive("beta_slow", 1.0)?);
             if rope.flag("truncate", true)? {
                 (low, high) = (low.floor(), high.ceil());
             }
-            Box::new(move |pair, _| ramp(pair as f64, low.max(0.0), high.min(span as f64 - 1.0)))
+            Box::new(move |pair, _| {
+                ramp(pair as f64, low.max(0.0), high.min(rotary_dim as f64 - 1.0))
+            })
         }
     };
-    if matches!(scaling, Scaling::Linear | Scaling::Yarn) {
-        context = context.max(((trained * factor) as usize).min(1 << 24));
+    if matches!(scaling, RopeScaling::Linear | RopeScaling::Yarn) {
+        context = context.max(((trained_context * factor) as usize).min(1 << 24));
     }
-    let frequencies = plain.enumerate().map(|(pair, frequency)| {
-        let slowed = slowed(pair, frequency.into());
-        (f64::from(frequency) * (1.0 - slowed + slowed / factor)) as f32
+    let frequencies = unscaled.enumerate().map(|(pair, frequency)| {
+        let scaled_share = scaled_share(pair, frequency.into());
+        (f64::from(frequency) * (1.0 - scaled_share + scaled_share / factor)) as f32
     });
     let rope = Rope {
         frequencies: frequencies.collect(),
         amplitude: amplitude as f32,
-        interleaved: family.interleaved,
+        interleaved: defaults.interleaved,
     };
     Ok((rope, context))
 }
@@ -114,9 +130,12 @@ fn ramp(value: f64, low: f64, high: f64) -> f64 {
     }
 }
 
+/// YaRN's attention factor, which multiplies the cosines and sines.
 fn yarn_amplitude(rope: &JsonConfig, factor: f64) -> Result<f64> {
     let amplitude = |weight: f64| 1.0 + 0.1 * weight * factor.max(1.0).ln();
-    let default = match (rope.get::<f64>("mscale", 0.0)?, rope.get::<f64>("mscale_all_dim", 0.0)?) {
+    let mscale: f64 = rope.get("mscale", 0.0)?;
+    let mscale_all_dim: f64 = rope.get("mscale_all_dim", 0.0)?;
+    let default = match (mscale, mscale_all_dim) {
         (0.0, _) | (_, 0.0) => amplitude(1.0),
         (rotated, all) => amplitude(rotated) / amplitude(all),
     };

@@ -73,9 +73,9 @@ pub struct Embed {
 /// One token in an [`Embed`].
 #[derive(Clone, Copy, Debug)]
 pub struct EmbedRow {
-    /// What its embedding is.
+    /// Where the token's embedding comes from.
     pub input: RowInput,
-    /// Its state and its place in the prelude's cache.
+    /// The token's state, and its place in the prelude's cache.
     pub row: TokenRow,
 }
 
@@ -100,7 +100,7 @@ pub enum LoopStart {
     },
     /// Whatever the state holds already, which for a warm start is the previous token's last state.
     Keep,
-    /// The same, put through the norm that leads to the coda.
+    /// What the state holds already, put through the norm that leads to the coda.
     KeepNormalised,
 }
 
@@ -129,14 +129,16 @@ pub struct CoreLayers {
 /// How much of a loop a [`CoreLayers`] runs.
 #[derive(Clone, Debug)]
 pub enum LoopSpan {
-    /// Everything: the injection of the input, every layer, the loop's norm, and its gate or router.
+    /// The whole loop: the injection of the input, every layer, the loop's norm, and its gate or
+    /// router.
     Whole {
-        /// Fill in [`ExitSignals::change`]. That needs the state from before the loop, which a loop
-        /// in pieces has overwritten.
+        /// Whether to fill in [`ExitSignals::change`]. Only a whole loop can, because a loop in
+        /// pieces overwrites the state from before the loop.
         measure_change: bool,
     },
-    /// These layers. The injection comes only before the core's first layer, and the norm and the
-    /// gate only after its last, so that the pieces of a loop add up to exactly the whole.
+    /// A range of the core's layers. The injection comes only before the core's first layer, and
+    /// the norm and the gate only after its last, so that the pieces of a loop add up to exactly
+    /// the whole.
     Layers(Range<usize>),
 }
 
@@ -184,16 +186,16 @@ pub struct ProjectKv {
 pub struct ProjectRow {
     /// The state to project.
     pub state: StateId,
-    /// The position to rotate its keys to.
+    /// The token's position, for RoPE.
     pub position: u32,
-    /// Where its keys and values go.
+    /// Where the token's keys and values go.
     pub write_slot: KvSlot,
 }
 
-/// Replaces entries of the core's cache by means of other entries.
+/// Sets each of some entries of the core's cache to the mean of other entries.
 #[derive(Clone, Debug)]
 pub struct AverageKv {
-    /// One for each token.
+    /// The means to take, one for each token.
     pub rows: Vec<AverageRow>,
 }
 

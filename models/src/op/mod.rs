@@ -70,7 +70,7 @@ impl Op {
         }
     }
 
-    /// The rows that it takes of a batch's budget. It gives one output for each.
+    /// The rows that the op takes of a batch's budget. It gives one output for each.
     pub fn num_rows(&self) -> usize {
         match self {
             Self::Embed(op) => op.rows.len(),
@@ -88,7 +88,8 @@ impl Op {
         }
     }
 
-    /// Whether its rows may run a few at a time, in order. They may not if a row reads later rows.
+    /// Whether the op's rows may run a few at a time, in order. They may not if a row reads later
+    /// rows.
     pub fn is_splittable(&self) -> bool {
         match self {
             Self::Embed(Embed { kv, .. })
@@ -133,7 +134,7 @@ impl BatchKey {
     pub const STAGE_NAMES: [&str; 8] =
         ["prelude", "core", "project", "average", "coda", "head", "order", "feedback"];
 
-    /// The `stage` label of its batches in metrics.
+    /// The `stage` label that metrics give to batches with this key.
     pub fn stage_name(self) -> &'static str {
         match self {
             Self::Embed => "prelude",
@@ -158,13 +159,13 @@ impl BatchKey {
 pub struct PassChunk<'a> {
     /// The whole pass.
     pub op: &'a Op,
-    /// Which of its rows run now.
+    /// The rows of the op that run in this batch.
     pub rows: Range<usize>,
 }
 
 /// A model on a device, as the scheduler sees it.
 pub trait Executor: Send {
-    /// The weights that a batch with this key reads, however few its rows.
+    /// The number of weights that a batch with this key reads, however few its rows.
     fn weights_read(&self, key: BatchKey) -> u64;
 
     /// Runs chunks that all have this key, and returns an output for each of their rows, in order.
@@ -197,7 +198,8 @@ pub trait Operation: Sized {
     /// The arguments of `op`, if it is of this kind.
     fn of(op: &Op) -> Option<&Self>;
 
-    /// Unwraps a row's output. It panics on that of another kind, which is an executor's bug.
+    /// Unwraps a row's output. Panics on the output of another kind of op, which is an executor's
+    /// bug.
     fn output(row: RowOutput) -> Self::Output;
 }
 

@@ -58,7 +58,7 @@ pub struct AccumulateOutput {
 pub struct WeightedState {
     /// The token's state.
     pub state: StateId,
-    /// The factor on its hidden state.
+    /// The factor on the token's hidden state.
     pub weight: f32,
 }
 
@@ -86,7 +86,7 @@ pub struct GuidanceRow {
 pub struct Feedback {
     /// The source of a Gaussian head's noise, which also depends on each row's position.
     pub noise: RngKey,
-    /// A factor on the deviation that such a head predicts.
+    /// A factor on the standard deviation that a Gaussian head predicts.
     pub noise_scale: f32,
     /// The thoughts to make.
     pub rows: Vec<FeedbackRow>,
@@ -97,7 +97,7 @@ pub struct Feedback {
 pub struct FeedbackRow {
     /// The state that receives the thought.
     pub state: StateId,
-    /// The state whose output vector it is made from.
+    /// The state whose output vector the thought is made from.
     pub source: StateId,
     /// The thought's position.
     pub position: u32,
@@ -106,14 +106,15 @@ pub struct FeedbackRow {
 /// Gives each position of a canvas a priority: the higher, the sooner it should be revealed.
 #[derive(Clone, Debug)]
 pub struct RankMasks {
-    /// All of the kind that the model's order network reads.
+    /// The positions of the canvas. All are of the kind that the model's order network reads.
     pub rows: Vec<MaskInput>,
 }
 
 /// What an order network reads of one position.
 #[derive(Clone, Copy, Debug)]
 pub enum MaskInput {
-    /// Its top probability, its entropy, its place in the canvas from 0 to 1, and 1 if it is masked.
+    /// The position's top probability, its entropy, its place in the canvas from 0 to 1, and 1 if
+    /// it is masked.
     Statistics([f32; 4]),
     /// The output vector of this state.
     Output(StateId),

@@ -9,7 +9,7 @@ use super::StateId;
 pub enum SolverOp {
     /// Refines a grid's states.
     Cycle(SolverCycle),
-    /// Reads its answer out.
+    /// Reads a grid's answer out.
     Read(SolverRead),
 }
 
@@ -22,7 +22,7 @@ pub struct SolverCycle {
     pub tokens: Vec<u32>,
     /// What the cycle starts from.
     pub from: InitialState,
-    /// Zero the low state first.
+    /// Whether to zero the low state first.
     pub reset: bool,
     /// The share of the old state that each update keeps.
     pub damping: f32,
@@ -48,7 +48,7 @@ pub struct SolverRead {
     pub state: StateId,
     /// Rows in the grid.
     pub num_rows: usize,
-    /// Also measure how far each row has moved since this.
+    /// If set, the op also measures how far each row has moved from this earlier state.
     pub baseline: Option<DeltaBaseline>,
 }
 

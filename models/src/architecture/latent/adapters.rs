@@ -1,6 +1,6 @@
 //! Joining a fine-tune to its base model: the tensors that it lacks, and its PEFT adapters.
 
-use crate::architecture::network::Network;
+use crate::architecture::transformer::Transformer;
 use crate::error::Result;
 use crate::layers::manifest::{Manifest, MatrixId, Section};
 use crate::layers::patch::WeightPatch;
@@ -10,17 +10,17 @@ use crate::source::tensors::Tensors;
 /// Adds to `tensors`, from the base model, every tensor of the backbone that the fine-tune lacks.
 pub(super) fn add_base_tensors(
     description: &LatentDescription,
-    network: &Network,
+    transformer: &Transformer,
     manifest: &Manifest,
     tensors: &mut Tensors,
 ) -> Result<()> {
     let name_of = |matrix: MatrixId| manifest.matrices[matrix.0].parts[0].tensor.as_str();
-    let is_tied = manifest.matrices[network.head.0].tied_to.is_some();
+    let is_tied = manifest.matrices[transformer.head.0].tied_to.is_some();
     let find = |tensors: &Tensors, name: &str| {
         let mut found = tensors.find(name);
         // A tied embedding may have been saved under the name of the output head.
-        if found.is_none() && is_tied && name == name_of(network.embedding) {
-            found = tensors.find(name_of(network.head));
+        if found.is_none() && is_tied && name == name_of(transformer.embedding) {
+            found = tensors.find(name_of(transformer.head));
         }
         found.map(|(_, entry)| entry.clone())
     };
@@ -46,7 +46,7 @@ pub(super) fn add_base_tensors(
 /// Adds to the manifest a patch for each LoRA pair, and for each table with rows of trained tokens.
 pub(super) fn add_patches(
     description: &LatentDescription,
-    network: &Network,
+    transformer: &Transformer,
     manifest: &mut Manifest,
     tensors: &Tensors,
 ) -> Result<()> {
@@ -83,7 +83,8 @@ pub(super) fn add_patches(
                 return Err(description.source.error(problem));
             }
             manifest.tensors.entry(name.clone()).and_modify(|tensor| tensor.0[0] = stored_rows);
-            let slice = manifest.tensor(trained_rows, &[tokens.len(), network.shape.width]);
+            let slice =
+                manifest.tensor(trained_rows, &[tokens.len(), transformer.shape.hidden_size]);
             WeightPatch::TokenRows { tokens, rows: slice, vocab_size: rows }
         } else {
             continue;

@@ -1,4 +1,4 @@
-//! How a latent model thinks, as decoders and the server need to know it.
+//! What decoders and the server need to know of a latent model.
 
 use std::fmt;
 
@@ -28,12 +28,13 @@ pub enum LatentMethod {
 }
 
 impl LatentMethod {
-    /// Whether it thinks once, between a question and its answer, rather than throughout a text.
+    /// Whether the method thinks once, between a question and its answer, rather than throughout a
+    /// text.
     pub fn thinks_once(self) -> bool {
         !matches!(self, Self::PonderLm2 | Self::HybridCot)
     }
 
-    /// Whether it samples its thoughts, and decides itself when it has had enough.
+    /// Whether the method samples its thoughts, and lets the model decide when to stop.
     pub fn is_sampled(self) -> bool {
         matches!(self, Self::Colar | Self::Ltf)
     }
@@ -50,9 +51,9 @@ impl fmt::Display for LatentMethod {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct LatentInfo {
-    /// How it thinks.
+    /// The way in which the model reasons.
     pub method: LatentMethod,
-    /// The steps in one run of thoughts; where the model stops by itself, the most.
+    /// The number of thoughts in one run. For a model that stops by itself, this is the limit.
     pub steps: u32,
     /// The most steps that a request may ask for.
     pub step_limit: u32,
@@ -79,31 +80,33 @@ pub struct LatentInfo {
 /// The rest of what a decoder needs to know of a latent model.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LatentConfig {
-    /// The token that thoughts follow.
+    /// The marker that comes before the thoughts.
     pub start_token: Option<u32>,
-    /// The token that follows them.
+    /// The marker that is fed after the thoughts.
     pub end_token: Option<u32>,
-    /// The token whose draw ends them.
+    /// The token that ends the thoughts when it is sampled, in a model that stops by itself.
     pub stop_token: Option<u32>,
-    /// The temperature of that draw.
+    /// The temperature of the draws that decide whether `stop_token` comes next.
     pub stop_temperature: f32,
     /// The token that holds a thought's place before the first iteration.
     pub placeholder_token: Option<u32>,
-    /// The usual factor on a Gaussian head's deviation.
+    /// The default factor on the standard deviation that a Gaussian head predicts.
     pub noise: f32,
-    /// Prompts usually take their thoughts from Jacobi iterations.
+    /// Whether a prompt's thoughts come from Jacobi iterations by default, rather than one after
+    /// another.
     pub jacobi: bool,
-    /// Jacobi iterations, where there are any.
+    /// The default number of Jacobi iterations, for a method that has them.
     pub iterations: u32,
-    /// The tokens that open and close text which outlives its block.
+    /// HybridCoT's opening and closing tags. Text between them stays in the cache when the rest of
+    /// its block is dropped.
     pub math_tags: Option<[u32; 2]>,
-    /// The tags themselves outlive their block too.
+    /// Whether the `math_tags` themselves stay in the cache too.
     pub keeps_tags: bool,
 }
 
 impl LatentConfig {
-    /// The most Jacobi iterations.
+    /// The most Jacobi iterations that a request or a file may ask for.
     pub const MAX_ITERATIONS: u32 = 1024;
-    /// The largest factor on a deviation.
+    /// The largest `noise` that a request or a file may ask for.
     pub const MAX_NOISE: f32 = 100.0;
 }

@@ -4,9 +4,9 @@ use super::{LatentConfig, LatentInfo, LatentMethod};
 use crate::error::Result;
 use crate::source::config::JsonConfig;
 
-/// The backbones, by `model_type`.
+/// The families that a latent model may be built on, by `model_type`.
 pub(super) const BACKBONES: [&str; 5] = ["gpt2", "gpt_neox", "llama", "qwen2", "qwen3"];
-/// What PonderLM's training adds to `config.json`.
+/// The keys that PonderLM's training adds to `config.json`.
 const PONDER_KEYS: &str = "num_latent_thoughts|num_jacobi_iterations|more_iterations|\
                            recurrent_model|scale_embeds|interpolation";
 const QUESTION: &str = "{question}";
@@ -15,12 +15,12 @@ const MAX_STEPS: usize = 1 << 16;
 /// The method, if the model has one. PonderLM-2's weights would load as a plain model's and then
 /// talk nonsense, so any trace of it in the config counts.
 pub(super) fn recognise(latent: &JsonConfig, config: &JsonConfig) -> Result<Option<LatentMethod>> {
-    let kind = config.get("model_type", String::new())?;
-    let is_backbone = BACKBONES.contains(&kind.as_str());
+    let model_type = config.get("model_type", String::new())?;
+    let is_backbone = BACKBONES.contains(&model_type.as_str());
     if let Some(method) = latent.optional("method")? {
         if !is_backbone {
             let problem =
-                format_args!("is {kind:?}; a latent model needs {}", BACKBONES.join(", "));
+                format_args!("is {model_type:?}; a latent model needs {}", BACKBONES.join(", "));
             return Err(config.error("model_type", problem));
         }
         return Ok(Some(method));
@@ -33,21 +33,22 @@ pub(super) fn recognise(latent: &JsonConfig, config: &JsonConfig) -> Result<Opti
 
 /// Whether `config.json` has the keys that PonderLM-2's training adds.
 pub(super) fn is_ponderlm2(config: &JsonConfig) -> Result<bool> {
-    let kind = config.get("model_type", String::new())?;
+    let model_type = config.get("model_type", String::new())?;
     // The authors' Llama obeys this switch, and their GPT-NeoX does not.
-    let switched_off = kind == "llama" && config.optional("recurrent_model")? == Some(false);
-    Ok(BACKBONES.contains(&kind.as_str()) && config.has(PONDER_KEYS) && !switched_off)
+    let switched_off = model_type == "llama" && config.optional("recurrent_model")? == Some(false);
+    Ok(BACKBONES.contains(&model_type.as_str()) && config.has(PONDER_KEYS) && !switched_off)
 }
 
+/// Reads a method's settings from `latent`, the object of that name in `gyre.json`.
 pub(super) fn read(
     method: LatentMethod,
     latent: &JsonConfig,
     config: &JsonConfig,
 ) -> Result<(LatentInfo, LatentConfig)> {
     use LatentMethod::*;
-    latent.allow_only(&keys(method))?;
-    let number = |file: &JsonConfig, key, default, most| {
-        file.within(key, default, 0, most).map(|number| number as u32)
+    latent.allow_only(&allowed_keys(method))?;
+    let number = |file: &JsonConfig, key, default, max| {
+        file.within(key, default, 0, max).map(|number| number as u32)
     };
     let (key, default) = match method {
         PonderLm2 if latent.has("steps") => ("steps", None),
@@ -64,7 +65,7 @@ pub(super) fn read(
         _ => ("steps", None),
     };
     let steps = number(latent, key, default, MAX_STEPS)?;
-    let limit = (steps as usize).max(if method.thinks_once() { 1024 } else { 64 });
+    let default_step_limit = (steps as usize).max(if method.thinks_once() { 1024 } else { 64 });
     let answer_prompt = if method == Pccot { "The answer is:" } else { "" };
     let (answer_temperature, answer_top_p, answer_top_k) = match method {
         Colar => (1.0, 0.9, 50),
@@ -74,7 +75,12 @@ pub(super) fn read(
     let info = LatentInfo {
         method,
         steps,
-        step_limit: latent.within("step_limit", Some(limit), steps as usize, MAX_STEPS)? as u32,
+        step_limit: latent.within(
+            "step_limit",
+            Some(default_step_limit),
+            steps as usize,
+            MAX_STEPS,
+        )? as u32,
         template: method.thinks_once().then(|| template(method, latent)).transpose()?,
         answer_prompt: latent.get("answer_prompt", answer_prompt.to_owned())?,
         trims_question: method == Codi,
@@ -85,27 +91,28 @@ pub(super) fn read(
         answer_top_k,
     };
 
-    let token = |key, required: bool| match required {
-        true => latent.get(key, None).map(Some),
-        false => latent.optional(key),
+    // A marker is required by the methods that use it.
+    let read_token = |key, required: bool| {
+        if required { latent.get(key, None).map(Some) } else { latent.optional(key) }
     };
-    let end = token("end_token_id", method.thinks_once())?;
+    let needs_start_token = !matches!(method, PonderLm2 | Ltf);
+    let end = read_token("end_token_id", method.thinks_once())?;
     let iterations = match method {
         PonderLm2 => Some(config.get("num_jacobi_iterations", 3)?),
         Pccot => None,
         _ => Some(0),
     };
-    let noise = latent.get("noise", f32::from(method.is_sampled()))?;
+    let noise = latent.get("noise", if method.is_sampled() { 1.0 } else { 0.0 })?;
     if !(0.0..=LatentConfig::MAX_NOISE).contains(&noise) {
         let problem = format_args!("is {noise}, but must be from 0 to {}", LatentConfig::MAX_NOISE);
         return Err(latent.error("noise", problem));
     }
-    let thinker = LatentConfig {
-        start_token: token("start_token_id", !matches!(method, PonderLm2 | Ltf))?,
+    let latent_config = LatentConfig {
+        start_token: read_token("start_token_id", needs_start_token)?,
         end_token: if latent.flag("feed_end_token", true)? { end } else { None },
         stop_token: end.filter(|_| method.is_sampled()),
         stop_temperature: latent.positive("stop_temperature", 1.0)? as f32,
-        placeholder_token: token("latent_token_id", method == Pccot)?,
+        placeholder_token: read_token("latent_token_id", method == Pccot)?,
         noise,
         jacobi: method == PonderLm2
             && latent.choice("prefill", "jacobi", &[("jacobi", true), ("exact", false)])?,
@@ -118,21 +125,22 @@ pub(super) fn read(
         math_tags: latent.optional("math_token_ids")?,
         keeps_tags: latent.flag("keep_tags", false)?,
     };
-    Ok((info, thinker))
+    Ok((info, latent_config))
 }
 
-/// Each marker, after the key that names it.
-pub(super) fn markers(thinker: &LatentConfig) -> impl Iterator<Item = (&'static str, u32)> {
+/// The marker tokens that need rows in the embedding, each with the key of `latent` that names it.
+pub(super) fn markers(latent_config: &LatentConfig) -> impl Iterator<Item = (&'static str, u32)> {
     let markers = [
-        ("start_token_id", thinker.start_token),
-        ("end_token_id", thinker.end_token.or(thinker.stop_token)),
-        ("latent_token_id", thinker.placeholder_token),
-        ("math_token_ids", thinker.math_tags.map(|[open, close]| open.max(close))),
+        ("start_token_id", latent_config.start_token),
+        ("end_token_id", latent_config.end_token.or(latent_config.stop_token)),
+        ("latent_token_id", latent_config.placeholder_token),
+        ("math_token_ids", latent_config.math_tags.map(|[open, close]| open.max(close))),
     ];
     markers.into_iter().filter_map(|(key, token)| Some((key, token?)))
 }
 
-fn keys(method: LatentMethod) -> Vec<&'static str> {
+/// The keys that `latent` may have with this method.
+fn allowed_keys(method: LatentMethod) -> Vec<&'static str> {
     use LatentMethod::*;
     let mut keys = vec!["method", "checkpoint", "base_model", "lora_alpha", "steps", "step_limit"];
     if method != PonderLm2 {
@@ -154,6 +162,7 @@ fn keys(method: LatentMethod) -> Vec<&'static str> {
     keys
 }
 
+/// The texts before and after a question.
 fn template(method: LatentMethod, latent: &JsonConfig) -> Result<[String; 2]> {
     let usual = match method {
         LatentMethod::Coconut => "{question}\n",

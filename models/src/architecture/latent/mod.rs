@@ -6,8 +6,8 @@ mod feedback;
 mod info;
 mod method;
 
-use self::feedback::Head;
-pub(crate) use self::feedback::{Feedback, Projection};
+use self::feedback::FeedbackBuilder;
+pub(crate) use self::feedback::{FeedbackHead, FeedbackProjection};
 pub use self::info::{LatentConfig, LatentInfo, LatentMethod};
 use crate::architecture::network::Network;
 use crate::error::Result;
@@ -18,20 +18,20 @@ use crate::source::tensors::Tensors;
 use crate::source::{LatentDescription, ModelParts};
 
 /// What a latent model has besides its backbone.
-pub(crate) struct Latent {
+pub(crate) struct LatentReasoning {
     pub(crate) info: LatentInfo,
-    pub(crate) thinker: LatentConfig,
-    pub(crate) feedback: Feedback,
+    pub(crate) config: LatentConfig,
+    pub(crate) feedback: FeedbackHead,
 }
 
 /// A latent model whose backbone is yet to be built.
-pub(crate) struct Draft {
+pub(crate) struct LatentBuilder {
     description: LatentDescription,
     info: LatentInfo,
-    thinker: LatentConfig,
+    latent_config: LatentConfig,
 }
 
-impl Draft {
+impl LatentBuilder {
     /// If the model is latent, makes `config` that of its backbone, and gives its tensors the
     /// backbone's names.
     pub(crate) fn read(
@@ -46,11 +46,16 @@ impl Draft {
             }
             None => return Ok(None),
         };
-        let (latent, kind) = (&description.keys, config.get("model_type", String::new())?);
-        kind.strip_prefix("pccot-").into_iter().for_each(|kind| config.set("model_type", kind));
-        description.preset.iter().for_each(|preset| preset.complete_config(config));
+        let latent = &description.keys;
+        let model_type = config.get("model_type", String::new())?;
+        if let Some(backbone_type) = model_type.strip_prefix("pccot-") {
+            config.set("model_type", backbone_type);
+        }
+        if let Some(preset) = &description.preset {
+            preset.complete_config(config);
+        }
         let Some(method) = method::recognise(latent, config)? else { return Ok(None) };
-        let (info, thinker) = method::read(method, latent, config)?;
+        let (info, latent_config) = method::read(method, latent, config)?;
 
         *tensors = std::mem::take(tensors).renamed(tensor_names::backbone_name);
         if tensors.is_empty() && description.requires_weights() && method != LatentMethod::PonderLm2
@@ -61,16 +66,18 @@ impl Draft {
             return Err(latent.error("checkpoint", problem));
         }
         // The config is the base model's, but fine-tuning has added rows for the markers.
-        let mut added = description.trained_tokens()?;
+        let mut added_tokens = description.trained_tokens()?;
         if tensors.is_empty() {
-            added.extend(method::markers(&thinker).map(|(_, token)| token));
+            added_tokens.extend(method::markers(&latent_config).map(|(_, token)| token));
         }
-        let grown = added.iter().max().map(|&id| id as usize + 1);
+        let grown_vocab_size = added_tokens.iter().max().map(|&id| id as usize + 1);
         // Resizing a padded table to the tokenizer's length may also have shrunk it.
-        let rows =
-            tensor_names::stored_vocab_size(tensors).or(grown.max(config.optional("vocab_size")?));
-        rows.into_iter().for_each(|rows| config.set("vocab_size", rows));
-        Ok(Some(Self { description, info, thinker }))
+        let rows = tensor_names::stored_vocab_size(tensors)
+            .or(grown_vocab_size.max(config.optional("vocab_size")?));
+        if let Some(rows) = rows {
+            config.set("vocab_size", rows);
+        }
+        Ok(Some(Self { description, info, latent_config }))
     }
 
     /// Adds the feedback function to the backbone, and the base model's tensors to `tensors`.
@@ -81,22 +88,33 @@ impl Draft {
         manifest: &mut Manifest,
         tensors: &mut Tensors,
     ) -> Result<()> {
-        let Self { description, info, thinker } = self;
-        let (latent, vocab) = (&description.keys, network.shape.vocab);
-        if let Some((key, token)) = method::markers(&thinker).find(|m| m.1 as usize >= vocab) {
+        let Self { description, info, latent_config } = self;
+        let latent = &description.keys;
+        let Network::Causal { transformer, latent: reasoning } = network else {
+            return Err(latent.error("method", "needs a model that decodes from left to right"));
+        };
+        let vocab_size = transformer.shape.vocab_size;
+        if let Some((key, token)) =
+            method::markers(&latent_config).find(|&(_, token)| token as usize >= vocab_size)
+        {
             let problem = format_args!(
-                "is {token}, but the marker's row is missing: the embedding has {vocab} rows"
+                "is {token}, but the marker's row is missing: the embedding has {vocab_size} rows"
             );
             return Err(latent.error(key, problem));
         }
         if !tensors.is_empty() {
             if description.checkpoint_name().or(description.base_model()).is_some() {
-                adapters::add_base_tensors(&description, network, manifest, tensors)?;
+                adapters::add_base_tensors(&description, transformer, manifest, tensors)?;
             }
-            adapters::add_patches(&description, network, manifest, tensors)?;
+            adapters::add_patches(&description, transformer, manifest, tensors)?;
         }
-        let feedback = Head { manifest, tensors }.build(info.method, latent, config, network)?;
-        network.latent = Some(Latent { info, thinker, feedback });
+        let feedback = FeedbackBuilder { manifest, tensors }.build(
+            info.method,
+            latent,
+            config,
+            transformer,
+        )?;
+        *reasoning = Some(Box::new(LatentReasoning { info, config: latent_config, feedback }));
         Ok(())
     }
 }

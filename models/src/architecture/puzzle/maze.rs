@@ -1,34 +1,40 @@
-//! A shortest path from `S` to `G`, in steps along rows and columns.
+//! The rules of a maze: the answer marks a shortest path from `S` to `G`, in steps along rows and
+//! columns.
 
 use std::collections::VecDeque;
 
-use super::at;
+use super::cell_name;
 
-/// In the order of their tokens, from 1.
+/// The symbols of a maze, in the order of their tokens, which start at 1.
 pub(super) const SYMBOLS: [char; 5] = ['#', ' ', 'S', 'G', 'o'];
 
+/// Fails unless the maze has one start, one goal, a path between them, and no marks.
 pub(super) fn check(cells: &[char], size: usize) -> Result<(), String> {
-    let all = |symbol| (0..cells.len()).filter(move |&cell| cells[cell] == symbol);
-    if let Some(cell) = all('o').next() {
-        return Err(format!("{}: a path is part of the answer, not of the maze", at(cell, size)));
+    let cells_with = |symbol| (0..cells.len()).filter(move |&cell| cells[cell] == symbol);
+    if let Some(cell) = cells_with('o').next() {
+        return Err(format!(
+            "{}: a path is part of the answer, not of the maze",
+            cell_name(cell, size)
+        ));
     }
-    let only = |symbol| match (all(symbol).next(), all(symbol).nth(1)) {
+    let only_cell = |symbol| match (cells_with(symbol).next(), cells_with(symbol).nth(1)) {
         (None, _) => Err(format!("it has no `{symbol}`")),
-        (Some(cell), None) => Ok(at(cell, size)),
+        (Some(cell), None) => Ok(cell_name(cell, size)),
         (Some(first), Some(second)) => Err(format!(
             "{}: there is already a `{symbol}`, at {}",
-            at(second, size),
-            at(first, size)
+            cell_name(second, size),
+            cell_name(first, size)
         )),
     };
-    let (start, goal) = (only('S')?, only('G')?);
+    let start = only_cell('S')?;
+    let goal = only_cell('G')?;
     match distance(cells, size, " G") {
         Some(_) => Ok(()),
         None => Err(format!("{goal}: no path leads here from the `S` at {start}")),
     }
 }
 
-/// The marks join the ends, none is spare, and no way is shorter.
+/// Whether the marks join the start to the goal, with no spare mark, by a shortest path.
 pub(super) fn is_solved(cells: &[char], size: usize) -> bool {
     let steps = Some(cells.iter().filter(|&&cell| cell == 'o').count() + 1);
     distance(cells, size, "oG") == steps && distance(cells, size, " oG") == steps

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::source::config::JsonConfig;
 
 /// The keys of `gyre.json`'s `solver` that describe the puzzle.
-const KEYS: [&str; 4] = ["task", "size", "end_mark", "digits"];
+const PUZZLE_KEYS: [&str; 4] = ["task", "size", "end_mark", "digits"];
 const PADDING: u32 = 0;
 const END_MARK: u32 = 1;
 
@@ -37,39 +37,42 @@ impl Task {
 pub struct Puzzle {
     task: Task,
     size: usize,
-    /// The grid sits top left in a square of tokens of this side, and the rest is padding.
+    /// The side of the square of tokens that the model reads. The grid is its top left corner, and
+    /// the rest is padding.
     side: usize,
-    /// The token below the grid's first column marks its end.
+    /// Whether the padding token below the grid's first column is an end mark.
     end_mark: bool,
+    /// Each symbol that a cell may hold, with its token.
     symbols: Vec<(char, u32)>,
 }
 
-/// Why a grid is no puzzle. It points at the cell, if one is at fault.
+/// Why a grid is not a valid puzzle. The message names the cell, if one is at fault.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct PuzzleError(String);
 
-/// What an answer is worth.
+/// Whether an answer solves its puzzle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Verdict {
-    /// It solves the puzzle: it obeys the rules, and keeps the givens.
+    /// The answer obeys the puzzle's rules, and keeps the givens.
     pub valid: bool,
-    /// It has changed no cell that the puzzle fixes.
+    /// The answer has changed no cell that the puzzle fixes.
     pub keeps_givens: bool,
 }
 
 impl Puzzle {
     /// Takes the keys that describe the puzzle out of `gyre.json`'s `solver`.
     pub(crate) fn keys(solver: &mut JsonConfig) -> JsonConfig {
-        solver.take(&KEYS)
+        solver.take(&PUZZLE_KEYS)
     }
 
-    /// That of a recursive solver with `vocab` tokens, and `len` of them in a grid if that is known.
+    /// The puzzle of a recursive solver. `len` is the number of tokens in a grid, if the model
+    /// fixes that.
     pub(crate) fn of_solver(
         keys: &JsonConfig,
         config: &JsonConfig,
-        vocab: usize,
+        vocab_size: usize,
         len: Option<usize>,
     ) -> Result<Self> {
         keys.refuse(&["digits"])?;
@@ -80,20 +83,22 @@ impl Puzzle {
         let task = source.choice("task", "", &[("sudoku", Task::Sudoku), ("maze", Task::Maze)])?;
         let (size, side, symbols) = match task {
             Task::Sudoku => {
-                // The two encodings differ by one, and no two sizes do.
-                let fits = |&size: &usize| (size + 2..=size + 3).contains(&vocab);
+                // The vocabulary tells the size. It holds padding, perhaps an end mark, the blank
+                // and the digits, so it has 2 or 3 tokens more than there are digits, and no two
+                // sizes are that close.
+                let fits = |&size: &usize| (size + 2..=size + 3).contains(&vocab_size);
                 let size = sudoku::SIZES.into_iter().find(fits).ok_or_else(|| {
                     let problem = "is sudoku, but n x n cells take n + 2 or n + 3 tokens";
-                    source.error("task", format_args!("{problem}, and the model has {vocab}"))
+                    source.error("task", format_args!("{problem}, and the model has {vocab_size}"))
                 })?;
-                let blank = (vocab - size - 1) as u32;
+                let blank = (vocab_size - size - 1) as u32;
                 let padded = if blank == 2 && size < 9 { size + 2 } else { size };
                 let side = len.map_or(padded, usize::isqrt);
                 (keys.within("size", Some(size), size, size)?, side, sudoku::symbols(blank..))
             }
-            Task::Maze if vocab <= maze::SYMBOLS.len() => {
+            Task::Maze if vocab_size <= maze::SYMBOLS.len() => {
                 let problem =
-                    format_args!("is maze, which takes 6 tokens, but the model has {vocab}");
+                    format_args!("is maze, which takes 6 tokens, but the model has {vocab_size}");
                 return Err(source.error("task", problem));
             }
             Task::Maze => {
@@ -106,20 +111,20 @@ impl Puzzle {
             return Err(keys.error("size", problem));
         }
         let mut symbols: Vec<_> = symbols;
-        symbols.retain(|&(_, token)| (token as usize) < vocab);
+        symbols.retain(|&(_, token)| (token as usize) < vocab_size);
         let end_mark = keys.flag("end_mark", false)? && side > size;
         Ok(Self { task, size, side, end_mark, symbols })
     }
 
-    /// That of a masked-diffusion model, whose blanks are its mask.
-    fn of_denoiser(keys: &JsonConfig, vocab: usize, mask: u32) -> Result<Self> {
+    /// The puzzle of a masked-diffusion model, whose mask stands for a blank.
+    fn of_denoiser(keys: &JsonConfig, vocab_size: usize, mask: u32) -> Result<Self> {
         keys.refuse(&["end_mark"])?;
         keys.get::<String>("task", None)?;
         let task = keys.choice("task", "", &[("sudoku", Task::Sudoku)])?;
         let digits: Vec<u32> = keys.get("digits", None)?;
         let size = digits.len();
         let distinct = |(index, &token): (usize, &u32)| {
-            (token as usize) < vocab && token != mask && !digits[..index].contains(&token)
+            (token as usize) < vocab_size && token != mask && !digits[..index].contains(&token)
         };
         if !sudoku::SIZES.contains(&size) || !digits.iter().enumerate().all(distinct) {
             let problem =
@@ -131,7 +136,7 @@ impl Puzzle {
         Ok(Self { task, size, side: size, end_mark: false, symbols })
     }
 
-    /// Its kind.
+    /// The kind of puzzle.
     pub fn task(&self) -> Task {
         self.task
     }
@@ -151,7 +156,7 @@ impl Puzzle {
         self.side * self.side
     }
 
-    /// The place of each cell among those tokens.
+    /// The index of each cell among a grid's [tokens](Self::tokens), row by row.
     pub fn places(&self) -> impl Iterator<Item = usize> + use<> {
         let Self { size, side, .. } = *self;
         (0..size * size).map(move |cell| cell / size * side + cell % size)
@@ -159,18 +164,19 @@ impl Puzzle {
 
     /// The token of a symbol.
     pub fn token(&self, symbol: char) -> Option<u32> {
-        self.symbols.iter().find(|known| known.0 == symbol).map(|known| known.1)
+        self.symbols.iter().find(|&&(known, _)| known == symbol).map(|&(_, token)| token)
     }
 
     fn symbol(&self, token: u32) -> Option<char> {
-        self.symbols.iter().find(|known| known.1 == token).map(|known| known.0)
+        self.symbols.iter().find(|&&(_, known)| known == token).map(|&(symbol, _)| symbol)
     }
 
     /// The tokens of a grid, or what is wrong with it.
     pub fn encode(&self, cells: &[char]) -> Result<Vec<u32>, PuzzleError> {
         let size = self.size;
         if cells.len() != size * size {
-            let (found, wanted) = (cells.len(), size * size);
+            let found = cells.len();
+            let wanted = size * size;
             return Err(PuzzleError(format!(
                 "it has {found} cells, but {size} x {size} takes {wanted}"
             )));
@@ -182,7 +188,7 @@ impl Puzzle {
                     Task::Sudoku => format!("a digit from 1 to {size} or a blank (`.`, `0`, `_`)"),
                     Task::Maze => "a wall (`#`), open (a space or `.`), `S` or `G`".into(),
                 };
-                PuzzleError(format!("{}: {symbol:?} is not {known}", at(cell, size)))
+                PuzzleError(format!("{}: {symbol:?} is not {known}", cell_name(cell, size)))
             })?;
         }
         if self.end_mark {
@@ -198,10 +204,11 @@ impl Puzzle {
         self.places().map(|place| symbol(place).unwrap_or(unknown)).collect()
     }
 
-    /// Whether these tokens are a puzzle.
+    /// Fails unless these tokens are a valid puzzle.
     pub fn check(&self, tokens: &[u32]) -> Result<(), PuzzleError> {
         if tokens.len() != self.tokens() {
-            let (found, wanted) = (tokens.len(), self.tokens());
+            let found = tokens.len();
+            let wanted = self.tokens();
             return Err(PuzzleError(format!(
                 "it has {found} tokens, but the model takes {wanted}"
             )));
@@ -209,9 +216,10 @@ impl Puzzle {
         let mut cells = self.places().peekable();
         for (place, &token) in tokens.iter().enumerate() {
             let is_cell = cells.next_if_eq(&place).is_some();
-            if if is_cell { self.symbol(token).is_none() } else { token > END_MARK } {
+            let is_valid = if is_cell { self.symbol(token).is_some() } else { token <= END_MARK };
+            if !is_valid {
                 let what = if is_cell { "a cell" } else { "padding" };
-                let at = at(place, self.side);
+                let at = cell_name(place, self.side);
                 return Err(PuzzleError(format!("{at}: token {token} is not {what}")));
             }
         }
@@ -222,9 +230,10 @@ impl Puzzle {
         .map_err(PuzzleError)
     }
 
-    /// Holds an answer against its puzzle.
+    /// Checks an answer against its puzzle.
     pub fn judge(&self, puzzle: &[u32], answer: &[u32]) -> Verdict {
-        let (puzzle, answer) = (self.decode(puzzle), self.decode(answer));
+        let puzzle = self.decode(puzzle);
+        let answer = self.decode(answer);
         let keeps_givens = puzzle.iter().zip(&answer).all(|pair| match (self.task, pair) {
             (Task::Sudoku, ('.', _)) | (Task::Maze, (' ', 'o')) => true,
             (_, (given, found)) => given == found,
@@ -244,18 +253,19 @@ pub(crate) fn attach(solver: &mut JsonConfig, network: &mut Network) -> Result<(
     if keys.is_empty() {
         return Ok(());
     }
-    let Some(model) = network.denoiser else {
+    let Network::Diffusion(denoiser) = network else {
         return Err(keys.error("task", "needs a recursive solver or a masked-diffusion model"));
     };
-    if model.shift && model.tokens.opening.is_none() {
+    if denoiser.config.shift && denoiser.config.tokens.opening.is_none() {
         let problem = "needs a `diffusion.bos_token_id`, from which to predict the first cell";
         return Err(keys.error("task", problem));
     }
-    network.puzzle = Some(Puzzle::of_denoiser(&keys, network.shape.vocab, model.tokens.mask)?);
+    let vocab_size = denoiser.transformer.shape.vocab_size;
+    denoiser.puzzle = Some(Puzzle::of_denoiser(&keys, vocab_size, denoiser.config.tokens.mask)?);
     Ok(())
 }
 
-/// A cell, as people count.
-fn at(cell: usize, size: usize) -> String {
+/// Names a cell for a message, with rows and columns counted from 1.
+fn cell_name(cell: usize, size: usize) -> String {
     format!("row {}, column {}", cell / size + 1, cell % size + 1)
 }

@@ -1,6 +1,6 @@
-//! No digit twice in a row, a column or a box.
+//! The rules of Sudoku: no digit appears twice in a row, a column or a box.
 
-use super::at;
+use super::cell_name;
 
 pub(super) const SIZES: [usize; 3] = [4, 6, 9];
 
@@ -9,12 +9,13 @@ pub(super) fn symbols(tokens: impl Iterator<Item = u32>) -> Vec<(char, u32)> {
     ".123456789".chars().zip(tokens).collect()
 }
 
+/// The rows and the columns of a box.
 pub(super) fn boxes(size: usize) -> [usize; 2] {
     [size.isqrt(), size / size.isqrt()]
 }
 
-/// What two cells lie in together, if anything.
-fn shared(a: usize, b: usize, size: usize) -> Option<&'static str> {
+/// The row, column or box that two cells share, if they share one.
+fn shared_unit(a: usize, b: usize, size: usize) -> Option<&'static str> {
     let [height, width] = boxes(size);
     let block = |cell: usize| (cell / size / height, cell % size / width);
     let units = [
@@ -22,27 +23,32 @@ fn shared(a: usize, b: usize, size: usize) -> Option<&'static str> {
         ("column", a % size == b % size),
         ("box", block(a) == block(b)),
     ];
-    units.into_iter().find(|unit| unit.1).map(|unit| unit.0)
+    units.into_iter().find(|&(_, is_shared)| is_shared).map(|(name, _)| name)
 }
 
-/// Finds a digit that repeats, or else a blank that no digit fits.
+/// Fails on a digit that repeats, or else on a blank that no digit fits.
 pub(super) fn check(cells: &[char], size: usize) -> Result<(), String> {
     for (cell, &digit) in cells.iter().enumerate().filter(|&(_, &digit)| digit != '.') {
-        let mut twins = (0..cell).filter(|&other| cells[other] == digit);
+        let mut repeats = (0..cell).filter(|&other| cells[other] == digit);
         if let Some((other, unit)) =
-            twins.find_map(|other| Some((other, shared(cell, other, size)?)))
+            repeats.find_map(|other| Some((other, shared_unit(cell, other, size)?)))
         {
-            let (cell, other) = (at(cell, size), at(other, size));
+            let cell = cell_name(cell, size);
+            let other = cell_name(other, size);
             return Err(format!("{cell}: its {unit} already has a {digit}, at {other}"));
         }
     }
-    let is_near = |cell, digit| {
-        (0..cells.len()).any(|other| cells[other] == digit && shared(cell, other, size).is_some())
+    let is_excluded = |cell, digit| {
+        (0..cells.len())
+            .any(|other| cells[other] == digit && shared_unit(cell, other, size).is_some())
     };
-    let is_stuck =
-        |&cell: &usize| cells[cell] == '.' && ('1'..).take(size).all(|digit| is_near(cell, digit));
+    let is_stuck = |&cell: &usize| {
+        cells[cell] == '.' && ('1'..).take(size).all(|digit| is_excluded(cell, digit))
+    };
     match (0..cells.len()).find(is_stuck) {
-        Some(cell) => Err(format!("{}: the givens leave no digit for this cell", at(cell, size))),
+        Some(cell) => {
+            Err(format!("{}: the givens leave no digit for this cell", cell_name(cell, size)))
+        }
         None => Ok(()),
     }
 }
