@@ -1,6 +1,7 @@
 //! gyre: an inference server for models that think by running the same weights again.
 //!
-//! `cli`, `http` and `grpc` are thin faces of `service`, which puts `text` on both sides of the engine.
+//! `cli`, `http` and `grpc` are thin front ends of `service`, which validates a request, tokenises
+//! it with `text`, runs it on the engine, and turns the engine's tokens back into text.
 //!
 //! This crate offers no interface to other programs: `gyre-engine` is the library.
 
@@ -26,18 +27,19 @@ use clap::Parser;
 
 #[doc(hidden)]
 pub fn main() -> ExitCode {
+    // The server renders chat templates in a child process, which is this same binary.
     if env::args_os().nth(1).is_some_and(|argument| argument == text::RENDERER_ARGUMENT) {
         return text::run_renderer_process().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
-    let command = cli::Command::parse();
-    let log = command.log();
-    log.start();
+    let command = cli::CliCommand::parse();
+    let log = command.log_args();
+    log.init_logging();
     match command.run() {
         Ok(()) => ExitCode::SUCCESS,
-        // Whoever was reading our output has seen enough.
+        // A closed pipe is no failure: the reader, such as `head`, has seen enough.
         Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => ExitCode::SUCCESS,
         Err(error) => {
-            log.fail(&one_line(&error));
+            log.report_failure(&error_line(&error));
             ExitCode::FAILURE
         }
     }
@@ -47,9 +49,9 @@ fn is_broken_pipe(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::BrokenPipe
 }
 
-/// The error and its causes, less those that it quotes itself. They may quote a file, so its
-/// control characters are blanked.
-fn one_line(error: &anyhow::Error) -> String {
+/// Joins an error and its causes into one line, leaving out any cause that the line already quotes.
+/// A message may quote an untrusted file, so control characters become spaces.
+fn error_line(error: &anyhow::Error) -> String {
     let mut line = error.to_string();
     for cause in error.chain().skip(1).map(ToString::to_string) {
         if !line.contains(&cause) {

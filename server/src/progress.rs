@@ -5,7 +5,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 pub(crate) struct Progress(ProgressBar);
 
 impl Progress {
-    /// For a file of which `done` bytes are behind us already; they do not count towards the speed.
+    /// A bar for reading a file. The first `done` bytes, as of a resumed download, do not count
+    /// towards the speed.
     pub(crate) fn bytes(label: &str, done: u64, total: Option<u64>) -> Self {
         let template = match total {
             Some(_) => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}, {eta} left",
@@ -19,7 +20,7 @@ impl Progress {
 
     /// A line that says what is being waited for.
     pub(crate) fn status(text: &str) -> Self {
-        // The text may quote a server.
+        // The text may quote a remote server, which must not send control characters to a terminal.
         let progress = Self::new(&text.replace(char::is_control, " "), "{wide_msg}");
         progress.0.tick();
         progress
@@ -33,7 +34,7 @@ impl Progress {
         Self::new(what, "{wide_bar} {pos}/{len} {msg}")
     }
 
-    /// For work of an even pace, whose end can be foreseen.
+    /// A bar that estimates the time left, for work that goes at an even pace.
     pub(crate) fn timed(label: &str) -> Self {
         Self::new(label, "{msg} {wide_bar} {percent}%, {eta} left")
     }

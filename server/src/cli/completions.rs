@@ -7,16 +7,16 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 
 #[derive(clap::Args)]
-pub(crate) struct Completions {
+pub(crate) struct CompletionsCommand {
     /// The shell that will read the script
     shell: Shell,
 }
 
-impl Completions {
+impl CompletionsCommand {
     pub(super) fn run(self) -> Result<()> {
-        // The generator panics if it cannot write, as into a closed pipe.
+        // The script goes to a buffer first, because clap_complete panics on a closed pipe.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut super::Command::command(), "gyre", &mut script);
+        clap_complete::generate(self.shell, &mut super::CliCommand::command(), "gyre", &mut script);
         Ok(io::stdout().write_all(&script)?)
     }
 }

@@ -1,4 +1,4 @@
-//! The log, on standard error.
+//! Sets up the log, which goes to standard error as text or as JSON.
 
 use std::io::{self, Write};
 
@@ -9,33 +9,34 @@ use tracing::Level;
 pub(crate) struct LogArgs {
     /// Lines of text, or a JSON object on each line
     #[arg(long, env = "GYRE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
-    log_format: Format,
+    log_format: LogFormat,
 
     /// The least that is logged; each request has a line at info
     #[arg(long, env = "GYRE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
-    log_level: Least,
+    log_level: LogLevel,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
-enum Format {
+enum LogFormat {
     #[default]
     Text,
     Json,
 }
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
-enum Least {
+enum LogLevel {
     #[default]
     Info,
     Warn,
     Error,
 }
 
-/// Standard error, for an entry at a time. Whatever text the entry quotes, it stays on one line and
-/// means nothing to a terminal. The escapes are JSON's, so they suit both formats.
-struct OneLine;
+/// Writes each log entry to standard error with its control characters escaped, so that text quoted
+/// from a request or a file can neither forge a line nor command a terminal. The escapes are JSON's
+/// `\uXXXX`, so they are valid in both log formats.
+struct EscapingStderr;
 
-impl Write for OneLine {
+impl Write for EscapingStderr {
     fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
         let mut line = String::new();
         for char in String::from_utf8_lossy(entry).trim_end_matches('\n').chars() {
@@ -55,28 +56,28 @@ impl Write for OneLine {
 }
 
 impl LogArgs {
-    pub(crate) fn start(self) {
+    pub(crate) fn init_logging(self) {
         let level = match self.log_level {
-            Least::Info => Level::INFO,
-            Least::Warn => Level::WARN,
-            Least::Error => Level::ERROR,
+            LogLevel::Info => Level::INFO,
+            LogLevel::Warn => Level::WARN,
+            LogLevel::Error => Level::ERROR,
         };
         let log = tracing_subscriber::fmt()
-            .with_writer(|| OneLine)
+            .with_writer(|| EscapingStderr)
             .with_max_level(level)
             .with_target(false)
             .log_internal_errors(false);
         match self.log_format {
-            Format::Text => log.init(),
-            Format::Json => log.json().flatten_event(true).with_span_list(false).init(),
+            LogFormat::Text => log.init(),
+            LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),
         }
     }
 
-    /// The line with which a command fails.
-    pub(crate) fn fail(self, message: &str) {
+    /// Writes the error that ends a command, in the log's format.
+    pub(crate) fn report_failure(self, message: &str) {
         match self.log_format {
-            Format::Text => _ = writeln!(io::stderr(), "error: {message}"),
-            Format::Json => tracing::error!("{message}"),
+            LogFormat::Text => _ = writeln!(io::stderr(), "error: {message}"),
+            LogFormat::Json => tracing::error!("{message}"),
         }
     }
 }

@@ -18,11 +18,11 @@ pub(crate) mod solve;
 /// Inference server for models that think by running the same weights again.
 #[derive(clap::Parser)]
 #[command(name = "gyre", version)]
-pub(crate) enum Command {
+pub(crate) enum CliCommand {
     /// Serve models over an OpenAI-compatible API
-    Serve(serve::Serve),
+    Serve(serve::ServeCommand),
     /// Complete a prompt in the terminal, or chat if none is given
-    Run(run::Run),
+    Run(run::RunCommand),
     /// Download what serving a model needs, and print its folder
     Pull(pull::Pull),
     /// Print a model's stages, parameters and KV size, without loading its weights
@@ -31,15 +31,16 @@ pub(crate) enum Command {
     Convert(convert::Convert),
     /// Measure speed and quality
     #[command(subcommand)]
-    Bench(bench::Bench),
+    Bench(bench::BenchCommand),
     /// Check and time a device's kernels, for a report that can be pasted into a bug
-    SelfTest(self_test::SelfTest),
+    SelfTest(self_test::SelfTestCommand),
     /// Print a script that completes gyre's commands and flags in a shell
-    Completions(completions::Completions),
+    Completions(completions::CompletionsCommand),
 }
 
-impl Command {
-    pub(crate) fn log(&self) -> log::LogArgs {
+impl CliCommand {
+    /// Only `gyre serve` has flags for the log. The other commands use the defaults.
+    pub(crate) fn log_args(&self) -> log::LogArgs {
         if let Self::Serve(command) = self { command.log } else { log::LogArgs::default() }
     }
 
@@ -57,13 +58,13 @@ impl Command {
     }
 }
 
-/// A value as a request spells it.
-fn word<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<T> {
+/// Parses a flag's value as the variant of an enum, by the name that it has in a JSON request.
+fn parse_enum<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<T> {
     serde_json::from_value(text.into())
 }
 
-/// Parses a flag's JSON. The box keeps large settings out of every command's size.
-fn object<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<Box<T>> {
+/// Parses a flag's value as JSON. The result is boxed to keep the `CliCommand` enum small.
+fn parse_json<T: serde::de::DeserializeOwned>(text: &str) -> serde_json::Result<Box<T>> {
     serde_json::from_str(text)
 }
 
@@ -74,8 +75,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_flag_has_the_variable_of_its_name() {
-        for command in Command::command().get_subcommands() {
+    fn every_flag_has_an_environment_variable_of_the_same_name() {
+        for command in CliCommand::command().get_subcommands() {
             for flag in command.get_arguments().filter(|argument| !argument.is_positional()) {
                 let name = flag.get_long().unwrap().to_uppercase().replace('-', "_");
                 assert_eq!(flag.get_env().unwrap(), &*format!("GYRE_{name}"));

@@ -1,4 +1,5 @@
-//! `gyre serve`: listen, load, serve until a signal, drain.
+//! `gyre serve`: binds its ports, loads the models, serves until a signal comes, and then lets the
+//! requests in progress finish.
 
 use std::net::SocketAddr;
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -6,28 +7,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use axum::Router;
 use axum::http::{HeaderValue, Uri};
 use clap::builder::NonEmptyStringValueParser;
-use tokio::sync::watch;
-use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::load::EngineArgs;
 use super::log::LogArgs;
 use super::model_list::ModelListArgs;
-use super::signals::Signals;
+use super::signals::StopSignals;
 use crate::http::HttpState;
 use crate::loader::{load_for_server, log_memory};
 use crate::service::{ModelHost, RequestLimits, ServedModel};
-use crate::transport::Listener;
+use crate::transport::{Listener, RunningServers};
 use crate::{grpc, http};
 
-/// How long the last bytes of replies get to leave.
-const FLUSH: Duration = Duration::from_secs(2);
+/// How long a shutdown waits, once all requests have ended, for their last bytes to be sent.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
-pub(crate) struct Serve {
+pub(crate) struct ServeCommand {
     /// The address to listen on
     #[arg(long, env = "GYRE_HOST", default_value = "127.0.0.1")]
     host: String,
@@ -47,11 +45,11 @@ pub(crate) struct Serve {
 
     /// Let web pages from these origins call the API; * is any [default: none]
     #[arg(long, env = "GYRE_ALLOWED_ORIGINS", value_name = "ORIGINS", value_delimiter = ',')]
-    #[arg(value_parser = origin)]
+    #[arg(value_parser = parse_origin)]
     allowed_origins: Vec<HeaderValue>,
 
     /// Send a comment on a stream that has been idle this long, for proxies that would close it
-    #[arg(long, env = "GYRE_SSE_KEEP_ALIVE", value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, env = "GYRE_SSE_KEEP_ALIVE", value_name = "SECONDS", value_parser = parse_seconds)]
     sse_keep_alive: Option<Duration>,
 
     #[command(flatten)]
@@ -84,18 +82,19 @@ struct LimitArgs {
 
     /// Drop a client that sends none of its request, or takes none of its reply, for this long
     #[arg(long, env = "GYRE_CLIENT_TIMEOUT", value_name = "SECONDS", default_value = "60")]
-    #[arg(value_parser = seconds)]
+    #[arg(value_parser = parse_seconds)]
     client_timeout: Duration,
 
-    // The default is within Kubernetes' grace of 30 seconds.
+    // The default is shorter than the 30 seconds that Kubernetes waits before it kills a pod.
     /// How long requests in progress get to finish after SIGTERM
     #[arg(long, env = "GYRE_SHUTDOWN_TIMEOUT", value_name = "SECONDS", default_value = "25")]
-    #[arg(value_parser = seconds)]
+    #[arg(value_parser = parse_seconds)]
     shutdown_timeout: Duration,
 }
 
-/// A browser's `Origin` is compared byte for byte, so anything more would never match.
-fn origin(text: &str) -> Result<HeaderValue, &'static str> {
+/// Parses an entry of `--allowed-origins`. It is compared byte for byte with a browser's `Origin`
+/// header, so an entry with a path or a trailing slash is refused: it would never match.
+fn parse_origin(text: &str) -> Result<HeaderValue, &'static str> {
     let text = text.trim().to_ascii_lowercase();
     let bare = |uri: Uri| Some(format!("{}://{}", uri.scheme()?, uri.authority()?));
     let valid = text == "*" || text.parse().ok().and_then(bare).is_some_and(|bare| bare == text);
@@ -103,12 +102,12 @@ fn origin(text: &str) -> Result<HeaderValue, &'static str> {
     value.ok_or("expected * or an origin such as https://example.com, with no path")
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.001..=86400.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0.001 to 86400")
 }
 
-impl Serve {
+impl ServeCommand {
     pub(super) fn run(self) -> Result<()> {
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(self.serve());
@@ -117,44 +116,55 @@ impl Serve {
     }
 
     async fn serve(self) -> Result<()> {
-        let (specs, limits) = (self.model_list.specs()?, self.limits);
-        let mut signals = Signals::new()?;
-        // The ports come first: one may be taken, and probes should get an answer during the load.
+        let specs = self.model_list.specs()?;
+        let limits = self.limits;
+        let mut signals = StopSignals::new()?;
+        // The ports are bound before the models load, so that a port in use is reported at once,
+        // and so that health probes get an answer during the load.
         let bind = |port| Listener::bind(&self.host, port, limits.client_timeout);
         let listener = bind(self.port).await?;
         let address = listener.address;
-        if let Some(warning) = exposure(address, self.api_key.is_some()) {
+        if let Some(warning) = exposure_warning(address, self.api_key.is_some()) {
             tracing::warn!("{warning}");
         }
 
         let metrics = specs.iter().map(|spec| spec.metrics.clone()).collect();
-        let open = limits.max_open_requests.get();
-        let host = Arc::new(ModelHost::new(metrics, self.api_key, open, limits.client_timeout));
-        let app = Arc::new(HttpState::new(host.clone(), self.sse_keep_alive));
-        let mut servers = Servers::default();
-        servers.start(listener, http::router(app, self.allowed_origins));
+        let max_open_requests = limits.max_open_requests.get();
+        let host = Arc::new(ModelHost::new(
+            metrics,
+            self.api_key,
+            max_open_requests,
+            limits.client_timeout,
+        ));
+        let http_state = Arc::new(HttpState::new(host.clone(), self.sse_keep_alive));
+        let mut servers = RunningServers::default();
+        servers.start(listener, http::router(http_state, self.allowed_origins));
         if let Some(port) = self.grpc_port {
             let listener = bind(port).await?;
             tracing::info!("listening at grpc://{}", listener.address);
             servers.start(listener, grpc::router(host.clone())?);
         }
 
-        let each = RequestLimits {
+        let model_limits = RequestLimits {
             max_queued_sequences: limits.max_queued_seqs.get(),
             max_core_passes: limits.max_request_passes.get(),
         };
         let engine = self.engine;
-        let loading =
-            tokio::task::spawn_blocking(move || load_for_server(&specs, &engine.options()?, each));
+        let loading = tokio::task::spawn_blocking(move || {
+            load_for_server(&specs, &engine.options()?, model_limits)
+        });
         let models = tokio::select! {
             models = loading => models??,
             () = signals.next() => return Ok(()),
         };
         tracing::info!("this is gyre {}", env!("CARGO_PKG_VERSION"));
-        models.iter().for_each(log_memory);
+        for model in &models {
+            log_memory(model);
+        }
         host.start_serving(models);
         for model in host.models()?.iter().map(ServedModel::instance) {
-            let (name, capacity) = (model.name.escape_debug(), model.engine.capacity());
+            let name = model.name.escape_debug();
+            let capacity = model.engine.capacity();
             let (dtype, device) = (capacity.dtype, &capacity.device);
             tracing::info!("serving {name} in {dtype} on {device} at http://{address}");
         }
@@ -167,7 +177,7 @@ impl Serve {
                 tracing::warn!("cutting off the requests that are left");
                 host.abort_requests();
             }
-            timeout(FLUSH, servers.close()).await.ok();
+            timeout(FLUSH_TIMEOUT, servers.shut_down()).await.ok();
         };
         tokio::select! {
             () = drain => {}
@@ -177,33 +187,11 @@ impl Serve {
     }
 }
 
-fn exposure(address: SocketAddr, has_key: bool) -> Option<String> {
+/// A warning if other machines can reach the server and it has no API key.
+fn exposure_warning(address: SocketAddr, has_api_key: bool) -> Option<String> {
     let ip = address.ip().to_canonical();
-    (!ip.is_loopback() && !has_key)
+    (!ip.is_loopback() && !has_api_key)
         .then(|| format!("anyone who can reach {ip} can use this server; consider --api-key"))
-}
-
-#[derive(Default)]
-struct Servers {
-    tasks: JoinSet<std::io::Result<()>>,
-    /// They stop accepting connections when it is dropped.
-    open: watch::Sender<()>,
-}
-
-impl Servers {
-    fn start(&mut self, listener: Listener, router: Router) {
-        let mut open = self.open.subscribe();
-        let closed = async move { _ = open.changed().await };
-        // A bare router would be rebuilt for each connection.
-        let service = router.into_make_service();
-        self.tasks
-            .spawn(axum::serve(listener, service).with_graceful_shutdown(closed).into_future());
-    }
-
-    async fn close(self) {
-        drop(self.open);
-        self.tasks.join_all().await;
-    }
 }
 
 #[cfg(test)]
@@ -212,7 +200,9 @@ mod tests {
 
     #[test]
     fn listening_beyond_loopback_without_a_key_is_warned_of() {
-        let warns = |address: &str, has_key| exposure(address.parse().unwrap(), has_key).is_some();
+        let warns = |address: &str, has_api_key| {
+            exposure_warning(address.parse().unwrap(), has_api_key).is_some()
+        };
         for address in ["0.0.0.0:80", "[::]:80", "192.0.2.1:80"] {
             assert!(warns(address, false) && !warns(address, true), "{address}");
         }

@@ -1,12 +1,12 @@
-//! Requests to stop: Ctrl-C and, where there is one, SIGTERM.
+//! Listens for the signals that ask the server to stop: Ctrl-C and, on Unix, SIGTERM.
 
 use std::io;
 
 #[cfg(unix)]
-pub(super) struct Signals([tokio::signal::unix::Signal; 2]);
+pub(super) struct StopSignals([tokio::signal::unix::Signal; 2]);
 
 #[cfg(unix)]
-impl Signals {
+impl StopSignals {
     pub(super) fn new() -> io::Result<Self> {
         use tokio::signal::unix::{SignalKind, signal};
         Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
@@ -22,10 +22,10 @@ impl Signals {
 }
 
 #[cfg(windows)]
-pub(super) struct Signals(tokio::signal::windows::CtrlC);
+pub(super) struct StopSignals(tokio::signal::windows::CtrlC);
 
 #[cfg(windows)]
-impl Signals {
+impl StopSignals {
     pub(super) fn new() -> io::Result<Self> {
         tokio::signal::windows::ctrl_c().map(Self)
     }

@@ -1,4 +1,4 @@
-//! `grpc.health.v1`, which says what `/health` says.
+//! The `grpc.health.v1` service, which reports the same health as HTTP's `/health`.
 
 use std::time::Duration;
 
@@ -10,14 +10,14 @@ use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use vllm_proto::{control_server, inference_server};
 
 use super::proto::gyre_server;
-use super::{Answer, Grpc, Stream};
+use super::{GrpcState, RpcResult, RpcStream};
 use crate::service::ModelHost;
 
-/// The empty name is the whole server's.
+/// The services whose health can be asked for. The empty name stands for the whole server.
 const SERVICES: [&str; 4] =
     ["", inference_server::SERVICE_NAME, control_server::SERVICE_NAME, gyre_server::SERVICE_NAME];
-/// A stall is no event, so a watch has to look.
-const INTERVAL: Duration = Duration::from_millis(100);
+/// How often `Watch` checks the health. It has to poll, because a stalled engine sends no signal.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 fn status(host: &ModelHost, service: &str) -> ServingStatus {
     match host.check_health() {
@@ -28,24 +28,27 @@ fn status(host: &ModelHost, service: &str) -> ServingStatus {
 }
 
 #[tonic::async_trait]
-impl Health for Grpc {
-    type WatchStream = Stream<HealthCheckResponse>;
+impl Health for GrpcState {
+    type WatchStream = RpcStream<HealthCheckResponse>;
 
-    async fn check(&self, request: Request<HealthCheckRequest>) -> Answer<HealthCheckResponse> {
+    async fn check(&self, request: Request<HealthCheckRequest>) -> RpcResult<HealthCheckResponse> {
         match status(&self.host, &request.get_ref().service) {
             ServingStatus::ServiceUnknown => Err(Status::not_found("there is no such service")),
             status => Ok(Response::new(HealthCheckResponse { status: status.into() })),
         }
     }
 
-    async fn watch(&self, request: Request<HealthCheckRequest>) -> Answer<Self::WatchStream> {
+    async fn watch(&self, request: Request<HealthCheckRequest>) -> RpcResult<Self::WatchStream> {
         let start = (self.host.clone(), request.into_inner().service, None);
-        let changes = stream::unfold(start, |(host, service, last)| async move {
-            while last == Some(status(&host, &service)) {
-                tokio::time::sleep(INTERVAL).await;
+        let changes = stream::unfold(start, |(host, service, last_sent)| async move {
+            while last_sent == Some(status(&host, &service)) {
+                tokio::time::sleep(POLL_INTERVAL).await;
             }
-            let now = status(&host, &service);
-            Some((Ok(HealthCheckResponse { status: now.into() }), (host, service, Some(now))))
+            let current = status(&host, &service);
+            Some((
+                Ok(HealthCheckResponse { status: current.into() }),
+                (host, service, Some(current)),
+            ))
         });
         Ok(Response::new(changes.boxed()))
     }

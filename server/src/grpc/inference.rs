@@ -1,33 +1,41 @@
-//! `vllm.Inference`: our own generation, with no controls and less in the response.
+//! The `vllm.Inference` service. Each call runs as a `gyre.v1.Gyre` call that sets no controls, and
+//! only vLLM's part of the response is returned.
 
 use futures_util::{StreamExt, TryStreamExt};
 use tonic::{Request, Response};
 use vllm_proto::inference_server::Inference;
 use vllm_proto::{GenerateRequest, GenerateResponse};
 
-use super::call::Call;
-use super::{Answer, Grpc, Stream, proto};
+use super::generate::GenerateCall;
+use super::{GrpcState, RpcResult, RpcStream, proto};
 
 #[tonic::async_trait]
-impl Inference for Grpc {
-    type GenerateStreamStream = Stream<GenerateResponse>;
+impl Inference for GrpcState {
+    type GenerateStreamStream = RpcStream<GenerateResponse>;
 
-    async fn generate(&self, request: Request<GenerateRequest>) -> Answer<GenerateResponse> {
-        Ok(Response::new(unwrap(Call::whole(self, wrap(request)).await?)))
+    async fn generate(&self, request: Request<GenerateRequest>) -> RpcResult<GenerateResponse> {
+        Ok(Response::new(to_vllm_response(
+            GenerateCall::unary(self, to_gyre_request(request)).await?,
+        )))
     }
 
     async fn generate_stream(
         &self,
         request: Request<GenerateRequest>,
-    ) -> Answer<Self::GenerateStreamStream> {
-        Ok(Response::new(Call::stream(self, wrap(request)).await?.map_ok(unwrap).boxed()))
+    ) -> RpcResult<Self::GenerateStreamStream> {
+        Ok(Response::new(
+            GenerateCall::streaming(self, to_gyre_request(request))
+                .await?
+                .map_ok(to_vllm_response)
+                .boxed(),
+        ))
     }
 }
 
-fn wrap(request: Request<GenerateRequest>) -> Request<proto::GenerateRequest> {
-    request.map(|theirs| proto::GenerateRequest { request: Some(theirs), ..Default::default() })
+fn to_gyre_request(request: Request<GenerateRequest>) -> Request<proto::GenerateRequest> {
+    request.map(|message| proto::GenerateRequest { request: Some(message), ..Default::default() })
 }
 
-fn unwrap(ours: proto::GenerateResponse) -> GenerateResponse {
-    ours.response.unwrap_or_default()
+fn to_vllm_response(message: proto::GenerateResponse) -> GenerateResponse {
+    message.response.unwrap_or_default()
 }

@@ -15,33 +15,37 @@ use serde_json::{Map, Value};
 use super::object_check::check_objects;
 use super::{ApiError, HttpState};
 use crate::service::{LanguageModel, ModelHost, ModelKind, ParsePermit, ServiceError};
-use crate::transport::MAX_BYTES;
+use crate::transport::MAX_REQUEST_BYTES;
 
-/// What any body may say.
+/// The `model` field, which every route accepts.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct Target {
-    /// By default, the first that can answer.
+pub(super) struct ModelField {
+    /// The model to use. The default is the first served model that can answer this route.
     pub(super) model: Option<String>,
 }
 
-/// A body for a model of this kind, which has been received but not parsed.
-pub(super) struct Received<M = LanguageModel> {
+/// The bytes of a request's body, for a route that needs a model of the kind `M`.
+pub(super) struct UnparsedBody<M = LanguageModel> {
     host: Arc<ModelHost>,
     bytes: Bytes,
     kind: PhantomData<M>,
 }
 
-impl<M: ModelKind> FromRequest<Arc<HttpState>> for Received<M> {
+impl<M: ModelKind> FromRequest<Arc<HttpState>> for UnparsedBody<M> {
     type Rejection = ApiError;
 
-    async fn from_request(request: Request, app: &Arc<HttpState>) -> Result<Self, ApiError> {
-        // A web page can post other types to localhost without the browser asking first.
+    async fn from_request(request: Request, state: &Arc<HttpState>) -> Result<Self, ApiError> {
+        // Only JSON is accepted, because a browser lets any web page post a form or plain text to
+        // localhost without a CORS preflight.
         let media_type = request.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
         let is_json = (media_type.and_then(|value| value.split(';').next()))
             .is_some_and(|value| value.trim().eq_ignore_ascii_case("application/json"));
-        let bytes = Bytes::from_request(request, app).await.map_err(|rejection| {
+        let bytes = Bytes::from_request(request, state).await.map_err(|rejection| {
             if rejection.status() == StatusCode::PAYLOAD_TOO_LARGE {
-                ApiError::new(rejection.status(), format!("the body is over {MAX_BYTES} bytes"))
+                ApiError::new(
+                    rejection.status(),
+                    format!("the body is over {MAX_REQUEST_BYTES} bytes"),
+                )
             } else {
                 ApiError::bad_request(rejection.body_text())
             }
@@ -49,35 +53,39 @@ impl<M: ModelKind> FromRequest<Arc<HttpState>> for Received<M> {
         if !is_json {
             return Err(ApiError::bad_request("the Content-Type must be application/json"));
         }
-        Ok(Self { host: app.host.clone(), bytes, kind: PhantomData })
+        Ok(Self { host: state.host.clone(), bytes, kind: PhantomData })
     }
 }
 
-impl<M: ModelKind> Received<M> {
-    /// Parses the body and does `work` on it, off the async threads: both grow with its size.
+impl<M: ModelKind> UnparsedBody<M> {
+    /// Parses the body, finds the model that it names, and calls `work` with both. All of this runs
+    /// on a blocking thread, because it takes time in proportion to the size of the body.
     pub(super) async fn process<T: Send + 'static>(
         self,
-        work: impl FnOnce(&Body, &Arc<M>) -> Result<T, ServiceError> + Send + 'static,
+        work: impl FnOnce(&JsonBody, &Arc<M>) -> Result<T, ServiceError> + Send + 'static,
     ) -> Result<T, ApiError> {
-        let turn = ParsePermit::acquire(self.bytes.len()).await;
-        turn.run_blocking(move || {
-            let body = Body::parse(&self.bytes)?;
-            let Target { model } = body.fields()?;
-            Ok(work(&body, self.host.find_model(model.as_deref())?)?)
-        })
-        .await
+        let permit = ParsePermit::acquire(self.bytes.len()).await;
+        permit
+            .run_blocking(move || {
+                let body = JsonBody::parse(&self.bytes)?;
+                let ModelField { model } = body.fields()?;
+                Ok(work(&body, self.host.find_model(model.as_deref())?)?)
+            })
+            .await
     }
 }
 
 /// A JSON object, in which a null is the same as an absent field.
 ///
-/// Each part of the server reads the fields that it knows; any others are ignored, as clients
-/// expect. (`serde(flatten)` would do that too, but loses the path to a bad value.)
-pub(super) struct Body(Map<String, Value>);
+/// A handler reads several small structs from one body, and fields that none of them has are
+/// ignored, as OpenAI's clients expect. One struct with `serde(flatten)` would do the same, but its
+/// errors would not say which field is wrong.
+pub(super) struct JsonBody(Map<String, Value>);
 
-impl Body {
+impl JsonBody {
     fn parse(bytes: &[u8]) -> Result<Self, ApiError> {
-        match serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes)) {
+        const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+        match serde_json::from_slice(bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(bytes)) {
             Ok(Value::Object(mut fields)) => {
                 fields.retain(|_, value| !value.is_null());
                 Ok(Self(fields))
@@ -91,22 +99,22 @@ impl Body {
         self.0.get(name)
     }
 
-    /// The fields whose names are `wanted`.
-    pub(super) fn part(&self, wanted: impl Fn(&str) -> bool) -> Self {
+    /// A copy of the body with only the fields whose names are `wanted`.
+    pub(super) fn subset(&self, wanted: impl Fn(&str) -> bool) -> Self {
         let fields = self.0.iter().filter(|(name, _)| wanted(name));
         Self(fields.map(|(name, value)| (name.clone(), value.clone())).collect())
     }
 
-    /// Reads the fields of a struct.
+    /// Reads the fields that the struct `T` has. An error names the field at fault.
     pub(super) fn fields<T: DeserializeOwned + JsonSchema + 'static>(
         &self,
     ) -> Result<T, ServiceError> {
         check_objects::<T>(&self.0)?;
         serde_path_to_error::deserialize(&self.0).map_err(|error| {
             let reason = error.inner().to_string();
-            // serde blames a missing field on the object around it.
-            match reason.strip_prefix("missing field `").filter(|_| error.path().iter().len() == 0)
-            {
+            // serde reports a missing field at the path of its parent, which here is the root.
+            let is_at_root = error.path().iter().len() == 0;
+            match reason.strip_prefix("missing field `").filter(|_| is_at_root) {
                 Some(field) => ServiceError::invalid(field.trim_end_matches('`'), "is required"),
                 None => ServiceError::invalid(error.path().to_string(), reason),
             }

@@ -7,28 +7,31 @@ use axum::response::sse::Event;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::Body;
-use super::completions::suffix;
-use super::openai::{self, Choice, Envelope, finite};
-use super::openapi::Operation;
-use super::respond::{Format, logprobs_count};
+use super::body::JsonBody;
+use super::generation::{GenerationRoute, check_logprobs_count};
+use super::openai::{OpenAiChoice, OpenAiWriter, openai_doc};
+use super::openapi::OperationDoc;
+use super::prompt::parse_suffix;
+use super::reply_parts::clamp_logprob;
 use crate::service::{
     ChoiceDelta, Conversation, GenerationRequest, LanguageModel, MAX_LOGPROBS, Prompt, ReplyTotals,
     RequestParams, ServiceError, ToolCall,
 };
 use crate::text::ParsedCall;
 
-pub(super) struct Chat {
-    envelope: Envelope,
-    logprobs: bool,
+const ROLE: &str = "assistant";
+
+pub(super) struct ChatRoute {
+    writer: OpenAiWriter,
+    wants_logprobs: bool,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-struct Fields {
+struct ChatFields {
     #[schemars(range(min = 1))]
     max_tokens: Option<usize>,
-    /// Overrides `max_tokens`.
+    /// The most tokens to generate. It overrides `max_tokens`.
     #[schemars(range(min = 1))]
     max_completion_tokens: Option<usize>,
     logprobs: bool,
@@ -36,18 +39,21 @@ struct Fields {
     top_logprobs: Option<usize>,
 }
 
-pub(super) fn operation() -> Operation {
-    let chat = openai::operation::<Content>("Answer a conversation");
-    chat.takes::<Conversation>().requires("messages").takes::<Fields>()
+pub(super) fn doc() -> OperationDoc {
+    openai_doc::<ChatContent>("Answer a conversation")
+        .accepts::<Conversation>()
+        .requires("messages")
+        .accepts::<ChatFields>()
 }
 
-impl Format for Chat {
-    fn read(
-        body: &Body,
+impl GenerationRoute for ChatRoute {
+    fn parse(
+        body: &JsonBody,
         model: &Arc<LanguageModel>,
     ) -> Result<(GenerationRequest, Self), ServiceError> {
         let mut params: RequestParams = body.fields()?;
-        let Fields { max_tokens, max_completion_tokens, logprobs, top_logprobs } = body.fields()?;
+        let ChatFields { max_tokens, max_completion_tokens, logprobs, top_logprobs } =
+            body.fields()?;
         for (field, limit) in
             [("max_tokens", max_tokens), ("max_completion_tokens", max_completion_tokens)]
         {
@@ -59,106 +65,105 @@ impl Format for Chat {
         if body.field("echo")? == Some(true) {
             return Err(ServiceError::invalid("echo", "is supported only by /v1/completions"));
         }
-        if suffix(body)?.is_some() {
+        if parse_suffix(body)?.is_some() {
             return Err(ServiceError::invalid("suffix", "is not supported in a chat"));
         }
-        let top = logprobs_count("top_logprobs", top_logprobs)?.unwrap_or(0);
-        if top > 0 && !logprobs {
+        let num_top_logprobs = check_logprobs_count("top_logprobs", top_logprobs)?.unwrap_or(0);
+        if num_top_logprobs > 0 && !logprobs {
             return Err(ServiceError::invalid("top_logprobs", "needs logprobs to be true"));
         }
-        let prompts = vec![Prompt::Chat(body.fields()?)];
-        let query = GenerationRequest {
-            prompts,
+        let request = GenerationRequest {
+            prompts: vec![Prompt::Chat(body.fields()?)],
             params,
-            logprobs: logprobs.then_some(top),
+            logprobs: logprobs.then_some(num_top_logprobs),
             ..GenerationRequest::default()
         };
-        Ok((query, Self { envelope: Envelope::read(body, model, "chatcmpl")?, logprobs }))
+        let writer = OpenAiWriter::new(body, model, "chatcmpl")?;
+        Ok((request, Self { writer, wants_logprobs: logprobs }))
     }
 
-    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
+    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
         let choices = choices.iter().map(|choice| {
-            let content = Some(&*choice.text).filter(|text| !text.is_empty());
-            let content = Some(content.or(choice.tool_calls.is_empty().then_some("")));
-            let message =
-                Message { role: ROLE, content, refusal: Some(()), ..Message::of(choice, false) };
-            self.choice(choice, Turn::Message(message))
+            self.choice(choice, MessageOrDelta::Message(ResponseMessage::complete(choice)))
         });
-        self.envelope.whole("chat.completion", &choices.collect::<Vec<_>>(), totals)
+        self.writer.full_response("chat.completion", &choices.collect::<Vec<_>>(), totals)
     }
 
-    fn events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
+    fn stream_events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
         let mut choices = Vec::new();
         if delta.is_first {
-            let opening = Message { role: ROLE, content: Some(Some("")), ..Message::default() };
-            let nothing = ChoiceDelta { index: delta.index, ..ChoiceDelta::default() };
-            choices.push(self.choice(&nothing, Turn::Delta(opening)));
+            let no_tokens = ChoiceDelta { index: delta.index, ..ChoiceDelta::default() };
+            choices
+                .push(self.choice(&no_tokens, MessageOrDelta::Delta(ResponseMessage::opening())));
         }
-        choices.push(self.choice(delta, Turn::Delta(Message::of(delta, true))));
-        self.envelope.events("chat.completion.chunk", &choices, totals)
+        choices.push(self.choice(delta, MessageOrDelta::Delta(ResponseMessage::partial(delta))));
+        self.writer.stream_events("chat.completion.chunk", &choices, totals)
     }
 }
 
-impl Chat {
-    fn choice<'a>(&self, delta: &ChoiceDelta, turn: Turn<'a>) -> Choice<Content<'a>> {
-        let scored = |id, logprob| {
-            let bytes = self.envelope.tokenizer().token_bytes(id);
-            Scored {
-                token: String::from_utf8_lossy(&bytes).into(),
-                logprob: finite(logprob),
-                bytes,
-            }
+impl ChatRoute {
+    fn choice<'a>(
+        &self,
+        delta: &ChoiceDelta,
+        message: MessageOrDelta<'a>,
+    ) -> OpenAiChoice<ChatContent<'a>> {
+        let has_logprobs = self.wants_logprobs && !delta.tokens.is_empty();
+        let logprobs = has_logprobs.then(|| self.logprobs(delta));
+        self.writer.choice(delta, ChatContent { message, logprobs })
+    }
+
+    fn logprobs(&self, delta: &ChoiceDelta) -> ChatLogprobs {
+        let token_logprob = |id, logprob| {
+            let bytes = self.writer.tokenizer().token_bytes(id);
+            let token = String::from_utf8_lossy(&bytes).into();
+            TokenLogprob { token, logprob: clamp_logprob(logprob), bytes }
         };
-        let entries = delta.tokens.iter().map(|token| &token.scored).filter_map(|piece| {
-            let top_logprobs =
-                piece.top_logprobs.iter().map(|&(id, logprob)| scored(id, logprob)).collect();
-            Some(Entry { chosen: scored(piece.id, piece.logprob?), top_logprobs })
+        let positions = delta.tokens.iter().map(|token| &token.scored).filter_map(|token| {
+            let chosen = token_logprob(token.id, token.logprob?);
+            let top = token.top_logprobs.iter().map(|&(id, logprob)| token_logprob(id, logprob));
+            Some(PositionLogprobs { chosen, top_logprobs: top.collect() })
         });
-        let logprobs = (self.logprobs && !delta.tokens.is_empty())
-            .then(|| Logprobs { content: entries.collect(), refusal: () });
-        self.envelope.choice(delta, Content { turn, logprobs })
+        ChatLogprobs { content: positions.collect(), refusal: () }
     }
 }
-
-const ROLE: Option<&str> = Some("assistant");
 
 #[derive(Serialize, JsonSchema)]
-struct Content<'a> {
+struct ChatContent<'a> {
     #[serde(flatten)]
-    turn: Turn<'a>,
-    logprobs: Option<Logprobs>,
+    message: MessageOrDelta<'a>,
+    logprobs: Option<ChatLogprobs>,
 }
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-enum Turn<'a> {
-    Message(Message<'a>),
-    Delta(Message<'a>),
+enum MessageOrDelta<'a> {
+    Message(ResponseMessage<'a>),
+    Delta(ResponseMessage<'a>),
 }
 
 #[derive(Default, Serialize, JsonSchema)]
-struct Message<'a> {
+struct ResponseMessage<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     role: Option<&'static str>,
-    /// Null in a whole message that is only calls.
+    /// The text of the answer. It is null in a complete message that has only tool calls.
     #[serde(skip_serializing_if = "Option::is_none")]
     content: Option<Option<&'a str>>,
-    /// A whole message must have this null.
+    /// Always null. OpenAI's schema requires the field in a complete message.
     #[serde(skip_serializing_if = "Option::is_none")]
     refusal: Option<()>,
-    // Clients know one spelling or the other.
+    // The reasoning is sent under both names, because each client knows only one of them.
     #[serde(skip_serializing_if = "str::is_empty")]
     reasoning: &'a str,
     #[serde(skip_serializing_if = "str::is_empty")]
     reasoning_content: &'a str,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    tool_calls: Vec<FunctionCall<'a>>,
+    tool_calls: Vec<ResponseToolCall<'a>>,
 }
 
-/// Whole, in a stream too.
+/// A tool call. Even a stream sends each call in one piece.
 #[derive(Serialize, JsonSchema)]
-struct FunctionCall<'a> {
-    /// Only in a stream.
+struct ResponseToolCall<'a> {
+    /// The call's position among those of its choice. Only a stream has this field.
     #[serde(skip_serializing_if = "Option::is_none")]
     index: Option<usize>,
     id: &'a str,
@@ -167,39 +172,60 @@ struct FunctionCall<'a> {
     function: &'a ParsedCall,
 }
 
-impl<'a> Message<'a> {
-    fn of(delta: &'a ChoiceDelta, streamed: bool) -> Self {
-        let call = |ToolCall { index, id, function: call }: &'a ToolCall| FunctionCall {
-            index: streamed.then_some(*index),
+impl<'a> ResponseMessage<'a> {
+    /// The first delta of a streamed choice, which only names the role.
+    fn opening() -> Self {
+        Self { role: Some(ROLE), content: Some(Some("")), ..Self::default() }
+    }
+
+    /// A delta of a streamed choice. It leaves out every field that has nothing new.
+    fn partial(delta: &'a ChoiceDelta) -> Self {
+        let tool_call = |ToolCall { index, id, function }: &'a ToolCall| ResponseToolCall {
+            index: Some(*index),
             id,
             kind: "function",
-            function: call,
+            function,
         };
         Self {
-            content: Some(delta.text.as_str()).filter(|text| !text.is_empty()).map(Some),
-            tool_calls: delta.tool_calls.iter().map(call).collect(),
+            content: (!delta.text.is_empty()).then_some(Some(&delta.text)),
+            tool_calls: delta.tool_calls.iter().map(tool_call).collect(),
             reasoning: &delta.reasoning,
             reasoning_content: &delta.reasoning,
             ..Self::default()
         }
     }
+
+    /// The message of a whole choice, in a response that is not streamed.
+    fn complete(choice: &'a ChoiceDelta) -> Self {
+        let has_only_tool_calls = choice.text.is_empty() && !choice.tool_calls.is_empty();
+        let mut message = Self {
+            role: Some(ROLE),
+            content: Some((!has_only_tool_calls).then_some(&choice.text)),
+            refusal: Some(()),
+            ..Self::partial(choice)
+        };
+        for tool_call in &mut message.tool_calls {
+            tool_call.index = None;
+        }
+        message
+    }
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Logprobs {
-    content: Vec<Entry>,
+struct ChatLogprobs {
+    content: Vec<PositionLogprobs>,
     refusal: (),
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Entry {
+struct PositionLogprobs {
     #[serde(flatten)]
-    chosen: Scored,
-    top_logprobs: Vec<Scored>,
+    chosen: TokenLogprob,
+    top_logprobs: Vec<TokenLogprob>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Scored {
+struct TokenLogprob {
     token: String,
     logprob: f32,
     bytes: Vec<u8>,

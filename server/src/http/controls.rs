@@ -1,5 +1,5 @@
-//! The controls that a model has, for `/v1/models`. They are found by having the engine check
-//! requests, so the list cannot differ from what it accepts.
+//! The exit rules and unmasking policies that `/v1/models` lists for a model. Each is found by
+//! having the engine validate a trial request, so the list cannot differ from what it accepts.
 
 use gyre_engine::{Engine, Exit, Policy, Request};
 use schemars::JsonSchema;
@@ -7,21 +7,21 @@ use serde::Serialize;
 
 /// What a looped model's `depth` may hold.
 #[derive(Serialize, JsonSchema)]
-pub(super) struct DepthCard {
-    /// As trained.
+pub(super) struct DepthControls {
+    /// The number of loops that the model was trained with.
     loops: u32,
     exits: Vec<Exit>,
 }
 
 /// What a masked-diffusion model can be asked for.
 #[derive(Serialize, JsonSchema)]
-pub(super) struct DiffusionCard {
+pub(super) struct DiffusionControls {
     policies: Vec<Policy>,
-    /// Whether it takes a `suffix` or a `template`.
+    /// Whether the model takes a `suffix` or a `template`.
     infills: bool,
 }
 
-impl DepthCard {
+impl DepthControls {
     pub(super) fn of(engine: &Engine) -> Option<Self> {
         use Exit::*;
         let loops = Some(engine.info().loops).filter(|&loops| loops > 1)?;
@@ -39,11 +39,12 @@ impl DepthCard {
             MinpKl,
             ArgmaxStability,
         ];
-        // Some rules take no threshold, some need one, and 1 is within every range.
+        // Some rules refuse a threshold and some need one, so both are tried. 1 suits every rule.
         exits.retain(|&exit| {
             [Option::None, Some(1.0)].into_iter().any(|threshold| {
                 accepts(engine, |request| {
-                    (request.depth.exit, request.depth.threshold) = (Some(exit), threshold);
+                    request.depth.exit = Some(exit);
+                    request.depth.threshold = threshold;
                 })
             })
         });
@@ -51,22 +52,24 @@ impl DepthCard {
     }
 }
 
-impl DiffusionCard {
+impl DiffusionControls {
     pub(super) fn of(engine: &Engine) -> Option<Self> {
         use Policy::*;
         engine.info().diffusion?;
         let mut policies = vec![Confidence, Margin, Entropy, LeftToRight, Random, Learned];
         policies.retain(|&policy| {
             accepts(engine, |request| {
-                (request.diffusion.policy, request.diffusion.tokens_per_step) =
-                    (Some(policy), Some(1));
+                request.diffusion.policy = Some(policy);
+                request.diffusion.tokens_per_step = Some(1);
             })
         });
+        // The trial has a gap of one token, and then one known token.
         let infills = accepts(engine, |request| request.known.push((1, vec![0])));
         Some(Self { policies, infills })
     }
 }
 
+/// Whether the engine would run a one-token request after `change`. Nothing is run.
 fn accepts(engine: &Engine, change: impl FnOnce(&mut Request)) -> bool {
     let mut request = Request::new(vec![0]);
     request.max_tokens = Some(1);

@@ -11,17 +11,17 @@ use serde::Serialize;
 
 use super::HttpState;
 use crate::service::ServiceError;
-use crate::transport::Protocol;
+use crate::transport::ErrorEncoding;
 
 #[derive(Serialize, JsonSchema)]
 pub(super) struct ApiError {
     #[serde(skip)]
     status: StatusCode,
-    error: Detail,
+    error: ErrorDetail,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Detail {
+struct ErrorDetail {
     message: String,
     r#type: &'static str,
     param: Option<String>,
@@ -36,7 +36,7 @@ impl ApiError {
             _ if status.is_server_error() => "server_error",
             _ => "invalid_request_error",
         };
-        Self { status, error: Detail { message, r#type, param: None, code: None } }
+        Self { status, error: ErrorDetail { message, r#type, param: None, code: None } }
     }
 
     pub(super) fn bad_request(message: impl Into<String>) -> Self {
@@ -60,7 +60,7 @@ impl From<ServiceError> for ApiError {
         match error {
             ServiceError::Invalid { field, .. } => Self::bad_request(message).param(field),
             ServiceError::TooLong { field, .. } => {
-                // LangChain looks for the code in the message, which is all that the SDK shows it.
+                // The code is repeated in the message, where LangChain looks for it.
                 let code = "context_length_exceeded";
                 Self::bad_request(format!("{message} ({code})")).param(field.into()).code(code)
             }
@@ -80,12 +80,12 @@ impl From<ServiceError> for ApiError {
     }
 }
 
-impl Protocol for HttpState {
-    fn refusal(error: ServiceError) -> Response {
+impl ErrorEncoding for HttpState {
+    fn error_response(error: ServiceError) -> Response {
         ApiError::from(error).into_response()
     }
 
-    fn last_frame(error: ServiceError) -> Frame<Bytes> {
+    fn error_frame(error: ServiceError) -> Frame<Bytes> {
         let error = serde_json::json!(ApiError::from(error));
         Frame::data(format!("data: {error}\n\ndata: [DONE]\n\n").into())
     }

@@ -1,4 +1,5 @@
-//! `POST /generate`: one prompt in; its text, tokens and trace out, with no envelope.
+//! `POST /generate`: completes one prompt, and returns its text, token ids and trace as a flat
+//! object, without OpenAI's list of choices.
 
 use std::sync::Arc;
 
@@ -8,26 +9,28 @@ use axum::response::{IntoResponse, Response};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::Body;
-use super::completions::{Extras, Logprobs, OnePrompt, Suffix, suffix};
-use super::openai::{Trace, Usage, finish_reason, token_ids};
-use super::openapi::Operation;
-use super::respond::{Format, event, generating};
+use super::body::JsonBody;
+use super::completion_logprobs::CompletionLogprobs;
+use super::generation::{GenerationRoute, generation_doc};
+use super::openapi::OperationDoc;
+use super::prompt::{LogprobsAndEcho, SuffixField, TextOrTokens, parse_suffix};
+use super::reply_parts::{TokenTrace, Usage, finish_reason, token_ids};
+use super::sse::json_event;
 use crate::service::{
     ChoiceDelta, ComputeUsage, GenerationRequest, Infill, InfillPart, LanguageModel, Prompt,
     ReplyTotals, RequestParams, ServiceError,
 };
 
-pub(super) struct Generate {
+pub(super) struct GenerateRoute {
     model: Arc<LanguageModel>,
-    logprobs: bool,
-    steps: bool,
+    wants_logprobs: bool,
+    wants_reveals: bool,
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Fields {
-    /// Required, unless there is a template.
-    prompt: Option<OnePrompt>,
+struct GenerateFields {
+    /// The text or the token ids to continue. It is required unless `template` is given.
+    prompt: Option<TextOrTokens>,
     /// On a diffusion model: texts, and between them the lengths of gaps to fill.
     template: Option<Vec<TemplatePart>>,
     /// Report the tokens that each of a diffusion model's steps reveals.
@@ -39,28 +42,28 @@ struct Fields {
 #[serde(untagged, expecting = "must be a list of texts, lists of token ids and lengths of gaps")]
 enum TemplatePart {
     Gap(usize),
-    Given(OnePrompt),
+    Given(TextOrTokens),
 }
 
-/// A token as a step revealed it, perhaps long before those to its left.
+/// A token that a diffusion step revealed, perhaps long before the tokens to its left.
 #[derive(Serialize, JsonSchema)]
-struct Reveal {
+struct RevealedToken {
     step: u32,
     index: usize,
     token: u32,
     text: String,
 }
 
-/// The reply, or a stretch of it.
+/// The whole reply or, in a stream, the next part of it.
 #[derive(Serialize, JsonSchema)]
-struct Generated<'a> {
+struct GenerateResponse<'a> {
     text: &'a str,
     tokens: Vec<u32>,
-    trace: Trace,
+    trace: TokenTrace,
     #[serde(skip_serializing_if = "Option::is_none")]
-    logprobs: Option<Logprobs>,
+    logprobs: Option<CompletionLogprobs>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    reveals: Option<Vec<Reveal>>,
+    reveals: Option<Vec<RevealedToken>>,
     finish_reason: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     usage: Option<Usage>,
@@ -68,21 +71,27 @@ struct Generated<'a> {
     compute: Option<ComputeUsage>,
 }
 
-pub(super) fn operation() -> Operation {
-    let generate = generating("Continue one text, with its tokens and their trace");
-    let generate = generate.takes::<Fields>().takes::<Extras>().takes::<Suffix>();
-    generate.gives::<Generated>().streams::<Generated>()
+pub(super) fn doc() -> OperationDoc {
+    generation_doc("Continue one text, with its tokens and their trace")
+        .accepts::<GenerateFields>()
+        .accepts::<LogprobsAndEcho>()
+        .accepts::<SuffixField>()
+        .returns::<GenerateResponse>()
+        .streams::<GenerateResponse>()
 }
 
-impl Format for Generate {
-    fn read(
-        body: &Body,
+impl GenerationRoute for GenerateRoute {
+    fn parse(
+        body: &JsonBody,
         model: &Arc<LanguageModel>,
     ) -> Result<(GenerationRequest, Self), ServiceError> {
-        let Fields { prompt, template: parts, reveals: steps } = body.fields()?;
-        let (prompt, infill) = match (parts, prompt) {
-            (Some(parts), _) => template(body, parts).map(|(prompt, rest)| (prompt, Some(rest)))?,
-            (None, Some(prompt)) => (prompt.into(), suffix(body)?),
+        let GenerateFields { prompt, template, reveals } = body.fields()?;
+        let (prompt, infill) = match (template, prompt) {
+            (Some(parts), _) => {
+                let (prompt, infill) = parse_template(body, parts)?;
+                (prompt, Some(infill))
+            }
+            (None, Some(prompt)) => (prompt.into(), parse_suffix(body)?),
             (None, None) => return Err(ServiceError::invalid("prompt", "is required")),
         };
         let params: RequestParams = body.fields()?;
@@ -92,33 +101,41 @@ impl Format for Generate {
         if params.vote {
             return Err(ServiceError::invalid("vote", "it needs the samples of /v1/completions"));
         }
-        let (logprobs, echo) = Extras::read(body)?;
-        let query = GenerationRequest {
+        let LogprobsAndEcho { logprobs, echo } = LogprobsAndEcho::parse(body)?;
+        let request = GenerationRequest {
             prompts: vec![prompt],
             params,
             logprobs,
             echo,
             infill,
-            report_steps: steps,
+            report_steps: reveals,
             scored_completion: None,
         };
-        Ok((query, Self { model: model.clone(), logprobs: logprobs.is_some(), steps }))
+        let route = Self {
+            model: model.clone(),
+            wants_logprobs: logprobs.is_some(),
+            wants_reveals: reveals,
+        };
+        Ok((request, route))
     }
 
-    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
-        Json(choices.first().map(|only| self.generated(only, totals))).into_response()
+    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
+        Json(choices.first().map(|choice| self.response(choice, totals))).into_response()
     }
 
-    fn events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
-        vec![event(&self.generated(delta, totals))]
+    fn stream_events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
+        vec![json_event(&self.response(delta, totals))]
     }
 }
 
-fn template(body: &Body, parts: Vec<TemplatePart>) -> Result<(Prompt, Infill), ServiceError> {
+/// Splits a template into the prompt before its first gap, and the rest.
+fn parse_template(
+    body: &JsonBody,
+    parts: Vec<TemplatePart>,
+) -> Result<(Prompt, Infill), ServiceError> {
     let excluded = ["prompt", "suffix", "max_tokens", "min_tokens", "stop", "echo"];
-    if let Some(field) =
-        excluded.into_iter().find(|field| body.get(field).is_some_and(|value| *value != false))
-    {
+    let is_set = |field: &&str| body.get(field).is_some_and(|value| *value != false);
+    if let Some(field) = excluded.into_iter().find(is_set) {
         return Err(ServiceError::invalid(
             field,
             "cannot go with a template, which lays out the whole text",
@@ -131,11 +148,11 @@ fn template(body: &Body, parts: Vec<TemplatePart>) -> Result<(Prompt, Infill), S
     Infill::template(parts.collect())
 }
 
-impl Generate {
-    fn reveals(&self, delta: &ChoiceDelta) -> Vec<Reveal> {
+impl GenerateRoute {
+    fn reveals(&self, delta: &ChoiceDelta) -> Vec<RevealedToken> {
         let text = |id| String::from_utf8_lossy(&self.model.tokenizer.token_bytes(id)).into_owned();
         let reveals = delta.steps.iter().flat_map(|step| {
-            step.revealed.iter().map(move |&(index, token)| Reveal {
+            step.revealed.iter().map(move |&(index, token)| RevealedToken {
                 step: step.index,
                 index,
                 token,
@@ -145,13 +162,15 @@ impl Generate {
         reveals.collect()
     }
 
-    fn generated<'a>(&self, delta: &'a ChoiceDelta, totals: &ReplyTotals) -> Generated<'a> {
-        Generated {
+    fn response<'a>(&self, delta: &'a ChoiceDelta, totals: &ReplyTotals) -> GenerateResponse<'a> {
+        GenerateResponse {
             text: &delta.text,
             tokens: token_ids(delta),
-            trace: Trace::of(delta),
-            logprobs: self.logprobs.then(|| Logprobs::of(delta, &self.model.tokenizer)),
-            reveals: self.steps.then(|| self.reveals(delta)),
+            trace: TokenTrace::of(delta),
+            logprobs: self
+                .wants_logprobs
+                .then(|| CompletionLogprobs::of(delta, &self.model.tokenizer)),
+            reveals: self.wants_reveals.then(|| self.reveals(delta)),
             finish_reason: finish_reason(delta),
             usage: delta.finish.is_some().then(|| Usage::of(totals)),
             compute: totals.compute,

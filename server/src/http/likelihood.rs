@@ -9,31 +9,32 @@ use gyre_engine::Method;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::{Body, Target};
-use super::completions::{OnePrompt, Suffix, suffix};
-use super::openai::{Trace, Usage, finite, token_ids};
-use super::openapi::Operation;
-use super::respond::{Delivery, Format};
+use super::body::{JsonBody, ModelField};
+use super::generation::GenerationRoute;
+use super::openapi::OperationDoc;
+use super::prompt::{SuffixField, TextOrTokens, parse_suffix};
+use super::reply_parts::{TokenTrace, Usage, clamp_logprob, token_ids};
+use super::sse::StreamField;
 use crate::service::{
     ChoiceDelta, ComputeUsage, GenerationRequest, LanguageModel, ReplyTotals, RequestParams,
     ServiceError,
 };
 
-pub(super) struct Likelihood {
+pub(super) struct LikelihoodRoute {
     method: Method,
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Fields {
-    prompt: OnePrompt,
-    completion: OnePrompt,
+struct LikelihoodFields {
+    prompt: TextOrTokens,
+    completion: TextOrTokens,
     method: Option<Method>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Scored {
+struct LikelihoodResponse {
     method: Method,
-    /// What the number is, since only one method gives a probability.
+    /// Says in words what `logprob` is, since only the `exact` method gives a true probability.
     description: &'static str,
     logprob: f64,
     perplexity: f64,
@@ -45,50 +46,52 @@ struct Scored {
     compute: Option<ComputeUsage>,
 }
 
-pub(super) fn operation() -> Operation {
-    let score = Operation::new("Score a completion").takes::<Target>().takes::<Fields>();
-    let score = score
-        .takes::<Suffix>()
-        .takes_only::<RequestParams>(|name| RequestParams::SCORING_FIELDS.contains(&name));
-    score.gives::<Scored>()
+pub(super) fn doc() -> OperationDoc {
+    OperationDoc::new("Score a completion")
+        .accepts::<ModelField>()
+        .accepts::<LikelihoodFields>()
+        .accepts::<SuffixField>()
+        .accepts_only::<RequestParams>(|name| RequestParams::SCORING_FIELDS.contains(&name))
+        .returns::<LikelihoodResponse>()
 }
 
-impl Format for Likelihood {
-    fn read(
-        body: &Body,
+impl GenerationRoute for LikelihoodRoute {
+    fn parse(
+        body: &JsonBody,
         _: &Arc<LanguageModel>,
     ) -> Result<(GenerationRequest, Self), ServiceError> {
-        if body.fields::<Delivery>()?.stream {
+        if body.fields::<StreamField>()?.stream {
             return Err(ServiceError::invalid("stream", "a likelihood cannot be streamed"));
         }
-        let Fields { prompt, completion, method } = body.fields()?;
+        let LikelihoodFields { prompt, completion, method } = body.fields()?;
         let method = method.unwrap_or_default();
-        let query = GenerationRequest {
+        let request = GenerationRequest {
             prompts: vec![prompt.into()],
             scored_completion: Some((completion.into(), method)),
-            infill: suffix(body)?,
+            infill: parse_suffix(body)?,
             params: body.fields::<RequestParams>()?.for_scoring(),
             ..GenerationRequest::default()
         };
-        Ok((query, Self { method }))
+        Ok((request, Self { method }))
     }
 
-    fn whole(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
-        Json(choices.first().map(|only| self.scored(only, totals))).into_response()
+    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
+        Json(choices.first().map(|choice| self.response(choice, totals))).into_response()
     }
 
-    fn events(&self, _: &ChoiceDelta, _: &ReplyTotals) -> Vec<Event> {
+    /// Never called, because `parse` refuses to stream.
+    fn stream_events(&self, _: &ChoiceDelta, _: &ReplyTotals) -> Vec<Event> {
         Vec::new()
     }
 }
 
-impl Likelihood {
-    fn scored(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Scored {
+impl LikelihoodRoute {
+    fn response(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> LikelihoodResponse {
         let logprobs = delta.tokens.iter().filter_map(|token| token.scored.logprob);
-        let token_logprobs: Vec<_> = logprobs.map(finite).collect();
+        let token_logprobs: Vec<_> = logprobs.map(clamp_logprob).collect();
         let logprob: f64 = token_logprobs.iter().copied().map(f64::from).sum();
-        let Trace { loops, steps, .. } = Trace::of(delta);
-        Scored {
+        let TokenTrace { loops, steps, .. } = TokenTrace::of(delta);
+        LikelihoodResponse {
             method: self.method,
             description: match self.method {
                 Method::Elbo => "a Monte Carlo estimate of a lower bound on the log-likelihood",

@@ -1,21 +1,27 @@
-//! The HTTP face: OpenAI's routes, our own `/generate` and `/v1/likelihood`, and those that routers
-//! and operators use.
+//! The HTTP front end: OpenAI's routes, our own `/generate`, `/v1/likelihood` and `/v1/solve`, and
+//! the routes that routers and operators use.
 
 mod body;
 mod chat;
+mod completion_logprobs;
 mod completions;
 mod controls;
 mod error;
 mod generate;
+mod generation;
 mod likelihood;
+mod models;
+mod monitoring;
 mod object_check;
 mod openai;
 mod openapi;
 mod playground;
-mod respond;
+mod prompt;
+mod reply_parts;
 mod solve;
-mod status;
+mod sse;
 mod tokens;
+mod unsupported;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -29,52 +35,56 @@ use axum::{Router, middleware};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use crate::service::ModelHost;
-use crate::transport::{MAX_BYTES, REQUEST_ID, gate};
+use crate::transport::{MAX_REQUEST_BYTES, REQUEST_ID, admit_request};
+use chat::ChatRoute;
+use completions::CompletionsRoute;
 use error::ApiError;
-use openapi::{Operation, Routes};
-use respond::respond;
+use generate::GenerateRoute;
+use generation::handle_generation;
+use likelihood::LikelihoodRoute;
+use openapi::DocumentedRoutes;
 
-/// What the routes share.
+/// The state that all HTTP handlers share.
 pub(crate) struct HttpState {
     host: Arc<ModelHost>,
-    keep_alive: Option<Duration>,
-    created: u64,
+    /// How long a stream may be idle before it gets a keep-alive comment, if it gets any.
+    sse_keep_alive: Option<Duration>,
+    /// When the server started, in Unix seconds. `/v1/models` reports it as `created`.
+    started_at: u64,
 }
 
 impl HttpState {
-    pub(crate) fn new(host: Arc<ModelHost>, keep_alive: Option<Duration>) -> Self {
-        Self { host, keep_alive, created: unix_time() }
+    pub(crate) fn new(host: Arc<ModelHost>, sse_keep_alive: Option<Duration>) -> Self {
+        Self { host, sse_keep_alive, started_at: unix_time() }
     }
 }
 
-pub(crate) fn router(app: Arc<HttpState>, origins: Vec<HeaderValue>) -> Router {
-    let list = Operation::new("List the models").gives::<status::List>();
-    let card = Operation::new("Describe a model").parameter("path", "id").gives::<status::Card>();
-    let gated = Routes::default()
-        .route("/v1/completions", respond::<completions::Completions>, completions::operation())
-        .route("/v1/chat/completions", respond::<chat::Chat>, chat::operation())
-        .route("/generate", respond::<generate::Generate>, generate::operation())
-        // vllm-router takes `/generate` for a route that it knows, and drops our fields.
-        .route("/v1/generate", respond::<generate::Generate>, generate::operation())
-        .route("/v1/likelihood", respond::<likelihood::Likelihood>, likelihood::operation())
-        .route("/v1/solve", solve::solve, solve::operation())
-        .route("/v1/models", status::models, list)
-        .route("/v1/models/{*id}", status::model, card)
-        .route("/tokenize", tokens::tokenize, tokens::tokenizing())
-        .route("/detokenize", tokens::detokenize, tokens::detokenizing())
-        .route("/tokenizer_info", tokens::info, tokens::describing());
-    let open = Routes::default()
-        .route("/health", status::health, Operation::new("Whether work can be done").fails("503"))
-        .route("/metrics", status::metrics, Operation::new("Prometheus metrics").gives_text());
-    // As shared bytes, since a handler is cloned for each request.
-    let document =
-        Bytes::from(openapi::document(&gated, &open, app.host.has_api_key()).to_string());
+pub(crate) fn router(state: Arc<HttpState>, origins: Vec<HeaderValue>) -> Router {
+    let protected = DocumentedRoutes::default()
+        .route("/v1/completions", handle_generation::<CompletionsRoute>, completions::doc())
+        .route("/v1/chat/completions", handle_generation::<ChatRoute>, chat::doc())
+        .route("/generate", handle_generation::<GenerateRoute>, generate::doc())
+        // This alias is for vllm-router, which parses `/generate` itself and drops our fields.
+        .route("/v1/generate", handle_generation::<GenerateRoute>, generate::doc())
+        .route("/v1/likelihood", handle_generation::<LikelihoodRoute>, likelihood::doc())
+        .route("/v1/solve", solve::solve, solve::doc())
+        .route("/v1/models", models::list_models, models::list_models_doc())
+        .route("/v1/models/{*id}", models::get_model, models::get_model_doc())
+        .route("/tokenize", tokens::tokenize, tokens::tokenize_doc())
+        .route("/detokenize", tokens::detokenize, tokens::detokenize_doc())
+        .route("/tokenizer_info", tokens::tokenizer_info, tokens::tokenizer_info_doc());
+    let public = DocumentedRoutes::default()
+        .route("/health", monitoring::health, monitoring::health_doc())
+        .route("/metrics", monitoring::metrics, monitoring::metrics_doc());
+    let document = openapi::document(&protected, &public, state.host.has_api_key());
+    // axum clones a handler for each request, and `Bytes` makes that cheap.
+    let document = Bytes::from(document.to_string());
 
-    let router = gated
+    let router = protected
         .router
-        .route_layer(middleware::from_fn_with_state(app.host.clone(), gate::<HttpState>))
-        // The routes from here on need no key.
-        .merge(open.router)
+        .route_layer(middleware::from_fn_with_state(state.host.clone(), admit_request::<HttpState>))
+        // The routes from here on need no API key.
+        .merge(public.router)
         .route("/openapi.json", get(([(CONTENT_TYPE, "application/json")], document)))
         .merge(playground::routes())
         .fallback(async |uri: Uri| {
@@ -84,8 +94,8 @@ pub(crate) fn router(app: Arc<HttpState>, origins: Vec<HeaderValue>) -> Router {
             let message = format!("{} does not take {method}", uri.path());
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, message)
         })
-        .layer(DefaultBodyLimit::max(MAX_BYTES))
-        .with_state(app);
+        .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
+        .with_state(state);
     if origins.is_empty() { router } else { router.layer(cors(origins)) }
 }
 

@@ -1,33 +1,34 @@
-//! What the two OpenAI routes share: the envelope around their choices, and our additions to one.
+//! What `/v1/completions` and `/v1/chat/completions` share: the response object around their
+//! choices, and the fields that gyre adds to a choice.
 
 use std::sync::Arc;
 
 use axum::Json;
 use axum::response::sse::Event;
 use axum::response::{IntoResponse, Response};
-use gyre_engine::FinishReason;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::Body;
-use super::openapi::Operation;
-use super::respond::{event, generating};
+use super::body::JsonBody;
+use super::generation::generation_doc;
+use super::openapi::OperationDoc;
+use super::reply_parts::{TokenTrace, Usage, finish_reason, token_ids};
+use super::sse::json_event;
 use super::unix_time;
-use crate::service::{
-    ChoiceDelta, ComputeUsage, LanguageModel, ReplyTotals, ServiceError, ThoughtTrace, Vote,
-};
+use crate::service::{ChoiceDelta, ComputeUsage, LanguageModel, ReplyTotals, ServiceError, Vote};
 use crate::text::Tokenizer;
 
-pub(super) struct Envelope {
+/// Writes the response or the chunks of one request, which all have the same id and time.
+pub(super) struct OpenAiWriter {
     model: Arc<LanguageModel>,
     id: String,
     created: u64,
-    options: Options,
+    options: ResponseOptions,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-struct Options {
+struct ResponseOptions {
     /// Add each token's depth and step to its choice.
     trace: bool,
     return_token_ids: bool,
@@ -41,13 +42,13 @@ struct StreamOptions {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Reply<'a, C> {
+struct OpenAiResponse<'a, C> {
     id: &'a str,
     object: &'static str,
     created: u64,
     model: &'a str,
-    choices: &'a [Choice<C>],
-    /// In a stream that will end with the usage, the chunks before have a null.
+    choices: &'a [OpenAiChoice<C>],
+    /// The token counts. In a stream with `include_usage`, this is null until the last chunk.
     #[serde(skip_serializing_if = "Option::is_none")]
     usage: Option<Option<Usage>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -56,9 +57,10 @@ struct Reply<'a, C> {
     votes: &'a [Vote],
 }
 
-// Our per-token lists sit beside a chat's `delta`, because the SDK adds up numbers inside it.
+// `token_ids` and `trace` sit beside a chat's `delta`, and not in it, because OpenAI's SDK merges
+// deltas by adding up the numbers in them.
 #[derive(Serialize, JsonSchema)]
-pub(super) struct Choice<C> {
+pub(super) struct OpenAiChoice<C> {
     index: usize,
     #[serde(flatten)]
     content: C,
@@ -67,17 +69,20 @@ pub(super) struct Choice<C> {
     #[serde(skip_serializing_if = "Option::is_none")]
     token_ids: Option<Vec<u32>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    trace: Option<Trace>,
+    trace: Option<TokenTrace>,
 }
 
-/// A route whose choices hold a `C`.
-pub(super) fn operation<C: JsonSchema>(summary: &'static str) -> Operation {
-    generating(summary).takes::<Options>().gives::<Reply<C>>().streams::<Reply<C>>()
+/// Documents an OpenAI route whose choices have the fields of `C`.
+pub(super) fn openai_doc<C: JsonSchema>(summary: &'static str) -> OperationDoc {
+    generation_doc(summary)
+        .accepts::<ResponseOptions>()
+        .returns::<OpenAiResponse<C>>()
+        .streams::<OpenAiResponse<C>>()
 }
 
-impl Envelope {
-    pub(super) fn read(
-        body: &Body,
+impl OpenAiWriter {
+    pub(super) fn new(
+        body: &JsonBody,
         model: &Arc<LanguageModel>,
         id_prefix: &str,
     ) -> Result<Self, ServiceError> {
@@ -89,125 +94,82 @@ impl Envelope {
         &self.model.tokenizer
     }
 
-    pub(super) fn choice<C>(&self, delta: &ChoiceDelta, content: C) -> Choice<C> {
-        Choice {
+    pub(super) fn choice<C>(&self, delta: &ChoiceDelta, content: C) -> OpenAiChoice<C> {
+        OpenAiChoice {
             index: delta.index,
             content,
             finish_reason: finish_reason(delta),
             token_ids: self.options.return_token_ids.then(|| token_ids(delta)),
-            trace: self.options.trace.then(|| Trace::of(delta)),
+            trace: self.options.trace.then(|| TokenTrace::of(delta)),
         }
     }
 
-    pub(super) fn whole<C: Serialize>(
+    pub(super) fn full_response<C: Serialize>(
         &self,
         object: &'static str,
-        choices: &[Choice<C>],
+        choices: &[OpenAiChoice<C>],
         totals: &ReplyTotals,
     ) -> Response {
-        let usage = Some(Some(Usage::of(totals)));
-        Json(self.reply(object, choices, usage, Some(totals))).into_response()
+        Json(self.response(object, choices).with_usage(totals).with_totals(totals)).into_response()
     }
 
-    /// A chunk for each choice, since load generators read only one; then, at the end, the usage.
-    pub(super) fn events<C: Serialize>(
+    /// A chunk for each of `choices`, because load generators read only a chunk's first choice.
+    /// Once the whole reply has ended, a chunk with the usage follows, if that was asked for.
+    pub(super) fn stream_events<C: Serialize>(
         &self,
         object: &'static str,
-        choices: &[Choice<C>],
+        choices: &[OpenAiChoice<C>],
         totals: &ReplyTotals,
     ) -> Vec<Event> {
         let options = &self.options.stream_options;
         let ends_with_usage = options.include_usage == Some(true);
-        let running = (options.continuous_usage_stats == Some(true)).then(|| Usage::of(totals));
-        let usage = (ends_with_usage || running.is_some()).then_some(running);
-        let chunks = choices.iter().map(|choice| {
-            let ended = choice.finish_reason.map(|_| totals);
-            event(&self.reply(object, std::slice::from_ref(choice), usage, ended))
-        });
-        let last = (ends_with_usage && totals.compute.is_some()).then(|| {
-            event(&self.reply::<C>(object, &[], Some(Some(Usage::of(totals))), Some(totals)))
-        });
-        chunks.chain(last).collect()
+        let mut events = Vec::new();
+        for choice in choices {
+            let mut chunk = self.response(object, std::slice::from_ref(choice));
+            if options.continuous_usage_stats == Some(true) {
+                chunk = chunk.with_usage(totals);
+            } else if ends_with_usage {
+                // This is an explicit `"usage": null`, as OpenAI sends it.
+                chunk.usage = Some(None);
+            }
+            if choice.finish_reason.is_some() {
+                chunk = chunk.with_totals(totals);
+            }
+            events.push(json_event(&chunk));
+        }
+        let all_choices_ended = totals.compute.is_some();
+        if ends_with_usage && all_choices_ended {
+            let last = self.response::<C>(object, &[]).with_usage(totals).with_totals(totals);
+            events.push(json_event(&last));
+        }
+        events
     }
 
-    fn reply<'a, C>(
+    fn response<'a, C>(
         &'a self,
         object: &'static str,
-        choices: &'a [Choice<C>],
-        usage: Option<Option<Usage>>,
-        totals: Option<&'a ReplyTotals>,
-    ) -> Reply<'a, C> {
-        let compute = totals.and_then(|totals| totals.compute);
-        let votes = totals.map_or(&[][..], |totals| &totals.votes);
-        let (id, model) = (&self.id, &self.model.name);
-        Reply { id, object, created: self.created, model, choices, usage, compute, votes }
-    }
-}
-
-#[derive(Clone, Copy, Serialize, JsonSchema)]
-pub(super) struct Usage {
-    prompt_tokens: usize,
-    completion_tokens: usize,
-    total_tokens: usize,
-    prompt_tokens_details: PromptDetails,
-    completion_tokens_details: CompletionDetails,
-}
-
-#[derive(Clone, Copy, Serialize, JsonSchema)]
-struct PromptDetails {
-    cached_tokens: usize,
-}
-
-#[derive(Clone, Copy, Serialize, JsonSchema)]
-struct CompletionDetails {
-    reasoning_tokens: usize,
-}
-
-impl Usage {
-    pub(super) fn of(totals: &ReplyTotals) -> Self {
-        let &ReplyTotals {
-            prompt_tokens, cached_tokens, completion_tokens, reasoning_tokens, ..
-        } = totals;
-        Self {
-            prompt_tokens,
-            completion_tokens,
-            total_tokens: prompt_tokens + completion_tokens,
-            prompt_tokens_details: PromptDetails { cached_tokens },
-            completion_tokens_details: CompletionDetails { reasoning_tokens },
+        choices: &'a [OpenAiChoice<C>],
+    ) -> OpenAiResponse<'a, C> {
+        OpenAiResponse {
+            id: &self.id,
+            object,
+            created: self.created,
+            model: &self.model.name,
+            choices,
+            usage: None,
+            compute: None,
+            votes: &[],
         }
     }
 }
 
-/// An entry for each generated token.
-#[derive(Serialize, JsonSchema)]
-pub(super) struct Trace {
-    pub(super) loops: Vec<u32>,
-    pub(super) steps: Vec<u32>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    thoughts: Vec<Vec<ThoughtTrace>>,
-}
-
-impl Trace {
-    pub(super) fn of(delta: &ChoiceDelta) -> Self {
-        let (loops, steps) = delta.tokens.iter().map(|token| (token.loops, token.step)).unzip();
-        let thoughts = delta.tokens.iter().filter_map(|token| token.thoughts.clone()).collect();
-        Self { loops, steps, thoughts }
+impl<'a, C> OpenAiResponse<'a, C> {
+    fn with_usage(self, totals: &ReplyTotals) -> Self {
+        Self { usage: Some(Some(Usage::of(totals))), ..self }
     }
-}
 
-pub(super) fn token_ids(delta: &ChoiceDelta) -> Vec<u32> {
-    delta.tokens.iter().map(|token| token.scored.id).collect()
-}
-
-pub(super) fn finish_reason(delta: &ChoiceDelta) -> Option<&'static str> {
-    delta.finish.as_ref().map(|end| match end.reason {
-        FinishReason::Length => "length",
-        _ if end.calls_tools => "tool_calls",
-        _ => "stop",
-    })
-}
-
-/// JSON has no infinity.
-pub(super) fn finite(logprob: f32) -> f32 {
-    logprob.max(-9999.0)
+    /// Adds the compute and the votes, which `totals` has only once every choice has ended.
+    fn with_totals(self, totals: &'a ReplyTotals) -> Self {
+        Self { compute: totals.compute, votes: &totals.votes, ..self }
+    }
 }

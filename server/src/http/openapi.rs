@@ -1,5 +1,6 @@
-//! The OpenAPI document. A route is added together with its operation, whose schemas come from the
-//! types that read the request and write the reply.
+//! Builds `/openapi.json`. A route can only be added together with its documentation, and the
+//! schemas are derived from the types that parse the request and write the reply, so the document
+//! keeps up with the code. The doc comments of those types become its descriptions.
 
 use std::sync::Arc;
 
@@ -13,8 +14,8 @@ use serde_json::{Map, Value, json};
 use super::{ApiError, HttpState};
 
 const JSON: &str = "application/json";
-const ERROR: &str = "#/components/schemas/Error";
-const ERRORS: [(&str, &str); 7] = [
+const ERROR_SCHEMA: &str = "#/components/schemas/Error";
+const ERROR_RESPONSES: [(&str, &str); 7] = [
     ("400", "The request is malformed, too long or too costly, or the model cannot honour it."),
     ("401", "The API key is missing or wrong."),
     ("404", "There is no such model."),
@@ -24,20 +25,20 @@ const ERRORS: [(&str, &str); 7] = [
     ("503", "The server is loading, draining or stalled."),
 ];
 
-/// Routes, and the document's paths for them.
+/// An axum router, and the entry of each of its routes in the document's `paths`.
 #[derive(Default)]
-pub(super) struct Routes {
+pub(super) struct DocumentedRoutes {
     pub(super) router: Router<Arc<HttpState>>,
     paths: Map<String, Value>,
 }
 
-impl Routes {
-    /// The method is POST if the operation takes a body, and otherwise GET.
+impl DocumentedRoutes {
+    /// Adds a route. Its method is POST if the operation accepts a body, and otherwise GET.
     pub(super) fn route<T: 'static>(
         mut self,
         path: &str,
         handler: impl Handler<T, Arc<HttpState>>,
-        operation: Operation,
+        operation: OperationDoc,
     ) -> Self {
         let (method, route) = if operation.fields.is_empty() {
             ("get", get(handler))
@@ -45,27 +46,35 @@ impl Routes {
             ("post", post(handler))
         };
         self.router = self.router.route(path, route);
+        // axum writes a wildcard as `{*id}`, and OpenAPI as `{id}`.
         let path = path.replace("{*", "{");
         let words =
             path.split(|char: char| !char.is_alphanumeric()).filter(|word| !word.is_empty());
-        let operation = operation.finish(&words.collect::<Vec<_>>().join("_"));
+        let operation_id = words.collect::<Vec<_>>().join("_");
+        let operation = operation.into_json(&operation_id);
         self.paths.insert(path, json!({ method: operation }));
         self
     }
 }
 
-/// `gated` are the routes that take the key, if there is one.
-pub(super) fn document(gated: &Routes, open: &Routes, has_key: bool) -> Value {
-    let mut paths = gated.paths.clone();
+/// The whole document. The `protected` routes need the API key, if the server has one.
+pub(super) fn document(
+    protected: &DocumentedRoutes,
+    public: &DocumentedRoutes,
+    has_api_key: bool,
+) -> Value {
+    let mut paths = protected.paths.clone();
     for operation in paths.values_mut().filter_map(Value::as_object_mut).flat_map(Map::values_mut) {
-        ERRORS.iter().for_each(|(status, _)| operation["responses"][*status] = error(status));
-        if has_key {
+        for (status, _) in ERROR_RESPONSES {
+            operation["responses"][status] = error_reference(status);
+        }
+        if has_api_key {
             operation["security"] = json!([{"key": []}]);
         }
     }
-    paths.extend(open.paths.clone());
-    let content = json!({JSON: {"schema": {"$ref": ERROR}}});
-    let errors = ERRORS.map(|(status, description)| {
+    paths.extend(public.paths.clone());
+    let content = json!({JSON: {"schema": {"$ref": ERROR_SCHEMA}}});
+    let errors = ERROR_RESPONSES.map(|(status, description)| {
         (status.to_owned(), json!({"description": description, "content": content}))
     });
     json!({
@@ -85,44 +94,51 @@ pub(super) fn document(gated: &Routes, open: &Routes, has_key: bool) -> Value {
     })
 }
 
-fn error(status: &str) -> Value {
+fn error_reference(status: &str) -> Value {
     json!({"$ref": format!("#/components/responses/{status}")})
 }
 
-/// What a route takes and gives.
+/// A builder for one route's OpenAPI operation: what the route accepts, and what it returns.
 #[derive(Default)]
-pub(super) struct Operation {
+pub(super) struct OperationDoc {
     summary: &'static str,
     parameters: Vec<Value>,
-    /// Those of the body.
+    /// The schema of each field of the request's body.
     fields: Map<String, Value>,
     required: Vec<Value>,
-    /// The reply, by media type.
+    /// The schema of a successful response, for each media type.
     content: Map<String, Value>,
-    /// What a stream's events may hold.
+    /// The schemas that the data of a server-sent event may have.
     events: Vec<Value>,
-    errors: Vec<&'static str>,
+    error_statuses: Vec<&'static str>,
 }
 
-impl Operation {
+impl OperationDoc {
     pub(super) fn new(summary: &'static str) -> Self {
         Self { summary, ..Self::default() }
     }
 
-    /// A string in the `path` or, optionally, in the `query`.
-    pub(super) fn parameter(mut self, place: &str, name: &str) -> Self {
-        let (required, schema) = (place == "path", json!({"type": "string"}));
+    pub(super) fn path_parameter(mut self, name: &str) -> Self {
+        let schema = json!({"type": "string"});
         self.parameters
-            .push(json!({"in": place, "name": name, "required": required, "schema": schema}));
+            .push(json!({"in": "path", "name": name, "required": true, "schema": schema}));
         self
     }
 
-    /// The body has the fields of this struct too.
-    pub(super) fn takes<T: JsonSchema>(self) -> Self {
-        self.takes_only::<T>(|_| true)
+    pub(super) fn query_parameter(mut self, name: &str) -> Self {
+        let schema = json!({"type": "string"});
+        self.parameters
+            .push(json!({"in": "query", "name": name, "required": false, "schema": schema}));
+        self
     }
 
-    pub(super) fn takes_only<T: JsonSchema>(mut self, wanted: impl Fn(&str) -> bool) -> Self {
+    /// Adds the fields of the struct `T` to the request's body.
+    pub(super) fn accepts<T: JsonSchema>(self) -> Self {
+        self.accepts_only::<T>(|_| true)
+    }
+
+    /// Adds those fields of the struct `T` whose names are `wanted` to the request's body.
+    pub(super) fn accepts_only<T: JsonSchema>(mut self, wanted: impl Fn(&str) -> bool) -> Self {
         let schema = schema::<T>(Contract::Deserialize);
         let fields = schema["properties"].as_object().into_iter().flatten();
         let fields = fields.filter(|(name, _)| wanted(name));
@@ -136,32 +152,32 @@ impl Operation {
         self
     }
 
-    pub(super) fn gives<T: JsonSchema>(mut self) -> Self {
+    pub(super) fn returns<T: JsonSchema>(mut self) -> Self {
         self.content.insert(JSON.into(), json!({"schema": schema::<T>(Contract::Serialize)}));
         self
     }
 
-    pub(super) fn gives_text(mut self) -> Self {
+    pub(super) fn returns_text(mut self) -> Self {
         self.content.insert("text/plain".into(), json!({"schema": {"type": "string"}}));
         self
     }
 
-    /// With `stream`, an event's data may be one of these.
+    /// Adds `T` to the types that an event may have when the request sets `stream`.
     pub(super) fn streams<T: JsonSchema>(mut self) -> Self {
         self.events.push(schema::<T>(Contract::Serialize));
         self
     }
 
-    /// For a route that is not gated; those that are may give any error.
-    pub(super) fn fails(mut self, status: &'static str) -> Self {
-        self.errors.push(status);
+    /// Documents an error status of a public route. Protected routes list every status anyway.
+    pub(super) fn may_fail_with(mut self, status: &'static str) -> Self {
+        self.error_statuses.push(status);
         self
     }
 
-    fn finish(mut self, id: &str) -> Value {
+    fn into_json(mut self, id: &str) -> Value {
         if !self.events.is_empty() {
-            // OpenAPI 3.1 has no word for the items of a stream.
-            self.events.push(json!({"$ref": ERROR}));
+            // OpenAPI 3.1 cannot describe the items of a stream, so they go in an extension key.
+            self.events.push(json!({"$ref": ERROR_SCHEMA}));
             let data = json!({"x-event-data": {"anyOf": self.events}});
             self.content.insert("text/event-stream".into(), data);
         }
@@ -171,7 +187,9 @@ impl Operation {
             "parameters": self.parameters,
             "responses": {"200": {"description": "Success.", "content": self.content}},
         });
-        self.errors.iter().for_each(|status| operation["responses"][*status] = error(status));
+        for status in self.error_statuses {
+            operation["responses"][status] = error_reference(status);
+        }
         if !self.fields.is_empty() {
             for (name, field) in &mut self.fields {
                 if !self.required.iter().any(|required| required == name) {
@@ -187,13 +205,16 @@ impl Operation {
     }
 }
 
-/// Nested types are written in place: one type may differ between requests and replies.
+/// The JSON schema of `T`. Nested types are inlined, and not shared through `$ref`, because one
+/// type's schema may differ between requests and replies.
 pub(super) fn schema<T: JsonSchema>(contract: Contract) -> Value {
     let mut settings = SchemaSettings::draft2020_12();
-    (settings.contract, settings.inline_subschemas) = (contract, true);
+    settings.contract = contract;
+    settings.inline_subschemas = true;
     T::json_schema(&mut settings.into_generator()).into()
 }
 
+/// Lets an optional field's schema accept null, which the server reads as an absent field.
 fn allow_null(schema: &mut Value) {
     let null = json!({"type": "null"});
     if let Some(kind @ Value::String(_)) = schema.get_mut("type") {

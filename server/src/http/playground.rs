@@ -1,4 +1,5 @@
-//! The page at `/`, compiled in from `playground/`. It holds nothing secret, so it needs no key.
+//! Serves the playground page at `/`, from files that are compiled into the binary. The page holds
+//! nothing secret, so it needs no API key.
 
 use axum::Router;
 use axum::http::header::{
@@ -6,16 +7,19 @@ use axum::http::header::{
 };
 use axum::routing::{MethodRouter, get};
 
-/// The page may reach only this server, and no string may become markup or code.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-                      connect-src 'self'; base-uri 'none'; form-action 'none'; \
-                      frame-ancestors 'none'; require-trusted-types-for 'script'";
+/// The page's Content-Security-Policy: it may contact only this server, and the browser refuses to
+/// turn any string, such as a model's output, into markup or code.
+const SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+                               img-src 'self'; connect-src 'self'; base-uri 'none'; \
+                               form-action 'none'; frame-ancestors 'none'; \
+                               require-trusted-types-for 'script'";
 
+/// Expands to an array with each file's URL path, content type and text.
 macro_rules! files {
-    ($($kind:literal: $($name:literal)*;)*) => {
+    ($($content_type:literal: $($name:literal)*;)*) => {
         [$($((
             concat!("/playground/", $name),
-            $kind,
+            $content_type,
             include_str!(concat!("../../playground/", $name)),
         ),)*)*]
     };
@@ -30,22 +34,23 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
             "main.js" "models.js" "player.js" "prompt.js" "solver.js" "text.js" "thoughts.js"
             "workbench.js";
     };
-    let page = serve("text/html; charset=utf-8", include_str!("../../playground/index.html"));
-    let router = Router::new().route("/", page);
-    files
-        .into_iter()
-        .fold(router, |router, (path, kind, text)| router.route(path, serve(kind, text)))
+    let page = static_file("text/html; charset=utf-8", include_str!("../../playground/index.html"));
+    let mut router = Router::new().route("/", page);
+    for (path, content_type, text) in files {
+        router = router.route(path, static_file(content_type, text));
+    }
+    router
 }
 
-fn serve<S: Clone + Send + Sync + 'static>(
-    kind: &'static str,
+fn static_file<S: Clone + Send + Sync + 'static>(
+    content_type: &'static str,
     text: &'static str,
 ) -> MethodRouter<S> {
     let headers = [
-        (CONTENT_TYPE, kind),
-        (CONTENT_SECURITY_POLICY, POLICY),
+        (CONTENT_TYPE, content_type),
+        (CONTENT_SECURITY_POLICY, SECURITY_POLICY),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        // After an upgrade, old modules must not meet new ones.
+        // After an upgrade, a browser must not mix cached scripts with new ones.
         (CACHE_CONTROL, "no-cache"),
     ];
     get((headers, text))

@@ -1,4 +1,5 @@
-//! `POST /v1/solve`: a puzzle in, and its solution out, perhaps after the grid of each segment.
+//! `POST /v1/solve`: solves a puzzle. A stream sends the grid after each segment, and then the
+//! solution.
 
 use std::sync::Arc;
 
@@ -10,17 +11,17 @@ use gyre_engine::Search;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::{Body, Received, Target};
-use super::openapi::Operation;
-use super::respond::{Delivery, event, server_sent};
+use super::body::{JsonBody, ModelField, UnparsedBody};
+use super::openapi::OperationDoc;
+use super::sse::{StreamField, json_event, sse_response};
 use super::{ApiError, HttpState, unix_time};
 use crate::service::{
     GridFrame, PuzzleInput, PuzzleSolver, RequestParams, ServiceError, SolveAnswer, SolveParams,
     SolveUpdate, parse_seed,
 };
 
-/// The fields that are not those of a search.
-const FIELDS: [&str; 9] = [
+/// The fields of the body that are not search settings. All others are parsed as a [`Search`].
+const NON_SEARCH_FIELDS: [&str; 9] = [
     "model",
     "puzzle",
     "tokens",
@@ -34,83 +35,87 @@ const FIELDS: [&str; 9] = [
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-struct Fields {
+struct SolveFields {
     /// The grid as text. Either this or `tokens` is required.
     puzzle: Option<String>,
     tokens: Option<Vec<u32>>,
-    /// On a diffusion model.
+    /// The sampling temperature, for a diffusion model only.
     temperature: Option<f32>,
     trace: bool,
 }
 
-/// Whether a field is as in any request.
-fn is_shared(name: &str) -> bool {
+/// Whether a field is parsed by `RequestParams`, as on the routes that generate text.
+fn is_generation_param(name: &str) -> bool {
     ["diffusion", "seed", "priority"].contains(&name)
 }
 
+// The fields that all the events of one streamed response have in common.
 #[derive(Serialize, JsonSchema)]
-struct Envelope {
+struct SolveHeader {
     id: String,
     created: u64,
     model: String,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Wrapped<'a, T> {
+struct SolveResponse<'a, T> {
     object: &'static str,
     #[serde(flatten)]
-    envelope: &'a Envelope,
+    header: &'a SolveHeader,
     #[serde(flatten)]
     content: T,
 }
 
-impl Envelope {
-    fn wrap<T>(&self, object: &'static str, content: T) -> Wrapped<'_, T> {
-        Wrapped { object, envelope: self, content }
+impl SolveHeader {
+    fn wrap<T>(&self, object: &'static str, content: T) -> SolveResponse<'_, T> {
+        SolveResponse { object, header: self, content }
     }
 }
 
-pub(super) fn operation() -> Operation {
-    let solve = Operation::new("Solve a puzzle").takes::<Target>().takes::<Fields>();
-    let solve = solve.takes::<Search>().takes_only::<RequestParams>(is_shared).takes::<Delivery>();
-    solve
-        .gives::<Wrapped<SolveAnswer>>()
-        .streams::<Wrapped<GridFrame>>()
-        .streams::<Wrapped<SolveAnswer>>()
+pub(super) fn doc() -> OperationDoc {
+    OperationDoc::new("Solve a puzzle")
+        .accepts::<ModelField>()
+        .accepts::<SolveFields>()
+        .accepts::<Search>()
+        .accepts_only::<RequestParams>(is_generation_param)
+        .accepts::<StreamField>()
+        .returns::<SolveResponse<SolveAnswer>>()
+        .streams::<SolveResponse<GridFrame>>()
+        .streams::<SolveResponse<SolveAnswer>>()
 }
 
 pub(super) async fn solve(
-    State(app): State<Arc<HttpState>>,
-    received: Received<PuzzleSolver>,
+    State(state): State<Arc<HttpState>>,
+    unparsed: UnparsedBody<PuzzleSolver>,
 ) -> Result<Response, ApiError> {
-    let (attempt, model, streamed) = received
+    let (updates, model, is_streamed) = unparsed
         .process(|body, solver| {
-            let (grid, question) = read(body)?;
-            Ok((solver.start(grid, &question)?, solver.name.clone(), question.stream))
+            let (grid, params) = parse_body(body)?;
+            Ok((solver.start(grid, &params)?, solver.name.clone(), params.stream))
         })
         .await?;
-    let envelope = Envelope {
+    let header = SolveHeader {
         id: format!("solve-{:032x}", rand::random::<u128>()),
         created: unix_time(),
         model,
     };
-    if !streamed {
-        return Ok(Json(envelope.wrap("solution", attempt.finish().await?)).into_response());
+    if !is_streamed {
+        return Ok(Json(header.wrap("solution", updates.finish().await?)).into_response());
     }
-    let events = stream::unfold((attempt, envelope), |(mut attempt, envelope)| async move {
-        let next = match attempt.next().await? {
-            Ok(SolveUpdate::Frame(frame)) => event(&envelope.wrap("solution.segment", frame)),
-            Ok(SolveUpdate::Answer(answer)) => event(&envelope.wrap("solution", answer)),
-            Err(error) => event(&ApiError::from(error)),
+    let events = stream::unfold((updates, header), |(mut updates, header)| async move {
+        let next = match updates.next().await? {
+            Ok(SolveUpdate::Frame(frame)) => json_event(&header.wrap("solution.segment", frame)),
+            Ok(SolveUpdate::Answer(answer)) => json_event(&header.wrap("solution", answer)),
+            Err(error) => json_event(&ApiError::from(error)),
         };
-        Some((next, (attempt, envelope)))
+        Some((next, (updates, header)))
     });
-    Ok(server_sent(&app, events))
+    Ok(sse_response(&state, events))
 }
 
-fn read(body: &Body) -> Result<(PuzzleInput, SolveParams), ServiceError> {
-    let Fields { puzzle, tokens, temperature, trace } = body.fields()?;
-    let shared: RequestParams = body.part(is_shared).fields()?;
+fn parse_body(body: &JsonBody) -> Result<(PuzzleInput, SolveParams), ServiceError> {
+    let SolveFields { puzzle, tokens, temperature, trace } = body.fields()?;
+    let generation_params: RequestParams = body.subset(is_generation_param).fields()?;
     let grid = match (puzzle, tokens) {
         (Some(text), None) => PuzzleInput::Text(text),
         (None, Some(tokens)) => PuzzleInput::Tokens(tokens),
@@ -121,15 +126,15 @@ fn read(body: &Body) -> Result<(PuzzleInput, SolveParams), ServiceError> {
             return Err(ServiceError::invalid("tokens", "cannot go with `puzzle`"));
         }
     };
-    let question = SolveParams {
-        // So a misspelt key is refused, and no search quietly runs without it.
-        search: body.part(|name| !FIELDS.contains(&name)).fields()?,
-        diffusion: shared.diffusion,
+    let params = SolveParams {
+        // `Search` refuses unknown keys, so a misspelt setting is an error, and is not ignored.
+        search: body.subset(|name| !NON_SEARCH_FIELDS.contains(&name)).fields()?,
+        diffusion: generation_params.diffusion,
         temperature,
-        seed: shared.seed.as_ref().map(parse_seed).transpose()?,
-        priority: shared.priority,
+        seed: generation_params.seed.as_ref().map(parse_seed).transpose()?,
+        priority: generation_params.priority,
         trace,
-        stream: body.fields::<Delivery>()?.stream,
+        stream: body.fields::<StreamField>()?.stream,
     };
-    Ok((grid, question))
+    Ok((grid, params))
 }

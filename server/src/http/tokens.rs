@@ -9,35 +9,40 @@ use axum::response::{IntoResponse, Response};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::{Received, Target};
-use super::openapi::Operation;
+use super::body::{ModelField, UnparsedBody};
+use super::openapi::OperationDoc;
 use super::{ApiError, HttpState};
 use crate::service::{Conversation, LanguageModel, Prompt, RequestParams, ServiceError};
 use crate::text::Detokenizer;
 
 #[derive(Deserialize, JsonSchema)]
-struct Given {
-    /// Required, unless there are messages.
+struct TokenizeFields {
+    /// The text to tokenise. It is required unless `messages` is given.
     prompt: Option<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Tokens {
+struct TokenizeResponse {
     count: usize,
     tokens: Vec<u32>,
     max_model_len: usize,
 }
 
-pub(super) fn tokenizing() -> Operation {
-    let tokenize = Operation::new("Tokenise a text or a conversation").takes::<Target>();
-    let tokenize = tokenize.takes::<Given>().takes::<Conversation>();
-    let read = ["add_special_tokens", "reasoning_effort"];
-    tokenize.takes_only::<RequestParams>(|name| read.contains(&name)).gives::<Tokens>()
+pub(super) fn tokenize_doc() -> OperationDoc {
+    OperationDoc::new("Tokenise a text or a conversation")
+        .accepts::<ModelField>()
+        .accepts::<TokenizeFields>()
+        .accepts::<Conversation>()
+        .accepts_only::<RequestParams>(|name| {
+            ["add_special_tokens", "reasoning_effort"].contains(&name)
+        })
+        .returns::<TokenizeResponse>()
 }
 
-pub(super) async fn tokenize(received: Received) -> Result<Response, ApiError> {
-    let reply = received.process(|body, model| {
-        let (Given { prompt }, conversation) = (body.fields()?, body.fields()?);
+pub(super) async fn tokenize(unparsed: UnparsedBody) -> Result<Response, ApiError> {
+    let reply = unparsed.process(|body, model| {
+        let TokenizeFields { prompt } = body.fields()?;
+        let conversation: Conversation = body.fields()?;
         let prompt = match body.get("messages") {
             Some(_) => Prompt::Chat(conversation),
             None => {
@@ -46,58 +51,61 @@ pub(super) async fn tokenize(received: Received) -> Result<Response, ApiError> {
         };
         let tokens = model.tokenize(&prompt, &body.fields()?)?;
         let max_model_len = model.usable_context();
-        Ok(Json(Tokens { count: tokens.len(), tokens, max_model_len }).into_response())
+        Ok(Json(TokenizeResponse { count: tokens.len(), tokens, max_model_len }).into_response())
     });
     reply.await
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Ids {
+struct DetokenizeFields {
     tokens: Vec<u32>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Text {
+struct DetokenizeResponse {
     prompt: String,
 }
 
-pub(super) fn detokenizing() -> Operation {
-    Operation::new("Turn token ids into text").takes::<Target>().takes::<Ids>().gives::<Text>()
+pub(super) fn detokenize_doc() -> OperationDoc {
+    OperationDoc::new("Turn token ids into text")
+        .accepts::<ModelField>()
+        .accepts::<DetokenizeFields>()
+        .returns::<DetokenizeResponse>()
 }
 
-pub(super) async fn detokenize(received: Received) -> Result<Response, ApiError> {
-    let reply = received.process(|body, model| {
-        let Ids { tokens: ids } = body.fields()?;
+pub(super) async fn detokenize(unparsed: UnparsedBody) -> Result<Response, ApiError> {
+    let reply = unparsed.process(|body, model| {
+        let DetokenizeFields { tokens: ids } = body.fields()?;
         let vocab_size = model.engine.info().vocab_size;
-        let known = |id| (id as usize) < vocab_size || model.tokenizer.contains(id);
-        if let Some(id) = ids.iter().find(|&&id| !known(id)) {
+        let is_known = |id| (id as usize) < vocab_size || model.tokenizer.contains(id);
+        if let Some(id) = ids.iter().find(|&&id| !is_known(id)) {
             return Err(ServiceError::invalid("tokens", format!("{id} is not in the vocabulary")));
         }
         let (prompt, _) = Detokenizer::decode(&model.tokenizer, &ids);
-        Ok(Json(Text { prompt }).into_response())
+        Ok(Json(DetokenizeResponse { prompt }).into_response())
     });
     reply.await
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Info<'a> {
+struct TokenizerInfo<'a> {
     eos_token: Option<&'a str>,
     bos_token: Option<&'a str>,
     pad_token: Option<&'a str>,
     chat_template: Option<&'a str>,
 }
 
-pub(super) fn describing() -> Operation {
-    Operation::new("Describe a tokenizer").parameter("query", "model").gives::<Info>()
+pub(super) fn tokenizer_info_doc() -> OperationDoc {
+    OperationDoc::new("Describe a tokenizer").query_parameter("model").returns::<TokenizerInfo>()
 }
 
-pub(super) async fn info(
-    State(app): State<Arc<HttpState>>,
-    which: Result<Query<Target>, QueryRejection>,
+pub(super) async fn tokenizer_info(
+    State(state): State<Arc<HttpState>>,
+    query: Result<Query<ModelField>, QueryRejection>,
 ) -> Result<Response, ApiError> {
-    let which = which.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
-    let model = app.host.find_model::<LanguageModel>(which.model.as_deref())?;
-    let info = Info {
+    let query = query.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
+    let model = state.host.find_model::<LanguageModel>(query.model.as_deref())?;
+    let info = TokenizerInfo {
         eos_token: model.tokenizer.special_token("eos_token"),
         bos_token: model.tokenizer.special_token("bos_token"),
         pad_token: model.tokenizer.special_token("pad_token"),

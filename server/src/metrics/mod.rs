@@ -18,15 +18,16 @@ use prometheus::{
 
 pub(crate) use sequence::SequenceMetrics;
 
-const SECONDS: &[f64] = &[
+const SECONDS_BUCKETS: &[f64] = &[
     0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1., 2.5, 5., 7.5, 10.,
     20., 40., 80., 160., 640., 2560.,
 ];
-const TOKENS: &[f64] = &[1., 2., 5., 10., 20., 50., 100., 200., 500., 1e3, 2e3, 5e3, 1e4, 5e4, 2e5];
-const LOOPS: &[f64] = &[1., 2., 3., 4., 5., 6., 7., 8., 12., 16., 24., 32., 48., 64., 128.];
-const ROWS: &[f64] = &[1., 2., 4., 8., 16., 32., 64., 128., 256., 512., 1024., 2048., 4096.];
+const TOKEN_BUCKETS: &[f64] =
+    &[1., 2., 5., 10., 20., 50., 100., 200., 500., 1e3, 2e3, 5e3, 1e4, 5e4, 2e5];
+const LOOP_BUCKETS: &[f64] = &[1., 2., 3., 4., 5., 6., 7., 8., 12., 16., 24., 32., 48., 64., 128.];
+const ROW_BUCKETS: &[f64] = &[1., 2., 4., 8., 16., 32., 64., 128., 256., 512., 1024., 2048., 4096.];
 
-/// One model's series.
+/// The metrics of one model. Every series carries the model's name as a label.
 pub(crate) struct Metrics {
     pub(crate) model_name: String,
     registry: Registry,
@@ -56,21 +57,21 @@ pub(crate) struct Metrics {
     request_prompt_tokens: Histogram,
     request_generation_tokens: Histogram,
 
-    first_token: Histogram,
-    inter_token: Histogram,
-    per_output_token: Histogram,
-    end_to_end: Histogram,
-    queue: Histogram,
-    prefill: Histogram,
-    decode: Histogram,
+    time_to_first_token: Histogram,
+    inter_token_latency: Histogram,
+    time_per_output_token: Histogram,
+    e2e_latency: Histogram,
+    queue_time: Histogram,
+    prefill_time: Histogram,
+    decode_time: Histogram,
 
-    solves: solver::Solves,
+    solver: solver::SolverMetrics,
 }
 
-/// Makes series and registers them.
-struct Series(Registry);
+/// Creates metrics, and adds each to a model's registry.
+struct Registrar(Registry);
 
-impl Series {
+impl Registrar {
     fn add<C: Collector + Clone + 'static>(&self, collector: Result<C>) -> Result<C> {
         let collector = collector?;
         self.0.register(Box::new(collector.clone()))?;
@@ -89,8 +90,9 @@ impl Series {
         self.add(Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.into())))
     }
 
-    fn seconds(&self, name: &str, help: &str) -> Result<Histogram> {
-        self.histogram(&format!("vllm:{name}_seconds"), help, SECONDS)
+    /// The histogram `vllm:{name}_seconds`.
+    fn vllm_latency(&self, name: &str, help: &str) -> Result<Histogram> {
+        self.histogram(&format!("vllm:{name}_seconds"), help, SECONDS_BUCKETS)
     }
 }
 
@@ -98,86 +100,103 @@ impl Metrics {
     pub(crate) fn new(model_name: &str) -> Result<Self> {
         let labels = [("model_name", model_name), ("engine", "0")];
         let labels = HashMap::from(labels.map(|(name, value)| (name.into(), value.into())));
-        let new = Series(Registry::new_custom(None, Some(labels))?);
+        let registrar = Registrar(Registry::new_custom(None, Some(labels))?);
 
         let cache_config = Opts::new("vllm:cache_config_info", "The shape of the KV pool.");
         let finished = Opts::new("vllm:request_success_total", "Sequences that have ended.");
         let rows = HistogramOpts::new("gyre_pass_rows", "Rows in a batched pass through a stage.");
         let seconds = Opts::new("gyre_pass_seconds_total", "Time spent in passes through a stage.");
         let metrics = Self {
-            waiting: new.gauge("vllm:num_requests_waiting", "Sequences in the queue.")?,
-            running: new.gauge("vllm:num_requests_running", "Sequences that hold KV pages.")?,
-            kv_usage: new.gauge("vllm:kv_cache_usage_perc", "KV pool in use, from 0 to 1.")?,
-            cache_config: new
+            waiting: registrar.gauge("vllm:num_requests_waiting", "Sequences in the queue.")?,
+            running: registrar
+                .gauge("vllm:num_requests_running", "Sequences that hold KV pages.")?,
+            kv_usage: registrar
+                .gauge("vllm:kv_cache_usage_perc", "KV pool in use, from 0 to 1.")?,
+            cache_config: registrar
                 .add(IntGaugeVec::new(cache_config, &["block_size", "num_gpu_blocks"]))?,
-            preemptions: new.counter("vllm:num_preemptions_total", "Sequences preempted.")?,
-            drafts: new.counter("gyre_draft_tokens_total", "Drafts checked at full depth.")?,
-            accepted_drafts: new
-                .counter("gyre_accepted_draft_tokens_total", "Drafts that held.")?,
-            batch_rows: new.add(HistogramVec::new(rows.buckets(ROWS.into()), &["stage"]))?,
-            batch_seconds: new.add(CounterVec::new(seconds, &["stage"]))?,
+            preemptions: registrar.counter("vllm:num_preemptions_total", "Sequences preempted.")?,
+            drafts: registrar
+                .counter("gyre_draft_tokens_total", "Drafts checked at full depth.")?,
+            accepted_drafts: registrar
+                .counter("gyre_accepted_draft_tokens_total", "Drafts that were accepted.")?,
+            batch_rows: registrar
+                .add(HistogramVec::new(rows.buckets(ROW_BUCKETS.into()), &["stage"]))?,
+            batch_seconds: registrar.add(CounterVec::new(seconds, &["stage"]))?,
 
-            finished: new.add(IntCounterVec::new(finished, &["finished_reason"]))?,
-            prompt_tokens: new.counter("vllm:prompt_tokens_total", "Prompt tokens processed.")?,
-            generation_tokens: new.counter("vllm:generation_tokens_total", "Tokens generated.")?,
-            prefix_queries: new.counter("vllm:prefix_cache_queries_total", "Tokens looked up.")?,
-            prefix_hits: new.counter("vllm:prefix_cache_hits_total", "Tokens found cached.")?,
-            core_passes: new.counter("gyre_core_passes_total", "Loops that tokens have run.")?,
-            loops_saved: new
+            finished: registrar.add(IntCounterVec::new(finished, &["finished_reason"]))?,
+            prompt_tokens: registrar
+                .counter("vllm:prompt_tokens_total", "Prompt tokens processed.")?,
+            generation_tokens: registrar
+                .counter("vllm:generation_tokens_total", "Tokens generated.")?,
+            prefix_queries: registrar
+                .counter("vllm:prefix_cache_queries_total", "Tokens looked up.")?,
+            prefix_hits: registrar
+                .counter("vllm:prefix_cache_hits_total", "Tokens found cached.")?,
+            core_passes: registrar
+                .counter("gyre_core_passes_total", "Loops that tokens have run.")?,
+            loops_saved: registrar
                 .counter("gyre_loops_saved_total", "Trained loops that were not run.")?,
-            latent_steps: new.counter("gyre_latent_steps_total", "Thoughts fed back.")?,
-            denoising_steps: new
+            latent_steps: registrar.counter("gyre_latent_steps_total", "Thoughts fed back.")?,
+            denoising_steps: registrar
                 .counter("vllm:diffusion_num_denoising_steps_total", "Unmasking steps.")?,
-            canvas_positions: new
-                .counter("vllm:diffusion_num_canvas_positions_total", "Rows that they ran.")?,
-            committed_tokens: new.counter(
-                "vllm:diffusion_num_committed_tokens_total",
-                "Tokens that they settled.",
+            canvas_positions: registrar.counter(
+                "vllm:diffusion_num_canvas_positions_total",
+                "Rows that unmasking steps ran.",
             )?,
-            exit_depth: new.histogram(
+            committed_tokens: registrar.counter(
+                "vllm:diffusion_num_committed_tokens_total",
+                "Tokens that unmasking steps committed.",
+            )?,
+            exit_depth: registrar.histogram(
                 "gyre_exit_depth",
                 "Loops behind a generated token.",
-                LOOPS,
+                LOOP_BUCKETS,
             )?,
-            request_prompt_tokens: new.histogram(
+            request_prompt_tokens: registrar.histogram(
                 "vllm:request_prompt_tokens",
                 "Prompt length.",
-                TOKENS,
+                TOKEN_BUCKETS,
             )?,
-            request_generation_tokens: new.histogram(
+            request_generation_tokens: registrar.histogram(
                 "vllm:request_generation_tokens",
                 "Output length.",
-                TOKENS,
+                TOKEN_BUCKETS,
             )?,
 
-            first_token: new.seconds("time_to_first_token", "Arrival to first token.")?,
-            inter_token: new.seconds("inter_token_latency", "One token to the next.")?,
-            per_output_token: new.seconds("request_time_per_output_token", "Mean token gap.")?,
-            end_to_end: new.seconds("e2e_request_latency", "Arrival to end.")?,
-            queue: new.seconds("request_queue_time", "Arrival to admission.")?,
-            prefill: new.seconds("request_prefill_time", "Admission to first token.")?,
-            decode: new.seconds("request_decode_time", "First token to last.")?,
-            solves: solver::Solves::new(&new)?,
+            time_to_first_token: registrar
+                .vllm_latency("time_to_first_token", "Arrival to first token.")?,
+            inter_token_latency: registrar
+                .vllm_latency("inter_token_latency", "One token to the next.")?,
+            time_per_output_token: registrar
+                .vllm_latency("request_time_per_output_token", "Mean token gap.")?,
+            e2e_latency: registrar.vllm_latency("e2e_request_latency", "Arrival to end.")?,
+            queue_time: registrar.vllm_latency("request_queue_time", "Arrival to admission.")?,
+            prefill_time: registrar
+                .vllm_latency("request_prefill_time", "Admission to first token.")?,
+            decode_time: registrar.vllm_latency("request_decode_time", "First token to last.")?,
+            solver: solver::SolverMetrics::new(&registrar)?,
             model_name: model_name.into(),
-            registry: new.0,
+            registry: registrar.0,
         };
+        // Creating each series now lets a scrape show a 0 before its first event.
         for reason in ["stop", "length", "abort", "error"] {
             metrics.finished.with_label_values(&[reason]);
         }
         Ok(metrics)
     }
 
-    /// Adds the series whose labels only a loaded engine knows.
+    /// Adds the series that only a loaded model has: its KV pool's shape, and those of each stage.
     pub(crate) fn add_engine_series(&self, engine: &Engine) {
-        let shape = [engine.capacity().page_tokens as u64, kv_blocks(engine)];
-        self.cache_config.with_label_values(&shape.map(|number| number.to_string())).set(1);
+        let block_size = engine.capacity().page_tokens.to_string();
+        let num_blocks = kv_blocks(engine).to_string();
+        self.cache_config.with_label_values(&[block_size, num_blocks]).set(1);
         for stage in gyre_models::op::BatchKey::STAGE_NAMES {
             self.batch_rows.with_label_values(&[stage]);
             self.batch_seconds.with_label_values(&[stage]);
         }
     }
 
-    /// Brings the gauges up to date.
+    /// Copies the engine's current queue lengths and KV usage to the gauges, ahead of a scrape.
     pub(crate) fn update_gauges(&self, engine: &Engine) {
         let stats = engine.stats();
         self.waiting.set(stats.waiting as f64);
@@ -186,15 +205,16 @@ impl Metrics {
     }
 }
 
-/// Routers multiply this by a page's tokens to get those that fit, and a token has a page in every
-/// plane.
+/// The KV pool's size in vLLM's blocks. Routers multiply it by the block size to learn how many
+/// tokens fit. It is less than our number of pages if a token needs a page for each of its loops.
 pub(crate) fn kv_blocks(engine: &Engine) -> u64 {
     let capacity = engine.capacity();
     let token_bytes = engine.info().kv_bytes_per_token(capacity.dtype).max(1);
     capacity.pages as u64 * capacity.page_bytes / token_bytes / capacity.page_tokens as u64
 }
 
-/// The format has all the series of one name together, whichever models they are of.
+/// The text of a scrape. Prometheus's format wants all the series of one metric together, so the
+/// models' registries are merged by metric name.
 pub(crate) fn render(models: &[Arc<Metrics>]) -> Result<String> {
     let mut families = BTreeMap::<String, MetricFamily>::new();
     for mut family in models.iter().flat_map(|model| model.registry.gather()) {

@@ -1,20 +1,21 @@
-//! Teacher forcing: a text is fed token by token as if the model wrote it, so that exits and
-//! unmasking meet what they would in generation.
+//! Teacher forcing: a model is fed a text token by token as if it had generated that text. Its exit
+//! rule or unmasking policy then acts as it would in real generation.
 
 use anyhow::{Context, Result, bail};
 use gyre_engine::{Compute, Engine, Event, Generation, Prepared, Token};
 
 use crate::progress::Progress;
 
-/// What a model made of some windows.
-pub(super) struct Forced {
+/// The result of teacher forcing some windows of a text.
+pub(super) struct ForcedRun {
+    /// The scored tokens of all windows, in order.
     pub(super) tokens: Vec<Token>,
-    /// For each window.
-    pub(super) spent: Vec<Compute>,
+    /// What each window cost.
+    pub(super) compute: Vec<Compute>,
 }
 
-impl Forced {
-    /// Runs them all at once.
+impl ForcedRun {
+    /// Submits all the windows at once, so that the engine batches them, and waits for them.
     pub(super) fn run(
         engine: &Engine,
         windows: Vec<Prepared>,
@@ -22,9 +23,11 @@ impl Forced {
     ) -> Result<Self> {
         let generations: Vec<_> = windows.into_iter().map(|window| engine.submit(window)).collect();
         let mut tokens = Vec::new();
-        let spent = generations.into_iter().map(|each| finish(each, &mut tokens, progress));
-        let spent = spent.collect::<Result<_>>()?;
-        Ok(Self { tokens, spent })
+        let mut compute = Vec::new();
+        for generation in generations {
+            compute.push(collect_tokens(generation, &mut tokens, progress)?);
+        }
+        Ok(Self { tokens, compute })
     }
 
     pub(super) fn perplexity(&self) -> f64 {
@@ -33,7 +36,8 @@ impl Forced {
     }
 }
 
-fn finish(
+/// Appends a generation's tokens to `tokens` until it ends, and returns what it cost.
+fn collect_tokens(
     mut generation: Generation,
     tokens: &mut Vec<Token>,
     progress: &Progress,

@@ -9,16 +9,16 @@ mod serve;
 mod text;
 
 #[derive(clap::Subcommand)]
-pub(crate) enum Bench {
+pub(crate) enum BenchCommand {
     /// Sweep exit thresholds and KV rules over a text, to see what they save and what they cost
-    Depth(depth::Sweep),
+    Depth(depth::DepthBench),
     /// Load one or more OpenAI-compatible servers, and measure their throughput and latency
-    Serve(serve::Load),
+    Serve(serve::ServeBench),
     /// Score a text under each unmasking policy, to see what fewer forward passes cost
-    Policies(policies::Policies),
+    Policies(policies::PoliciesBench),
 }
 
-impl Bench {
+impl BenchCommand {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Depth(command) => command.run(),

@@ -7,7 +7,7 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use serde_json::Value;
 
-use super::report::{Column, Report};
+use super::report::{BenchReport, Column};
 
 /// Okabe and Ito's colours, which colour-blind readers can tell apart. Markers differ as well.
 const PALETTE: [RGBColor; 7] = [
@@ -19,7 +19,8 @@ const PALETTE: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(204, 121, 167),
 ];
-/// Polygons, in pixels from the point. They are hollow, so that equal results hide nothing.
+/// Each marker's corners, in pixels from its point. Markers are hollow, so that points at the same
+/// place do not hide each other.
 const MARKERS: [&[(i32, i32)]; 6] = [
     &[(-7, -7), (7, -7), (7, 7), (-7, 7)],
     &[(0, -6), (6, 0), (0, 6), (-6, 0)],
@@ -29,44 +30,54 @@ const MARKERS: [&[(i32, i32)]; 6] = [
     &[(-2, -4), (2, -4), (5, 0), (2, 4), (-2, 4), (-5, 0)],
 ];
 const FONT: &str = "sans-serif";
-const CHART: (u32, u32) = (420, 400);
-/// A legend's entry.
-const ENTRY: (u32, u32) = (180, 26);
+// Sizes in pixels.
+const CHART_WIDTH: u32 = 420;
+const CHART_HEIGHT: u32 = 400;
+const LEGEND_ENTRY_WIDTH: u32 = 180;
+const LEGEND_ENTRY_HEIGHT: u32 = 26;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-/// A name, and the rows that have it.
-type Series<'a> = (String, Vec<&'a Value>);
+
+/// One line of every chart: its name in the legend, and the report's rows that are its points.
+struct Series<'a> {
+    name: String,
+    rows: Vec<&'a Value>,
+}
 
 pub(super) struct Chart {
     pub(super) x: Column,
     pub(super) y: Column,
 }
 
-pub(super) fn svg(report: &Report) -> Result<String> {
+pub(super) fn svg(report: &BenchReport) -> Result<String> {
     let mut lines: Vec<Series> = Vec::new();
     for row in &report.rows {
-        let name = (report.series)(row);
-        match lines.iter_mut().find(|line| line.0 == name) {
-            Some(line) => line.1.push(row),
-            None => lines.push((name, vec![row])),
+        let name = (report.series_name)(row);
+        match lines.iter_mut().find(|line| line.name == name) {
+            Some(line) => line.rows.push(row),
+            None => lines.push(Series { name, rows: vec![row] }),
         }
     }
-    let width = CHART.0 * report.charts.len() as u32;
-    let across = (width / ENTRY.0).max(1);
-    let height = CHART.1 + ENTRY.1 * (lines.len() as u32).div_ceil(across) + ENTRY.1 / 2;
+    let width = CHART_WIDTH * report.charts.len() as u32;
+    let legend_columns = (width / LEGEND_ENTRY_WIDTH).max(1);
+    let legend_rows = (lines.len() as u32).div_ceil(legend_columns);
+    let height = CHART_HEIGHT + LEGEND_ENTRY_HEIGHT * legend_rows + LEGEND_ENTRY_HEIGHT / 2;
 
     let mut svg = String::new();
     {
         let page = SVGBackend::with_string(&mut svg, (width, height)).into_drawing_area();
         page.fill(&WHITE)?;
-        let (top, legend) = page.split_vertically(CHART.1);
+        let (top, legend) = page.split_vertically(CHART_HEIGHT);
         let top = top.margin(12, 0, 0, 0).titled(&report.safe_title(), (FONT, 19))?;
         for (area, chart) in top.split_evenly((1, report.charts.len())).iter().zip(report.charts) {
-            draw(area, chart, &lines)?;
+            draw_chart(area, chart, &lines)?;
         }
-        for (index, (name, _)) in lines.iter().enumerate() {
-            let (column, row) = (index as u32 % across, index as u32 / across);
-            let at = ((column * ENTRY.0 + 80) as i32, (row * ENTRY.1 + ENTRY.1 / 2) as i32);
+        for (index, Series { name, .. }) in lines.iter().enumerate() {
+            let (column, row) = (index as u32 % legend_columns, index as u32 / legend_columns);
+            let at = (
+                (column * LEGEND_ENTRY_WIDTH + 80) as i32,
+                (row * LEGEND_ENTRY_HEIGHT + LEGEND_ENTRY_HEIGHT / 2) as i32,
+            );
             let label = Text::new(name.clone(), (14, -6), (FONT, 17));
             legend.draw(&(EmptyElement::at(at) + marker(index) + label))?;
         }
@@ -75,11 +86,11 @@ pub(super) fn svg(report: &Report) -> Result<String> {
     Ok(svg)
 }
 
-fn draw(area: &Area, chart: &Chart, lines: &[Series]) -> Result<()> {
+fn draw_chart(area: &Area, chart: &Chart, lines: &[Series]) -> Result<()> {
     let point = |row: &&Value| row[chart.x.key].as_f64().zip(row[chart.y.key].as_f64());
-    let points = || lines.iter().flat_map(|line| &line.1).filter_map(point);
-    let x = Axis::over(points().map(|point| point.0));
-    let y = Axis::over(points().map(|point| point.1));
+    let points = || lines.iter().flat_map(|line| &line.rows).filter_map(point);
+    let x = Axis::covering(points().map(|point| point.0));
+    let y = Axis::covering(points().map(|point| point.1));
 
     let mut plot = ChartBuilder::on(area)
         .margin(14)
@@ -97,8 +108,12 @@ fn draw(area: &Area, chart: &Chart, lines: &[Series]) -> Result<()> {
         .x_label_formatter(&|&at| x.label(at))
         .y_label_formatter(&|&at| y.label(at))
         .draw()?;
-    for (index, (_, rows)) in lines.iter().enumerate() {
-        let path: Vec<_> = rows.iter().filter_map(point).map(|p| (x.at(p.0), y.at(p.1))).collect();
+    for (index, Series { rows, .. }) in lines.iter().enumerate() {
+        let path: Vec<_> = rows
+            .iter()
+            .filter_map(point)
+            .map(|(x_value, y_value)| (x.position(x_value), y.position(y_value)))
+            .collect();
         plot.draw_series(path.iter().map(|&at| EmptyElement::at(at) + marker(index)))?;
         plot.draw_series([PathElement::new(path, PALETTE[index % PALETTE.len()])])?;
     }
@@ -107,6 +122,7 @@ fn draw(area: &Area, chart: &Chart, lines: &[Series]) -> Result<()> {
 
 fn marker(series: usize) -> PathElement<(i32, i32)> {
     let corners = MARKERS[series % MARKERS.len()];
+    // Repeating the first edge closes the outline, with a proper joint at its first corner.
     PathElement::new(
         [corners, &corners[..2]].concat(),
         PALETTE[series % PALETTE.len()].stroke_width(2),
@@ -114,22 +130,24 @@ fn marker(series: usize) -> PathElement<(i32, i32)> {
 }
 
 struct Axis {
-    /// One bad setting can be a thousand times worse than the rest, and must not flatten them.
+    /// Set if the values span a wide range. One bad setting can score a thousand times worse than
+    /// the rest, which a linear axis would then squeeze into one line.
     logarithmic: bool,
     range: Range<f64>,
 }
 
 impl Axis {
-    fn over(values: impl Iterator<Item = f64>) -> Self {
+    fn covering(values: impl Iterator<Item = f64>) -> Self {
         let bounds = values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-        let (least, most) = bounds.unwrap_or_default();
-        let axis = Self { logarithmic: least >= 1.0 && most > 40.0 * least, range: 0.0..0.0 };
-        let (least, most) = (axis.at(least), axis.at(most));
-        let margin = (0.05 * (most - least)).max(0.01 * most.abs()).max(0.01);
-        Self { range: least - margin..most + margin, ..axis }
+        let (min, max) = bounds.unwrap_or_default();
+        let axis = Self { logarithmic: min >= 1.0 && max > 40.0 * min, range: 0.0..0.0 };
+        let (min, max) = (axis.position(min), axis.position(max));
+        let margin = (0.05 * (max - min)).max(0.01 * max.abs()).max(0.01);
+        Self { range: min - margin..max + margin, ..axis }
     }
 
-    fn at(&self, value: f64) -> f64 {
+    /// Where `value` lies on the axis.
+    fn position(&self, value: f64) -> f64 {
         if self.logarithmic { value.log10() } else { value }
     }
 

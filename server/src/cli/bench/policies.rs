@@ -1,4 +1,5 @@
-//! `gyre bench policies`: what each unmasking policy makes of a text, for its forward passes.
+//! `gyre bench policies`: scores a text under each unmasking policy, and reports the perplexity
+//! against the number of forward passes.
 
 use std::num::NonZeroU32;
 
@@ -7,12 +8,12 @@ use gyre_engine::Diffusion;
 use gyre_models::files::read_input;
 use serde_json::{Map, Value, json};
 
-use super::forcing::Forced;
+use super::forcing::ForcedRun;
 use super::plot::Chart;
-use super::report::{Column, OutputArgs, Report};
-use super::text::{TextArgs, Window, first_ids};
+use super::report::{BenchReport, Column, OutputArgs};
+use super::text::{TextArgs, TextWindow, tokenize_start};
 use crate::cli::load::LoadArgs;
-use crate::cli::object;
+use crate::cli::parse_json;
 use crate::progress::Progress;
 
 const PASSES: Column = Column::plain("forward_passes", "forward passes");
@@ -32,7 +33,7 @@ const COLUMNS: [Column; 5] = [
     .help("Tokens in each of the canvases that the text is cut into")))]
 #[command(mut_arg("prompt_tokens", |flag| flag.default_value("16")
     .help("The first tokens of a window are its prompt, and are not scored")))]
-pub(crate) struct Policies {
+pub(crate) struct PoliciesBench {
     #[command(flatten)]
     text: TextArgs,
 
@@ -52,7 +53,8 @@ pub(crate) struct Policies {
     thresholds: Vec<f64>,
 
     /// Keys of a `diffusion` object that all rows share, such as block or cache
-    #[arg(long, env = "GYRE_DIFFUSION", value_name = "JSON", value_parser = object::<Map<String, Value>>)]
+    #[arg(long, env = "GYRE_DIFFUSION", value_name = "JSON")]
+    #[arg(value_parser = parse_json::<Map<String, Value>>)]
     diffusion: Option<Box<Map<String, Value>>>,
 
     #[command(flatten)]
@@ -62,31 +64,41 @@ pub(crate) struct Policies {
     output: OutputArgs,
 }
 
-impl Policies {
+impl PoliciesBench {
     pub(super) fn run(self) -> Result<()> {
-        self.output.check()?;
+        self.output.check_paths()?;
         let TextArgs { file, max_tokens, window, prompt_tokens } = &self.text;
-        let (text, name) = (read_input(file)?, &self.load.model.model);
+        let text = read_input(file)?;
+        let name = &self.load.model.model;
         let settings = self.settings()?;
         let model = self.load.load()?;
-        let (engine, file) = (&model.engine, file.display());
-        let canvas = engine
+        let engine = &model.engine;
+        let file = file.display();
+        let diffusion_info = engine
             .info()
             .diffusion
             .with_context(|| format!("{name} is not a masked-diffusion model"))?;
 
-        let (most, window, prompt) = (max_tokens.get(), window.get(), prompt_tokens.get());
-        let mut ids = first_ids(&text, &model.tokenizer, most)?;
-        ids.truncate(most);
-        let windows = Window::cut(&ids, canvas.opening.as_slice(), window, prompt, most);
+        let max_tokens = max_tokens.get();
+        let window_len = window.get();
+        let prompt_len = prompt_tokens.get();
+        let mut ids = tokenize_start(&text, &model.tokenizer, max_tokens)?;
+        ids.truncate(max_tokens);
+        let windows = TextWindow::cut(
+            &ids,
+            diffusion_info.opening.as_slice(),
+            window_len,
+            prompt_len,
+            max_tokens,
+        );
         ensure!(
             !windows.is_empty(),
-            "{file}: the text and a window must be longer than {prompt} tokens"
+            "{file}: the text and a window must be longer than {prompt_len} tokens"
         );
-        let tokens = Window::scored(&windows);
+        let tokens = TextWindow::num_scored_tokens(&windows);
 
-        // Every row is checked before the first one runs.
-        let prepare = |diffusion: &Diffusion, window: &Window| {
+        // Every setting is validated before the first one runs, so that a bad one fails at once.
+        let prepare = |diffusion: &Diffusion, window: &TextWindow| {
             let mut request = window.request();
             request.diffusion = diffusion.clone();
             engine.prepare(request)
@@ -96,54 +108,55 @@ impl Policies {
         });
         let prepared: Vec<Vec<_>> = prepared.collect::<Result<_, _>>()?;
 
-        let (progress, mut rows) = (Progress::timed("scoring"), Vec::new());
+        let mut rows = Vec::new();
+        let progress = Progress::timed("scoring");
         progress.set(0, (tokens * settings.len()) as u64);
-        for ((spelled, _), requests) in settings.into_iter().zip(prepared) {
-            let forced = Forced::run(engine, requests, &progress)?;
-            let passes: u64 = forced.spent.iter().map(|compute| compute.forward_passes).sum();
+        for ((json, _), requests) in settings.into_iter().zip(prepared) {
+            let forced = ForcedRun::run(engine, requests, &progress)?;
+            let passes: u64 = forced.compute.iter().map(|compute| compute.forward_passes).sum();
             rows.push(json!({
-                "policy": spelled["policy"],
-                "tokens_per_step": spelled["tokens_per_step"],
-                "threshold": spelled["threshold"],
+                "policy": json["policy"],
+                "tokens_per_step": json["tokens_per_step"],
+                "threshold": json["threshold"],
                 PASSES.key: passes,
                 PERPLEXITY.key: forced.perplexity(),
-                "diffusion": spelled,
+                "diffusion": json,
             }));
         }
         progress.clear();
 
         let dtype = engine.capacity().dtype;
-        self.output.write(&Report {
+        self.output.write(&BenchReport {
             title: format!("{name} on {file}: {tokens} tokens, {dtype}"),
-            setting: self.text.setting(name, engine, &windows, window),
+            metadata: self.text.report_metadata(name, engine, &windows, window_len),
             rows,
             columns: &COLUMNS,
             charts: &[Chart { x: PASSES, y: PERPLEXITY }],
-            series: |row| match row["threshold"] {
+            series_name: |row| match row["threshold"] {
                 Value::Null => row["policy"].as_str().unwrap_or_default().into(),
                 _ => "threshold".into(),
             },
         })
     }
 
-    /// Each row's `diffusion` object, as a request would spell it and as the engine takes it.
+    /// Each row's `diffusion` object, both as JSON for the report and parsed for the engine.
     fn settings(&self) -> Result<Vec<(Value, Diffusion)>> {
         let fixed = self.policies.iter().flat_map(|policy| {
             self.tokens_per_step.iter().map(
                 move |count| json!({"policy": policy, "reveal": "fixed", "tokens_per_step": count}),
             )
         });
-        let adaptive = self.thresholds.iter().map(
-            |least| json!({"policy": "confidence", "reveal": "threshold", "threshold": least}),
-        );
-        let complete = |mut spelled: Value| {
+        let adaptive = self.thresholds.iter().map(|threshold| {
+            json!({"policy": "confidence", "reveal": "threshold", "threshold": threshold})
+        });
+        let add_shared_keys = |mut json: Value| {
             for (key, value) in self.diffusion.as_deref().into_iter().flatten() {
-                ensure!(spelled.get(key).is_none(), "--diffusion: each row sets its own `{key}`");
-                spelled[key] = value.clone();
+                ensure!(json.get(key).is_none(), "--diffusion: each row sets its own `{key}`");
+                json[key] = value.clone();
             }
-            let diffusion = serde_json::from_value(spelled.clone()).context("diffusion")?;
-            Ok((spelled, diffusion))
+            let diffusion = serde_json::from_value(json.clone()).context("diffusion")?;
+            Ok((json, diffusion))
         };
-        fixed.chain(adaptive).map(complete).collect()
+        fixed.chain(adaptive).map(add_shared_keys).collect()
     }
 }

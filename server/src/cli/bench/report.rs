@@ -21,33 +21,33 @@ pub(super) struct OutputArgs {
     svg: Option<PathBuf>,
 }
 
-/// One field of the rows.
+/// One field of a report's rows.
 #[derive(Clone, Copy)]
 pub(super) struct Column {
-    /// Its key in JSON.
+    /// The field's key in the JSON output.
     pub(super) key: &'static str,
-    /// Its name in the table and on an axis.
+    /// The field's name in the table, and on a chart's axis.
     pub(super) heading: &'static str,
-    /// The table's digits after the point; `None` prints a value as it is.
+    /// How many decimals the table shows. `None` prints a value as it is.
     decimals: Option<usize>,
 }
 
-pub(super) struct Report {
-    /// Heads the table and the plot.
+pub(super) struct BenchReport {
+    /// The heading of the table and of the plot.
     pub(super) title: String,
     /// An object that says what was measured. With `rows` added, it is the JSON output.
-    pub(super) setting: Value,
+    pub(super) metadata: Value,
     /// An object for each measurement.
     pub(super) rows: Vec<Value>,
     pub(super) columns: &'static [Column],
     pub(super) charts: &'static [Chart],
     /// Names the line of the plot that a row is on.
-    pub(super) series: fn(&Value) -> String,
+    pub(super) series_name: fn(&Value) -> String,
 }
 
 impl OutputArgs {
     /// Catches a mistyped path before the benchmark, rather than after it.
-    pub(super) fn check(&self) -> Result<()> {
+    pub(super) fn check_paths(&self) -> Result<()> {
         for path in self.json.iter().chain(&self.svg) {
             let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
             ensure!(folder.is_dir(), "{}: no such folder", folder.display());
@@ -57,15 +57,15 @@ impl OutputArgs {
         Ok(())
     }
 
-    pub(super) fn write(&self, report: &Report) -> Result<()> {
-        let mut json = report.setting.clone();
+    pub(super) fn write(&self, report: &BenchReport) -> Result<()> {
+        let mut json = report.metadata.clone();
         json["rows"] = json!(report.rows);
         let json = format!("{json:#}\n");
         let json_file = self.json.as_deref().filter(|path| *path != "-");
         let shown =
             if self.json.is_some() && json_file.is_none() { &json } else { &report.table() };
 
-        // One output's failure does not cost the others.
+        // All three outputs are tried before a failure is reported, so that the results survive.
         let save = |path: &Path, text: &str| {
             fs::write(path, text).with_context(|| path.display().to_string())
         };
@@ -76,12 +76,13 @@ impl OutputArgs {
     }
 }
 
-impl Report {
+impl BenchReport {
     /// The title without control characters, which neither a terminal nor XML should get.
     pub(super) fn safe_title(&self) -> String {
         self.title.replace(gyre_models::files::is_unprintable, " ")
     }
 
+    /// The rows as aligned text: columns of text to the left, and of numbers to the right.
     fn table(&self) -> String {
         let mut lines = vec![String::new(); self.rows.len() + 1];
         for column in self.columns {
@@ -89,10 +90,13 @@ impl Report {
             let cells = values().map(|value| column.cell(value));
             let cells: Vec<_> = [column.heading.to_owned()].into_iter().chain(cells).collect();
             let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
-            let words = values().any(Value::is_string);
+            let is_text_column = values().any(Value::is_string);
             for (line, cell) in lines.iter_mut().zip(cells) {
-                *line +=
-                    &if words { format!("{cell:<width$}  ") } else { format!("{cell:>width$}  ") };
+                *line += &if is_text_column {
+                    format!("{cell:<width$}  ")
+                } else {
+                    format!("{cell:>width$}  ")
+                };
             }
         }
         let lines: Vec<_> = lines.iter().map(|line| line.trim_end()).collect();

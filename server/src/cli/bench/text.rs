@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 
 use crate::text::Tokenizer;
 
-/// Far more than text averages. It spares us tokenising the whole of a large file.
-const BYTES_PER_TOKEN: usize = 64;
+/// A generous bound on the mean bytes per token. It says how much of a file is sure to hold enough
+/// tokens, so that a large file need not be tokenised whole.
+const MAX_BYTES_PER_TOKEN: usize = 64;
 
 #[derive(clap::Args)]
 pub(super) struct TextArgs {
@@ -32,62 +33,69 @@ pub(super) struct TextArgs {
 }
 
 impl TextArgs {
-    /// What a report says was measured: `windows` of `size` tokens.
-    pub(super) fn setting(
+    /// Describes what was measured, for a report's JSON.
+    pub(super) fn report_metadata(
         &self,
         model: &str,
         engine: &Engine,
-        windows: &[Window],
-        size: usize,
+        windows: &[TextWindow],
+        window_len: usize,
     ) -> Value {
         json!({
             "model": model,
             "text": self.file.display().to_string(),
-            "tokens": Window::scored(windows),
+            "tokens": TextWindow::num_scored_tokens(windows),
             "windows": windows.len(),
-            "window": size,
+            "window": window_len,
             "prompt_tokens": self.prompt_tokens,
             "dtype": engine.capacity().dtype.to_string(),
         })
     }
 }
 
-/// The ids of a text's start: `count` or more, if it has them.
-pub(super) fn first_ids(text: &str, tokenizer: &Tokenizer, count: usize) -> Result<Vec<u32>> {
-    let start = &text[..text.floor_char_boundary(count.saturating_mul(BYTES_PER_TOKEN))];
+/// Tokenises enough of the start of `text` to give at least `count` ids, or else all of it.
+pub(super) fn tokenize_start(text: &str, tokenizer: &Tokenizer, count: usize) -> Result<Vec<u32>> {
+    let start = &text[..text.floor_char_boundary(count.saturating_mul(MAX_BYTES_PER_TOKEN))];
     tokenizer.encode(start, false).map_err(|error| anyhow!(error))
 }
 
-pub(super) struct Window {
+/// A stretch of the text that is scored as one sequence.
+pub(super) struct TextWindow {
     pub(super) prompt: Vec<u32>,
+    /// The tokens after the prompt, which are teacher-forced and scored.
     forced: Vec<u32>,
 }
 
-impl Window {
-    /// A window for every `stride` ids, until `most` are scored or the ids end. Its prompt is
-    /// `opening`, and then the first `prompt` of its ids.
+impl TextWindow {
+    /// Cuts `ids` into a window for every `stride` of them, until `max_scored` tokens are scored or
+    /// the ids end. A window's prompt is `opening`, and then the first `prompt_len` of its ids.
     pub(super) fn cut(
         ids: &[u32],
         opening: &[u32],
         stride: usize,
-        prompt: usize,
-        mut most: usize,
+        prompt_len: usize,
+        max_scored: usize,
     ) -> Vec<Self> {
-        let windows = ids.chunks(stride).map_while(|ids| {
-            let (start, rest) = ids.split_at_checked(prompt)?;
-            let forced = rest[..rest.len().min(most)].to_vec();
-            most -= forced.len();
-            (!forced.is_empty()).then(|| Self { prompt: [opening, start].concat(), forced })
-        });
-        windows.collect()
+        let mut windows = Vec::new();
+        let mut left_to_score = max_scored;
+        for window_ids in ids.chunks(stride) {
+            let Some((prompt, rest)) = window_ids.split_at_checked(prompt_len) else { break };
+            let forced = rest[..rest.len().min(left_to_score)].to_vec();
+            if forced.is_empty() {
+                break;
+            }
+            left_to_score -= forced.len();
+            windows.push(Self { prompt: [opening, prompt].concat(), forced });
+        }
+        windows
     }
 
-    /// The least that a model can be asked.
-    pub(super) fn probe() -> Self {
+    /// The smallest possible window, for finding out whether the engine accepts a setting.
+    pub(super) fn minimal() -> Self {
         Self { prompt: vec![0], forced: vec![0] }
     }
 
-    pub(super) fn scored(windows: &[Self]) -> usize {
+    pub(super) fn num_scored_tokens(windows: &[Self]) -> usize {
         windows.iter().map(|window| window.forced.len()).sum()
     }
 

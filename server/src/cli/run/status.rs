@@ -1,4 +1,4 @@
-//! The words of the status line: how far a reply has come while it has nothing to print.
+//! The text of the status line, which says how far a reply has come.
 
 use std::time::Duration;
 
@@ -10,16 +10,16 @@ use crate::service::{ChoiceDelta, LanguageModel};
 #[derive(Default)]
 pub(super) struct ReplyProgress {
     prompt_tokens: usize,
-    /// The core passes up to the first token. `None` if the model does not read it ahead of
-    /// the reply, but again in every step.
+    /// The core passes that it takes to reach the first token. `None` if the model has no prefill,
+    /// and reads the prompt again in every step.
     prompt_passes: Option<u64>,
     /// The masks to reveal, if the reply is a single canvas.
     canvas_len: Option<usize>,
     /// A diffusion model's steps, and the tokens that they have revealed, in any order.
     steps: usize,
     revealed_tokens: usize,
-    /// The tokens that have been settled from the left.
-    settled_tokens: usize,
+    /// The tokens that are final, which is those with no mask to their left.
+    committed_tokens: usize,
 }
 
 impl ReplyProgress {
@@ -32,10 +32,10 @@ impl ReplyProgress {
         }
     }
 
-    pub(super) fn count(&mut self, delta: &ChoiceDelta) {
+    pub(super) fn record(&mut self, delta: &ChoiceDelta) {
         self.steps += delta.steps.len();
         self.revealed_tokens += delta.steps.iter().map(|step| step.revealed.len()).sum::<usize>();
-        self.settled_tokens += delta.tokens.len();
+        self.committed_tokens += delta.tokens.len();
     }
 
     /// The status of a reply that has run `core_passes`, and has found `cached_tokens` of its
@@ -46,14 +46,14 @@ impl ReplyProgress {
         cached_tokens: usize,
         elapsed: Duration,
     ) -> String {
-        let Self { prompt_tokens, steps, revealed_tokens, settled_tokens, .. } = *self;
+        let Self { prompt_tokens, steps, revealed_tokens, committed_tokens, .. } = *self;
         let share_read = self.prompt_passes.map_or(1.0, |prompt_passes| {
             cached_tokens as f64 / prompt_tokens as f64 + core_passes as f64 / prompt_passes as f64
         });
         let stage = if steps > 0 {
             let total = self.canvas_len.map(|len| format!(" of {len}")).unwrap_or_default();
             format!("step {steps}, tokens revealed: {revealed_tokens}{total}")
-        } else if settled_tokens == 0 && share_read < 1.0 {
+        } else if committed_tokens == 0 && share_read < 1.0 {
             let percent = (100.0 * share_read).floor();
             format!("reading the prompt, {percent}% of {prompt_tokens} tokens")
         } else {

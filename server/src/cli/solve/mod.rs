@@ -1,6 +1,7 @@
 //! `gyre run` on a model that solves puzzles: one puzzle, or a file of them.
 
 pub(crate) mod file;
+mod tally;
 
 use std::io::{self, Read, Write};
 use std::path::Path;
@@ -14,12 +15,14 @@ use gyre_engine::Search;
 use gyre_models::files::{decode_text, read_input};
 use tokio::runtime::{Builder, Runtime};
 
-use super::object;
+use self::tally::SolveTally;
+use super::parse_json;
 use crate::progress::Progress;
-use crate::service::{PuzzleInput, PuzzleSolver, ServiceError, SolveAnswer, SolveParams, grid};
+use crate::service::{PuzzleInput, PuzzleSolver, ServiceError, SolveParams, grid};
 
-/// Puzzles in the engine at once: enough to fill its batches while an earlier one is awaited.
-const AT_ONCE: usize = 256;
+/// How many puzzles are submitted at once. Answers are printed in order, so it takes this many to
+/// keep the engine's batches full while an early, slow puzzle is awaited.
+const MAX_CONCURRENT_PUZZLES: usize = 256;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Solving")]
@@ -45,12 +48,13 @@ pub(super) struct SearchArgs {
     verify: bool,
 
     /// The keys of /v1/solve that have no flag, as an object
-    #[arg(long, env = "GYRE_SOLVER", value_name = "JSON", value_parser = object::<Search>)]
+    #[arg(long, env = "GYRE_SOLVER", value_name = "JSON", value_parser = parse_json::<Search>)]
     solver: Option<Box<Search>>,
 }
 
 impl SearchArgs {
-    pub(super) fn search(self) -> Search {
+    /// A flag such as `--segments` overrides its key in `--solver`.
+    pub(super) fn into_search(self) -> Search {
         let mut search = *self.solver.unwrap_or_default();
         search.segments = self.segments.or(search.segments);
         search.halt = self.halt.then_some(true).or(search.halt);
@@ -61,44 +65,48 @@ impl SearchArgs {
     }
 }
 
-/// `input` is a file, or else a puzzle. Without it, the file is standard input.
+/// Solves the puzzles in the file that `input` names, or else `input` itself as a puzzle. If
+/// `input` is absent or `-`, the puzzles are read from standard input.
 pub(super) fn run(
     solver: &Arc<PuzzleSolver>,
     input: Option<&str>,
-    question: &SolveParams,
+    params: &SolveParams,
 ) -> Result<()> {
     let runtime = Builder::new_current_thread().build()?;
     match input.filter(|&input| input != "-") {
         Some(path) if Path::new(path).exists() => {
-            solve_all(solver, path, &read_input(Path::new(path))?, question, &runtime)
+            solve_file(solver, path, &read_input(Path::new(path))?, params, &runtime)
         }
         Some(text) => {
-            let (mut tally, started) = (Tally::default(), Instant::now());
-            let attempt =
-                solver.start(PuzzleInput::Text(text.into()), question).map_err(|error| {
+            let mut tally = SolveTally::default();
+            let started = Instant::now();
+            let updates =
+                solver.start(PuzzleInput::Text(text.into()), params).map_err(|error| {
                     let hint =
                         is_bad_puzzle(&error).then_some("PROMPT is neither a file nor a puzzle: ");
                     anyhow::anyhow!("{}{error}", hint.unwrap_or_default())
                 })?;
-            let answer = runtime.block_on(attempt.finish())?;
+            let answer = runtime.block_on(updates.finish())?;
             tally.add(&answer, None);
             writeln!(io::stdout(), "{}", answer.solution)?;
             Ok(writeln!(io::stderr(), "{}", tally.summary(started))?)
         }
         None => {
-            let (name, mut bytes) = ("standard input", Vec::new());
+            let name = "standard input";
+            let mut bytes = Vec::new();
             io::stdin().read_to_end(&mut bytes).context(name)?;
-            solve_all(solver, name, &decode_text(Path::new(name), &bytes)?, question, &runtime)
+            solve_file(solver, name, &decode_text(Path::new(name), &bytes)?, params, &runtime)
         }
     }
 }
 
-/// Writes a line for each record, in order. One that is no puzzle does not stop the others.
-fn solve_all(
+/// Writes a line for each puzzle in `text`, in order. A malformed puzzle is reported under the
+/// file's `name`, and does not stop the others.
+fn solve_file(
     solver: &Arc<PuzzleSolver>,
     name: &str,
     text: &str,
-    question: &SolveParams,
+    params: &SolveParams,
     runtime: &Runtime,
 ) -> Result<()> {
     let puzzle = &solver.puzzle;
@@ -110,27 +118,28 @@ fn solve_all(
             if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
         writeln!(io::stderr(), "{name}: skipping line {first}{more}, with no puzzle")?;
     }
-    let (progress, started) = (Progress::counting("puzzles"), Instant::now());
+    let progress = Progress::counting("puzzles");
+    let started = Instant::now();
     progress.set(0, records.len() as u64);
     let answers = stream::iter(&records).map(|record| async move {
-        solver.start(PuzzleInput::Text(record.puzzle.clone()), question)?.finish().await
+        solver.start(PuzzleInput::Text(record.puzzle.clone()), params)?.finish().await
     });
-    let mut answers = answers.buffered(AT_ONCE);
-    let (mut tally, mut faulty) = (Tally::default(), 0);
+    let mut answers = answers.buffered(MAX_CONCURRENT_PUZZLES);
+    let mut tally = SolveTally::default();
+    let mut num_refused = 0;
     for record in &records {
         match runtime.block_on(answers.next()).context("an answer is missing")? {
             Ok(answer) => {
                 let known = record.answer.as_ref().and_then(|text| grid::read(text, puzzle).ok());
-                tally.add(
-                    &answer,
-                    known.map(|known| puzzle.decode(&known) == puzzle.decode(&answer.tokens)),
-                );
+                let matches_known =
+                    known.map(|known| puzzle.decode(&known) == puzzle.decode(&answer.tokens));
+                tally.add(&answer, matches_known);
                 let verdict = if answer.valid { "valid" } else { "invalid" };
                 let cells = answer.solution.replace('\n', "");
                 progress.suspend(|| writeln!(io::stdout(), "{cells}\t{verdict}"))?;
             }
             Err(error) if is_bad_puzzle(&error) => {
-                faulty += 1;
+                num_refused += 1;
                 progress.suspend(|| {
                     writeln!(io::stderr(), "{name}:{}: {error}", record.line)?;
                     writeln!(io::stdout(), "\trefused")
@@ -144,48 +153,10 @@ fn solve_all(
     if tally.puzzles > 0 {
         writeln!(io::stderr(), "{}", tally.summary(started))?;
     }
-    ensure!(faulty == 0, "{name}: {faulty} of {} puzzles were refused", records.len());
+    ensure!(num_refused == 0, "{name}: {num_refused} of {} puzzles were refused", records.len());
     Ok(())
 }
 
 fn is_bad_puzzle(error: &ServiceError) -> bool {
     matches!(error, ServiceError::Invalid { field, .. } if field == "puzzle")
-}
-
-#[derive(Default)]
-struct Tally {
-    puzzles: u64,
-    solved: u64,
-    /// Puzzles whose answer the file gives, and those of them that got that very one.
-    known: u64,
-    exact: u64,
-    segments: u64,
-    assisted: bool,
-}
-
-impl Tally {
-    fn add(&mut self, answer: &SolveAnswer, exact: Option<bool>) {
-        self.puzzles += 1;
-        self.solved += u64::from(answer.valid);
-        self.known += u64::from(exact.is_some());
-        self.exact += u64::from(exact == Some(true));
-        self.segments += answer.compute.segments;
-        self.assisted |= answer.verifier_assisted;
-    }
-
-    fn summary(&self, started: Instant) -> String {
-        let share =
-            |part, whole| format!("{part} of {whole} ({:.1}%)", 100.0 * part as f64 / whole as f64);
-        let mut parts = vec![format!("solved {}", share(self.solved, self.puzzles))];
-        parts.extend(self.assisted.then(|| "verifier-assisted".into()));
-        parts.extend(
-            (self.known > 0).then(|| format!("exact match {}", share(self.exact, self.known))),
-        );
-        parts.push(format!("mean segments {:.2}", self.segments as f64 / self.puzzles as f64));
-        parts.push(format!(
-            "{:.2} puzzles/s",
-            self.puzzles as f64 / started.elapsed().as_secs_f64()
-        ));
-        format!("[{}]", parts.join(", "))
-    }
 }

@@ -7,11 +7,11 @@ use anyhow::{Result, ensure};
 use gyre_models::files::read_input;
 use serde_json::{Value, json};
 
-use self::score::{score, windows};
-use self::settings::SettingsArgs;
+use self::score::{cut_windows, score};
+use self::settings::SweepArgs;
 use super::plot::Chart;
-use super::report::{Column, OutputArgs, Report};
-use super::text::{TextArgs, Window};
+use super::report::{BenchReport, Column, OutputArgs};
+use super::text::{TextArgs, TextWindow};
 use crate::cli::load::LoadArgs;
 use crate::progress::Progress;
 
@@ -37,7 +37,7 @@ const CHARTS: [Chart; 3] = [
 ];
 
 #[derive(clap::Args)]
-pub(crate) struct Sweep {
+pub(crate) struct DepthBench {
     #[command(flatten)]
     text: TextArgs,
 
@@ -45,29 +45,39 @@ pub(crate) struct Sweep {
     load: LoadArgs,
 
     #[command(flatten)]
-    settings: SettingsArgs,
+    settings: SweepArgs,
 
     #[command(flatten)]
     output: OutputArgs,
 }
 
-impl Sweep {
+impl DepthBench {
     pub(super) fn run(self) -> Result<()> {
-        self.output.check()?;
-        let TextArgs { file, max_tokens, window, prompt_tokens: prompt } = &self.text;
-        let (text, name) = (read_input(file)?, &self.load.model.model);
+        self.output.check_paths()?;
+        let TextArgs { file, max_tokens, window, prompt_tokens } = &self.text;
+        let text = read_input(file)?;
+        let name = &self.load.model.model;
         let model = self.load.load()?;
-        let (engine, capacity) = (&model.engine, model.engine.capacity());
+        let engine = &model.engine;
+        let capacity = engine.capacity();
 
-        let (window, file) = (window.get().min(capacity.max_model_len), file.display());
-        let windows = windows(&text, &model.tokenizer, window, prompt.get(), max_tokens.get())?;
-        ensure!(!windows.is_empty(), "{file}: the text must be longer than {prompt} tokens");
-        let tokens = Window::scored(&windows);
+        let window_len = window.get().min(capacity.max_model_len);
+        let file = file.display();
+        let windows = cut_windows(
+            &text,
+            &model.tokenizer,
+            window_len,
+            prompt_tokens.get(),
+            max_tokens.get(),
+        )?;
+        ensure!(!windows.is_empty(), "{file}: the text must be longer than {prompt_tokens} tokens");
+        let tokens = TextWindow::num_scored_tokens(&windows);
         let settings = self.settings.expand(engine)?;
 
         let progress = Progress::timed("scoring");
         progress.set(0, (tokens * (settings.len() + 1)) as u64);
-        // This run also warms the memory, whose first use would slow the first row.
+        // Agreement is measured against the first setting, which is full depth. This extra run of
+        // it also touches the memory, whose first use would otherwise slow the first timed row.
         let reference = score(engine, &windows, &settings[0].depth, &progress)?;
         let mut rows = Vec::new();
         for setting in &settings {
@@ -83,31 +93,31 @@ impl Sweep {
                 AGREEMENT.key: scores.agreement(&reference),
                 "kv_bytes_per_token": scores.kv_bytes_per_token,
                 SPEED.key: scores.tokens_per_second,
-                "depth": setting.spelled(),
+                "depth": setting.depth_json(),
             }));
         }
         progress.clear();
 
         let (dtype, device) = (capacity.dtype, &capacity.device);
-        let mut setting = self.text.setting(name, engine, &windows, window);
-        setting["device"] = json!(device);
-        self.output.write(&Report {
+        let mut metadata = self.text.report_metadata(name, engine, &windows, window_len);
+        metadata["device"] = json!(device);
+        self.output.write(&BenchReport {
             title: format!("{name} on {file}: {tokens} tokens, {dtype}, {device}"),
-            setting,
+            metadata,
             rows,
             columns: &COLUMNS,
             charts: &CHARTS,
-            series,
+            series_name,
         })
     }
 }
 
-fn series(row: &Value) -> String {
-    let word = |key: &str| row[key].as_str().unwrap_or_default();
-    match word("kind") {
+fn series_name(row: &Value) -> String {
+    let field = |key: &str| row[key].as_str().unwrap_or_default();
+    match field("kind") {
         "full" => "full depth".into(),
-        "fixed" if word("exit") == "router" => "capped depth".into(),
+        "fixed" if field("exit") == "router" => "capped depth".into(),
         "fixed" => "fixed depth".into(),
-        _ => format!("kv: {}", word("kv")),
+        _ => format!("kv: {}", field("kv")),
     }
 }

@@ -8,16 +8,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::stream::{self, StreamExt, TryStreamExt};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use self::target::{Target, Timing};
+use self::target::{RequestTiming, TargetServer};
 use self::workload::Workload;
 use super::plot::Chart;
-use super::report::{Column, OutputArgs, Report};
+use super::report::{BenchReport, Column, OutputArgs};
 use crate::progress::Progress;
 
 #[derive(clap::Args)]
-pub(crate) struct Load {
+pub(crate) struct ServeBench {
     /// Each server's address, which may be followed by a space and JSON to add to its requests
     #[arg(env = "GYRE_URL", value_name = "URL", default_value = "http://127.0.0.1:8000")]
     servers: Vec<String>,
@@ -49,14 +49,14 @@ pub(crate) struct Load {
     output: OutputArgs,
 }
 
-const OUTPUT: Column = Column::rounded("output_tokens_per_second", "output tokens/s", 1);
-const FIRST: Column = Column::rounded("first_token_ms_p50", "first token ms p50", 1);
+const OUTPUT_RATE: Column = Column::rounded("output_tokens_per_second", "output tokens/s", 1);
+const FIRST_TOKEN_MS: Column = Column::rounded("first_token_ms_p50", "first token ms p50", 1);
 const COLUMNS: &[Column] = &[
     Column::plain("server", "server"),
-    OUTPUT,
+    OUTPUT_RATE,
     Column::rounded("prompt_tokens_per_second", "prompt tokens/s", 1),
     Column::rounded("first_server_ratio", "first/this", 2),
-    FIRST,
+    FIRST_TOKEN_MS,
     Column::rounded("first_token_ms_p90", "p90", 1),
     Column::rounded("first_token_ms_p99", "p99", 1),
     Column::rounded("inter_token_ms_p50", "inter-token ms p50", 1),
@@ -64,107 +64,104 @@ const COLUMNS: &[Column] = &[
     Column::rounded("inter_token_ms_p99", "p99", 1),
 ];
 
-/// One server's go at the workload.
-struct Round {
+/// The measurements of one run of the workload against one server.
+struct RoundResult {
     seconds: f64,
-    requests: Vec<Timing>,
+    requests: Vec<RequestTiming>,
 }
 
-impl Round {
-    fn rate(&self, tokens: fn(&Timing) -> u64) -> f64 {
+impl RoundResult {
+    fn tokens_per_second(&self, tokens: fn(&RequestTiming) -> u64) -> f64 {
         self.requests.iter().map(tokens).sum::<u64>() as f64 / self.seconds
     }
 }
 
-impl Load {
+impl ServeBench {
     pub(super) fn run(self) -> Result<()> {
-        self.output.check()?;
+        self.output.check_paths()?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let rounds = runtime.block_on(self.measure())?;
-        let rows =
-            self.servers.iter().zip(&rounds).map(|(server, own)| row(server, own, &rounds[0]));
-        self.output.write(&Report {
+        let rows = self
+            .servers
+            .iter()
+            .zip(&rounds)
+            .map(|(server, results)| report_row(server, results, &rounds[0]));
+        self.output.write(&BenchReport {
             title: self.workload.to_string(),
-            setting: json!({"workload": self.workload, "rounds": self.rounds}),
+            metadata: json!({"workload": self.workload, "rounds": self.rounds}),
             rows: rows.collect(),
             columns: COLUMNS,
-            charts: &[Chart { x: OUTPUT, y: FIRST }],
-            series: |row| row["server"].as_str().unwrap_or_default().to_owned(),
+            charts: &[Chart { x: OUTPUT_RATE, y: FIRST_TOKEN_MS }],
+            series_name: |row| row["server"].as_str().unwrap_or_default().to_owned(),
         })
     }
 
-    /// Each server's rounds.
-    async fn measure(&self) -> Result<Vec<Vec<Round>>> {
+    /// Runs the workload, and returns the results by server and then by round.
+    async fn measure(&self) -> Result<Vec<Vec<RoundResult>>> {
         let mut targets = Vec::new();
         for server in &self.servers {
-            let target = Target::connect(server, self).await?;
-            target.time("Hello", 4).await?;
+            let target = TargetServer::connect(server, self).await?;
+            // A first request warms the server up, and shows early whether it answers at all.
+            target.time_request("Hello", 4).await?;
             targets.push(target);
         }
         let total = (self.rounds.get() as u64)
             .saturating_mul((targets.len() * self.workload.requests()) as u64);
-        let (progress, mut done) = (Progress::counting("requests"), 0);
+        let progress = Progress::counting("requests");
+        let mut done = 0;
         let mut rounds: Vec<_> = targets.iter().map(|_| Vec::new()).collect();
         for _ in 0..self.rounds.get() {
             for (target, rounds) in targets.iter().zip(&mut rounds) {
                 let start = Instant::now();
-                let requests = stream::iter(self.workload.calls())
-                    .map(|call| async move {
-                        tokio::time::sleep_until((start + call.arrival).into()).await;
-                        target.time(&call.prompt, call.max_tokens).await
+                let requests = stream::iter(self.workload.planned_requests())
+                    .map(|request| async move {
+                        tokio::time::sleep_until((start + request.arrival).into()).await;
+                        target.time_request(&request.prompt, request.max_tokens).await
                     })
                     .buffer_unordered(self.workload.concurrency())
                     .inspect(|_| {
                         done += 1;
                         progress.set(done, total);
                     });
-                let requests: Vec<Timing> = requests.try_collect().await?;
+                let requests: Vec<RequestTiming> = requests.try_collect().await?;
                 ensure!(
                     requests.iter().any(|timing| timing.output_tokens > 0),
                     "the server generated nothing"
                 );
-                rounds.push(Round { seconds: start.elapsed().as_secs_f64(), requests });
+                rounds.push(RoundResult { seconds: start.elapsed().as_secs_f64(), requests });
             }
         }
         Ok(rounds)
     }
 }
 
-/// Rates are medians over the rounds, and times are pooled.
-fn row(server: &str, rounds: &[Round], first: &[Round]) -> Value {
-    let output = |round: &Round| round.rate(|timing| timing.output_tokens);
-    let ratios = first.iter().zip(rounds).map(|(first, own)| output(first) / output(own));
-    let mut row = Map::from_iter([
-        ("server".into(), json!(server)),
-        (OUTPUT.key.into(), json!(percentile(rounds.iter().map(output), 50))),
-        (
-            "prompt_tokens_per_second".into(),
-            json!(percentile(
-                rounds.iter().map(|round| round.rate(|timing| timing.prompt_tokens)),
-                50
-            )),
-        ),
-        ("first_server_ratio".into(), json!(percentile(ratios, 50))),
-    ]);
+/// One server's row of the report. Its rates are medians over the rounds, and its latencies are
+/// percentiles over the requests of all rounds.
+fn report_row(server: &str, rounds: &[RoundResult], first_server: &[RoundResult]) -> Value {
+    let output_rate = |round: &RoundResult| round.tokens_per_second(|timing| timing.output_tokens);
+    let prompt_rate = |round: &RoundResult| round.tokens_per_second(|timing| timing.prompt_tokens);
+    let ratios =
+        first_server.iter().zip(rounds).map(|(first, this)| output_rate(first) / output_rate(this));
+    let mut row = json!({
+        "server": server,
+        OUTPUT_RATE.key: percentile(rounds.iter().map(output_rate), 50),
+        "prompt_tokens_per_second": percentile(rounds.iter().map(prompt_rate), 50),
+        "first_server_ratio": percentile(ratios, 50),
+    });
     let requests = || rounds.iter().flat_map(|round| &round.requests);
     let milliseconds = |time: Duration| time.as_secs_f64() * 1e3;
     for rank in [50, 90, 99] {
-        let firsts = requests().filter_map(|timing| timing.chunks.first().copied());
-        let gaps =
-            requests().flat_map(|timing| timing.chunks.windows(2).map(|pair| pair[1] - pair[0]));
-        row.insert(
-            format!("first_token_ms_p{rank}"),
-            json!(percentile(firsts.map(milliseconds), rank)),
-        );
-        row.insert(
-            format!("inter_token_ms_p{rank}"),
-            json!(percentile(gaps.map(milliseconds), rank)),
-        );
+        let first_tokens = requests().filter_map(|timing| timing.chunk_times.first().copied());
+        let gaps = requests()
+            .flat_map(|timing| timing.chunk_times.windows(2).map(|pair| pair[1] - pair[0]));
+        row[format!("first_token_ms_p{rank}")] =
+            json!(percentile(first_tokens.map(milliseconds), rank));
+        row[format!("inter_token_ms_p{rank}")] = json!(percentile(gaps.map(milliseconds), rank));
     }
-    row.into()
+    row
 }
 
-/// Interpolated between the two nearest ranks.
+/// The `rank`th percentile, interpolated between the two nearest values. `None` if there are none.
 fn percentile(values: impl Iterator<Item = f64>, rank: usize) -> Option<f64> {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);

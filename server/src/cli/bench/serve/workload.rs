@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
 
-/// After a space, each is one token in the common vocabularies.
+/// The words of the prompts. With a space before it, each is one token in the common vocabularies.
 const WORDS: [&str; 16] = [
     "the", "of", "and", "to", "in", "is", "it", "on", "for", "as", "with", "at", "by", "we", "you",
     "or",
@@ -19,23 +19,27 @@ const WORDS: [&str; 16] = [
 #[command(next_help_heading = "Workload")]
 pub(super) struct Workload {
     /// Requests in a round
-    #[arg(long, env = "GYRE_REQUESTS", value_name = "N", default_value = "32", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, env = "GYRE_REQUESTS", value_name = "N", default_value = "32")]
+    #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     requests: u32,
 
     /// Requests in flight at most [default: 16, or no limit with --rate]
-    #[arg(long, env = "GYRE_CLIENTS", value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, env = "GYRE_CLIENTS", value_name = "N")]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
     clients: Option<u32>,
 
     /// Poisson arrivals at this many requests a second, in place of a closed loop
-    #[arg(long, env = "GYRE_RATE", value_parser = rate)]
+    #[arg(long, env = "GYRE_RATE", value_parser = parse_rate)]
     rate: Option<f64>,
 
     /// Words in a prompt, each about one token
-    #[arg(long, env = "GYRE_PROMPT_TOKENS", value_name = "N", default_value = "32", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, env = "GYRE_PROMPT_TOKENS", value_name = "N", default_value = "32")]
+    #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     prompt_tokens: u32,
 
     /// Tokens to generate
-    #[arg(long, env = "GYRE_OUTPUT_TOKENS", value_name = "N", default_value = "64", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, env = "GYRE_OUTPUT_TOKENS", value_name = "N", default_value = "64")]
+    #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
     output_tokens: u32,
 
     /// Vary both lengths by up to half, either way
@@ -47,12 +51,12 @@ pub(super) struct Workload {
     seed: u64,
 }
 
-fn rate(text: &str) -> Result<f64, &'static str> {
+fn parse_rate(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|rate| (1e-3..=1e6).contains(rate)).ok_or("expected 0.001 to 1000000")
 }
 
-pub(super) struct Call {
-    /// No sooner than this after the round begins.
+pub(super) struct PlannedRequest {
+    /// When to send the request, from the start of the round. It waits longer if no client is free.
     pub(super) arrival: Duration,
     pub(super) prompt: String,
     pub(super) max_tokens: u32,
@@ -67,23 +71,25 @@ impl Workload {
         self.clients.unwrap_or(if self.rate.is_some() { self.requests } else { 16 }) as usize
     }
 
-    /// The same lengths and arrivals each time, but fresh words, so that no prefix cache helps.
-    pub(super) fn calls(&self) -> impl Iterator<Item = Call> {
-        let (mut plan, mut arrival) = (StdRng::seed_from_u64(self.seed), 0.0);
+    /// The requests of one round. Every round has the same lengths and arrival times, but new
+    /// words, so that a server's prefix cache cannot help it.
+    pub(super) fn planned_requests(&self) -> impl Iterator<Item = PlannedRequest> {
+        let mut rng = StdRng::seed_from_u64(self.seed);
+        let mut arrival = 0.0;
         (0..self.requests).map(move |_| {
             let [words, max_tokens] = [self.prompt_tokens, self.output_tokens].map(|mean| {
-                if self.ragged {
-                    plan.random_range(mean - mean / 2..=mean + mean / 2)
-                } else {
-                    mean
-                }
+                if self.ragged { rng.random_range(mean - mean / 2..=mean + mean / 2) } else { mean }
             });
             let prompt = (0..words)
                 .flat_map(|_| [" ", WORDS.choose(&mut rand::rng()).unwrap_or(&"")])
                 .collect();
-            let call = Call { arrival: Duration::from_secs_f64(arrival), prompt, max_tokens };
-            arrival += self.rate.map_or(0.0, |rate| -(1.0 - plan.random::<f64>()).ln() / rate);
-            call
+            let request =
+                PlannedRequest { arrival: Duration::from_secs_f64(arrival), prompt, max_tokens };
+            if let Some(rate) = self.rate {
+                // The gaps between Poisson arrivals are exponentially distributed.
+                arrival += -(1.0 - rng.random::<f64>()).ln() / rate;
+            }
+            request
         })
     }
 }
@@ -115,10 +121,13 @@ mod tests {
             ragged: false,
             seed: 0,
         };
-        let arrivals: Vec<_> = workload.calls().map(|call| call.arrival.as_secs_f64()).collect();
+        let arrivals: Vec<_> =
+            workload.planned_requests().map(|request| request.arrival.as_secs_f64()).collect();
         let moment = |power| {
             arrivals.windows(2).map(|pair| (pair[1] - pair[0]).powi(power)).sum::<f64>() / 20_000.0
         };
-        assert!((moment(1) - 0.25).abs() < 0.01 && (moment(2) - 0.125).abs() < 0.01);
+        // An exponential distribution has the moments 1 / rate and 2 / rate².
+        assert!((moment(1) - 0.25).abs() < 0.01);
+        assert!((moment(2) - 0.125).abs() < 0.01);
     }
 }

@@ -1,0 +1,90 @@
+//! The `logprobs` object of OpenAI's completions API, which `/generate` returns too.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Serialize, Serializer};
+
+use super::reply_parts::clamp_logprob;
+use crate::service::{ChoiceDelta, ScoredToken};
+use crate::text::Tokenizer;
+
+/// Parallel lists, with an entry for each echoed and each generated token, an end token included.
+#[derive(Default, Serialize, JsonSchema)]
+pub(super) struct CompletionLogprobs {
+    tokens: Vec<String>,
+    token_logprobs: Vec<Option<f32>>,
+    #[schemars(with = "Vec<Option<BTreeMap<String, f32>>>")]
+    top_logprobs: Vec<Option<TopLogprobs>>,
+    text_offset: Vec<usize>,
+}
+
+impl CompletionLogprobs {
+    pub(super) fn of(delta: &ChoiceDelta, tokenizer: &Tokenizer) -> Self {
+        let token_text = |id| String::from_utf8_lossy(&tokenizer.token_bytes(id)).into_owned();
+        let generated = delta.tokens.iter().map(|token| &token.scored);
+        let mut lists = Self::default();
+        for token in delta.prompt_tokens.iter().chain(generated) {
+            lists.tokens.push(token_text(token.id));
+            lists.token_logprobs.push(token.logprob.map(clamp_logprob));
+            lists.top_logprobs.push(TopLogprobs::of(token, token_text));
+            lists.text_offset.push(token.text_offset);
+        }
+        lists
+    }
+}
+
+/// The likeliest tokens at a position and the chosen one, serialised as a map from text to logprob.
+struct TopLogprobs(Vec<(String, f32)>);
+
+impl TopLogprobs {
+    /// `None` for a token without a logprob, which is the first of a prompt.
+    fn of(token: &ScoredToken, token_text: impl Fn(u32) -> String) -> Option<Self> {
+        let chosen = (token.id, token.logprob?);
+        let mut entries: Vec<(String, f32)> = Vec::new();
+        for &(id, logprob) in token.top_logprobs.iter().chain([&chosen]) {
+            // Tokens that are parts of characters all have the text U+FFFD. The likeliest comes
+            // first and keeps the key, because evaluators find the greedy token by the maximum.
+            let text = token_text(id);
+            if entries.iter().all(|(taken, _)| *taken != text) {
+                entries.push((text, clamp_logprob(logprob)));
+            }
+        }
+        Some(Self(entries))
+    }
+}
+
+impl Serialize for TopLogprobs {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(text, logprob)| (text, logprob)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The JSON for a position where token 3 was chosen, though tokens 1 and 2 were likelier.
+    fn top_logprobs_json(chosen_logprob: f32, token_text: fn(u32) -> String) -> String {
+        let token = ScoredToken {
+            id: 3,
+            text_offset: 0,
+            logprob: Some(chosen_logprob),
+            top_logprobs: vec![(1, -0.1), (2, -3.0)],
+        };
+        serde_json::to_string(&TopLogprobs::of(&token, token_text)).unwrap()
+    }
+
+    #[test]
+    fn a_logprob_that_is_not_finite_is_clamped() {
+        for logprob in [f32::NEG_INFINITY, f32::NAN] {
+            let json = top_logprobs_json(logprob, |id| id.to_string());
+            assert_eq!(json, r#"{"1":-0.1,"2":-3.0,"3":-9999.0}"#);
+        }
+    }
+
+    #[test]
+    fn the_likeliest_of_tokens_with_the_same_text_is_kept() {
+        assert_eq!(top_logprobs_json(-5.0, |_| "?".into()), r#"{"?":-0.1}"#);
+    }
+}
