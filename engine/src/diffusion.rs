@@ -7,32 +7,33 @@ use serde::{Deserialize, Serialize};
 /// How a masked-diffusion model fills its canvas: `policy` ranks the masks of a block, and `reveal`
 /// says how many of the best each step takes.
 ///
-/// An absent key takes the operator's default from `gyre.json`, or else the preset's, or else the
-/// family's.
+/// An absent key takes its default from `gyre.json`, or else from the preset, or else from the way
+/// that the model's authors sample it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Diffusion {
-    /// Which positions go first.
+    /// Which masked positions are revealed first.
     pub policy: Option<Policy>,
-    /// How many go in a step. Given without it, the next three keys each imply their own.
+    /// How many positions a step reveals. Without this key, `tokens_per_step` implies `fixed`,
+    /// `threshold` implies `threshold`, and `steps` implies the model's usual schedule.
     pub reveal: Option<Reveal>,
-    /// The steps of each canvas, which its blocks share by length.
+    /// The steps of each canvas. Its blocks share them in proportion to their lengths.
     pub steps: Option<u32>,
-    /// The positions in each step.
+    /// The positions that each step reveals.
     pub tokens_per_step: Option<u32>,
     /// The confidence that reveals a position, or the factor of [`Reveal::Factor`].
     pub threshold: Option<f32>,
-    /// KLASS: a prediction is stable while it diverges from the last by less than this.
+    /// KLASS: a position is stable while the KL divergence from its previous prediction is below this.
     pub kl_threshold: Option<f32>,
-    /// KLASS: the steps for which it must have been stable.
+    /// KLASS: the steps for which a position must have been stable before it is revealed.
     pub kl_history: Option<u32>,
     /// Blocks of this many positions are filled from left to right.
     pub block: Option<u32>,
-    /// What a step reuses of earlier ones.
+    /// Which keys and values a step reuses from earlier steps.
     pub cache: Option<Cache>,
-    /// Classifier-free guidance, against a canvas whose prompt is masked; 0 is off.
+    /// The scale of classifier-free guidance, against a canvas whose prompt is masked; 0 is off.
     pub guidance: Option<f32>,
     /// The scale of Gumbel noise on the policy's scores.
     pub order_noise: Option<f32>,
@@ -43,21 +44,21 @@ pub struct Diffusion {
     /// Pick positions without looking at the tokens drawn, so that a sample's log-probabilities add
     /// up to its exact likelihood.
     pub duel: Option<bool>,
-    /// Order-Token Search over this many canvases.
+    /// The number of canvases in a beam search (Order-Token Search).
     pub beams: Option<u32>,
-    /// A pass holds only the masks that it may reveal, and this many more.
+    /// A forward pass holds only the masks that it may reveal and this many more, not every mask.
     pub latent_tokens: Option<u32>,
-    /// With latent tokens, the masks among which the policy chooses.
+    /// With `latent_tokens`, the number of masks among which the policy chooses in a step.
     pub candidates: Option<u32>,
-    /// The random maskings of each block in [`Method::Elbo`].
+    /// The number of random maskings of each block in [`Method::Elbo`].
     pub samples: Option<u32>,
     /// The most masks at a time. A reply that has not ended continues on a further canvas, whose
-    /// prompt is everything so far, so `max_tokens` is a mere cap.
+    /// prompt is everything so far, so `max_tokens` is only a cap.
     pub canvas: Option<u32>,
 }
 
 impl Diffusion {
-    /// Whether any of its keys says how many positions a step reveals.
+    /// Whether any key says how many positions a step reveals.
     pub(crate) fn sets_count(&self) -> bool {
         self.reveal.is_some()
             || self.steps.is_some()
@@ -72,17 +73,17 @@ impl Diffusion {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Policy {
-    /// Those whose token is likeliest.
+    /// The positions whose token is likeliest.
     Confidence,
-    /// Those whose top probability leads the second by most.
+    /// The positions whose top probability leads the second by the most.
     Margin,
-    /// Those of the lowest entropy.
+    /// The positions with the lowest entropy.
     Entropy,
-    /// The earliest.
+    /// The leftmost positions.
     LeftToRight,
-    /// Any.
+    /// Random positions.
     Random,
-    /// Those that the model's order network prefers.
+    /// The positions that the model's order network ranks highest.
     Learned,
     /// Short for `Confidence` with `duel`.
     Duel,
@@ -94,35 +95,39 @@ pub enum Policy {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Reveal {
-    /// An equal share of the block.
+    /// An equal share of the block in each of its steps.
     Even,
-    /// `tokens_per_step`.
+    /// `tokens_per_step` positions.
     Fixed,
-    /// The share of the masks that one step on a linear grid of times removes, rounded down.
+    /// A share of the masks that are left, rounded down. Time falls evenly from 1 to nearly 0, and a
+    /// step from time `t` to `s` reveals the share `1 - s / t`.
     Timestep,
-    /// Each mask counts with that share as its probability.
+    /// A random number of positions: each mask is revealed with the probability `1 - s / t` of
+    /// `Timestep`.
     Ancestral,
-    /// As many as reach the threshold, and at least one.
+    /// As many positions as have a confidence of at least `threshold`, and at least one.
     Threshold,
-    /// The most `n` whose lowest confidence `c` has `(n + 1) (1 - c)` within the threshold.
+    /// The largest `n` for which `(n + 1) (1 - c)` is at most `threshold`, where `c` is the `n`-th
+    /// highest confidence, and at least one.
     Factor,
-    /// Those that are confident and stable; if none is, as `Even`.
+    /// All positions that are both confident and stable (KLASS). If there are none, as `Even`.
     Klass,
 }
 
-/// What a step reuses of earlier ones.
+/// Which keys and values a step reuses from earlier steps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Cache {
-    /// Nothing.
+    /// Every step recomputes all its rows.
     None,
-    /// What can no longer change, in a model whose earlier rows do not see later ones.
+    /// Reuses the entries that can no longer change, in a model whose rows do not see later blocks.
     Exact,
-    /// What comes before the block, as the block's first step computed it. This is approximate.
+    /// Reuses the entries before the block, as the block's first step computed them. This is
+    /// approximate.
     Prefix,
-    /// What comes after the block too.
+    /// As `Prefix`, and reuses the entries after the block too.
     Dual,
 }
 
@@ -132,9 +137,9 @@ pub enum Cache {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Scores {
-    /// The model's own, as in LLaDA.
+    /// The model's own distribution, as in LLaDA.
     Raw,
-    /// The one that tokens are drawn from, after temperature and truncation, as in Dream.
+    /// The distribution that tokens are drawn from, after temperature and truncation, as in Dream.
     Processed,
 }
 
@@ -144,11 +149,11 @@ pub enum Scores {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Eos {
-    /// As any other token.
+    /// End tokens are treated like any other token.
     Ordinary,
-    /// They count for nothing in scores, and a position that draws one goes last.
+    /// End tokens are left out of the scores, and a position that draws one is revealed last.
     Last,
-    /// They are never drawn.
+    /// End tokens are never drawn.
     Never,
 }
 
@@ -158,13 +163,13 @@ pub enum Eos {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Method {
-    /// The probability that sampling at temperature 1, under the same controls, gives them.
+    /// The probability that sampling at temperature 1, under the same controls, gives these tokens.
     #[default]
     Exact,
-    /// A Monte Carlo estimate of a lower bound on their likelihood under a random order.
+    /// A Monte Carlo estimate of a lower bound on the tokens' likelihood under a random order.
     Elbo,
-    /// Their score under the best order of each block. That order is chosen by looking at them, so
-    /// this is a diagnostic and no probability.
+    /// The tokens' score under the best order of each block. That order is chosen by looking at the
+    /// tokens, so this is a diagnostic and not a probability.
     Oracle,
 }
 

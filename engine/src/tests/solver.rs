@@ -1,4 +1,5 @@
-//! Recursive solvers on the scheduler: what they share, and what must not depend on it.
+//! Recursive solvers on the scheduler: how searches share batches and memory, and that no answer
+//! depends on that.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -8,9 +9,10 @@ use serde_json::json;
 
 use super::*;
 
-/// Rows of the goldens' grids, with those of the puzzle vector.
+/// The rows of a trajectory in the golden solvers: 81 cells, and 16 prefix rows.
 const ROWS: usize = 97;
 
+/// A Sudoku with a single given, which depends on the seed.
 fn solve(seed: u64, search: Value) -> Solve {
     let mut tokens = vec![1; 81];
     tokens[seed as usize % 81] = 2 + seed as u32 % 9;
@@ -18,7 +20,7 @@ fn solve(seed: u64, search: Value) -> Solve {
 }
 
 impl Rig {
-    fn pose(&mut self, request: Solve) -> UnboundedReceiver<Event> {
+    fn submit_solve(&mut self, request: Solve) -> UnboundedReceiver<Event> {
         let (events, receiver) = unbounded_channel();
         self.scheduler.enqueue(ScheduledRequest::new(
             self.validator.prepare_solve(request).unwrap(),
@@ -28,7 +30,7 @@ impl Rig {
         receiver
     }
 
-    /// Runs until this request has its answer, and counts the batches.
+    /// Runs until this request has its answer, and returns that with the number of batches run.
     fn await_solution(&mut self, mut events: UnboundedReceiver<Event>) -> (Solution, usize) {
         for batches in 0..10_000 {
             while let Ok(event) = events.try_recv() {
@@ -54,96 +56,107 @@ fn a_seed_gives_one_answer_in_any_batch_and_wave() {
         let mut alone =
             Rig::new(&golden(name), &Options { max_num_batched_tokens: Some(1), ..options(dtype) });
         let mut answer = |(seed, search): (u64, &Value)| {
-            let events = alone.pose(solve(seed, search.clone()));
+            let events = alone.submit_solve(solve(seed, search.clone()));
             alone.await_solution(events).0
         };
         let expected: Vec<_> = (0..).zip(&searches).map(&mut answer).collect();
         assert!(expected[3].diagnostics.as_ref().unwrap().resamplings > 0);
+        // This seed has the same puzzle as seed 1, and other noise.
         assert_ne!(answer((81 * 9 + 1, &searches[1])), expected[1]);
 
         for (round, batching) in (0..).zip([Batching::Depth, Batching::Lockstep, Batching::Depth]) {
-            let pick = |index, most: f64| (RngKey::new(round).uniform(index) * most) as usize;
+            let random_below =
+                |index, bound: f64| (RngKey::new(round).uniform(index) * bound) as usize;
             let crowded = Options {
-                max_num_batched_tokens: Some(ROWS + pick(0, 900.0)),
+                max_num_batched_tokens: Some(ROWS + random_below(0, 900.0)),
                 threads: Some(1 + round as usize),
                 batching,
                 ..options(dtype)
             };
             let mut rig = Rig::new(&golden(name), &crowded);
-            let mut pose = |(seed, search): (u64, &Value)| {
+            let mut submit = |(seed, search): (u64, &Value)| {
                 let mut request = solve(seed, search.clone());
                 request.search.wave = request.search.restarts.map(|_| 1 + round as u32);
-                (0..pick(1 + seed, 4.0)).for_each(|_| rig.step());
-                rig.pose(request)
+                for _ in 0..random_below(1 + seed, 4.0) {
+                    rig.step();
+                }
+                rig.submit_solve(request)
             };
-            let posed: Vec<_> = (0..).zip(&searches).map(&mut pose).collect();
+            let streams: Vec<_> = (0..).zip(&searches).map(&mut submit).collect();
             rig.drain();
-            for (events, expected) in posed.into_iter().zip(&expected) {
+            for (events, expected) in streams.into_iter().zip(&expected) {
                 assert_eq!(&rig.await_solution(events).0, expected, "{name} in round {round}");
             }
         }
     }
 }
 
-/// The grids in each batch through the core.
+/// Records the number of trajectories in each batch through the core.
 #[derive(Default)]
-struct Batches(Mutex<Vec<usize>>);
+struct CoreBatchSizes(Mutex<Vec<usize>>);
 
-impl Observer for Batches {
+impl Observer for CoreBatchSizes {
     fn batch(&self, stage: &'static str, rows: usize, _: Duration) {
-        self.0.lock().unwrap().extend((stage == "core").then_some(rows / ROWS));
+        if stage == "core" {
+            self.0.lock().unwrap().push(rows / ROWS);
+        }
     }
 }
 
-fn watched(options: Options) -> (Rig, Arc<Batches>) {
-    let batches = Arc::new(Batches::default());
+fn observed_rig(options: Options) -> (Rig, Arc<CoreBatchSizes>) {
+    let batches = Arc::new(CoreBatchSizes::default());
     (Rig::new(&golden("trm"), &Options { observer: Some(batches.clone()), ..options }), batches)
 }
 
 #[test]
 fn trajectories_at_different_depths_share_a_pass() {
-    let (mut rig, batches) = watched(options(Dtype::F32));
-    let _early = rig.pose(solve(0, json!({"segments": 3})));
+    let (mut rig, batches) = observed_rig(options(Dtype::F32));
+    let _early = rig.submit_solve(solve(0, json!({"segments": 3})));
     rig.step();
-    let _late = rig.pose(solve(1, json!({"segments": 1})));
+    let _late = rig.submit_solve(solve(1, json!({"segments": 1})));
     rig.drain();
     assert_eq!(*batches.0.lock().unwrap(), [1, 2, 2, 1, 1, 1]);
 }
 
 #[test]
-fn one_that_halts_frees_its_place_at_once() {
-    let (mut rig, batches) = watched(options(Dtype::F32));
+fn a_restart_that_halts_frees_its_place_in_the_wave_at_once() {
+    let (mut rig, batches) = observed_rig(options(Dtype::F32));
     let search = json!({"segments": 4, "restarts": 9, "wave": 3, "noise": 1, "halt_threshold": 1});
-    let events = rig.pose(solve(0, search));
-    let depths = rig.await_solution(events).0.trajectories.into_iter().map(|run| run.segments);
-    let (depths, mut places) = (Vec::from_iter(depths), [0; 3]);
+    let events = rig.submit_solve(solve(0, search));
+    let (solution, _) = rig.await_solution(events);
+    let depths: Vec<_> = solution.trajectories.iter().map(|run| run.segments).collect();
     assert!(depths.iter().min() < depths.iter().max());
-    depths.iter().for_each(|depth| *places.iter_mut().min().unwrap() += depth);
+    // Each restart takes the place in the wave that is free first.
+    let mut busy_until = [0; 3];
+    for depth in depths {
+        *busy_until.iter_mut().min().unwrap() += depth;
+    }
     // A segment is two cycles.
-    assert_eq!(batches.0.lock().unwrap().len() as u32, 2 * places.iter().max().unwrap());
+    assert_eq!(batches.0.lock().unwrap().len() as u32, 2 * busy_until.iter().max().unwrap());
 }
 
 #[test]
 fn large_searches_neither_starve_small_ones_nor_outgrow_the_pool() {
-    let tight = [
+    let engines = [
         options(Dtype::F32),
         Options { max_num_seqs: Some(2), ..options(Dtype::F32) },
         Options { kv_cache_size: Some(1 << 20), ..options(Dtype::F32) },
         Options { batching: Batching::Lockstep, ..options(Dtype::F32) },
     ];
-    for options in tight {
+    for options in engines {
         let mut rig = Rig::new(&golden("trm"), &options);
         let large = [json!({"particles": 8}), json!({"restarts": 1024, "wave": 100})];
         let _waiting: Vec<_> = (0..12)
             .map(|seed| {
                 let mut request = solve(seed, large[seed as usize % 2].clone());
                 request.search.segments = Some(1024);
-                rig.pose(request)
+                rig.submit_solve(request)
             })
             .collect();
         rig.step();
-        let small = rig.pose(solve(0, json!({"segments": 1})));
-        assert!(rig.await_solution(small).1 <= 40);
+        let small = rig.submit_solve(solve(0, json!({"segments": 1})));
+        let (_, num_batches) = rig.await_solution(small);
+        assert!(num_batches <= 40);
         let stats = rig.scheduler.stats();
         assert!(stats.waiting > 0 && stats.pages_used <= rig.validator.capacity.pages / 2);
     }
@@ -153,18 +166,20 @@ fn large_searches_neither_starve_small_ones_nor_outgrow_the_pool() {
 fn a_huge_wave_leaves_room_for_other_searches() {
     let mut rig =
         Rig::new(&golden("trm"), &Options { kv_cache_size: Some(4 << 20), ..options(Dtype::F32) });
-    let _large = rig.pose(solve(0, json!({"segments": 1024, "restarts": 1024, "wave": 1024})));
+    let _large =
+        rig.submit_solve(solve(0, json!({"segments": 1024, "restarts": 1024, "wave": 1024})));
     rig.step();
-    let modest = rig.pose(solve(0, json!({"segments": 4, "restarts": 5})));
-    assert!(rig.await_solution(modest).1 <= 100);
+    let modest = rig.submit_solve(solve(0, json!({"segments": 4, "restarts": 5})));
+    let (_, num_batches) = rig.await_solution(modest);
+    assert!(num_batches <= 100);
 }
 
 #[test]
-fn nor_do_small_ones_starve_a_large_one() {
+fn small_searches_do_not_starve_a_large_one() {
     let mut rig = Rig::new(&golden("trm"), &options(Dtype::F32));
-    let small = |rig: &mut Rig| rig.pose(solve(0, json!({"segments": 1})));
+    let small = |rig: &mut Rig| rig.submit_solve(solve(0, json!({"segments": 1})));
     let _flood: Vec<_> = (0..500).map(|_| small(&mut rig)).collect();
-    let large = rig.pose(solve(0, json!({"segments": 4, "restarts": 5})));
+    let large = rig.submit_solve(solve(0, json!({"segments": 4, "restarts": 5})));
     rig.await_solution(large);
     assert!(rig.scheduler.stats().waiting > 300);
 }

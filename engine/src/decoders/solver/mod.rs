@@ -1,22 +1,26 @@
-//! SolverDecoder a puzzle with a recursive model.
+//! Solving a puzzle with a recursive model.
 //!
-//! A *runner* carries one trajectory through cycles of the core, and now and then reads it out.
-//! `restarts` runs independent ones and picks among their answers; `particles` weighs them against
-//! each other as they go. A trajectory's noise depends on the seed, its number and its depth alone,
-//! so no answer depends on what else runs.
+//! A *trajectory* is one attempt at the puzzle: a high and a low latent state, which each *cycle*
+//! through the core refines. A fixed number of cycles make a *segment*, after which the high state
+//! is read out as a grid. `restarts` runs independent trajectories and picks among their grids, and
+//! `particle_filter` weighs trajectories against each other as they go.
+//!
+//! A trajectory's noise depends only on the seed, the trajectory's index and the cycle's number, so
+//! no answer depends on what else runs.
 
-mod particles;
+mod particle_filter;
 mod restarts;
-mod rules;
-mod runner;
+mod settings;
+mod trajectory;
 
+use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
 
 use gyre_kernels::RngKey;
 use gyre_models::{Architecture, Puzzle, SolverConfig};
 
-pub(super) use self::rules::SolverSettings;
+pub(super) use self::settings::SolverSettings;
 use crate::scheduler::{Decoder, DecoderContext, Outcome};
 use crate::validate::{RequestValidator, released_field};
 use crate::{
@@ -24,22 +28,33 @@ use crate::{
     Trajectory,
 };
 
-/// A checked request.
+/// The decoder of one validated [`Solve`].
 pub(super) struct SolverDecoder {
     request: Solve,
-    rules: SolverSettings,
+    settings: SolverSettings,
     model: SolverConfig,
     puzzle: Puzzle,
-    /// The tokens of a state's rows as a trajectory begins.
-    input: Vec<u32>,
-    vocab: usize,
-    /// The segments that the model was trained with.
-    trained: u32,
+    /// The token of each of the model's rows when a trajectory begins.
+    input_tokens: Vec<u32>,
+    vocab_size: usize,
+    trained_segments: u32,
     page_bytes: u64,
 }
 
-/// Trajectories that have ended, each with its grid.
-type Answers = Vec<(Trajectory, Vec<u32>)>;
+/// A trajectory that has ended, and its last grid.
+#[derive(Clone, Default)]
+struct FinishedTrajectory {
+    history: Trajectory,
+    grid: Vec<u32>,
+}
+
+/// What a search by restarts or by particles has found.
+struct SearchResult {
+    trajectories: Vec<FinishedTrajectory>,
+    /// The index of the trajectory whose grid is the answer.
+    chosen: usize,
+    diagnostics: Option<Diagnostics>,
+}
 
 impl SolverDecoder {
     pub(super) fn new(request: Solve, validator: &RequestValidator) -> Result<Self, Refusal> {
@@ -51,63 +66,78 @@ impl SolverDecoder {
         puzzle
             .check(&request.tokens)
             .map_err(|error| Refusal::invalid("tokens", error.to_string()))?;
-        let rules = SolverSettings::resolve(&request.search, validator, &model, &puzzle)?;
-        let (vocab, cells) = (validator.info.vocab_size, request.tokens.iter().copied());
-        let others = model.info.rows - request.tokens.len();
-        let input = match model.canvas {
-            Some(canvas) => cells.chain(vec![canvas.mask; others]).collect(),
-            None => (vocab as u32..).take(others).chain(cells).collect(),
+        let settings = SolverSettings::resolve(&request.search, validator, &model, &puzzle)?;
+
+        let vocab_size = validator.info.vocab_size;
+        let cells = request.tokens.iter().copied();
+        let num_extra_rows = model.info.rows - request.tokens.len();
+        let input_tokens = match model.canvas {
+            // A recursive denoiser reads the puzzle, and then a canvas of masks.
+            Some(canvas) => cells.chain(vec![canvas.mask; num_extra_rows]).collect(),
+            // Other solvers read prefix rows first, whose ids follow those of the vocabulary.
+            None => (vocab_size as u32..).take(num_extra_rows).chain(cells).collect(),
         };
-        let (trained, page_bytes) = (validator.info.loops, validator.capacity.page_bytes);
-        Ok(Self { request, rules, model, puzzle, input, vocab, trained, page_bytes })
+        Ok(Self {
+            request,
+            settings,
+            model,
+            puzzle,
+            input_tokens,
+            vocab_size,
+            trained_segments: validator.info.loops,
+            page_bytes: validator.capacity.page_bytes,
+        })
     }
 
     async fn solve(&self, context: &DecoderContext) -> Outcome {
-        let (mut answers, chosen, diagnostics): (_, _, Option<Diagnostics>) = match self.rules.guide
-        {
-            Some(guide) => particles::explore(self, guide, context).await?,
-            None => {
-                let answers = restarts::run(self, context).await?;
-                let chosen = restarts::select(self, &answers);
-                (answers, chosen, None)
-            }
-        };
-        let tokens = std::mem::take(&mut answers[chosen].1);
-        let trajectories: Vec<_> = answers.into_iter().map(|answer| answer.0).collect();
-        let compute = self.compute(&trajectories);
+        let SearchResult { mut trajectories, chosen, diagnostics } =
+            match self.settings.particle_filter {
+                Some(filter) => particle_filter::search(self, filter, context).await?,
+                None => restarts::search(self, context).await?,
+            };
+        let grid = std::mem::take(&mut trajectories[chosen].grid);
+        let histories: Vec<_> = trajectories.into_iter().map(|finished| finished.history).collect();
+        let compute = self.compute(&histories);
         context.send(Event::Solved(Solution {
-            verdict: self.puzzle.judge(&self.request.tokens, &tokens),
-            tokens,
-            verifier_assisted: self.rules.verify,
-            trajectories,
+            verdict: self.puzzle.judge(&self.request.tokens, &grid),
+            tokens: grid,
+            verifier_assisted: self.settings.verify,
+            trajectories: histories,
             chosen,
             diagnostics,
         }));
         Ok(Finish { reason: FinishReason::Stop, compute })
     }
 
-    /// Whether the verifier is on, and accepts this grid.
+    /// Whether the request uses the verifier, and the verifier accepts this grid.
     fn is_verified(&self, grid: &[u32]) -> bool {
-        self.rules.verify && self.puzzle.judge(&self.request.tokens, grid).valid
+        self.settings.verify && self.puzzle.judge(&self.request.tokens, grid).valid
     }
 
-    /// The source of the trajectories' noise, or of the resampling's.
-    fn stream(&self, resampling: bool) -> RngKey {
-        RngKey::new(self.request.seed).fork(resampling.into())
+    /// The source of the noise in the trajectories' states.
+    fn noise_rng(&self) -> RngKey {
+        RngKey::new(self.request.seed).fork(0)
+    }
+
+    /// The source of the particle filter's resampling offsets.
+    fn resampling_rng(&self) -> RngKey {
+        RngKey::new(self.request.seed).fork(1)
     }
 
     fn compute(&self, trajectories: &[Trajectory]) -> Compute {
-        let (rules, rows) = (&self.rules, self.input.len() as u64);
-        let segments: u64 = trajectories.iter().map(|run| u64::from(run.segments)).sum();
-        let full = rules.trajectories as u64 * u64::from(self.trained);
+        let settings = &self.settings;
+        let num_rows = self.input_tokens.len() as u64;
+        let segments_run: u64 = trajectories.iter().map(|run| u64::from(run.segments)).sum();
+        let segments_at_trained_depth =
+            settings.num_trajectories as u64 * u64::from(self.trained_segments);
         Compute {
             latent_steps: None,
-            core_passes: rows * segments,
-            core_passes_saved: rows * full.saturating_sub(segments),
-            forward_passes: segments,
-            kv_bytes: rules.pages as u64 * self.page_bytes,
-            exit: if rules.halt.is_some() { Exit::Gate } else { Exit::None },
-            threshold: rules.halt,
+            core_passes: num_rows * segments_run,
+            core_passes_saved: num_rows * segments_at_trained_depth.saturating_sub(segments_run),
+            forward_passes: segments_run,
+            kv_bytes: settings.wave_pages as u64 * self.page_bytes,
+            exit: if settings.halt_threshold.is_some() { Exit::Gate } else { Exit::None },
+            threshold: settings.halt_threshold,
             kv: KvRule::Full,
             steps: None,
             cache: None,
@@ -116,19 +146,24 @@ impl SolverDecoder {
 }
 
 impl Decoder for SolverDecoder {
-    /// It never takes them: their promise stands for the memory of its states.
+    /// A solver has no KV cache, and never allocates these pages. Reserving them charges the memory
+    /// of its latent states to the pool.
     fn pages_needed(&self, _: usize) -> usize {
-        self.rules.pages
+        self.settings.wave_pages
     }
 
     fn max_core_passes(&self) -> u64 {
-        (self.input.len() * self.rules.trajectories) as u64 * u64::from(self.rules.segments)
+        let num_rows = self.input_tokens.len() * self.settings.num_trajectories;
+        num_rows as u64 * u64::from(self.settings.max_segments)
     }
 
-    /// One plain solve or less is in tier 0, and each further tier costs four times as much.
+    /// A search that costs at most one trajectory of the trained depth is in tier 0. Each further
+    /// tier holds searches that cost up to four times as much.
     fn cost_tier(&self) -> u32 {
-        let solves = (self.rules.trajectories as u32 * self.rules.segments).div_ceil(self.trained);
-        solves.next_power_of_two().ilog2().div_ceil(2)
+        let total_segments = self.settings.num_trajectories as u32 * self.settings.max_segments;
+        let relative_cost = total_segments.div_ceil(self.trained_segments);
+        // The logarithm to base 4, rounded up.
+        relative_cost.next_power_of_two().ilog2().div_ceil(2)
     }
 
     fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
@@ -136,12 +171,16 @@ impl Decoder for SolverDecoder {
     }
 }
 
-/// The first of the grids whose weights add up to the most.
-fn heaviest<'a>(grids: impl Iterator<Item = (&'a [u32], f64)>) -> usize {
-    let mut totals = std::collections::HashMap::new();
+/// A weighted vote over whole grids. Returns the index at which the winning grid first appears. A
+/// tie goes to the grid that appears first.
+fn weighted_vote<'a>(grids: impl Iterator<Item = (&'a [u32], f64)>) -> usize {
+    let mut votes = HashMap::new();
     for (index, (grid, weight)) in grids.enumerate() {
-        totals.entry(grid).or_insert((index, 0.0)).1 += weight;
+        let (_first_index, total) = votes.entry(grid).or_insert((index, 0.0));
+        *total += weight;
     }
-    let best = totals.into_values().max_by(|a, b| a.1.total_cmp(&b.1).then(b.0.cmp(&a.0)));
-    best.map_or(0, |(index, _)| index)
+    let winner = votes.into_values().max_by(|(index_a, total_a), (index_b, total_b)| {
+        total_a.total_cmp(total_b).then(index_b.cmp(index_a))
+    });
+    winner.map_or(0, |(first_index, _)| first_index)
 }

@@ -1,68 +1,98 @@
-//! Independent trajectories, as in "Equilibrium Reasoners". A wave of them runs at a time, and one
-//! that ends gives its place to the next.
+//! Independent trajectories, as in "Equilibrium Reasoners". A *wave* of them holds memory at a time,
+//! and a trajectory that ends gives its place in the wave to the next.
 
-use super::runner::Runner;
-use super::{Answers, SolverDecoder, heaviest};
+use super::trajectory::LiveTrajectory;
+use super::{FinishedTrajectory, SearchResult, SolverDecoder, SolverSettings, weighted_vote};
 use crate::Select;
 use crate::scheduler::DecoderContext;
 
-/// With the verifier, the first trajectory *by number* that finds a valid grid ends the search.
-/// Which is first in time would depend on the wave.
-pub(super) async fn run(task: &SolverDecoder, context: &DecoderContext) -> Result<Answers, String> {
-    let rules = &task.rules;
-    let mut answers: Answers = vec![Default::default(); rules.trajectories];
-    let (mut wave, mut begun) = (Vec::new(), 0);
+/// Runs the restarts, and picks one of their grids.
+///
+/// With the verifier, the search ends at the trajectory of the lowest index that finds a valid grid,
+/// and later ones are dropped. Taking the first in time would make the answer depend on the wave.
+pub(super) async fn search(
+    decoder: &SolverDecoder,
+    context: &DecoderContext,
+) -> Result<SearchResult, String> {
+    let settings = &decoder.settings;
+    // A place for each trajectory that still counts, which is filled when that trajectory ends.
+    let mut results = vec![FinishedTrajectory::default(); settings.num_trajectories];
+    let mut wave = Vec::new();
+    let mut num_started = 0;
     loop {
-        while wave.len() < rules.wave && begun < answers.len() {
-            wave.push(Runner::new(begun, task, context));
-            begun += 1;
+        while wave.len() < settings.wave_size && num_started < results.len() {
+            wave.push(LiveTrajectory::new(num_started, decoder, context));
+            num_started += 1;
         }
         if wave.is_empty() {
-            return Ok(answers);
+            let chosen = select_answer(decoder, &results);
+            return Ok(SearchResult { trajectories: results, chosen, diagnostics: None });
         }
-        Runner::advance(&mut wave, task.model.info.high_cycles, task, context).await?;
-        wave.retain(|runner| {
-            if runner.index >= answers.len() {
-                return false;
+        let cycles_per_segment = decoder.model.info.high_cycles;
+        LiveTrajectory::advance_all(&mut wave, cycles_per_segment, decoder, context).await?;
+
+        for trajectory in std::mem::take(&mut wave) {
+            if trajectory.index >= results.len() {
+                // An earlier trajectory has found a verified grid.
+                continue;
             }
-            let (segments, [halt, go_on]) = (runner.course.segments, runner.halt);
-            let verified = task.is_verified(&runner.grid);
-            let halts = rules.halt.is_some_and(|threshold| halt - go_on > threshold);
-            let ended =
-                verified || segments == rules.segments || halts && segments >= rules.min_segments;
-            runner.report(ended, task, context);
-            if ended {
-                let mut course = runner.course.clone();
-                let last = &course.deltas[course.deltas.len().saturating_sub(rules.window)..];
-                // One that halts at once has no delta. The authors' code scores it 0, so it wins.
-                course.score =
-                    last.iter().fold(0.0, |sum, delta| sum + delta) / last.len().max(1) as f32;
-                answers[runner.index] = (course, runner.grid.clone());
+            let is_verified = decoder.is_verified(&trajectory.grid);
+            if is_verified {
+                results.truncate(trajectory.index + 1);
             }
-            if verified {
-                answers.truncate(runner.index + 1);
+            let has_ended = is_verified || stops_here(&trajectory, settings);
+            if decoder.request.report_segments {
+                let grid = if has_ended {
+                    trajectory.grid.clone()
+                } else {
+                    trajectory.grid_in_progress(decoder)
+                };
+                trajectory.send_segment(grid, context);
             }
-            !ended
-        });
+            if has_ended {
+                let LiveTrajectory { index, mut history, grid, .. } = trajectory;
+                history.score = convergence_score(&history.deltas, settings.score_window);
+                results[index] = FinishedTrajectory { history, grid };
+            } else {
+                wave.push(trajectory);
+            }
+        }
     }
 }
 
-/// The number of the answer to return.
-pub(super) fn select(task: &SolverDecoder, answers: &Answers) -> usize {
-    let last = answers.len() - 1;
-    if task.is_verified(&answers[last].1) {
+/// Whether a trajectory has run all its segments, or its halt head stops it.
+fn stops_here(trajectory: &LiveTrajectory, settings: &SolverSettings) -> bool {
+    let segments = trajectory.history.segments;
+    let halt_margin = trajectory.halt_logit - trajectory.continue_logit;
+    let halts = settings.halt_threshold.is_some_and(|threshold| halt_margin > threshold);
+    segments == settings.max_segments || (halts && segments >= settings.min_segments)
+}
+
+/// The mean of the last `window` deltas. A trajectory that halts after one segment has no delta. The
+/// authors' code scores that 0, which is the best score, and so does this.
+fn convergence_score(deltas: &[f32], window: usize) -> f32 {
+    let last = &deltas[deltas.len().saturating_sub(window)..];
+    // `sum` would give -0.0 for no deltas.
+    last.iter().fold(0.0, |sum, delta| sum + delta) / last.len().max(1) as f32
+}
+
+/// The index of the trajectory whose grid is the answer.
+fn select_answer(decoder: &SolverDecoder, results: &[FinishedTrajectory]) -> usize {
+    // A verified grid ends the search, so it can only be the last.
+    let last = results.len() - 1;
+    if decoder.is_verified(&results[last].grid) {
         return last;
     }
-    if task.rules.select == Select::Vote {
-        return heaviest(answers.iter().map(|answer| (&answer.1[..], 1.0)));
+    if decoder.settings.select == Select::Vote {
+        return weighted_vote(results.iter().map(|result| (&result.grid[..], 1.0)));
     }
-    let badness = |index: usize| {
-        let course = &answers[index].0;
-        match task.rules.select {
-            Select::Halt => course.halt_logits.last().map_or(0.0, |logit| -logit),
-            Select::Steps => course.segments as f32,
-            _ => course.score,
+    let loss = |index: usize| {
+        let history = &results[index].history;
+        match decoder.settings.select {
+            Select::Halt => history.halt_logits.last().map_or(0.0, |logit| -logit),
+            Select::Steps => history.segments as f32,
+            _ => history.score,
         }
     };
-    (0..=last).min_by(|&a, &b| badness(a).total_cmp(&badness(b))).unwrap_or(0)
+    (0..results.len()).min_by(|&a, &b| loss(a).total_cmp(&loss(b))).unwrap_or(0)
 }
