@@ -7,9 +7,9 @@ use gyre_engine::{Depth, Event, Exit, ModelInfo, Request};
 
 use crate::service::LanguageModel;
 
-/// The time after which no further trial is begun, and which a further trial should end within.
+/// The time for all trials together. A further trial is sized to end within it.
 const TRIALS_BUDGET: Duration = Duration::from_millis(1500);
-const MOST_TRIALS: usize = 3;
+const MAX_TRIALS: usize = 3;
 /// With its one generated token, a prompt of this length is still shorter than a block of the
 /// prefix cache, which therefore keeps nothing of it.
 const UNCACHED_PROMPT_TOKENS: usize = 14;
@@ -20,9 +20,9 @@ const CANVAS_ROWS: usize = 128;
 /// The multiplications that one row takes in each part of a model: one for each weight.
 #[derive(Clone, Copy)]
 pub(super) struct RowWork {
-    /// In one loop.
+    /// One loop of the core.
     core: f64,
-    /// In the layers before and after the core.
+    /// The layers before and after the core.
     outer_layers: f64,
     head: f64,
 }
@@ -34,12 +34,12 @@ impl RowWork {
             stage.map_or(0.0, |stage| stage.parameters as f64)
         };
         // The prelude's parameters include the embedding, which is only looked up. A head that is
-        // tied to it has no parameters of its own, but has the same arithmetic.
-        let vocabulary = info.vocab_size as f64 * info.width as f64;
+        // tied to the embedding has no parameters of its own, but has the same arithmetic.
+        let embedding_size = info.vocab_size as f64 * info.width as f64;
         Self {
             core: parameters("core"),
-            outer_layers: (parameters("prelude") - vocabulary).max(0.0) + parameters("coda"),
-            head: vocabulary,
+            outer_layers: (parameters("prelude") - embedding_size).max(0.0) + parameters("coda"),
+            head: embedding_size,
         }
     }
 
@@ -51,30 +51,30 @@ impl RowWork {
     }
 }
 
-/// A timed request.
+/// A short request that was timed, to measure the device's speed.
 #[derive(Clone, Copy)]
-struct Trial {
+struct SpeedTrial {
     prompt_tokens: usize,
     multiplications: f64,
     elapsed: Duration,
 }
 
-impl Trial {
+impl SpeedTrial {
     /// The seconds that so many multiplications take at this trial's speed.
     fn seconds_for(self, multiplications: f64) -> f64 {
         self.elapsed.as_secs_f64() * multiplications / self.multiplications
     }
 
-    /// The longest prompt, up to `most` tokens, that a further trial can take within `time_left`.
+    /// The longest prompt, up to `limit` tokens, that a further trial can take within `time_left`.
     /// `None` if there is no time even to repeat this one.
-    fn next_prompt_tokens(self, most: usize, time_left: Duration) -> Option<usize> {
+    fn next_prompt_tokens(self, limit: usize, time_left: Duration) -> Option<usize> {
         let affordable = self.prompt_tokens as f64 * time_left.div_duration_f64(self.elapsed);
-        Some(most.min(affordable as usize)).filter(|&tokens| tokens >= self.prompt_tokens)
+        Some(limit.min(affordable as usize)).filter(|&tokens| tokens >= self.prompt_tokens)
     }
 }
 
-/// The seconds of a reply with so many multiplications, which runs so many rows for each of its
-/// tokens. `None` if that is under `threshold`, or cannot be measured.
+/// The seconds that a reply of `multiplications` takes, if it runs `rows_per_token` rows for each
+/// token. `None` if the time is under `threshold`, or cannot be measured.
 ///
 /// A trial can only be too slow, because its pass has fewer rows than a real one or because
 /// something else had the processor. So the first trial under the threshold settles the matter,
@@ -87,18 +87,21 @@ pub(super) fn seconds_if_over(
 ) -> Option<f64> {
     // Speed depends on the rows that share each reading of the weights, so trials are shaped like
     // the passes of a reply: a canvas, a block with its one mask, or a single row.
-    let most = if model.denoises_whole_canvas() {
+    let max_prompt_tokens = if model.denoises_whole_canvas() {
         CANVAS_ROWS
     } else {
         rows_per_token.saturating_sub(1).clamp(1, UNCACHED_PROMPT_TOKENS)
     };
-    let first = most.min(UNCACHED_PROMPT_TOKENS);
+    let first_prompt_tokens = max_prompt_tokens.min(UNCACHED_PROMPT_TOKENS);
     let start = Instant::now();
-    let mut trial = run_trial(model, first)?;
+    let mut trial = run_trial(model, first_prompt_tokens)?;
     let mut seconds = trial.seconds_for(multiplications);
-    for _ in 1..MOST_TRIALS {
+    for _ in 1..MAX_TRIALS {
+        if seconds < threshold {
+            break;
+        }
         let time_left = TRIALS_BUDGET.saturating_sub(start.elapsed());
-        let next = trial.next_prompt_tokens(most, time_left).filter(|_| seconds >= threshold);
+        let next = trial.next_prompt_tokens(max_prompt_tokens, time_left);
         let Some(next) = next.and_then(|tokens| run_trial(model, tokens)) else { break };
         trial = next;
         seconds = seconds.min(trial.seconds_for(multiplications));
@@ -108,7 +111,7 @@ pub(super) fn seconds_if_over(
 
 /// Times one token after a prompt, in a single loop, and with none of the defaults in gyre.json
 /// that would multiply the passes. `None` if the engine refuses it or fails.
-fn run_trial(model: &LanguageModel, prompt_tokens: usize) -> Option<Trial> {
+fn run_trial(model: &LanguageModel, prompt_tokens: usize) -> Option<SpeedTrial> {
     let info = model.engine.info();
     let mut request = Request::new(vec![0; prompt_tokens]);
     request.max_tokens = Some(1);
@@ -128,7 +131,7 @@ fn run_trial(model: &LanguageModel, prompt_tokens: usize) -> Option<Trial> {
     loop {
         if let Event::Finished(finish) = generation.blocking_recv()? {
             let multiplications = RowWork::of(info).total(finish.compute.core_passes, 1, 1);
-            return Some(Trial { prompt_tokens, multiplications, elapsed: start.elapsed() });
+            return Some(SpeedTrial { prompt_tokens, multiplications, elapsed: start.elapsed() });
         }
     }
 }
@@ -148,8 +151,8 @@ pub(super) fn without_layer_exit(depth: Depth, info: &ModelInfo) -> Depth {
 mod tests {
     use super::*;
 
-    fn trial(prompt_tokens: usize, multiplications: f64, millis: u64) -> Trial {
-        Trial { prompt_tokens, multiplications, elapsed: Duration::from_millis(millis) }
+    fn trial(prompt_tokens: usize, multiplications: f64, millis: u64) -> SpeedTrial {
+        SpeedTrial { prompt_tokens, multiplications, elapsed: Duration::from_millis(millis) }
     }
 
     #[test]

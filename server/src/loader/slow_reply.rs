@@ -6,19 +6,17 @@ use super::EngineObserver;
 use super::reply_time::{RowWork, seconds_if_over, without_layer_exit};
 use crate::service::{GenerationRequest, LanguageModel};
 
-/// A reply that takes this long is warned of.
+/// A reply that takes this many seconds or more gets a warning.
 const SLOW_SECONDS: f64 = 120.0;
 /// Multiplications a second that any device manages. A model that would be fast enough even at
 /// this speed is not measured.
-const LEAST_SPEED: f64 = 1e9;
-/// A short question in a chat template.
+const MIN_DEVICE_SPEED: f64 = 1e9;
+/// The length of a short question in a chat template.
 const TYPICAL_PROMPT_TOKENS: usize = 32;
-/// Stands for a reply that runs until its end token.
+/// The assumed length of a reply that runs until its end token.
 const TYPICAL_REPLY_TOKENS: usize = 256;
-/// The families that `--preset fast` has settings for.
-const FAMILIES_WITH_PRESET: [&str; 2] = ["llada", "dream"];
 
-/// The command that loads the model, which decides how a request's field is set.
+/// The command that loads the model, which decides how the advice spells a request's field.
 #[derive(Clone, Copy)]
 pub(crate) enum Command {
     Serve,
@@ -38,15 +36,16 @@ pub(crate) fn warn_if_slow(
     request.depth = without_layer_exit(request.depth, info);
     let Some(reply) = TypicalReply::of(model, &request) else { return };
     let loops = request.depth.loops.unwrap_or(info.loops);
-    let work = RowWork::of(info).total(reply.core_passes, loops, reply.tokens);
-    if work / LEAST_SPEED < SLOW_SECONDS {
+    let multiplications = RowWork::of(info).total(reply.core_passes, loops, reply.tokens);
+    if multiplications / MIN_DEVICE_SPEED < SLOW_SECONDS {
         return;
     }
     let rows_per_token = reply.core_passes as f64 / f64::from(loops) / reply.tokens as f64;
-    let measure = || seconds_if_over(model, work, rows_per_token.round() as usize, SLOW_SECONDS);
+    let measure =
+        || seconds_if_over(model, multiplications, rows_per_token.round() as usize, SLOW_SECONDS);
     if let Some(seconds) = observer.without_metrics(measure) {
         let remedies = Remedies::of(model, &request, &reply);
-        tracing::warn!("{}", warning(&model.name, reply.tokens, seconds, remedies, command));
+        tracing::warn!("{}", warning_text(&model.name, reply.tokens, seconds, remedies, command));
     }
 }
 
@@ -54,7 +53,8 @@ pub(crate) fn warn_if_slow(
 struct TypicalReply {
     tokens: usize,
     core_passes: u64,
-    /// Whether all its tokens are masks of one canvas, however soon its text ends.
+    /// Whether all the reply's tokens are masks of one canvas, however soon its text ends. A smaller
+    /// `diffusion.canvas` would then help.
     is_one_canvas: bool,
 }
 
@@ -93,10 +93,8 @@ struct Remedies {
 impl Remedies {
     fn of(model: &LanguageModel, request: &Request, reply: &TypicalReply) -> Self {
         let capacity = model.engine.capacity();
-        let has_preset = FAMILIES_WITH_PRESET.contains(&model.engine.info().family)
-            && model.denoises_whole_canvas();
         Self {
-            preset: has_preset && capacity.preset.is_none(),
+            preset: model.engine.info().has_fast_preset && capacity.preset.is_none(),
             quantize: capacity.quantize.is_none(),
             max_tokens: request.max_tokens.is_none(),
             canvas: reply.is_one_canvas,
@@ -104,14 +102,14 @@ impl Remedies {
     }
 }
 
-fn warning(
+fn warning_text(
     name: &str,
     tokens: usize,
     seconds: f64,
     remedies: Remedies,
     command: Command,
 ) -> String {
-    let (max_tokens, canvas) = match command {
+    let (max_tokens_advice, canvas_advice) = match command {
         Command::Serve => {
             ("a small max_tokens in requests", "a small diffusion.canvas in requests")
         }
@@ -120,8 +118,8 @@ fn warning(
     let advice = [
         (remedies.preset, "--preset fast"),
         (remedies.quantize, "--quantize int8"),
-        (remedies.max_tokens, max_tokens),
-        (remedies.canvas, canvas),
+        (remedies.max_tokens, max_tokens_advice),
+        (remedies.canvas, canvas_advice),
     ];
     let advice: Vec<_> =
         advice.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect();
@@ -130,7 +128,8 @@ fn warning(
         [only] => format!("; for a faster one, pass {only}"),
         [first @ .., last] => format!("; for a faster one, pass {} or {last}", first.join(", ")),
     };
-    let (name, minutes) = (name.escape_debug(), (seconds / 60.0).round());
+    let name = name.escape_debug();
+    let minutes = (seconds / 60.0).round();
     format!(
         "a reply of {tokens} tokens from {name} may take about {minutes} minutes on this \
          device{advice}"
@@ -159,7 +158,10 @@ mod tests {
                  requests",
             ),
         ] {
-            assert_eq!(warning("m", 128, 890.0, remedies, command), format!("{opening}{advice}"));
+            assert_eq!(
+                warning_text("m", 128, 890.0, remedies, command),
+                format!("{opening}{advice}")
+            );
         }
     }
 }

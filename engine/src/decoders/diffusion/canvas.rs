@@ -1,140 +1,166 @@
 //! The tokens of one sequence, some of them still masks.
 //!
-//! A *gap* is a position that the request generates, numbered among those alone. Whether one is
-//! masked is never read from its token, so a mask token in a prompt is inert.
+//! A *position* counts all the tokens of a canvas. A *generation index* (`gen_index`) counts only the
+//! tokens that the canvas generates, and so skips the prompt and infilling's known tokens.
+//!
+//! Whether a position is masked is never read from its token, so a mask token in a prompt is inert.
 
 use std::ops::Range;
 
 use gyre_models::DenoiserConfig;
 
-use super::shape::Shape;
+use super::layout::CanvasLayout;
+use super::num_known_tokens;
 use crate::Score;
 
+/// A generated token, which never changes again.
 #[derive(Clone, PartialEq)]
-pub(super) struct Revealed {
+pub(super) struct RevealedToken {
     pub(super) score: Score,
+    /// The loops of the forward pass that predicted the token.
     pub(super) loops: u32,
+    /// The step that revealed the token.
     pub(super) step: u32,
 }
 
-/// A block-causal model cannot see past its current block, so its canvas stores the blocks only as
-/// they are [opened](Self::open). It thus takes memory for what is written, not for what may be.
+/// A prompt and the positions to generate.
+///
+/// A block-causal model cannot see past its current block, so its canvas gets its masks only
+/// [as they are needed](Self::extend_to). It thus takes memory for what is written, not for
+/// `max_tokens`.
 #[derive(Clone)]
 pub(super) struct Canvas {
-    pub(super) shape: Shape,
+    pub(super) layout: CanvasLayout,
+    /// What the model reads at each position.
     pub(super) tokens: Vec<u32>,
-    /// Tokens of the reply that were generated on earlier canvases. They end this one's prompt.
-    pub(super) earlier: usize,
-    /// By gap.
+    /// The tokens of the reply that earlier canvases generated. They end this canvas's prompt.
+    pub(super) reply_offset: usize,
+    /// The position of each generation index.
     pub(super) positions: Vec<usize>,
-    pub(super) reveals: Vec<Option<Revealed>>,
-    mask: u32,
-    /// The model's closing token, until it has been put after the last gap.
-    closing: Option<u32>,
+    /// The token at each generation index, once it is revealed.
+    pub(super) revealed: Vec<Option<RevealedToken>>,
+    mask_token: u32,
+    /// The model's closing token, until it has been put after the last mask.
+    closing_token: Option<u32>,
 }
 
 impl Canvas {
+    /// Each of the `known` pieces of infilling comes after the number of masks that it names.
     pub(super) fn new(
         prompt: &[u32],
         known: &[(usize, Vec<u32>)],
-        gaps: usize,
+        gen_len: usize,
         model: &DenoiserConfig,
     ) -> Self {
-        let known_len = known.iter().map(|(_, tokens)| tokens.len()).sum();
         let mut canvas = Self {
-            shape: Shape::new(prompt.len(), known_len, gaps, model),
+            layout: CanvasLayout::new(prompt.len(), num_known_tokens(known), gen_len, model),
             tokens: prompt.to_vec(),
-            earlier: 0,
+            reply_offset: 0,
             positions: Vec::new(),
-            reveals: Vec::new(),
-            mask: model.tokens.mask,
-            closing: model.tokens.closing,
+            revealed: Vec::new(),
+            mask_token: model.tokens.mask,
+            closing_token: model.tokens.closing,
         };
-        for (after, tokens) in known {
-            canvas.add_masks(*after);
+        for (masks_before, tokens) in known {
+            canvas.add_masks_up_to(*masks_before);
             canvas.tokens.extend(tokens);
         }
-        if canvas.shape.grid.is_none() {
-            canvas.open(gaps);
+        if !canvas.layout.is_block_causal() {
+            canvas.extend_to(gen_len);
         }
         canvas
     }
 
-    /// The canvas on which a reply continues. Its prompt is everything so far.
-    pub(super) fn further(
+    /// A further canvas, on which `reply` continues. Its prompt is everything so far.
+    pub(super) fn continuing(
         prompt: &[u32],
         reply: &[u32],
-        gaps: usize,
+        gen_len: usize,
         model: &DenoiserConfig,
     ) -> Self {
-        Self { earlier: reply.len(), ..Self::new(&[prompt, reply].concat(), &[], gaps, model) }
+        let text_so_far = [prompt, reply].concat();
+        Self { reply_offset: reply.len(), ..Self::new(&text_so_far, &[], gen_len, model) }
     }
 
-    /// Makes sure that the first `gaps` gaps are stored.
-    pub(super) fn open(&mut self, gaps: usize) {
-        self.add_masks(gaps);
-        if gaps == self.shape.gaps {
-            self.tokens.extend(self.closing.take());
+    /// Makes sure that the canvas holds the generation indices before `end`, and after the last of
+    /// all the closing token.
+    pub(super) fn extend_to(&mut self, end: usize) {
+        self.add_masks_up_to(end);
+        if end == self.layout.gen_len {
+            self.tokens.extend(self.closing_token.take());
         }
     }
 
-    fn add_masks(&mut self, gaps: usize) {
-        while self.positions.len() < gaps {
+    fn add_masks_up_to(&mut self, end: usize) {
+        while self.positions.len() < end {
             self.positions.push(self.tokens.len());
-            self.reveals.push(None);
-            self.tokens.push(self.mask);
+            self.revealed.push(None);
+            self.tokens.push(self.mask_token);
         }
     }
 
-    /// Fills the first gaps with tokens that were sent before a preemption. Only their ids are read
-    /// again.
+    /// Reveals the tokens that were sent before a preemption. Only their ids are read again, so their
+    /// other fields are placeholders.
     pub(super) fn restore(&mut self, sent: &[u32]) {
-        self.add_masks(sent.len());
-        for (gap, &id) in sent.iter().enumerate() {
+        self.add_masks_up_to(sent.len());
+        for (gen_index, &id) in sent.iter().enumerate() {
             let score = Score { id, logprob: f32::NAN, top: Vec::new() };
-            self.reveal(gap, Revealed { score, loops: 0, step: 0 });
+            self.reveal(gen_index, RevealedToken { score, loops: 0, step: 0 });
         }
     }
 
-    pub(super) fn reveal(&mut self, gap: usize, revealed: Revealed) {
-        self.tokens[self.positions[gap]] = revealed.score.id;
-        self.reveals[gap] = Some(revealed);
+    pub(super) fn reveal(&mut self, gen_index: usize, token: RevealedToken) {
+        self.show_token(gen_index, token.score.id);
+        self.revealed[gen_index] = Some(token);
     }
 
-    /// Shows the model a token that is not revealed for good, or else the mask.
-    pub(super) fn show(&mut self, gap: usize, token: Option<u32>) {
-        self.tokens[self.positions[gap]] = token.unwrap_or(self.mask);
+    /// Has the model read this token at a generation index, without revealing it.
+    pub(super) fn show_token(&mut self, gen_index: usize, token: u32) {
+        self.tokens[self.positions[gen_index]] = token;
     }
 
-    /// Those of the gaps that are not yet revealed.
-    pub(super) fn masks(&self, gaps: Range<usize>) -> Vec<usize> {
-        gaps.filter(|&gap| self.reveals[gap].is_none()).collect()
+    /// Has the model read the mask at a generation index, whether or not that is revealed.
+    pub(super) fn show_mask(&mut self, gen_index: usize) {
+        self.show_token(gen_index, self.mask_token);
+    }
+
+    /// The generation indices in `range` that are not yet revealed.
+    pub(super) fn masks_in(&self, range: &Range<usize>) -> Vec<usize> {
+        range.clone().filter(|&gen_index| self.revealed[gen_index].is_none()).collect()
+    }
+
+    /// Whether every token of the block is revealed.
+    pub(super) fn is_filled(&self, block: &Range<usize>) -> bool {
+        self.revealed[block.clone()].iter().all(Option::is_some)
     }
 
     /// The reply's tokens that have been revealed on any canvas, from left to right.
-    pub(super) fn output(&self) -> Vec<u32> {
-        let earlier = &self.tokens[self.shape.prompt - self.earlier..self.shape.prompt];
-        let revealed = self.reveals.iter().flatten().map(|reveal| reveal.score.id);
+    pub(super) fn revealed_reply(&self) -> Vec<u32> {
+        let prompt_len = self.layout.prompt_len;
+        let earlier = &self.tokens[prompt_len - self.reply_offset..prompt_len];
+        let revealed = self.revealed.iter().flatten().map(|token| token.score.id);
         earlier.iter().copied().chain(revealed).collect()
     }
 
-    /// The tokens that this step revealed, each after its index in the whole reply.
-    pub(super) fn revealed_at(&self, step: u32) -> Vec<(usize, u32)> {
-        let reveals = (self.earlier..).zip(&self.reveals);
-        let revealed = reveals.filter_map(|(index, reveal)| Some((index, reveal.as_ref()?)));
-        revealed
-            .filter(|(_, reveal)| reveal.step == step)
-            .map(|(index, reveal)| (index, reveal.score.id))
+    /// The tokens that this step revealed, as pairs of an index in the whole reply and an id.
+    pub(super) fn revealed_in_step(&self, step: u32) -> Vec<(usize, u32)> {
+        (self.reply_offset..)
+            .zip(&self.revealed)
+            .filter_map(|(reply_index, token)| Some((reply_index, token.as_ref()?)))
+            .filter(|(_, token)| token.step == step)
+            .map(|(reply_index, token)| (reply_index, token.score.id))
             .collect()
     }
 
-    /// The positions that were given, and then the others in the order of their reveal.
-    pub(super) fn clean(&self) -> Vec<usize> {
-        let given = (0..self.tokens.len()).filter(|p| self.positions.binary_search(p).is_err());
-        let reveals = self.reveals.iter().zip(&self.positions);
-        let mut revealed: Vec<_> =
-            reveals.filter_map(|(reveal, &p)| Some((reveal.as_ref()?.step, p))).collect();
-        revealed.sort_unstable();
-        given.chain(revealed.into_iter().map(|(_, position)| position)).collect()
+    /// The positions that hold no mask: first the given ones, and then the generated ones in the order
+    /// in which they were revealed.
+    pub(super) fn clean_positions(&self) -> Vec<usize> {
+        let is_given = |position: &usize| self.positions.binary_search(position).is_err();
+        let given = (0..self.tokens.len()).filter(is_given);
+        let mut generated: Vec<_> = (self.revealed.iter().zip(&self.positions))
+            .filter_map(|(token, &position)| Some((token.as_ref()?.step, position)))
+            .collect();
+        generated.sort_unstable();
+        given.chain(generated.into_iter().map(|(_step, position)| position)).collect()
     }
 }

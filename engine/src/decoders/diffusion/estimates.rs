@@ -1,76 +1,106 @@
-//! Two scores of a block that follow no policy, each with earlier blocks revealed and later ones
-//! masked.
+//! Two ways to score a block that follow no policy: the ELBO, and the oracle's order. In both,
+//! earlier blocks are revealed and later ones are masked.
 
 use std::ops::Range;
 
-use super::canvas::Revealed;
-use super::walk::Walk;
+use super::canvas::RevealedToken;
+use super::state::DenoiseState;
 use crate::Score;
 
-/// The ELBO: mask `n` random positions of the `len`, and take `len / n` times their
-/// log-probabilities. The draws spread `n` evenly. Each token gets its share of the mean.
-pub(super) async fn elbo(walk: &mut Walk<'_>, block: &Range<usize>) -> Result<(), String> {
-    let len = block.len();
-    let samples = if len == 1 { 1 } else { walk.runner.rules.samples };
-    let stream =
-        walk.runner.task.sampler.noise_rng().fork((walk.canvas.earlier + block.start) as u64);
-    let (mut shares, mut loops) = (vec![0.0; len], 0);
-    for sample in 0..samples as u64 {
-        let count =
-            ((sample as f64 + stream.uniform(0)) / samples as f64 * len as f64) as usize + 1;
+/// Scores a whole block by a Monte Carlo estimate of the evidence lower bound (ELBO), in one step.
+///
+/// A sample masks `n` random positions of the block, and takes `block_len / n` times the sum of their
+/// log-probabilities. The samples spread `n` evenly from 1 to `block_len`. Each token's log-probability
+/// is reported as its own contribution to the mean of the samples.
+pub(super) async fn elbo(state: &mut DenoiseState<'_>, block: &Range<usize>) -> Result<(), String> {
+    let block_len = block.len();
+    let num_samples = if block_len == 1 { 1 } else { state.settings().num_elbo_samples };
+    let reply_index = state.canvas.reply_offset + block.start;
+    let rng = state.decoder().sampler.noise_rng().fork(reply_index as u64);
+
+    let mut contributions = vec![0.0; block_len];
+    let mut loops = 0;
+    for sample in 0..num_samples as u64 {
+        let mask_ratio = (sample as f64 + rng.uniform(0)) / num_samples as f64;
+        let num_masks = (mask_ratio * block_len as f64) as usize + 1;
+        // Sorting by random keys shuffles the block.
         let mut masks = Vec::from_iter(block.clone());
-        masks.sort_by_cached_key(|&gap| stream.fork(sample).uniform(gap as u64).to_bits());
-        masks.truncate(count);
-        for (gap, revealed) in masks.iter().zip(score(walk, block, &masks).await?) {
-            shares[gap - block.start] +=
-                f64::from(revealed.score.logprob) * len as f64 / (masks.len() * samples) as f64;
-            loops = loops.max(revealed.loops);
+        masks.sort_by_cached_key(|&gen_index| rng.fork(sample).uniform(gen_index as u64).to_bits());
+        masks.truncate(num_masks);
+        for (gen_index, token) in masks.iter().zip(score_masked(state, block, &masks).await?) {
+            let logprob = f64::from(token.score.logprob);
+            contributions[gen_index - block.start] +=
+                logprob * block_len as f64 / (masks.len() * num_samples) as f64;
+            loops = loops.max(token.loops);
         }
     }
-    for (gap, share) in block.clone().zip(shares) {
-        let score = Score { id: walk.targets[gap], logprob: share as f32, top: Vec::new() };
-        walk.canvas.reveal(gap, Revealed { score, loops, step: walk.step });
+
+    for (gen_index, logprob) in block.clone().zip(contributions) {
+        let score =
+            Score { id: state.targets[gen_index], logprob: logprob as f32, top: Vec::new() };
+        state.canvas.reveal(gen_index, RevealedToken { score, loops, step: state.step });
     }
-    walk.advance(block);
+    state.end_step(block);
     Ok(())
 }
 
-/// The best order of revealing one token at a time. What is still to be gained depends only on
-/// which gaps are masked, so it takes a pass for each subset, not for each step of each order.
-pub(super) async fn oracle(walk: &mut Walk<'_>, block: &Range<usize>) -> Result<(), String> {
-    // By the set of masks, as bits: the best total, and the reveal that it begins with.
-    let mut best: Vec<(f64, Option<(usize, Revealed)>)> = vec![(0.0, None)];
-    let bit = |gap: usize| 1 << (gap - block.start);
-    for set in 1..1usize << block.len() {
-        let masks: Vec<_> = block.clone().filter(|&gap| set & bit(gap) != 0).collect();
-        let choices =
-            masks.iter().zip(score(walk, block, &masks).await?).map(|(&gap, revealed)| {
-                (best[set ^ bit(gap)].0 + f64::from(revealed.score.logprob), Some((gap, revealed)))
-            });
-        let choice = choices.rev().max_by(|a, b| a.0.total_cmp(&b.0));
-        best.extend(choice);
+/// The best order in which to reveal one set of masks.
+struct BestOrder {
+    total_logprob: f64,
+    /// The generation index that the order reveals first, and its token. `None` for the empty set.
+    first_reveal: Option<(usize, RevealedToken)>,
+}
+
+/// Scores a whole block in the order, one token at a time, that gives the highest likelihood.
+///
+/// The best score of the remaining tokens depends only on which of them are masked. So this takes a
+/// forward pass for each subset of the block, and not one for each step of each order.
+pub(super) async fn oracle(
+    state: &mut DenoiseState<'_>,
+    block: &Range<usize>,
+) -> Result<(), String> {
+    // A set of masks has a bit for each position of the block, and indexes `best_orders`.
+    let bit = |gen_index: usize| 1 << (gen_index - block.start);
+    let all_masked: usize = (1 << block.len()) - 1;
+    let mut best_orders = vec![BestOrder { total_logprob: 0.0, first_reveal: None }];
+    for mask_set in 1..=all_masked {
+        let masks: Vec<_> = block.clone().filter(|&index| mask_set & bit(index) != 0).collect();
+        let tokens = score_masked(state, block, &masks).await?;
+        let orders = masks.iter().zip(tokens).map(|(&gen_index, token)| {
+            let rest = &best_orders[mask_set ^ bit(gen_index)];
+            BestOrder {
+                total_logprob: rest.total_logprob + f64::from(token.score.logprob),
+                first_reveal: Some((gen_index, token)),
+            }
+        });
+        // `max_by` takes the last of equals, and a tie should go to the leftmost mask.
+        let best = orders.rev().max_by(|a, b| a.total_logprob.total_cmp(&b.total_logprob));
+        best_orders.extend(best);
     }
-    let mut set = best.len() - 1;
-    while let Some((gap, revealed)) = best[set].1.take() {
-        walk.canvas.reveal(gap, Revealed { step: walk.step, ..revealed });
-        walk.advance(block);
-        set ^= bit(gap);
+
+    let mut mask_set = all_masked;
+    while let Some((gen_index, token)) = best_orders[mask_set].first_reveal.take() {
+        state.canvas.reveal(gen_index, RevealedToken { step: state.step, ..token });
+        state.end_step(block);
+        mask_set ^= bit(gen_index);
     }
     Ok(())
 }
 
-/// The targets of these gaps, when the rest of the block shows its own.
-async fn score(
-    walk: &mut Walk<'_>,
+/// Scores the targets of `masks` in one forward pass, in which the rest of the block shows its targets.
+async fn score_masked(
+    state: &mut DenoiseState<'_>,
     block: &Range<usize>,
     masks: &[usize],
-) -> Result<Vec<Revealed>, String> {
-    block.clone().for_each(|gap| walk.canvas.show(gap, Some(walk.targets[gap])));
-    masks.iter().for_each(|&gap| walk.canvas.show(gap, None));
-    let prediction = walk.runner.predict(&walk.canvas, block, masks, &[]).await;
-    let scores = walk.scores(&prediction, walk.queries(masks, 0)).await?;
-    Ok(scores
-        .into_iter()
-        .map(|score| Revealed { score, loops: prediction.loops, step: 0 })
-        .collect())
+) -> Result<Vec<RevealedToken>, String> {
+    for gen_index in block.clone() {
+        state.canvas.show_token(gen_index, state.targets[gen_index]);
+    }
+    for &gen_index in masks {
+        state.canvas.show_mask(gen_index);
+    }
+    let prediction = state.runner.predict(&state.canvas, block, masks, &[]).await;
+    let scores = state.read_tokens(prediction.state_ids(), state.logits_requests(masks)).await?;
+    let loops = prediction.loops;
+    Ok(scores.into_iter().map(|score| RevealedToken { score, loops, step: state.step }).collect())
 }

@@ -1,48 +1,50 @@
-//! The `fast` preset: the settings of "Fast-dLLM", for the families that it was published for.
+//! The `fast` preset: a confidence threshold and the dual cache, as in "Fast-dLLM". Each family that
+//! the preset was published for states its own numbers.
 
 use gyre_models::{DenoiserConfig, OrderFeatures};
 
-use super::loops::Loops;
+use super::depth::CanvasDepth;
 use crate::validate::RequestValidator;
 use crate::{Cache, Diffusion, Policy, Preset, Request};
 
-const THRESHOLD: f32 = 0.9;
-const BLOCK: u32 = 32;
-/// The answer length of Fast-dLLM's chat demos, for LLaDA and for Dream.
-const CANVAS: u32 = 128;
-
-/// Fills in what the request and `gyre.json` have left open. A setting of the preset is left out
-/// wherever it would conflict with theirs, so the preset never causes a refusal.
+/// Fills in the keys that the request and `gyre.json` have left open. A setting of the preset is left
+/// out wherever it would conflict with theirs, so the preset never causes a refusal.
 pub(super) fn fill_in(
-    asked: Diffusion,
+    keys: Diffusion,
     request: &Request,
-    depth: Loops,
+    depth: CanvasDepth,
     validator: &RequestValidator,
     model: &DenoiserConfig,
 ) -> Diffusion {
-    // Every one of these settings changes the distribution that a likelihood is of.
-    let wants_likelihood = !request.forced.is_empty()
-        || asked.duel == Some(true)
-        || asked.policy == Some(Policy::Duel);
-    if validator.capacity.preset != Some(Preset::Fast) || wants_likelihood {
-        return asked;
+    let (Some(Preset::Fast), Some(preset)) = (validator.capacity.preset, model.fast_preset) else {
+        return keys;
+    };
+    // Each of the preset's settings would change the distribution that a likelihood refers to.
+    let wants_likelihood =
+        !request.forced.is_empty() || keys.duel == Some(true) || keys.policy == Some(Policy::Duel);
+    if wants_likelihood {
+        return keys;
     }
 
-    let has_schedule = asked.sets_count()
+    let has_schedule = keys.sets_count()
         || (request.effort.is_some() && validator.structure.trained_loops == 1)
-        || asked.beams.is_some_and(|beams| beams > 1);
-    // These policies would reveal as many tokens as are confident, but not the confident ones.
-    let ignores_confidence = matches!(asked.policy, Some(Policy::LeftToRight | Policy::Random));
-    let needs_whole_canvas = depth.threshold.is_some()
-        || asked.latent_tokens.is_some()
-        || (asked.policy == Some(Policy::Learned)
-            && model.order_features == Some(OrderFeatures::Canvas));
-    let block = asked.block.unwrap_or(BLOCK);
+        || keys.beams.is_some_and(|beams| beams > 1);
+    // Under a threshold, these policies would reveal as many tokens as are confident, but not the
+    // confident ones.
+    let ignores_confidence = matches!(keys.policy, Some(Policy::LeftToRight | Policy::Random));
+    let allows_threshold = !has_schedule && !ignores_confidence;
+
+    let order_network_reads_canvas =
+        keys.policy == Some(Policy::Learned) && model.order_features == Some(OrderFeatures::Canvas);
+    let allows_dual_cache =
+        !depth.is_adaptive() && keys.latent_tokens.is_none() && !order_network_reads_canvas;
+
+    let block = keys.block.unwrap_or(preset.block);
     Diffusion {
-        threshold: asked.threshold.or((!has_schedule && !ignores_confidence).then_some(THRESHOLD)),
-        cache: asked.cache.or((!needs_whole_canvas).then_some(Cache::Dual)),
+        threshold: keys.threshold.or(allows_threshold.then_some(preset.threshold)),
+        cache: keys.cache.or(allows_dual_cache.then_some(Cache::Dual)),
         block: Some(block),
-        canvas: asked.canvas.or(Some(CANVAS.max(block))),
-        ..asked
+        canvas: keys.canvas.or(Some(preset.canvas.max(block))),
+        ..keys
     }
 }

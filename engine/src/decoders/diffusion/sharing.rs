@@ -1,90 +1,98 @@
-//! Sharing a block-causal model's finished cells through the prefix cache.
+//! Sharing a block-causal model's finished attention blocks through the prefix cache.
 //!
-//! A row sees its whole cell of the model's grid, so the cache must match whole cells. Its blocks are
-//! whole cells long, and begin at position 0. Where the grid's first cell is short, every block thus
-//! ends within a cell. The tokens that we give the cache are then shifted: the entries of position
-//! `p` are filed under the token at `p + lookahead`, and the first `lookahead` tokens are part of the
-//! key. A hit on a block again implies that every cell which it touches has the same tokens.
+//! A row sees its whole attention block, so its KV entry depends on later tokens too, and the cache
+//! must match whole attention blocks. The cache's own blocks begin at position 0, and their length
+//! is a multiple of the attention block's. That is enough if the attention blocks begin at 0 too.
+//!
+//! If they are aligned with the end of the prompt, the first one may be short, and every cache block
+//! then ends inside an attention block. The tokens that the cache matches are therefore shifted: the
+//! entry of position `p` is filed under the token at `p + lookahead`, and the first `lookahead` tokens
+//! are part of the key. A hit again implies that every attention block it touches has the same tokens.
 
 use gyre_models::DenoiserConfig;
 
 use super::DiffusionSettings;
-use super::shape::{Grid, Shape};
+use super::layout::AttentionBlocks;
 use crate::kv::{CacheablePrompt, EntrySettings, MAX_CACHED_TOP_LOGPROBS, PrefixKey, ScoreKey};
 use crate::{Cache, Request};
 
-/// How a request's entries are filed in the prefix cache. A request that scores its prompt
-/// publishes that walk, which is by far its costlier one. Any other publishes the walk that generates.
-pub(super) struct Sharing {
-    /// Everything besides the filed tokens that the entries depend on.
+/// How a request's entries are filed in the prefix cache.
+///
+/// A request that scores its prompt publishes the entries of that scoring, which costs far more than
+/// its generation. Any other request publishes the entries of its generation.
+pub(super) struct PrefixSharing {
+    /// Everything besides the matched tokens that the entries depend on.
     key: PrefixKey,
     /// If the prompt is scored, what else the scores depend on.
     score_key: Option<ScoreKey>,
-    cell_size: usize,
-    /// The length of the grid's first cell if it is short, and otherwise 0.
+    attention_block_size: usize,
+    /// The length of the first attention block if that is short, and otherwise 0.
     lookahead: usize,
 }
 
-impl Sharing {
-    /// `None` if the request shares nothing. Without a grid, a prompt's entries depend on the rest
-    /// of the canvas.
+impl PrefixSharing {
+    /// `None` if the request shares nothing. Only a block-causal model can: in any other, a prompt's
+    /// entries depend on the rest of the canvas.
     pub(super) fn new(
         request: &Request,
-        rules: &DiffusionSettings,
+        settings: &DiffusionSettings,
         model: &DenoiserConfig,
     ) -> Option<Self> {
-        if request.prompt_logprobs && request.top_logprobs > MAX_CACHED_TOP_LOGPROBS {
-            return None;
-        }
+        // Every field is named, so that whoever adds one must decide whether it belongs in the key.
         let DiffusionSettings {
             cache,
             depth,
             // These decide how the masks after the prompt are revealed. The cached entries are of
-            // finished cells, which see no mask.
+            // finished attention blocks, which see no mask.
             policy: _,
-            count: _,
+            reveal_rule: _,
             steps: _,
             effort: _,
-            steps_span: _,
-            block: _,
-            canvas: _,
-            guidance: _,
+            step_budget_tokens: _,
+            block_len: _,
+            max_canvas: _,
+            cfg_scale: _,
             order_noise: _,
             scores: _,
             eos: _,
-            exact: _,
-            beams: _,
-            latent: _,
-            samples: _,
-        } = rules;
+            exact_likelihood: _,
+            num_beams: _,
+            mask_window: _,
+            num_elbo_samples: _,
+        } = settings;
+        let scores_are_too_large =
+            request.prompt_logprobs && request.top_logprobs > MAX_CACHED_TOP_LOGPROBS;
+        if *cache != Cache::Exact || scores_are_too_large {
+            return None;
+        }
         // A prompt is scored as the reply to its own first token.
         let prompt_len = if request.prompt_logprobs { 1 } else { request.prompt.len() };
-        let grid = Shape::new(prompt_len, 0, 0, model).grid;
-        let Grid { size, padding } = grid.filter(|_| *cache == Cache::Exact)?;
-        let lookahead = (size - padding) % size;
+        let AttentionBlocks { size, left_padding } = AttentionBlocks::new(prompt_len, model)?;
+        let lookahead = (size - left_padding) % size;
         let leading_tokens = request.prompt.get(..lookahead)?.to_vec();
-        let entries = EntrySettings::Diffusion { loops: depth.most, leading_tokens };
+        let entries = EntrySettings::Diffusion { loops: depth.max_loops, leading_tokens };
         Some(Self {
             key: PrefixKey::new(request, entries),
             score_key: ScoreKey::new(request),
-            cell_size: size,
+            attention_block_size: size,
             lookahead,
         })
     }
 
-    /// Whether a hit serves the walk that generates. One on a scored prompt does not if the grid
-    /// begins where the prompt ends, because the two walks then have different grids.
-    pub(super) fn serves_generation(&self) -> bool {
+    /// Whether generation can use the entries of a cache hit. A hit on a scored prompt is of no use to
+    /// it if attention blocks are aligned with the end of the prompt, because scoring aligns them with
+    /// the end of the first token instead.
+    pub(super) fn hit_serves_generation(&self) -> bool {
         self.score_key.is_none() || self.lookahead == 0
     }
 
-    pub(super) fn prefix<'a>(&'a self, prompt: &'a [u32]) -> CacheablePrompt<'a> {
+    pub(super) fn cacheable_prompt<'a>(&'a self, prompt: &'a [u32]) -> CacheablePrompt<'a> {
         let tokens = &prompt[self.lookahead..];
         CacheablePrompt {
             key: &self.key,
             tokens,
             reusable: tokens.len(),
-            stride: self.cell_size,
+            stride: self.attention_block_size,
             score_key: self.score_key,
         }
     }
