@@ -49,6 +49,12 @@ def test_a_cap_is_not_mistaken_for_a_canvas(roomy_llada, remedy):
     assert not warning_of_run(roomy_llada, "--max-tokens", 60000, *remedy)
 
 
+def test_a_large_canvas_is_judged_whole_although_more_may_follow(roomy_llada):
+    flags = ["--device=cpu", "--diffusion", '{"canvas": 60000}']
+    tokens, _, advice = warning_of_run(roomy_llada, *flags).groups()
+    assert (int(tokens), '"canvas"' in advice) == (60000, True)
+
+
 def test_a_reply_with_no_cap_is_judged_by_a_typical_one(tmp_path):
     config = {"max_position_embeddings": 1 << 22}
     assert not warning_of_run(variant("sdar", tmp_path, config=config))

@@ -4,13 +4,14 @@ use super::*;
 
 const PROMPT: [u32; 7] = [13, 236, 12, 99, 4, 180, 57];
 
-fn reveals(rig: &mut Rig, gaps: usize, diffusion: Value) -> Vec<(Score, u32)> {
-    rig.run(canvas(&PROMPT, gaps, diffusion)).reveals()
+/// The tokens of a greedy reply to `PROMPT`, each with its step.
+fn reveals(rig: &mut Rig, gen_len: usize, diffusion: Value) -> Vec<(Score, u32)> {
+    rig.run(canvas_request(&PROMPT, gen_len, diffusion)).reveals()
 }
 
 #[test]
-fn extreme_counts_are_simpler_ones() {
-    let rig = &mut rig("llada", json!({}));
+fn extreme_settings_equal_simpler_ones() {
+    let rig = &mut golden_rig("llada", json!({}));
     for (a, b) in [
         (json!({"threshold": 1.5}), json!({"tokens_per_step": 1})),
         (json!({"reveal": "factor", "threshold": 0}), json!({"tokens_per_step": 1})),
@@ -25,21 +26,24 @@ fn extreme_counts_are_simpler_ones() {
 
 #[test]
 fn approximate_caches_are_exact_only_at_a_refresh() {
-    let rig = &mut rig("llada", json!({}));
+    let rig = &mut golden_rig("llada", json!({}));
     for (steps, same) in [(3, true), (12, false)] {
         let plain = json!({"block": 4, "steps": steps});
         let [none, prefix, dual] = ["none", "prefix", "dual"]
-            .map(|cache| reveals(rig, 12, with(&plain, json!({"cache": cache}))));
+            .map(|cache| reveals(rig, 12, merged(&plain, json!({"cache": cache}))));
         assert_eq!([none == prefix, none == dual, prefix == dual], [same; 3]);
     }
 }
 
 #[test]
 fn a_shifted_refresh_reveals_the_first_position_alone() {
-    let rig = &mut rig("dream", json!({}));
+    let rig = &mut golden_rig("dream", json!({}));
     for cache in ["prefix", "dual"] {
-        let answer =
-            rig.run(canvas(&PROMPT, 8, json!({"block": 4, "threshold": 0, "cache": cache})));
+        let answer = rig.run(canvas_request(
+            &PROMPT,
+            8,
+            json!({"block": 4, "threshold": 0, "cache": cache}),
+        ));
         assert_eq!(answer.steps(), [0, 1, 1, 1, 2, 3, 3, 3]);
     }
 }
@@ -57,11 +61,11 @@ fn the_exact_cache_equals_recomputing() {
     ] {
         // A small batch makes the prompt go in pieces.
         let options = Options { max_num_batched_tokens: Some(2), ..options(Dtype::F32) };
-        let mut rig = Rig::new(described(name, model).path(), &options);
+        let mut rig = Rig::new(golden_with_config(name, model).path(), &options);
         for len in [1, 4, 7, 21] {
             let [exact, none] = ["exact", "none"].map(|cache| {
-                let diffusion = with(&more, json!({"policy": "confidence", "cache": cache}));
-                rig.run(seeded(canvas(&PROMPT.repeat(3)[..len], 11, diffusion), 5))
+                let diffusion = merged(&more, json!({"policy": "confidence", "cache": cache}));
+                rig.run(seeded(canvas_request(&PROMPT.repeat(3)[..len], 11, diffusion), 5))
             });
             assert_eq!(exact.reveals(), none.reveals(), "{name} after {len}");
             assert!(exact.finish.compute.core_passes < none.finish.compute.core_passes);
@@ -72,10 +76,10 @@ fn the_exact_cache_equals_recomputing() {
 #[test]
 fn one_long_block_is_full_attention() {
     let diffusion = json!({"policy": "margin", "steps": 5});
-    let full = reveals(&mut rig("mdlm", json!({})), 10, diffusion.clone());
+    let full = reveals(&mut golden_rig("mdlm", json!({})), 10, diffusion.clone());
     let blocks = |size| json!({"visibility": "block_causal", "block_size": size});
-    assert_eq!(reveals(&mut rig("mdlm", blocks(17)), 10, diffusion.clone()), full);
-    assert_ne!(reveals(&mut rig("mdlm", blocks(16)), 10, diffusion), full);
+    assert_eq!(reveals(&mut golden_rig("mdlm", blocks(17)), 10, diffusion.clone()), full);
+    assert_ne!(reveals(&mut golden_rig("mdlm", blocks(16)), 10, diffusion), full);
 }
 
 #[test]
@@ -98,11 +102,13 @@ fn scoring_a_duel_sample_replays_it() {
         ("mdlm", json!({"visibility": "scdm"}), json!({"latent_tokens": 2, "candidates": 3})),
         ("bd3lm", json!({}), json!({"reveal": "factor", "threshold": 2})),
     ] {
-        let mut rig = rig(name, model);
+        let mut rig = golden_rig(name, model);
         for seed in 0..4 {
-            let sample =
-                rig.run(seeded(canvas(&PROMPT, 12, with(&diffusion, json!({"duel": true}))), seed));
-            let scored = rig.run(scoring(&PROMPT, &sample.ids(), diffusion.clone()));
+            let sample = rig.run(seeded(
+                canvas_request(&PROMPT, 12, merged(&diffusion, json!({"duel": true}))),
+                seed,
+            ));
+            let scored = rig.run(scoring_request(&PROMPT, &sample.ids(), diffusion.clone()));
             assert_eq!(scored.reveals(), sample.reveals(), "{name} {diffusion}");
         }
     }
@@ -111,12 +117,12 @@ fn scoring_a_duel_sample_replays_it() {
 #[test]
 fn a_prompt_is_scored_from_left_to_right() {
     for name in ["llada", "dream", "bd3lm"] {
-        let mut rig = rig(name, json!({}));
+        let mut rig = golden_rig(name, json!({}));
         let echoed = rig.run(Request {
             prompt_logprobs: true,
-            ..canvas(&PROMPT, 2, json!({"policy": "random"}))
+            ..canvas_request(&PROMPT, 2, json!({"policy": "random"}))
         });
-        let scored = rig.run(scoring(
+        let scored = rig.run(scoring_request(
             &PROMPT[..1],
             &PROMPT[1..],
             json!({"policy": "left_to_right", "tokens_per_step": 1}),
@@ -127,8 +133,8 @@ fn a_prompt_is_scored_from_left_to_right() {
 
 #[test]
 fn stopping_early_gives_the_same_text() {
-    let mut rig = rig("llada", json!({}));
-    let request = seeded(canvas(&PROMPT, 24, json!({"block": 6})), 1);
+    let mut rig = golden_rig("llada", json!({}));
+    let request = seeded(canvas_request(&PROMPT, 24, json!({"block": 6})), 1);
     let whole = rig.run(request.clone());
     let stopped = rig.run(Request { stop_token_ids: vec![whole.ids()[8]], ..request });
     assert_eq!(stopped.tokens, whole.tokens[..stopped.tokens.len()]);
@@ -138,9 +144,9 @@ fn stopping_early_gives_the_same_text() {
 
 #[test]
 fn a_mask_in_the_prompt_is_inert_and_none_is_generated() {
-    let mut rig = rig("llada", json!({}));
+    let mut rig = golden_rig("llada", json!({}));
     let mask = rig.validator.info.diffusion.unwrap().mask;
-    let mut request = canvas(&[5, mask, 9, mask], 6, json!({}));
+    let mut request = canvas_request(&[5, mask, 9, mask], 6, json!({}));
     request.sampling.logit_bias = vec![(mask, 100.0)];
     let answer = rig.run(request);
     assert_eq!((answer.tokens.len(), answer.finish.compute.forward_passes), (6, 6));
@@ -149,14 +155,18 @@ fn a_mask_in_the_prompt_is_inert_and_none_is_generated() {
 
 #[test]
 fn known_tokens_are_as_if_revealed() {
-    let mut rig = rig("dream", json!({}));
+    let mut rig = golden_rig("dream", json!({}));
     let diffusion = json!({"policy": "margin", "tokens_per_step": 1});
-    let whole = rig.run(canvas(&PROMPT, 9, diffusion.clone()));
+    let whole = rig.run(canvas_request(&PROMPT, 9, diffusion.clone()));
     let (early, late): (Vec<_>, Vec<_>) =
         whole.tokens.iter().enumerate().partition(|(_, token)| token.step < 4);
-    let known =
-        early.iter().enumerate().map(|(before, (gap, token))| (gap - before, vec![token.score.id]));
-    let filled = rig.run(Request { known: known.collect(), ..canvas(&PROMPT, 5, diffusion) });
+    // A known token's place is the number of masks before it.
+    let known = early
+        .iter()
+        .enumerate()
+        .map(|(known_before, (index, token))| (index - known_before, vec![token.score.id]));
+    let filled =
+        rig.run(Request { known: known.collect(), ..canvas_request(&PROMPT, 5, diffusion) });
     assert_eq!(
         filled.reveals(),
         Vec::from_iter(late.iter().map(|(_, token)| (token.score.clone(), token.step - 4)))
@@ -165,10 +175,12 @@ fn known_tokens_are_as_if_revealed() {
 
 #[test]
 fn a_search_costs_what_its_formula_says_and_is_admitted_whole() {
-    let mut rig = rig("llada", json!({}));
-    let request =
-        |more| seeded(canvas(&PROMPT, 12, with(&json!({"block": 4, "steps": 6}), more)), 3);
+    let mut rig = golden_rig("llada", json!({}));
+    let request = |more| {
+        seeded(canvas_request(&PROMPT, 12, merged(&json!({"block": 4, "steps": 6}), more)), 3)
+    };
     assert_eq!(rig.run(request(json!({"beams": 1}))), rig.run(request(json!({}))));
+    // Each of 3 beams takes 6 steps, and probes 3 children in each of 3 blocks.
     assert_eq!(
         rig.run(request(json!({"beams": 3}))).finish.compute.forward_passes,
         6 * 3 + 3 * 3 * 3
@@ -179,12 +191,12 @@ fn a_search_costs_what_its_formula_says_and_is_admitted_whole() {
 
 #[test]
 fn an_adaptive_depth_is_the_fixed_one_at_which_it_stops() {
-    let plain = reveals(&mut rig("llada", json!({})), 6, json!({"steps": 1}));
-    let mut rig = rig("llada", json!({"loop": {"start": 1, "len": 1, "max": 9}}));
+    let plain = reveals(&mut golden_rig("llada", json!({})), 6, json!({"steps": 1}));
+    let mut rig = golden_rig("llada", json!({"loop": {"start": 1, "len": 1, "max": 9}}));
     let mut run = |depth| {
         let answer = rig.run(Request {
             depth: serde_json::from_value(depth).unwrap(),
-            ..canvas(&PROMPT, 6, json!({"steps": 1}))
+            ..canvas_request(&PROMPT, 6, json!({"steps": 1}))
         });
         (answer.loops()[0], answer.reveals())
     };
@@ -192,37 +204,43 @@ fn an_adaptive_depth_is_the_fixed_one_at_which_it_stops() {
     assert_eq!(run(json!({"threshold": 1e9})), (1, plain));
     assert_eq!(run(json!({"threshold": 0})), run(json!({"loops": 9})));
     assert_eq!(run(json!({"threshold": 1e9, "min_loops": 3})), run(json!({"loops": 3})));
-    let adaptive = run(json!({"threshold": 0.25}));
-    assert!((2..9).contains(&adaptive.0), "{}", adaptive.0);
-    assert_eq!(adaptive, run(json!({"loops": adaptive.0})));
+    let (loops, reveals) = run(json!({"threshold": 0.25}));
+    assert!((2..9).contains(&loops), "{loops}");
+    assert_eq!((loops, reveals), run(json!({"loops": loops})));
 }
 
 #[test]
 fn latent_tokens_span_from_independent_masks_to_full_attention() {
     let run = |visibility, diffusion| {
-        rig("mdlm", json!({"visibility": visibility})).run(seeded(canvas(&PROMPT, 9, diffusion), 2))
+        golden_rig("mdlm", json!({"visibility": visibility}))
+            .run(seeded(canvas_request(&PROMPT, 9, diffusion), 2))
     };
     let fixed = json!({"policy": "random", "tokens_per_step": 1});
     let independent = run("sidm", fixed.clone()).reveals();
     assert_eq!(run("scdm", fixed.clone()).reveals(), independent);
-    assert_ne!(run("scdm", with(&fixed, json!({"latent_tokens": 2}))).reveals(), independent);
+    assert_ne!(run("scdm", merged(&fixed, json!({"latent_tokens": 2}))).reveals(), independent);
 
     // With every mask in the window, only the order of the rows differs.
     let plain = json!({"policy": "left_to_right"});
-    let (whole, windowed) =
-        (run("full", plain.clone()), run("full", with(&plain, json!({"latent_tokens": 8}))));
+    let whole = run("full", plain.clone());
+    let windowed = run("full", merged(&plain, json!({"latent_tokens": 8})));
     assert_eq!(whole.ids(), windowed.ids());
     assert!(gap(&whole.logprobs(), &windowed.logprobs()) < 1e-4);
 }
 
 #[test]
 fn independent_masks_take_about_half_the_rows() {
-    const L: u64 = 64;
-    let mut rig = rig("mdlm", json!({"visibility": "sidm"}));
-    // Less the one row of the prompt in each pass.
+    const GEN_LEN: u64 = 64;
+    let mut rig = golden_rig("mdlm", json!({"visibility": "sidm"}));
+    // The rows of generated positions. Each of the passes also has one row of prompt.
     let mut rows = |policy| {
-        rig.run(canvas(&[1], L as usize, json!({"policy": policy}))).finish.compute.core_passes - L
+        rig.run(canvas_request(&[1], GEN_LEN as usize, json!({"policy": policy})))
+            .finish
+            .compute
+            .core_passes
+            - GEN_LEN
     };
-    assert_eq!(rows("random"), L * (L + 1) / 2);
-    assert_eq!(rows("confidence"), L * (L - 1) / 2 + 8 * L - 28);
+    // A pass has the revealed tokens, and one mask or up to 8 candidates.
+    assert_eq!(rows("random"), GEN_LEN * (GEN_LEN + 1) / 2);
+    assert_eq!(rows("confidence"), GEN_LEN * (GEN_LEN - 1) / 2 + 8 * GEN_LEN - 28);
 }
