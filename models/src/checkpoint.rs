@@ -79,7 +79,7 @@ impl Checkpoint {
             }
             None => (JsonConfig::read(&backbone.file("config.json"))?, parts.tensors()?),
         };
-        let draft = LatentBuilder::read(parts, &mut config, &mut tensors)?;
+        let latent_builder = LatentBuilder::read(parts, &mut config, &mut tensors)?;
 
         let mut manifest = Manifest::default();
         let mut notes = Vec::new();
@@ -93,8 +93,8 @@ impl Checkpoint {
         };
         let (family, mut network) = families::build(files, &mut manifest)?;
         order::attach(&mut diffusion, &mut network, &mut manifest, &mut tensors)?;
-        if let Some(draft) = draft {
-            draft.attach(&config, &mut network, &mut manifest, &mut tensors)?;
+        if let Some(latent_builder) = latent_builder {
+            latent_builder.attach(&config, &mut network, &mut manifest, &mut tensors)?;
         }
         puzzle::attach(&mut solver, &mut network)?;
 
@@ -104,9 +104,9 @@ impl Checkpoint {
             let sources = TensorSources::find(&manifest, &tensors, parts.source().path())?;
             sources.entry(network.embedding()).element("the embedding")?
         };
-        // f16 has three more bits than bf16, so only f32 holds it exactly.
-        let dtype = if stored_as == ElementType::Bf16 { Dtype::Bf16 } else { Dtype::F32 };
-        let dtype = network.defaults().dtype.unwrap_or(dtype);
+        // f16 has three more mantissa bits than bf16, so f16 weights run in f32 by default.
+        let lossless_dtype = if stored_as == ElementType::Bf16 { Dtype::Bf16 } else { Dtype::F32 };
+        let dtype = network.defaults().dtype.unwrap_or(lossless_dtype);
         let eos = end_tokens(&config, &generation, &network)?;
         let info = ModelInfo::new(family, &network, &manifest, dtype, eos);
         Ok(Self {
@@ -192,8 +192,8 @@ impl CheckpointLoader {
             for part in &recipe.parts {
                 let bits_per_weight = match precision {
                     (_, Some(integers)) => integers.bits() as f64 + SCALE_BITS_PER_WEIGHT,
-                    // Narrow weights widen exactly, so in f32 they stay as they are stored.
-                    (Dtype::F32, None) => 8.0 * self.element(part).size() as f64,
+                    // In f32, 16-bit weights stay as they are stored: the kernels widen them exactly.
+                    (Dtype::F32, None) => 8.0 * self.element_type(part).size() as f64,
                     (dtype, None) => 8.0 * dtype.size() as f64,
                 };
                 bits += bits_per_weight * values(part);
@@ -202,8 +202,8 @@ impl CheckpointLoader {
         ((bits / 8.0) as u64).min(MAX_WEIGHT_BYTES)
     }
 
-    /// The format in which a slice's values reach the device.
-    fn element(&self, slice: &Slice) -> ElementType {
+    /// The element type in which a slice's values reach the device.
+    fn element_type(&self, slice: &Slice) -> ElementType {
         let Checkpoint { manifest, tensors, stored_as, .. } = &self.0;
         let name = &slice.tensor;
         if manifest.derived.contains_key(name) || manifest.patches.contains_key(name) {
@@ -212,8 +212,8 @@ impl CheckpointLoader {
         tensors.find(name).and_then(|(_, entry)| entry.element.clone().ok()).unwrap_or(*stored_as)
     }
 
-    /// Moves the weights to a device, beside a pool of KV pages. `progress` is told how many of
-    /// the parameters are done.
+    /// Moves the weights to a device, and allocates a KV cache of `pages` pages there.
+    /// `progress` is told how many of the parameters are done.
     pub fn load<B: Backend>(
         self,
         mut backend: B,
@@ -244,7 +244,7 @@ impl CheckpointLoader {
     }
 }
 
-/// The format in which `config.json` says that the weights were saved.
+/// The element type in which `config.json` says that the weights were saved.
 fn declared_element(config: &JsonConfig) -> Result<Option<ElementType>> {
     Ok(match config.optional::<String>("dtype|torch_dtype")?.as_deref() {
         Some("bfloat16") => Some(ElementType::Bf16),

@@ -8,7 +8,7 @@ pub(super) type Matrix = DMatrix<f32>;
 /// truncated singular value decomposition, `A = Vᵀ` and `B = U Σ`.
 pub(super) fn factor(residual: Matrix, rank: usize) -> [Matrix; 2] {
     let (outputs, inputs) = residual.shape();
-    // A is not zero where B is, or training could move neither.
+    // Even for a zero residual, A must not be zero: if both were, neither would get a gradient.
     if residual.iter().all(|&value| value == 0.0) {
         return [Matrix::identity(rank, inputs), Matrix::zeros(outputs, rank)];
     } else if rank == inputs {
@@ -17,6 +17,7 @@ pub(super) fn factor(residual: Matrix, rank: usize) -> [Matrix; 2] {
         return [residual, Matrix::identity(rank, rank)];
     }
 
+    // The decomposition runs on the residual's shorter side, which has the smaller Gram matrix.
     let residual = residual.cast::<f64>();
     if inputs <= outputs {
         let v = leading_directions(&residual.transpose(), rank);

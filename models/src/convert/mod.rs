@@ -14,8 +14,8 @@ use std::thread;
 
 use serde_json::{Map, Value, json};
 
-use self::output::Output;
-use self::plan::{Blueprint, Job};
+use self::output::OutputFolder;
+use self::plan::{ModelLayout, TensorJob};
 use crate::architecture::info::ModelInfo;
 use crate::error::{LoadError, Result};
 use crate::executor::weights::TensorSources;
@@ -23,25 +23,26 @@ use crate::families::relaxed::{BASES, VERSION};
 use crate::source::tensors::Tensors;
 use crate::source::{ModelSource, SourceFile};
 
-/// The most matrices in a layer. With no more threads, memory stays near that of one layer's loops.
+/// The most threads that fold at once. A layer has at most this many matrices, so the memory in
+/// use stays near that of one shared layer and the layers that it replaces.
 const MAX_THREADS: usize = 7;
 
 /// How to fold a model.
 #[derive(Clone, Copy, Debug)]
-pub struct Fold {
-    /// Times that the shared layers run.
+pub struct FoldConfig {
+    /// How many times the shared layers run.
     pub loops: usize,
     /// Where the shared layers come from.
-    pub init: Init,
+    pub init: SharedInit,
     /// The rank of each loop's adapters. `usize::MAX` loses nothing.
     pub rank: usize,
-    /// Each loop keeps its own norms and biases.
+    /// Whether each loop keeps its own norms and biases.
     pub per_loop_vectors: bool,
 }
 
 /// What shared layer `j` of `K` starts from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Init {
+pub enum SharedInit {
     /// Layers at even steps, the first and the last among them.
     Stepwise,
     /// The mean of layers `j`, `j + K`, and so on.
@@ -52,39 +53,41 @@ pub enum Init {
 
 /// What a fold does not keep of its source, beyond rounding.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Loss {
+pub enum FoldLoss {
     /// The adapters' rank is too low to tell the layers apart.
     Rank,
-    /// Layers differ in this norm or bias, and their loops share one.
-    Shared(String),
-    /// The scale of attention depends on the layer's number.
+    /// The source's layers differ in this norm or bias, of which the fold keeps only one.
+    SharedVector(String),
+    /// The source scales attention by each layer's number, which a shared layer cannot follow.
     AttentionScale,
 }
 
-impl Init {
-    /// The source layers whose mean is shared layer `layer` of `shared`.
-    fn sources(self, layer: usize, shared: usize, loops: usize) -> Vec<usize> {
+impl SharedInit {
+    /// The source layers whose mean becomes the shared layer `layer`, out of `num_shared`.
+    fn source_layers(self, layer: usize, num_shared: usize, loops: usize) -> Vec<usize> {
         match self {
-            Self::Stepwise if shared > 1 => {
-                let position = (layer * (shared * loops - 1)) as f64 / (shared - 1) as f64;
+            Self::Stepwise if num_shared > 1 => {
+                let last_source_layer = num_shared * loops - 1;
+                let position = (layer * last_source_layer) as f64 / (num_shared - 1) as f64;
                 vec![position.round_ties_even() as usize]
             }
-            Self::Average => (0..loops).map(|lap| lap * shared + layer).collect(),
+            Self::Average => (0..loops).map(|loop_index| loop_index * num_shared + layer).collect(),
             Self::Stepwise | Self::Lower => vec![layer],
         }
     }
 }
 
-impl Fold {
-    /// Refuses what can be refused without the weights.
+impl FoldConfig {
+    /// Checks the model's shape and the output folder, which can be done before a download.
     pub fn check(&self, model: &ModelInfo, output: &Path) -> Result<()> {
         let family = if model.latent.is_some() { "a latent model" } else { model.family };
-        self.fits(family, model.stages.iter().map(|stage| stage.layers).sum())?;
+        self.check_shape(family, model.stages.iter().map(|stage| stage.layers).sum())?;
         output::check_vacant(output)
     }
 
-    fn fits(&self, family: &str, layers: usize) -> Result<()> {
-        let (loops, bases) = (self.loops, BASES.map(|base| base.0));
+    fn check_shape(&self, family: &str, layers: usize) -> Result<()> {
+        let loops = self.loops;
+        let bases = BASES.map(|base| base.0);
         let problem = if !bases.contains(&family) {
             format!("this model is {family}, and only {} can be folded", bases.join(", "))
         } else if loops < 2 || !layers.is_multiple_of(loops) {
@@ -104,34 +107,34 @@ impl Fold {
         source: &ModelSource,
         output: &Path,
         progress: &(dyn Fn(u64, u64) + Sync),
-    ) -> Result<Vec<Loss>> {
+    ) -> Result<Vec<FoldLoss>> {
         let tensors = Tensors::open(source)?;
         let config = source.file("config.json");
-        let plain = Blueprint::read(&config)?;
-        self.fits(plain.family, plain.network.core().len())?;
+        let plain = ModelLayout::read(&config)?;
+        self.check_shape(plain.family, plain.network.core().len())?;
         if tensors.is_empty() {
             return Err(Tensors::missing(source));
         }
         TensorSources::find(&plain.manifest, &tensors, source.path())?;
 
-        let output = Output::begin(output, &self.config(config.read_json()?, &plain))?;
-        let folded = Blueprint::read(&SourceFile::on_disk(output.config()))?;
+        let output = OutputFolder::begin(output, &self.folded_config(config.read_json()?, &plain))?;
+        let folded = ModelLayout::read(&SourceFile::on_disk(output.partial_config()))?;
         let jobs = plan::jobs(self, &plain, &folded, &tensors)?;
-        let weights = output.weights(jobs.iter().flat_map(Job::outputs))?;
-        let mut losses = share_out(&jobs, progress, |job| job.run(&weights))?;
+        let weights = output.begin_weights(jobs.iter().flat_map(TensorJob::outputs))?;
+        let mut losses = run_jobs(&jobs, progress, |job| job.run(&weights))?;
         output.finish(weights, source)?;
 
         let mut layers = plain.network.core().iter().zip(folded.network.core().iter().cycle());
         if layers.any(|(a, b)| a.attention.layer.scale != b.attention.layer.scale) {
-            losses.push(Loss::AttentionScale);
+            losses.push(FoldLoss::AttentionScale);
         }
         losses.sort();
         losses.dedup();
         Ok(losses)
     }
 
-    /// The source's `config.json`, made to describe the fold.
-    fn config(&self, mut config: Map<String, Value>, plain: &Blueprint) -> Value {
+    /// Rewrites the source's `config.json` to describe the folded model.
+    fn folded_config(&self, mut config: Map<String, Value>, plain: &ModelLayout) -> Value {
         let recursion = json!({
             "version": VERSION,
             "base_model_type": plain.family,
@@ -152,17 +155,19 @@ impl Fold {
 }
 
 /// Runs the jobs on several threads, until one fails.
-fn share_out(
-    jobs: &[Job],
+fn run_jobs(
+    jobs: &[TensorJob],
     progress: &(dyn Fn(u64, u64) + Sync),
-    run: impl Fn(&Job) -> Result<Option<Loss>> + Sync,
-) -> Result<Vec<Loss>> {
-    let (next, done, total) =
-        (AtomicUsize::new(0), AtomicU64::new(0), jobs.iter().map(Job::cost).sum());
-    let work = || -> Result<Vec<Loss>> {
+    run: impl Fn(&TensorJob) -> Result<Option<FoldLoss>> + Sync,
+) -> Result<Vec<FoldLoss>> {
+    let next_job = AtomicUsize::new(0);
+    let done = AtomicU64::new(0);
+    let total = jobs.iter().map(TensorJob::cost).sum();
+    let work = || -> Result<Vec<FoldLoss>> {
         let mut losses = Vec::new();
-        while let Some(job) = jobs.get(next.fetch_add(1, Relaxed)) {
-            losses.extend(run(job).inspect_err(|_| next.store(jobs.len(), Relaxed))?);
+        while let Some(job) = jobs.get(next_job.fetch_add(1, Relaxed)) {
+            // A failure empties the queue, so that the other threads stop too.
+            losses.extend(run(job).inspect_err(|_| next_job.store(jobs.len(), Relaxed))?);
             progress(done.fetch_add(job.cost(), Relaxed) + job.cost(), total);
         }
         Ok(losses)

@@ -17,8 +17,8 @@ use crate::source::ModelSource;
 
 const UNFINISHED: &str = "config.json.partial";
 const WEIGHTS: &str = "model.safetensors";
-/// These hold for the fold as they do for its source.
-const COMPANIONS: [&str; 9] = [
+/// The source's files that folding does not change.
+const COPIED_FILES: [&str; 9] = [
     "generation_config.json",
     "tokenizer.json",
     "tokenizer.model",
@@ -30,6 +30,7 @@ const COMPANIONS: [&str; 9] = [
     "chat_template.jinja",
 ];
 
+/// Fails unless `folder` is empty or does not exist.
 pub(super) fn check_vacant(folder: &Path) -> Result<()> {
     let problem = match fs::read_dir(folder).map(|mut files| files.next()) {
         Ok(None) => return Ok(()),
@@ -43,12 +44,12 @@ pub(super) fn check_vacant(folder: &Path) -> Result<()> {
     Err(LoadError::in_file(folder, problem))
 }
 
-/// Dropping it unfinished removes the files that it wrote.
-pub(super) struct Output<'a> {
+/// The folder of a folded model. If it is dropped before `finish`, it removes the files it wrote.
+pub(super) struct OutputFolder<'a> {
     folder: &'a Path,
 }
 
-impl<'a> Output<'a> {
+impl<'a> OutputFolder<'a> {
     pub(super) fn begin(folder: &'a Path, config: &Value) -> Result<Self> {
         check_vacant(folder)?;
         let fault = |error| LoadError::in_file(folder, error);
@@ -60,28 +61,33 @@ impl<'a> Output<'a> {
         Ok(output)
     }
 
-    pub(super) fn config(&self) -> PathBuf {
+    /// The path of `config.json` under its temporary name.
+    pub(super) fn partial_config(&self) -> PathBuf {
         self.folder.join(UNFINISHED)
     }
 
     /// Writes the header of a safetensors file, whose tensors may then come in any order.
-    pub(super) fn weights<'s>(&self, slots: impl Iterator<Item = &'s Slot>) -> Result<Weights> {
-        let mut slots: Vec<_> = slots.collect();
-        // Wide values first keeps every tensor aligned.
-        slots.sort_by_key(|slot| (std::cmp::Reverse(slot.element.size()), &slot.name));
+    pub(super) fn begin_weights<'s>(
+        &self,
+        tensors: impl Iterator<Item = &'s OutputTensor>,
+    ) -> Result<WeightsWriter> {
+        let mut tensors: Vec<_> = tensors.collect();
+        // Writing the widest element types first keeps every tensor aligned.
+        tensors.sort_by_key(|tensor| (std::cmp::Reverse(tensor.element.size()), &tensor.name));
         let mut header = json!({"__metadata__": {"format": "pt"}});
-        let (mut offsets, mut end) = (HashMap::new(), 0);
-        for slot in slots {
-            let dtype = match slot.element {
+        let mut offsets = HashMap::new();
+        let mut end = 0;
+        for tensor in tensors {
+            let dtype = match tensor.element {
                 ElementType::F32 => Dtype::F32,
                 ElementType::F16 => Dtype::F16,
                 ElementType::Bf16 => Dtype::BF16,
             };
-            let data_offsets = (end as usize, (end + slot.bytes()) as usize);
-            header[&slot.name] =
-                json!(TensorInfo { dtype, shape: slot.shape.clone(), data_offsets });
-            offsets.insert(slot.name.clone(), end);
-            end += slot.bytes();
+            let data_offsets = (end as usize, (end + tensor.bytes()) as usize);
+            header[&tensor.name] =
+                json!(TensorInfo { dtype, shape: tensor.shape.clone(), data_offsets });
+            offsets.insert(tensor.name.clone(), end);
+            end += tensor.bytes();
         }
         let mut header = header.to_string().into_bytes();
         header.resize(header.len().next_multiple_of(8), b' ');
@@ -91,60 +97,62 @@ impl<'a> Output<'a> {
         let file =
             File::create_new(&path).and_then(|mut file| file.write_all(&prefix).map(|()| file));
         let file = Mutex::new(file.map_err(|error| LoadError::in_file(&path, error))?);
-        Ok(Weights { file, path, start: prefix.len() as u64, offsets })
+        Ok(WeightsWriter { file, path, data_start: prefix.len() as u64, offsets })
     }
 
     /// Adds the source's tokenizer and generation settings, and makes the folder a model.
-    pub(super) fn finish(self, weights: Weights, source: &ModelSource) -> Result<()> {
+    pub(super) fn finish(self, weights: WeightsWriter, source: &ModelSource) -> Result<()> {
         weights.with_file(|file| file.sync_all())?;
-        for name in COMPANIONS.into_iter().filter(|name| source.has(name)) {
+        for name in COPIED_FILES.into_iter().filter(|name| source.has(name)) {
             let to = self.folder.join(name);
-            // Unlike `fs::copy`, this does not hand on a read-only cache's permissions.
+            // `fs::copy` would give the new file the permissions of a read-only cache.
             let bytes = source.file(name).read_bytes()?;
             let write = |mut file: File| file.write_all(&bytes).and_then(|()| file.sync_all());
             File::create(&to).and_then(write).map_err(|error| LoadError::in_file(&to, error))?;
         }
-        fs::rename(self.config(), self.folder.join("config.json"))
+        fs::rename(self.partial_config(), self.folder.join("config.json"))
             .map_err(|error| LoadError::in_file(self.folder, error))
     }
 }
 
-impl Drop for Output<'_> {
+impl Drop for OutputFolder<'_> {
     fn drop(&mut self) {
-        if self.config().exists() {
-            for name in COMPANIONS.into_iter().chain([WEIGHTS, UNFINISHED]) {
+        if self.partial_config().exists() {
+            for name in COPIED_FILES.into_iter().chain([WEIGHTS, UNFINISHED]) {
                 fs::remove_file(self.folder.join(name)).ok();
             }
         }
     }
 }
 
-/// A tensor to be written.
-pub(super) struct Slot {
+/// The header entry of a tensor that is yet to be written.
+pub(super) struct OutputTensor {
     pub(super) name: String,
     pub(super) element: ElementType,
     pub(super) shape: Vec<usize>,
 }
 
-impl Slot {
+impl OutputTensor {
     pub(super) fn bytes(&self) -> u64 {
         (self.shape.iter().product::<usize>() * self.element.size()) as u64
     }
 }
 
-pub(super) struct Weights {
+/// A safetensors file whose header is written, and whose tensors several threads fill in.
+pub(super) struct WeightsWriter {
     file: Mutex<File>,
     path: PathBuf,
-    /// Where the header ends, from which `offsets` count.
-    start: u64,
+    /// The position in the file at which the header ends.
+    data_start: u64,
+    /// Each tensor's position after `data_start`, by its name.
     offsets: HashMap<String, u64>,
 }
 
-impl Weights {
-    pub(super) fn write(&self, slot: &Slot, bytes: &[u8]) -> Result<()> {
-        assert_eq!(bytes.len() as u64, slot.bytes(), "{}", slot.name);
+impl WeightsWriter {
+    pub(super) fn write(&self, tensor: &OutputTensor, bytes: &[u8]) -> Result<()> {
+        assert_eq!(bytes.len() as u64, tensor.bytes(), "{}", tensor.name);
         self.with_file(|file| {
-            file.seek(SeekFrom::Start(self.start + self.offsets[&slot.name]))?;
+            file.seek(SeekFrom::Start(self.data_start + self.offsets[&tensor.name]))?;
             file.write_all(bytes)
         })
     }
@@ -155,6 +163,7 @@ impl Weights {
     }
 }
 
+/// Rounds values to an element type, as little-endian bytes.
 pub(super) fn encode(values: Vec<f32>, element: ElementType) -> Vec<u8> {
     let values = values.into_iter();
     match element {

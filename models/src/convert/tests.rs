@@ -1,15 +1,15 @@
-use super::Init;
+use super::SharedInit;
 use super::adapter::{Matrix, factor};
 
 #[test]
 fn shared_layers_start_from_the_layers_that_the_paper_names() {
-    let sources = |init: Init, shared, loops| -> Vec<_> {
-        (0..shared).flat_map(|layer| init.sources(layer, shared, loops)).collect()
+    let sources = |init: SharedInit, shared, loops| -> Vec<_> {
+        (0..shared).flat_map(|layer| init.source_layers(layer, shared, loops)).collect()
     };
-    assert_eq!(sources(Init::Stepwise, 9, 2), [0, 2, 4, 6, 8, 11, 13, 15, 17]);
-    assert_eq!(sources(Init::Stepwise, 1, 4), [0]);
-    assert_eq!(sources(Init::Average, 2, 3), [0, 2, 4, 1, 3, 5]);
-    assert_eq!(sources(Init::Lower, 3, 2), [0, 1, 2]);
+    assert_eq!(sources(SharedInit::Stepwise, 9, 2), [0, 2, 4, 6, 8, 11, 13, 15, 17]);
+    assert_eq!(sources(SharedInit::Stepwise, 1, 4), [0]);
+    assert_eq!(sources(SharedInit::Average, 2, 3), [0, 2, 4, 1, 3, 5]);
+    assert_eq!(sources(SharedInit::Lower, 3, 2), [0, 1, 2]);
 }
 
 #[test]

@@ -4,14 +4,15 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use gyre_models::convert::{Fold, Init, Loss};
+use gyre_models::convert::{FoldConfig, FoldLoss, SharedInit};
 
 use super::model_args::ModelArgs;
 use crate::hub::Purpose;
 use crate::loader::FoundModel;
 use crate::progress::Progress;
 
-const FULL: usize = usize::MAX;
+/// The rank that `--rank full` stands for. The fold lowers it to the least that loses nothing.
+const FULL_RANK: usize = usize::MAX;
 
 #[derive(clap::Args)]
 pub(crate) struct Convert {
@@ -26,7 +27,7 @@ pub(crate) struct Convert {
     loops: usize,
 
     /// The rank of each loop's adapters: 0 for none, or full to keep the model's output
-    #[arg(long, env = "GYRE_RANK", value_name = "N|full", default_value = "0", value_parser = rank)]
+    #[arg(long, env = "GYRE_RANK", value_name = "N|full", default_value = "0", value_parser = parse_rank)]
     rank: usize,
 
     /// What the shared layers start from [default: stepwise at rank 0, or else average]
@@ -48,19 +49,28 @@ enum InitArg {
     Lower,
 }
 
-fn rank(text: &str) -> Result<usize, &'static str> {
-    if text == "full" { Ok(FULL) } else { text.parse().or(Err("expected a whole number, or full")) }
+fn parse_rank(text: &str) -> Result<usize, &'static str> {
+    if text == "full" {
+        Ok(FULL_RANK)
+    } else {
+        text.parse().or(Err("expected a whole number, or full"))
+    }
 }
 
 impl Convert {
     pub(super) fn run(self) -> Result<()> {
         let Self { model, output, loops, rank, init, per_loop_vectors } = self;
         let init = match (init, rank) {
-            (Some(InitArg::Stepwise), _) | (None, 0) => Init::Stepwise,
-            (Some(InitArg::Average) | None, _) => Init::Average,
-            (Some(InitArg::Lower), _) => Init::Lower,
+            (Some(InitArg::Stepwise), _) | (None, 0) => SharedInit::Stepwise,
+            (Some(InitArg::Average) | None, _) => SharedInit::Average,
+            (Some(InitArg::Lower), _) => SharedInit::Lower,
         };
-        let fold = Fold { loops, init, rank, per_loop_vectors: per_loop_vectors || rank == FULL };
+        let fold = FoldConfig {
+            loops,
+            init,
+            rank,
+            per_loop_vectors: per_loop_vectors || rank == FULL_RANK,
+        };
 
         let model = FoundModel::find(&model.read()?, Purpose::Load)?;
         fold.check(model.describe()?.info(), &output)?;
@@ -70,22 +80,25 @@ impl Convert {
         let progress = Progress::timed("folding");
         let losses =
             fold.write(model.source(), &output, &move |done, total| progress.set(done, total))?;
-        let verdict = verdict(&losses);
-        Ok(writeln!(io::stdout(), "Wrote {}, with {loops} loops.\n{verdict}", output.display())?)
+        let summary = summary(&losses);
+        Ok(writeln!(io::stdout(), "Wrote {}, with {loops} loops.\n{summary}", output.display())?)
     }
 }
 
-fn verdict(losses: &[Loss]) -> String {
+/// Tells the user whether the folded model is usable as it is, and if not, why.
+fn summary(losses: &[FoldLoss]) -> String {
     if losses.is_empty() {
         return "The fold is exact: at full depth it gives the source's output, up to rounding."
             .into();
-    } else if losses.contains(&Loss::Rank) {
+    } else if losses.contains(&FoldLoss::Rank) {
         return "At this rank the model needs further training to be usable (the paper trained on \
                 15 to 60 billion tokens). Only --rank full keeps the source's output."
             .into();
     }
     let causes = losses.iter().map(|loss| match loss {
-        Loss::Shared(name) => format!("\n- its loops share {name}, in which the layers differ"),
+        FoldLoss::SharedVector(name) => {
+            format!("\n- its loops share {name}, in which the layers differ")
+        }
         _ => "\n- attention is scaled by the shared layer's number".into(),
     });
     format!("The fold is not exact, and needs further training:{}", causes.collect::<String>())

@@ -83,7 +83,7 @@ fn print_memory(
 
 fn print_shape(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
     let count = |number| HumanCount(number).to_string();
-    let kv = |dtype| format!("{} in {dtype}", count(info.kv_bytes_per_token(dtype)));
+    let kv_bytes = |dtype| format!("{} in {dtype}", count(info.kv_bytes_per_token(dtype)));
     let mut facts = vec![
         ("family", info.family.to_owned()),
         ("parameters", count(info.parameters)),
@@ -99,11 +99,15 @@ fn print_shape(info: &ModelInfo, out: &mut impl Write) -> io::Result<()> {
             ("cycles", format!("{} high x {} low", solver.high_cycles, solver.low_cycles)),
             ("FLOP per segment", count(solver.segment_flops)),
         ],
-        None => vec![("KV bytes per token", format!("{}, {}", kv(Dtype::Bf16), kv(Dtype::F32)))],
+        None => vec![(
+            "KV bytes per token",
+            format!("{}, {}", kv_bytes(Dtype::Bf16), kv_bytes(Dtype::F32)),
+        )],
     });
-    facts.extend(info.puzzle.iter().map(|puzzle| {
-        ("puzzle", format!("{}, {size} x {size}", puzzle.task().name(), size = puzzle.size()))
-    }));
+    if let Some(puzzle) = &info.puzzle {
+        let size = puzzle.size();
+        facts.push(("puzzle", format!("{}, {size} x {size}", puzzle.task().name())));
+    }
     for (name, value) in facts {
         writeln!(out, "{name:<20}{value}")?;
     }

@@ -17,12 +17,15 @@ use super::{environment, is_plain_name};
 /// An empty marker is not trusted, because gyre 0.1.0 left one after any 404, even a stray one.
 const CONFIRMED_ABSENT: &str = "EntryNotFound\n";
 
-pub(super) struct Cache {
+/// One repository's files in the cache.
+pub(super) struct RepoCache {
+    /// `ROOT/models--OWNER--NAME`
     folder: PathBuf,
+    /// `ROOT/.locks/models--OWNER--NAME`
     locks: PathBuf,
 }
 
-impl Cache {
+impl RepoCache {
     pub(super) fn of(id: &str) -> Result<Self> {
         let root = environment::cache_root()?;
         let name = format!("models--{}", id.replace('/', "--"));
@@ -46,21 +49,26 @@ impl Cache {
         (is_plain_name(commit) && self.snapshot(commit).is_dir()).then(|| commit.to_owned())
     }
 
+    /// Records that `revision` stands for `commit` when the hub is not asked.
     pub(super) fn set_ref(&self, revision: &str, commit: &str) -> Result<()> {
         if revision == commit || self.commit_of(revision).as_deref() == Some(commit) {
             return Ok(());
         }
-        // By renaming, so that neither a reader nor a full disk finds the ref empty.
+        // The ref is replaced by a rename, so that a reader never finds it empty, even if the disk
+        // is full.
         let path = self.folder.join("refs").join(revision);
-        let draft = self.folder.join(format!("ref.{}.tmp", process::id()));
-        write_at(&path, || fs::write(&draft, commit).and_then(|()| fs::rename(&draft, &path)))
+        let temporary = self.folder.join(format!("ref.{}.tmp", process::id()));
+        write_at(&path, || {
+            fs::write(&temporary, commit).and_then(|()| fs::rename(&temporary, &path))
+        })
     }
 
     pub(super) fn is_absent(&self, commit: &str, name: &str) -> bool {
         fs::read_to_string(self.marker(commit, name)).is_ok_and(|text| text == CONFIRMED_ABSENT)
     }
 
-    /// The marker only saves a request, so a read-only cache can do without it.
+    /// Records that the commit has no such file. The marker only saves a request, so a failure to
+    /// write it, as in a read-only cache, is ignored.
     pub(super) fn mark_absent(&self, commit: &str, name: &str) {
         let path = self.marker(commit, name);
         write_at(&path, || fs::write(&path, CONFIRMED_ABSENT)).ok();
@@ -89,15 +97,16 @@ impl Cache {
         Ok(())
     }
 
-    /// Adds a file to a snapshot. Unless its content is cached, `complete` gets what earlier
-    /// attempts left, to finish; the file appears only once that has succeeded.
+    /// Adds a file to a snapshot. Unless the content is already cached, `complete` is given the
+    /// partial download that earlier attempts left, and must finish it. The file appears in the
+    /// snapshot only once that has succeeded.
     pub(super) fn store(
         &self,
         commit: &str,
         file: &RemoteFile,
         complete: impl FnOnce(&mut File) -> Result<()>,
     ) -> Result<()> {
-        let _held = self.lock(file)?;
+        let _lock = self.lock(file)?;
         let blob = self.blob(file);
         let is_cached = fs::metadata(&blob)
             .is_ok_and(|stored| file.size.is_none_or(|size| size == stored.len()));
@@ -108,16 +117,17 @@ impl Cache {
             write_at(&blob, || partial.sync_all().and_then(|()| fs::rename(&path, &blob)))?;
         }
 
-        // A wrong marker would go on hiding the file from transformers.
+        // A stale `.no_exist` marker would go on hiding the file from `transformers`.
         fs::remove_file(self.marker(commit, &file.name)).ok();
         let entry = self.snapshot(commit).join(&file.name);
         if entry.exists() {
             return Ok(());
         }
-        // There may be a link to a blob that has been deleted.
+        // The snapshot may hold a dangling link, to a blob that has been deleted.
         fs::remove_file(&entry).ok();
-        let to_folder = "../".repeat(1 + file.name.split('/').count());
-        write_at(&entry, || link(&format!("{to_folder}blobs/{}", file.blob), &entry))
+        // The link climbs out of the file's subfolders, `COMMIT` and `snapshots`.
+        let to_repo_folder = "../".repeat(1 + file.name.split('/').count());
+        write_at(&entry, || link(&format!("{to_repo_folder}blobs/{}", file.blob), &entry))
     }
 
     /// Takes the lock that `huggingface_hub` also holds while it fetches this content.
@@ -146,7 +156,7 @@ impl Cache {
     }
 }
 
-/// Writes at `path`, making its folder first and naming it in any error.
+/// Makes the folder of `path`, and then runs `write`. An error names `path`.
 fn write_at<T>(path: &Path, write: impl FnOnce() -> io::Result<T>) -> Result<T> {
     (path.parent().map_or(Ok(()), fs::create_dir_all))
         .and_then(|()| write())
@@ -157,8 +167,8 @@ fn open_or_create(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).create(true).truncate(false).open(path)
 }
 
-/// The bytes that an ordinary user may still write in a folder. Some network file systems report
-/// no blocks at all, which says nothing.
+/// The bytes that an ordinary user may still write in a folder, if that is known. Some network file
+/// systems report no blocks at all.
 #[cfg(unix)]
 fn free_space(folder: &Path) -> Option<u64> {
     use std::os::unix::ffi::OsStrExt;
@@ -177,7 +187,7 @@ fn link(blob: &str, entry: &Path) -> io::Result<()> {
     std::os::unix::fs::symlink(blob, entry)
 }
 
-/// Symbolic links need a privilege on Windows.
+/// Makes a hard link, because symbolic links need a privilege on Windows.
 #[cfg(not(unix))]
 fn link(blob: &str, entry: &Path) -> io::Result<()> {
     fs::hard_link(entry.with_file_name(blob), entry)

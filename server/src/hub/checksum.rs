@@ -5,12 +5,13 @@ use std::io::{self, Read, Seek};
 
 use ring::digest::{Context as Hasher, SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
 
+/// The hash that a download is checked against.
 pub(super) enum Checksum {
-    /// The hub's tag for a large file, in hexadecimal.
+    /// The hub's ETag for a large file, in hexadecimal.
     Sha256(String),
-    /// The hub's tag for a small file: its id as a Git blob, in hexadecimal.
+    /// The hub's ETag for a small file: its id as a Git blob, in hexadecimal.
     GitBlob(String),
-    /// A mirror may tag files in any way.
+    /// An ETag that is no known hash. A mirror may make its ETags in any way.
     Unknown,
 }
 
@@ -28,8 +29,8 @@ impl Checksum {
     pub(super) fn blob_name(&self, file_name: &str, etag: &str) -> String {
         match self {
             Self::Sha256(hash) | Self::GitBlob(hash) => hash.clone(),
-            // Any other tag is unique only among versions of one file. A web server that makes it
-            // from the time and the size gives two shards the same.
+            // Any other ETag is unique only among versions of one file: a web server that makes it
+            // from the time and the size gives two shards the same one. So the name is hashed in.
             Self::Unknown => {
                 let hash = digest(&SHA256, format!("{file_name}\0{etag}").as_bytes());
                 hex(&hash.as_ref()[..16])
@@ -37,12 +38,12 @@ impl Checksum {
         }
     }
 
-    /// Whether a file, whose SHA-256 is already known, is the one that was described.
+    /// Whether `file`, whose SHA-256 is `sha256`, has this checksum. Any file matches `Unknown`.
     pub(super) fn matches(&self, file: &mut File, sha256: &str) -> io::Result<bool> {
         match self {
             Self::Sha256(expected) => Ok(sha256 == expected),
             Self::GitBlob(expected) => {
-                // Git hashes the length first, so this cannot be done as the bytes arrive.
+                // Git hashes the length before the content, so the file has to be read again.
                 let mut as_blob = Hasher::new(&SHA1_FOR_LEGACY_USE_ONLY);
                 as_blob.update(format!("blob {}\0", file.metadata()?.len()).as_bytes());
                 // Some mirrors give the SHA-1 of the content alone.
@@ -70,7 +71,7 @@ pub(super) fn read_all(file: &mut File, mut consume: impl FnMut(&[u8])) -> io::R
     }
 }
 
-/// In hexadecimal.
+/// The hash of the bytes that `hasher` has seen, in hexadecimal.
 pub(super) fn hash_so_far(hasher: &Hasher) -> String {
     hex(hasher.clone().finish().as_ref())
 }

@@ -1,8 +1,8 @@
 //! The hub's two requests: `HEAD` describes a file, and `GET` fetches it.
 //!
-//! The `hf-hub` crate does not serve. Version 1 always builds the Xet client and a second `reqwest`,
-//! and over plain HTTP neither resumes a download nor checks its hash. Versions 0.x describe files
-//! with a ranged `GET`, which mirrors do not all answer with the headers that they need.
+//! The `hf-hub` crate does not meet our needs. Version 1 always builds the Xet client and a second
+//! `reqwest`, and over plain HTTP neither resumes a download nor checks its hash. Versions 0.x
+//! describe files with a ranged `GET`, which not all mirrors answer with the necessary headers.
 
 use std::io::Read;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use reqwest::redirect::Policy;
 use reqwest::{Method, StatusCode, Url};
 
 use super::checksum::Checksum;
-use super::retry::Unreachable;
+use super::retry::HubUnreachable;
 use super::{environment, is_plain_name};
 
 const MAX_REDIRECTS: usize = 10;
@@ -24,7 +24,7 @@ const HUB_ORIGINS: [&str; 2] = ["https://huggingface.co", "https://hf.co"];
 const MAX_ERROR_BODY: u64 = 1000;
 
 /// What the hub says of a file.
-pub(super) enum Lookup {
+pub(super) enum FileLookup {
     Found(RemoteFile),
     /// The hub has said that this commit has no such file, which will never change.
     Absent,
@@ -32,20 +32,21 @@ pub(super) enum Lookup {
     BareNotFound,
 }
 
+/// A file of one commit, as the hub has described it.
 pub(super) struct RemoteFile {
     pub(super) commit: String,
     pub(super) name: String,
-    /// The name of its content among the cache's blobs.
+    /// The name of the file's content among the cache's blobs.
     pub(super) blob: String,
     pub(super) checksum: Checksum,
-    /// `None` if only the download itself will tell.
+    /// The file's length in bytes, or `None` if only the download itself will tell.
     pub(super) size: Option<u64>,
 }
 
 /// An error status that another attempt would get again.
 #[derive(Debug, thiserror::Error)]
 #[error("the hub answered {answer}")]
-pub(super) struct Refusal {
+pub(super) struct HubRefusal {
     pub(super) status: StatusCode,
     /// The hub's `X-Error-Code`, such as `GatedRepo`; empty if it gave none.
     pub(super) code: String,
@@ -54,16 +55,16 @@ pub(super) struct Refusal {
 }
 
 /// Requests for the files of one model. Each method makes one attempt.
-pub(super) struct Client {
+pub(super) struct HubClient {
     http: reqwest::blocking::Client,
-    /// `ENDPOINT/ID/resolve`
+    /// The start of every file's URL: `ENDPOINT/ID/resolve`.
     base_url: Url,
     token: Option<String>,
     /// How long callers should go on pausing and trying again.
     pub(super) retry_time: Duration,
 }
 
-impl Client {
+impl HubClient {
     pub(super) fn new(id: &str) -> Result<Self> {
         let base_url = format!("{}/{id}/resolve", environment::endpoint().trim_end_matches('/'));
         let base_url = (Url::parse(&base_url).ok())
@@ -72,42 +73,50 @@ impl Client {
         let http = reqwest::blocking::Client::builder()
             .user_agent(concat!("gyre/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(Duration::from_secs(10))
-            // In the blocking client this bounds each read, and not the whole download.
+            // In the blocking client this time-out bounds each read, and not the whole download.
             .timeout(environment::stall_timeout())
-            // We follow redirects ourselves, to read their headers and to choose who gets the token.
+            // We follow redirects ourselves, to read their headers and to choose who gets the
+            // token.
             .redirect(Policy::none())
             .build()?;
-        let (token, retry_time) = (environment::token(), environment::retry_time()?);
-        Ok(Self { http, base_url, token, retry_time })
+        Ok(Self {
+            http,
+            base_url,
+            token: environment::token(),
+            retry_time: environment::retry_time()?,
+        })
     }
 
-    pub(super) fn describe(&self, revision: &str, name: &str) -> Result<Lookup> {
+    /// Asks the hub for a file's commit, hash and size.
+    pub(super) fn describe(&self, revision: &str, name: &str) -> Result<FileLookup> {
         match self.describe_once(revision, name)? {
-            // One stray 404 must not cost a model its chat template.
-            Lookup::BareNotFound => self.describe_once(revision, name),
+            // A 404 without a reason is asked again, so that one fault of a proxy does not leave a
+            // model without an optional file such as its chat template.
+            FileLookup::BareNotFound => self.describe_once(revision, name),
             lookup => Ok(lookup),
         }
     }
 
-    fn describe_once(&self, revision: &str, name: &str) -> Result<Lookup> {
-        // The redirect to a large file's storage is what describes it; the storage knows neither
-        // its commit nor its hash. Any other redirect, such as a mirror's to the hub, is followed.
+    fn describe_once(&self, revision: &str, name: &str) -> Result<FileLookup> {
+        // For a large file, the hub redirects to a storage server that knows neither the commit nor
+        // the hash, so we stop at that redirect and read its headers. Any other redirect, such as a
+        // mirror's to the hub, is followed.
         let mut commit = None;
         let response = self.send(Method::HEAD, revision, name, 0, |reply, target| {
             commit = header(reply, "x-repo-commit").map(str::to_owned).or(commit.take());
-            let leaves = target.origin() != reply.url().origin();
+            let is_other_origin = target.origin() != reply.url().origin();
             let has = |name| header(reply, name).is_some();
-            commit.is_some() && (has("x-linked-etag") || leaves && has("etag"))
+            commit.is_some() && (has("x-linked-etag") || (is_other_origin && has("etag")))
         })?;
         let commit = header(&response, "x-repo-commit").map(str::to_owned).or(commit);
 
         let status = response.status();
         match (status, header(&response, "x-error-code")) {
             (StatusCode::NOT_FOUND, Some("EntryNotFound")) if commit.is_some() => {
-                return Ok(Lookup::Absent);
+                return Ok(FileLookup::Absent);
             }
             (StatusCode::NOT_FOUND, Some("EntryNotFound") | None) => {
-                return Ok(Lookup::BareNotFound);
+                return Ok(FileLookup::BareNotFound);
             }
             _ if status.as_u16() >= 400 => return Err(error_of(response)),
             _ => {}
@@ -125,29 +134,31 @@ impl Client {
         let length = content_length(&response).filter(|&size| size > 0 && status.is_success());
         let size = header(&response, "x-linked-size").and_then(|size| size.parse().ok()).or(length);
         let blob = checksum.blob_name(name, etag);
-        Ok(Lookup::Found(RemoteFile { commit, name: name.to_owned(), blob, checksum, size }))
+        Ok(FileLookup::Found(RemoteFile { commit, name: name.to_owned(), blob, checksum, size }))
     }
 
-    /// Asks for the file from byte `start`. The reply is a success, or 416 if there is no such byte.
+    /// Asks for the file from byte `start`. The reply is a success, or 416 if there is no such
+    /// byte.
     ///
     /// Each attempt begins at the hub, because the storage's signed addresses expire.
     pub(super) fn get(&self, file: &RemoteFile, start: u64) -> Result<Response> {
         let response = self.send(Method::GET, &file.commit, &file.name, start, |_, _| false)?;
         let status = response.status();
-        if status.is_success() || status == StatusCode::RANGE_NOT_SATISFIABLE && start > 0 {
+        if status.is_success() || (status == StatusCode::RANGE_NOT_SATISFIABLE && start > 0) {
             return Ok(response);
         }
-        // The hub has just described the file to us, so unless it gives a reason, these are faults
-        // of the storage or of a proxy.
+        // The hub has just described the file to us, so a 403 or 404 without a reason is a passing
+        // fault of the storage server or of a proxy.
         let is_stray = [StatusCode::FORBIDDEN, StatusCode::NOT_FOUND].contains(&status)
             && header(&response, "x-error-code").is_none();
         if is_stray {
-            bail!(Unreachable::new(format!("it answered {}", answer_of(response))));
+            bail!(HubUnreachable::new(format!("it answered {}", status_and_message(response))));
         }
         Err(error_of(response))
     }
 
-    /// Follows redirects until `stop_at`, given a redirect and its target, says that it is enough.
+    /// Sends a request for the file from byte `start`, and follows redirects. `stop_at` is given
+    /// each redirect and its target, and returns true to make that redirect the answer.
     fn send(
         &self,
         method: Method,
@@ -165,13 +176,15 @@ impl Client {
             if start > 0 {
                 request = request.header(RANGE, format!("bytes={start}-"));
             }
-            if let Some(token) = self.token.as_ref().filter(|t| may_see(t, &self.base_url, &url)) {
+            if let Some(token) =
+                self.token.as_ref().filter(|t| may_send_token(t, &self.base_url, &url))
+            {
                 let mut value = HeaderValue::try_from(format!("Bearer {token}"))
                     .context("HF_TOKEN or the token file is malformed")?;
                 value.set_sensitive(true);
                 request = request.header(AUTHORIZATION, value);
             }
-            let response = request.send().map_err(Unreachable::caused_by)?;
+            let response = request.send().map_err(HubUnreachable::caused_by)?;
             if !response.status().is_redirection() {
                 return Ok(response);
             }
@@ -185,13 +198,15 @@ impl Client {
     }
 }
 
-/// A token goes to the endpoint that the user chose. One that the hub issued also goes to the hub,
-/// so that a gated model can be had through a mirror that redirects there.
-fn may_see(token: &str, endpoint: &Url, url: &Url) -> bool {
+/// Whether a request to `url` may carry the token. Any token goes to the endpoint that the user
+/// chose. A token that the hub issued also goes to the hub, so that a gated model can be fetched
+/// through a mirror that redirects there.
+fn may_send_token(token: &str, endpoint: &Url, url: &Url) -> bool {
     let is_hub = HUB_ORIGINS.contains(&&*url.origin().ascii_serialization());
-    url.origin() == endpoint.origin() || is_hub && token.starts_with("hf_")
+    url.origin() == endpoint.origin() || (is_hub && token.starts_with("hf_"))
 }
 
+/// A header's value, or `None` if the header is absent, empty or not UTF-8.
 pub(super) fn header<'a>(response: &'a Response, name: &str) -> Option<&'a str> {
     str::from_utf8(response.headers().get(name)?.as_bytes()).ok().filter(|value| !value.is_empty())
 }
@@ -200,19 +215,21 @@ pub(super) fn content_length(response: &Response) -> Option<u64> {
     header(response, "content-length")?.parse().ok()
 }
 
-/// An [`Unreachable`] or a [`Refusal`], by the reply's status.
+/// The error for a failed reply: [`HubUnreachable`] if another attempt may succeed, and otherwise
+/// [`HubRefusal`].
 fn error_of(response: Response) -> anyhow::Error {
-    let (status, headers) = (response.status(), response.headers().clone());
+    let status = response.status();
+    let headers = response.headers().clone();
     let code = header(&response, "x-error-code").unwrap_or_default().to_owned();
-    let answer = answer_of(response);
+    let answer = status_and_message(response);
     match status.as_u16() {
-        408 | 429 | 500.. => Unreachable::busy(format!("it answered {answer}"), &headers).into(),
-        _ => Refusal { status, code, answer }.into(),
+        408 | 429 | 500.. => HubUnreachable::busy(format!("it answered {answer}"), &headers).into(),
+        _ => HubRefusal { status, code, answer }.into(),
     }
 }
 
 /// An error's status, and the server's message from a header, a JSON body or a plain one.
-fn answer_of(response: Response) -> String {
+fn status_and_message(response: Response) -> String {
     let status = response.status();
     let message = header(&response, "x-error-message").map(str::to_owned).or_else(|| {
         let mut body = String::new();
@@ -244,7 +261,11 @@ mod tests {
             ("hf_abc", "http://mirror.example/acme", false),
             ("hf_abc", "https://mirror.example:8443/acme", false),
         ] {
-            assert_eq!(may_see(token, &endpoint, &Url::parse(url).unwrap()), expected, "{url}");
+            assert_eq!(
+                may_send_token(token, &endpoint, &Url::parse(url).unwrap()),
+                expected,
+                "{url}"
+            );
         }
     }
 }

@@ -9,34 +9,34 @@ use reqwest::StatusCode;
 use reqwest::blocking::Response;
 use ring::digest::{Context as Hasher, SHA256};
 
-use super::cache::Cache;
+use super::cache::RepoCache;
 use super::checksum::{Checksum, hash_so_far, read_all};
-use super::client::{Client, RemoteFile, content_length, header};
-use super::retry::{Backoff, Unreachable};
+use super::client::{HubClient, RemoteFile, content_length, header};
+use super::retry::{Backoff, HubUnreachable};
 use crate::progress::Progress;
 
 /// A file of this size may take a while, so the log tells of its start and of each setback.
-const LARGE: u64 = 16 << 20;
+const LARGE_FILE_BYTES: u64 = 16 << 20;
 const CANNOT_READ: &str = "cannot read from the cache";
 const CANNOT_WRITE: &str = "cannot write to the cache";
 
 /// Completes `partial`, which holds what earlier runs received, and checks its hash.
 pub(super) fn download(
-    client: &Client,
-    cache: &Cache,
+    client: &HubClient,
+    cache: &RepoCache,
     file: &RemoteFile,
     partial: &mut File,
 ) -> Result<()> {
     let hasher = Hasher::new(&SHA256);
     let mut transfer =
-        Transfer { client, cache, file, partial, hasher, received: 0, size: file.size };
-    transfer.take_over_earlier_bytes()?;
+        FileTransfer { client, cache, file, partial, hasher, received: 0, size: file.size };
+    transfer.resume_earlier_run()?;
     transfer.complete()?;
     if transfer.is_intact()? {
         return Ok(());
     }
 
-    // The line, or a crash during an earlier run, may have spoilt the bytes.
+    // The network, or a crash during an earlier run, may have corrupted the bytes.
     let first_hash = hash_so_far(&transfer.hasher);
     if transfer.is_large() {
         tracing::warn!("{} does not match its hash; downloading it again", file.name);
@@ -51,7 +51,8 @@ pub(super) fn download(
     let hash = hash_so_far(&transfer.hasher);
     let mismatch = match &file.checksum {
         Checksum::Sha256(expected) => format!("its SHA-256 is {hash}, but should be {expected}"),
-        // Many tags have 40 digits. If two copies agree, this one is taken to be no Git id.
+        // An ETag of 40 hex digits need not be a Git hash. If two downloads agree, we assume that
+        // this ETag is something else.
         _ if hash == first_hash => {
             let name = &file.name;
             tracing::warn!("{name} is unchecked: two copies agree, but its ETag is not their hash");
@@ -63,13 +64,14 @@ pub(super) fn download(
     bail!("it arrived corrupt twice, and was discarded: {mismatch}")
 }
 
-struct Transfer<'a> {
-    client: &'a Client,
-    cache: &'a Cache,
+/// A download in progress.
+struct FileTransfer<'a> {
+    client: &'a HubClient,
+    cache: &'a RepoCache,
     file: &'a RemoteFile,
-    /// Its cursor is at its end.
+    /// The bytes received so far, in a file whose cursor is always at its end.
     partial: &'a mut File,
-    /// Has seen all of `partial`. Hashing bytes as they arrive saves reading a shard again.
+    /// The SHA-256 of `partial`. Hashing bytes as they arrive saves reading a large file again.
     hasher: Hasher,
     /// The length of `partial`.
     received: u64,
@@ -77,8 +79,10 @@ struct Transfer<'a> {
     size: Option<u64>,
 }
 
-impl Transfer<'_> {
-    fn take_over_earlier_bytes(&mut self) -> Result<()> {
+impl FileTransfer<'_> {
+    /// Hashes what an earlier run left in `partial`, or discards it if it is too long for this
+    /// file.
+    fn resume_earlier_run(&mut self) -> Result<()> {
         let length = self.partial.metadata().context(CANNOT_READ)?.len();
         if length == 0 || self.size.is_some_and(|size| length > size) {
             return self.discard();
@@ -92,25 +96,27 @@ impl Transfer<'_> {
         .context(CANNOT_READ)
     }
 
-    /// Connects again and again until the file is whole. It gives up only when attempts have
-    /// stopped getting further.
+    /// Sends requests until the file is whole. The time for retries starts anew whenever an
+    /// attempt gets further than any before it.
     fn complete(&mut self) -> Result<()> {
         if self.is_large() {
-            let (name, size) = (&self.file.name, HumanBytes(self.size.unwrap_or_default()));
+            let name = &self.file.name;
+            let size = HumanBytes(self.size.unwrap_or_default());
             match self.received {
                 0 => tracing::info!("downloading {name} ({size})"),
                 done => tracing::info!("resuming {name} at {} of {size}", HumanBytes(done)),
             }
         }
         let mut backoff = Backoff::new(self.client.retry_time);
-        // A server that ignores ranges starts over each time, so bytes alone are no progress.
+        // A server that ignores ranges starts from byte 0 each time, so only passing the furthest
+        // point so far counts as progress.
         let mut furthest = self.received;
         while self.size != Some(self.received) {
             let Err(error) = self.receive() else { continue };
-            if self.is_large() && error.is::<Unreachable>() {
+            if self.is_large() && error.is::<HubUnreachable>() {
                 tracing::warn!("{} at {}: {error}", self.file.name, HumanBytes(self.received));
             }
-            if self.received > furthest && error.is::<Unreachable>() {
+            if self.received > furthest && error.is::<HubUnreachable>() {
                 furthest = self.received;
                 backoff = Backoff::new(self.client.retry_time);
             } else {
@@ -127,19 +133,19 @@ impl Transfer<'_> {
             let range = header(&response, "content-range").unwrap_or_default();
             let size = range.strip_prefix("bytes */").and_then(|size| size.parse().ok());
             if self.size.or(size).is_none_or(|size| size == self.received) {
-                // There is nothing after what we have.
+                // The file ends where `partial` does, so the download is complete.
                 self.size = Some(self.received);
                 return Ok(());
             }
             self.discard()?;
-            bail!(Unreachable::new("it refuses to resume"));
+            bail!(HubUnreachable::new("it refuses to resume"));
         }
-        self.line_up_with(&response)?;
+        self.align_with_reply(&response)?;
 
         let progress = Progress::bytes(&self.file.name, self.received, self.size);
         let mut buffer = vec![0; 1 << 18];
         loop {
-            let count = response.read(&mut buffer).map_err(Unreachable::caused_by)?;
+            let count = response.read(&mut buffer).map_err(HubUnreachable::caused_by)?;
             if count == 0 {
                 break;
             }
@@ -154,26 +160,26 @@ impl Transfer<'_> {
         }
 
         // Without a size, a dropped connection looks like the end, and only the hash can tell.
-        // Chunks have an end of their own, and a reply that lacks it has failed above.
+        // A chunked reply is the exception: it marks its end, and reading fails without that mark.
         let is_chunked = header(&response, "transfer-encoding").is_some();
         if self.size.is_none() && (is_chunked || self.is_intact()?) {
             self.size = Some(self.received);
         }
         let short = format!("the download ended after {} bytes", self.received);
-        ensure!(self.size == Some(self.received), Unreachable::new(short));
+        ensure!(self.size == Some(self.received), HubUnreachable::new(short));
         Ok(())
     }
 
-    /// Checks that the reply's body is of this file and continues `partial`, or else restarts it.
-    fn line_up_with(&mut self, response: &Response) -> Result<()> {
+    /// Checks that the reply has this file's size. Empties `partial` unless the reply continues it.
+    fn align_with_reply(&mut self, response: &Response) -> Result<()> {
         let (start, size) = match response.status() {
             StatusCode::PARTIAL_CONTENT => content_range(response).unwrap_or((self.received, None)),
             _ => (0, content_length(response)),
         };
         match (self.size, size) {
-            // Perhaps a proxy's own page. It must not replace what has been received.
+            // A reply of another size may be a proxy's own page, which must not replace `partial`.
             (Some(named), Some(offered)) if named != offered => {
-                bail!(Unreachable::new(format!("it offers {offered} bytes, but named {named}")));
+                bail!(HubUnreachable::new(format!("it offers {offered} bytes, but named {named}")));
             }
             (None, Some(size)) => {
                 self.cache.check_free_space(size.saturating_sub(self.received))?;
@@ -183,7 +189,7 @@ impl Transfer<'_> {
         }
         if start != self.received {
             self.discard()?;
-            ensure!(start == 0, Unreachable::new("it sent another range than was asked for"));
+            ensure!(start == 0, HubUnreachable::new("it sent another range than was asked for"));
         }
         Ok(())
     }
@@ -193,12 +199,13 @@ impl Transfer<'_> {
     }
 
     fn is_large(&self) -> bool {
-        self.size.is_some_and(|size| size >= LARGE)
+        self.size.is_some_and(|size| size >= LARGE_FILE_BYTES)
     }
 
     fn discard(&mut self) -> Result<()> {
         self.partial.set_len(0).and_then(|()| self.partial.rewind()).context(CANNOT_WRITE)?;
-        (self.hasher, self.received) = (Hasher::new(&SHA256), 0);
+        self.hasher = Hasher::new(&SHA256);
+        self.received = 0;
         Ok(())
     }
 }

@@ -57,13 +57,13 @@ fn hf_home() -> Option<PathBuf> {
     })
 }
 
-/// An empty variable counts as unset.
+/// A variable's value. An empty variable counts as unset.
 fn variable(name: &str) -> Option<String> {
     env::var(name).ok().filter(|value| !value.is_empty())
 }
 
-/// A path with `~` and `$NAME` expanded: no shell has done so if it comes from a Dockerfile, a
-/// systemd unit or a `.env` file.
+/// A variable's value as a path, with `~` and `$NAME` expanded. No shell has expanded them if the
+/// value comes from a Dockerfile, a systemd unit or a `.env` file.
 fn path_variable(name: &str) -> Option<PathBuf> {
     let value = env::var_os(name).filter(|value| !value.is_empty())?;
     let path = value.to_str().map_or(value.clone().into(), expand_variables);

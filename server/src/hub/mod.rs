@@ -20,7 +20,7 @@ use gyre_models::training_run::{self, PublishedSolver};
 use gyre_models::{GyreJson, LatentDescription, LatentPreset, ModelParts, ModelSource};
 use serde_json::Value;
 
-use self::repo::{CachedCopy, Repo};
+use self::repo::{CachedCopy, RepoSnapshot};
 
 const CONFIG: &str = "config.json";
 
@@ -37,7 +37,7 @@ pub(crate) enum Purpose {
 
 /// A model on the hub. Its snapshot in the cache fills as its parts are asked for.
 pub(crate) struct HubModel {
-    repo: Repo,
+    repo: RepoSnapshot,
     latent_preset: Option<LatentPreset>,
     /// Set for a recursive solver, which is one file of its repository.
     solver: Option<PublishedSolver>,
@@ -65,7 +65,7 @@ impl HubModel {
             Purpose::Load | Purpose::Describe => CachedCopy::Sufficient,
         };
         let probe_files = probe_files(latent_preset, solver);
-        let repo = Repo::open(id, revision, &probe_files, rate_cached_copy);
+        let repo = RepoSnapshot::open(id, revision, &probe_files, rate_cached_copy);
         let model = Self { repo: repo.with_context(|| id.to_owned())?, latent_preset, solver };
         model.fetch_configuration()?;
         Ok(model)

@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use reqwest::StatusCode;
 
-use super::cache::Cache;
-use super::client::{Client, Lookup, Refusal, RemoteFile};
+use super::cache::RepoCache;
+use super::client::{FileLookup, HubClient, HubRefusal, RemoteFile};
 use super::download::download;
 use super::environment;
 use super::retry::retry;
@@ -19,32 +19,34 @@ const RETRY_TIME_FOR_TYPOS: Duration = Duration::from_secs(4);
 
 /// What the cached commit is good for, should the hub not say which commit is current.
 pub(super) enum CachedCopy {
-    /// It has what is needed, so the hub gets only one attempt.
+    /// The cached commit has what is needed, so the hub gets only one attempt.
     Sufficient,
-    /// It seems to lack something, so it is tried only when the hub has been given up.
+    /// The cached commit seems to lack something, so it is used only after every retry has failed.
     LastResort,
+    /// The command is to update the cache, so it fails if the hub does not answer.
     Unwanted,
 }
 
-pub(super) struct Repo {
+/// One commit of a repository. Its files are downloaded into the cache as they are asked for.
+pub(super) struct RepoSnapshot {
     id: String,
     revision: String,
     commit: String,
-    cache: Cache,
-    /// `None` when offline.
-    client: Option<Client>,
+    cache: RepoCache,
+    /// `None` if gyre is offline, or has fallen back on the cache because the hub did not answer.
+    client: Option<HubClient>,
 }
 
-impl Repo {
+impl RepoSnapshot {
     /// Resolves the revision to a commit, so that every file comes from the same one. The model
-    /// must have one of the files `probe_files`. `rate_cached_copy` is given the cached snapshot, if any.
+    /// must have one of `probe_files`. `rate_cached_copy` is given the cached snapshot, if any.
     pub(super) fn open(
         id: &str,
         revision: &str,
         probe_files: &[&str],
         rate_cached_copy: impl FnOnce(&Path) -> CachedCopy,
     ) -> Result<Self> {
-        let cache = Cache::of(id)?;
+        let cache = RepoCache::of(id)?;
         let cached = cache.commit_of(revision);
         let repo = |commit, cache, client| Self {
             id: id.to_owned(),
@@ -58,7 +60,7 @@ impl Repo {
             return Ok(repo(cached.context(reason)?, cache, None));
         }
 
-        let client = Client::new(id)?;
+        let client = HubClient::new(id)?;
         let copy = cached.as_ref().map(|commit| rate_cached_copy(&cache.snapshot(commit)));
         let retry_time = match copy {
             Some(CachedCopy::Sufficient) => Duration::ZERO,
@@ -71,7 +73,8 @@ impl Repo {
                 let folder = repo.folder();
                 fs::create_dir_all(&folder)
                     .with_context(|| format!("cannot write {}", folder.display()))?;
-                // An existing ref may lead to a whole model, and moves only when this one is whole.
+                // An existing ref may lead to a whole model, so it moves only once the new commit
+                // is whole too.
                 if cached.is_none() {
                     repo.make_current()?;
                 }
@@ -104,7 +107,7 @@ impl Repo {
         self.cache.set_ref(&self.revision, &self.commit)
     }
 
-    /// Whether the commit has this file, which is then in the snapshot.
+    /// Downloads a file unless it is cached. Returns false if the commit has no such file.
     pub(super) fn fetch(&self, name: &str) -> Result<bool> {
         if self.folder().join(name).exists() {
             return Ok(true);
@@ -114,23 +117,24 @@ impl Repo {
         Ok(true)
     }
 
-    /// Fetches files that the commit must have. None is begun unless all exist and fit the disk.
+    /// Fetches files that the commit must have. No download starts unless all of them exist
+    /// and fit on the disk.
     pub(super) fn require_all(&self, names: &[impl AsRef<str>]) -> Result<()> {
         let mut missing = Vec::new();
         for name in names.iter().map(AsRef::as_ref) {
             if !self.folder().join(name).exists() {
-                missing.push(self.describe(name)?.ok_or_else(|| self.lacks(&[name]))?);
+                missing.push(self.describe(name)?.ok_or_else(|| self.missing_file_error(&[name]))?);
             }
         }
         self.download_all(&missing)
     }
 
     /// The error for a commit that has none of these files.
-    pub(super) fn lacks(&self, names: &[impl AsRef<str>]) -> anyhow::Error {
+    pub(super) fn missing_file_error(&self, names: &[impl AsRef<str>]) -> anyhow::Error {
         let names: Vec<_> = names.iter().map(AsRef::as_ref).collect();
-        let lack = format!("{}: there is no {}", self.id, names.join(" or "));
+        let problem = format!("{}: there is no {}", self.id, names.join(" or "));
         if self.client.is_some() {
-            return anyhow!("{lack} on the hub");
+            return anyhow!("{problem} on the hub");
         }
         // Other tools move a ref as soon as they fetch any file of a newer commit.
         let has_it = |commit: &String| {
@@ -138,10 +142,11 @@ impl Repo {
         };
         let hint = (self.cache.commits().find(has_it))
             .map(|commit| format!("; another commit has it, so try --revision {commit}"));
-        anyhow!("{lack} in the cache, and gyre is offline{}", hint.unwrap_or_default())
+        anyhow!("{problem} in the cache, and gyre is offline{}", hint.unwrap_or_default())
     }
 
-    /// `None` if the commit has no such file, or gyre is offline.
+    /// Asks the hub about a file. Returns `None` if the commit has no such file, or gyre is
+    /// offline.
     fn describe(&self, name: &str) -> Result<Option<RemoteFile>> {
         let Some(client) = &self.client else { return Ok(None) };
         if self.cache.is_absent(&self.commit, name) {
@@ -149,9 +154,9 @@ impl Repo {
         }
         let lookup = retry(client.retry_time, || client.describe(&self.commit, name));
         match lookup.map_err(|error| self.about_file(name, error))? {
-            Lookup::Found(file) => return Ok(Some(file)),
-            Lookup::Absent => self.cache.mark_absent(&self.commit, name),
-            Lookup::BareNotFound => {}
+            FileLookup::Found(file) => return Ok(Some(file)),
+            FileLookup::Absent => self.cache.mark_absent(&self.commit, name),
+            FileLookup::BareNotFound => {}
         }
         Ok(None)
     }
@@ -176,9 +181,10 @@ impl Repo {
     }
 }
 
-fn current_commit(client: &Client, revision: &str, probe_files: &[&str]) -> Result<String> {
+/// The commit that `revision` stands for, which the hub gives with the description of any file.
+fn current_commit(client: &HubClient, revision: &str, probe_files: &[&str]) -> Result<String> {
     for name in probe_files {
-        if let Lookup::Found(file) = client.describe(revision, name)? {
+        if let FileLookup::Found(file) = client.describe(revision, name)? {
             return Ok(file.commit);
         }
     }
@@ -190,10 +196,10 @@ fn is_in_local_folder(id: &str) -> bool {
     id.split_once('/').is_some_and(|(owner, _)| Path::new(owner).is_dir())
 }
 
-/// Words the failure for a name that is not a folder, not in the cache and not to be had from the
+/// The error for a name that is not a folder, is not in the cache, and cannot be fetched from the
 /// hub. The hub answers alike for a private model and for none, so this may be a mistyped folder.
 fn explain_unknown_model(id: &str, error: anyhow::Error) -> anyhow::Error {
-    let Some(Refusal { status, code, answer }) = error.downcast_ref() else {
+    let Some(HubRefusal { status, code, answer }) = error.downcast_ref() else {
         return anyhow!("no such folder, and {error:#}");
     };
     if ["GatedRepo", "RevisionNotFound"].contains(&code.as_str()) {
@@ -212,11 +218,11 @@ fn explain_unknown_model(id: &str, error: anyhow::Error) -> anyhow::Error {
 /// Adds advice to a refusal that a token could lift.
 fn with_token_advice(error: anyhow::Error) -> anyhow::Error {
     match error.downcast_ref() {
-        Some(Refusal { code, .. }) if code == "GatedRepo" => anyhow!(
+        Some(HubRefusal { code, .. }) if code == "GatedRepo" => anyhow!(
             "{error}; the model is gated: ask for access on its page, and set HF_TOKEN to a token \
              of that account"
         ),
-        Some(Refusal { status: StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, .. }) => {
+        Some(HubRefusal { status: StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, .. }) => {
             anyhow!("{error}; check that HF_TOKEN is a token that may read the model")
         }
         _ => error,

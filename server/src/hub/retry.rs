@@ -17,13 +17,13 @@ const LONGEST_REQUESTED_WAIT: Duration = Duration::from_secs(600);
 /// A failure that says nothing about the model, and may pass.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot reach the hub: {reason}")]
-pub(super) struct Unreachable {
+pub(super) struct HubUnreachable {
     reason: String,
-    /// How long the server asked to be left alone.
+    /// How long the server has asked us to wait before the next request.
     requested_wait: Option<Duration>,
 }
 
-impl Unreachable {
+impl HubUnreachable {
     pub(super) fn new(reason: impl Into<String>) -> Self {
         Self { reason: reason.into(), requested_wait: None }
     }
@@ -32,7 +32,7 @@ impl Unreachable {
         Self::new(error.into().root_cause().to_string())
     }
 
-    /// For a reply such as 429 or 503, whose headers may say when to come back.
+    /// The failure for a reply such as 429 or 503, whose headers may say when to come back.
     pub(super) fn busy(reason: String, headers: &HeaderMap) -> Self {
         Self { reason, requested_wait: requested_wait(headers) }
     }
@@ -51,7 +51,7 @@ impl Backoff {
 
     /// Pauses if another attempt is worthwhile after `error`, and otherwise returns the error.
     pub(super) fn pause_after(&mut self, error: anyhow::Error) -> Result<()> {
-        let Some(failure) = error.downcast_ref::<Unreachable>() else { return Err(error) };
+        let Some(failure) = error.downcast_ref::<HubUnreachable>() else { return Err(error) };
         let requested = failure.requested_wait.unwrap_or_default();
         if requested > LONGEST_REQUESTED_WAIT {
             bail!("{failure}; it asks to try again in {}", HumanDuration(requested));
@@ -59,7 +59,7 @@ impl Backoff {
         if self.time_left.is_zero() {
             return Err(error);
         }
-        // Only our own pause counts towards the limit, so a rate limit is sat out in full.
+        // Only our own pause counts towards the limit, so we wait out a rate limit in full.
         let own_pause = self.next_pause.min(self.time_left);
         self.time_left -= own_pause;
         self.next_pause = LONGEST_PAUSE.min(2 * self.next_pause);
@@ -67,13 +67,13 @@ impl Backoff {
         if requested > LONGEST_PAUSE {
             tracing::warn!("{failure}; waiting {}, as it asks", HumanDuration(requested));
         }
-        let _shown = Progress::status(&format!("{failure}; trying again"));
+        let _status_line = Progress::status(&format!("{failure}; trying again"));
         thread::sleep(own_pause.max(requested));
         Ok(())
     }
 }
 
-/// Repeats `attempt` for as long as it fails with [`Unreachable`] and `retry_time` lasts.
+/// Repeats `attempt` for as long as it fails with [`HubUnreachable`] and `retry_time` lasts.
 pub(super) fn retry<T>(retry_time: Duration, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let mut backoff = Backoff::new(retry_time);
     loop {
@@ -92,7 +92,7 @@ fn requested_wait(headers: &HeaderMap) -> Option<Duration> {
         let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
         is_number.then(|| Duration::from_secs(text.parse().unwrap_or(u32::MAX).into()))
     };
-    // Measured on the server's clock, since ours may be off.
+    // The wait until a date is measured on the server's clock, since ours may be off.
     let until_date = || {
         let now = date("date").unwrap_or_else(SystemTime::now);
         date("retry-after")?.duration_since(now).ok()

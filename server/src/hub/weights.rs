@@ -8,7 +8,7 @@ use gyre_models::SourceFile;
 use serde::Deserialize;
 
 use super::is_plain_name;
-use super::repo::Repo;
+use super::repo::RepoSnapshot;
 
 /// The usual names of a model's weights, or of the index of their shards, best first.
 pub(super) const USUAL_NAMES: [&str; 4] = [
@@ -20,7 +20,7 @@ pub(super) const USUAL_NAMES: [&str; 4] = [
 
 /// Fetches the weights under the best of the usual names that the repository has. `prefix` is
 /// their subfolder with a trailing `/`, or is empty.
-pub(super) fn fetch(repo: &Repo, prefix: &str) -> Result<()> {
+pub(super) fn fetch(repo: &RepoSnapshot, prefix: &str) -> Result<()> {
     for usual_name in USUAL_NAMES {
         let name = format!("{prefix}{usual_name}");
         if repo.fetch(&name)? {
@@ -29,7 +29,7 @@ pub(super) fn fetch(repo: &Repo, prefix: &str) -> Result<()> {
             return repo.require_all(&names);
         }
     }
-    Err(repo.lacks(&USUAL_NAMES.map(|usual_name| format!("{prefix}{usual_name}"))))
+    Err(repo.missing_file_error(&USUAL_NAMES.map(|usual_name| format!("{prefix}{usual_name}"))))
 }
 
 /// Whether a folder has weights, with no shard missing.

@@ -6,31 +6,33 @@ use crate::service::ServedModel;
 
 pub(crate) fn log_memory(model: &ServedModel) {
     let instance = model.instance();
-    let (name, info, capacity) =
-        (instance.name.escape_debug(), instance.engine.info(), instance.engine.capacity());
-    let (seconds, weights) = (capacity.load_time.as_secs_f64(), HumanBytes(capacity.weight_bytes));
-    let integers = capacity.quantize.map_or(String::new(), |integers| format!("{integers} "));
-    let loaded = format!("loaded {name} in {seconds:.1} s: {weights} of {integers}weights");
-    let pool = HumanBytes(capacity.pages as u64 * capacity.page_bytes);
-    if info.solver.is_some() {
+    let name = instance.name.escape_debug();
+    let capacity = instance.engine.capacity();
+    let seconds = capacity.load_time.as_secs_f64();
+    let weights = HumanBytes(capacity.weight_bytes);
+    let quantization = capacity.quantize.map_or(String::new(), |format| format!("{format} "));
+    let loaded = format!("loaded {name} in {seconds:.1} s: {weights} of {quantization}weights");
+    let pool_bytes = capacity.pages as u64 * capacity.page_bytes;
+    let pool = HumanBytes(pool_bytes);
+    if instance.engine.info().solver.is_some() {
         return tracing::info!("{loaded}, and a pool of {pool} for searches");
     }
-    let [kv_tokens, context] =
-        [capacity.kv_tokens, model.usable_context()].map(|tokens| HumanCount(tokens as u64));
+    let kv_tokens = HumanCount(capacity.kv_tokens as u64);
+    let context = HumanCount(model.usable_context() as u64);
     tracing::info!(
         "{loaded}, a KV pool of {pool} ({kv_tokens} tokens), and a context of {context}"
     );
-    if capacity.context_kv_bytes > pool.0 {
-        let (full, needed) = (HumanCount(capacity.max_model_len as u64), capacity.context_kv_bytes);
+    if capacity.context_kv_bytes > pool_bytes {
+        let full = HumanCount(capacity.max_model_len as u64);
         tracing::warn!(
             "the KV pool shortens the context of {name} from {full} tokens to {context}. The whole \
              context needs a --kv-cache-size of {}; or set a --max-model-len that fits",
-            size_flag(needed)
+            size_flag(capacity.context_kv_bytes)
         );
     }
 }
 
-/// A size that can be pasted after a flag. It is rounded up, so that it is enough.
+/// Writes a size as `--kv-cache-size` takes it, rounded up so that the value is enough.
 fn size_flag(bytes: u64) -> String {
     if bytes >= 8 << 30 {
         format!("{}GiB", bytes.div_ceil(1 << 30))

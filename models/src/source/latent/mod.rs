@@ -1,5 +1,5 @@
-//! Where a latent model's parts are. It is a fine-tune, so they may lie in three places: `gyre.json`
-//! or a preset, a file of fine-tuned weights, and a base model.
+//! Where a latent model's parts are. It is a fine-tune, so they may lie in three places:
+//! `gyre.json` or a preset, a file of fine-tuned weights, and a base model.
 
 mod presets;
 pub(crate) mod tensor_names;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use gyre_kernels::ElementType;
 
 use super::TensorEntry;
-use super::pickle::{Fault, Id, Object, Pickle};
+use super::pickle::{FormatFault, ObjectId, Pickle, PickleObject};
 use crate::source::SourceFile;
 
 /// Keys under which training scripts put the weights, beside the optimiser's state and the like.
@@ -38,10 +38,10 @@ const CLASSES: [(&str, Result<ElementType, &str>, u64); 13] = [
 ];
 
 /// The range of bytes that each storage takes in the file, by the storage's key.
-pub(super) type Extents = HashMap<String, Range<u64>>;
+pub(super) type StorageExtents = HashMap<String, Range<u64>>;
 
 /// A pickle's reference to a storage.
-pub(super) struct Storage<'a> {
+pub(super) struct StorageRef<'a> {
     pub(super) key: &'a str,
     /// Bytes in one value.
     pub(super) element_size: u64,
@@ -50,10 +50,10 @@ pub(super) struct Storage<'a> {
     view_offset: u64,
 }
 
-impl<'a> Storage<'a> {
+impl<'a> StorageRef<'a> {
     /// Parses a persistent id, which is how `torch.save` refers to a storage.
-    pub(super) fn of(pickle: &'a Pickle, object: &Object) -> Option<Self> {
-        let Object::Persistent(fields) = *object else { return None };
+    pub(super) fn of(pickle: &'a Pickle, object: &PickleObject) -> Option<Self> {
+        let PickleObject::Persistent(fields) = *object else { return None };
         let &[_tag, class, key, _device, _len, ref view @ ..] = pickle.sequence(fields)? else {
             return None;
         };
@@ -73,19 +73,22 @@ impl<'a> Storage<'a> {
 /// A parsed pickle, and the file that holds the storages which the pickle refers to.
 pub(super) struct StateDict<'a> {
     pub(super) pickle: &'a Pickle,
-    pub(super) extents: &'a Extents,
+    pub(super) extents: &'a StorageExtents,
     pub(super) file: &'a SourceFile,
     pub(super) file_len: u64,
 }
 
 impl StateDict<'_> {
     /// Every tensor, named by the keys that lead to it, joined with dots.
-    pub(super) fn entries(&self) -> Result<Vec<(String, TensorEntry)>, Fault> {
+    pub(super) fn entries(&self) -> Result<Vec<(String, TensorEntry)>, FormatFault> {
         self.entries_of(self.weights_dict())
     }
 
     /// The tensors in one dict and in the dicts nested in it.
-    pub(super) fn entries_of(&self, dict: Id) -> Result<Vec<(String, TensorEntry)>, Fault> {
+    pub(super) fn entries_of(
+        &self,
+        dict: ObjectId,
+    ) -> Result<Vec<(String, TensorEntry)>, FormatFault> {
         let pickle = self.pickle;
         let mut entries = Vec::new();
         let mut items = 0;
@@ -100,8 +103,8 @@ impl StateDict<'_> {
                     return Err(format!("its dicts hold more than {MAX_ITEMS} items"));
                 }
                 let name = match pickle.get(key) {
-                    Object::Text(key) => format!("{prefix}{key}"),
-                    Object::Int(key) => format!("{prefix}{key}"),
+                    PickleObject::Text(key) => format!("{prefix}{key}"),
+                    PickleObject::Int(key) => format!("{prefix}{key}"),
                     _ => continue,
                 };
                 if name.len() > MAX_NAME {
@@ -123,9 +126,9 @@ impl StateDict<'_> {
 
     /// The dict of weights: the root, or the value of one of `WRAPPERS`. A state dict is known by
     /// the dots in its keys, which tells it from a submodule that happens to be named `model`.
-    fn weights_dict(&self) -> Id {
+    fn weights_dict(&self) -> ObjectId {
         let pickle = self.pickle;
-        let has_dotted_keys = |&dict: &Id| {
+        let has_dotted_keys = |&dict: &ObjectId| {
             let mut items = pickle.dict(dict).unwrap_or_default().iter().take(MAX_NESTING);
             items.any(|item| pickle.text(item.0).is_some_and(|key| key.contains('.')))
         };
@@ -134,10 +137,10 @@ impl StateDict<'_> {
     }
 
     /// The arguments that would rebuild this object, if it is a dense tensor.
-    fn tensor_arguments(&self, object: Id) -> Option<&[Id]> {
+    fn tensor_arguments(&self, object: ObjectId) -> Option<&[ObjectId]> {
         let pickle = self.pickle;
         let call = |object| match *pickle.get(object) {
-            Object::Call(callee, arguments) => Some((callee, arguments)),
+            PickleObject::Call(callee, arguments) => Some((callee, arguments)),
             _ => None,
         };
         let (mut callee, mut arguments) = call(object)?;
@@ -155,7 +158,7 @@ impl StateDict<'_> {
     }
 
     /// Locates a tensor from the arguments of its `_rebuild_tensor` call, and checks its bounds.
-    fn entry(&self, arguments: &[Id]) -> Result<TensorEntry, Fault> {
+    fn entry(&self, arguments: &[ObjectId]) -> Result<TensorEntry, FormatFault> {
         let pickle = self.pickle;
         let sizes = |id| -> Option<Vec<usize>> {
             let sizes = pickle.sequence(id).filter(|sizes| sizes.len() <= MAX_DIMENSIONS)?;
@@ -163,12 +166,12 @@ impl StateDict<'_> {
         };
         let parse = || {
             let &[storage, offset, shape, strides, ..] = arguments else { return None };
-            let storage = Storage::of(pickle, pickle.get(storage))?;
+            let storage = StorageRef::of(pickle, pickle.get(storage))?;
             let first = pickle.int::<u64>(offset)?.checked_add(storage.view_offset)?;
             let (shape, strides) = (sizes(shape)?, sizes(strides)?);
             (shape.len() == strides.len()).then_some((storage, first, shape, strides))
         };
-        let (Storage { key, element_size: size, mut element, .. }, first, shape, strides) =
+        let (StorageRef { key, element_size: size, mut element, .. }, first, shape, strides) =
             parse().ok_or("is malformed")?;
         let extent = self.extents.get(key).ok_or_else(|| format!("lacks its storage `{key}`"))?;
 

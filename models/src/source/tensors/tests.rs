@@ -31,7 +31,7 @@ fn call(module: &str, name: &str, arguments: &[Vec<u8>]) -> Vec<u8> {
     [format!("c{module}\n{name}\n").as_bytes(), &tuple(arguments), b"R"].concat()
 }
 
-/// A view of the one storage, which counts from 0 to 23.
+/// A pickled tensor that is a view of the file's only storage, which holds the numbers 0 to 23.
 fn tensor(offset: i64, shape: &[i64], strides: &[i64]) -> Vec<u8> {
     let class = b"ctorch\nFloatStorage\n".into();
     let storage = [tuple(&[text("storage"), class, text("0"), text("cpu"), int(24)]), b"Q".into()];
@@ -40,7 +40,7 @@ fn tensor(offset: i64, shape: &[i64], strides: &[i64]) -> Vec<u8> {
     call("torch._utils", "_rebuild_tensor_v2", &arguments)
 }
 
-/// The object as a zip file, a zip64 file and a stream.
+/// A pickled object saved in three ways: as a zip file, as a zip64 file, and in the legacy format.
 fn files(object: &[u8]) -> [Vec<u8>; 3] {
     let pickle = |object: &[u8]| [b"\x80\x02", object, b"."].concat();
     let storage: Vec<u8> = (0..24u8).flat_map(|value| f32::from(value).to_le_bytes()).collect();

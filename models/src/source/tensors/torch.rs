@@ -6,8 +6,8 @@ use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
 use zip::{CompressionMethod, ZipArchive};
 
 use super::TensorEntry;
-use super::pickle::{Fault, Pickle};
-use super::state_dict::{Extents, StateDict, Storage};
+use super::pickle::{FormatFault, Pickle};
+use super::state_dict::{StateDict, StorageExtents, StorageRef};
 use crate::error::Result;
 use crate::source::SourceFile;
 use crate::source::model_source::FileReader;
@@ -24,7 +24,7 @@ pub(super) fn list(file: &SourceFile, reader: FileReader) -> Result<Vec<(String,
 pub(super) fn read<T>(
     file: &SourceFile,
     reader: FileReader,
-    extract: impl FnOnce(&StateDict) -> Result<T, Fault>,
+    extract: impl FnOnce(&StateDict) -> Result<T, FormatFault>,
 ) -> Result<T> {
     let parse = || {
         let file_len = reader.size().map_err(io_fault)?;
@@ -39,10 +39,13 @@ pub(super) fn read<T>(
 
 /// Reads the format that PyTorch has written since 1.6: a zip file with one folder, which holds
 /// `data.pkl`, and `data/KEY` for each storage.
-fn read_zip(mut file: BufReader<FileReader>, file_len: u64) -> Result<(Pickle, Extents), Fault> {
+fn read_zip(
+    mut file: BufReader<FileReader>,
+    file_len: u64,
+) -> Result<(Pickle, StorageExtents), FormatFault> {
     let damaged = |error| format!("its zip archive is damaged or cut short ({error})");
     let mut archive = ZipArchive::new(&mut file).map_err(damaged)?;
-    let mut records = Extents::new();
+    let mut records = StorageExtents::new();
     for index in 0..archive.len() {
         let record = archive.by_index_raw(index).map_err(damaged)?;
         let name = &*String::from_utf8_lossy(record.name_raw());
@@ -73,7 +76,10 @@ fn read_zip(mut file: BufReader<FileReader>, file_len: u64) -> Result<(Pickle, E
 /// Reads the format from before PyTorch 1.6. Five pickles come first: a magic number, a version,
 /// facts about the machine, the saved object, and the storages' keys. Then each storage follows,
 /// after the count of its values.
-fn read_legacy(mut file: BufReader<FileReader>, file_len: u64) -> Result<(Pickle, Extents), Fault> {
+fn read_legacy(
+    mut file: BufReader<FileReader>,
+    file_len: u64,
+) -> Result<(Pickle, StorageExtents), FormatFault> {
     if !Pickle::read(&mut file).is_ok_and(|magic| magic.int(magic.root) == Some(MAGIC)) {
         return Err("it does not begin as `torch.save` would".into());
     }
@@ -85,10 +91,10 @@ fn read_legacy(mut file: BufReader<FileReader>, file_len: u64) -> Result<(Pickle
     let pickle = Pickle::read(&mut file)?;
     let keys = Pickle::read(&mut file)?;
 
-    let storages = pickle.objects().filter_map(|object| Storage::of(&pickle, object));
+    let storages = pickle.objects().filter_map(|object| StorageRef::of(&pickle, object));
     let mut sizes: HashMap<_, _> =
         storages.map(|storage| (storage.key, storage.element_size)).collect();
-    let mut extents = Extents::new();
+    let mut extents = StorageExtents::new();
     for &key in keys.sequence(keys.root).unwrap_or_default() {
         let (key, size) = (keys.text(key).and_then(|key| sizes.remove_entry(key)))
             .ok_or("it lists a storage of unknown format")?;
@@ -106,6 +112,6 @@ fn read_legacy(mut file: BufReader<FileReader>, file_len: u64) -> Result<(Pickle
     Ok((pickle, extents))
 }
 
-fn io_fault(error: std::io::Error) -> Fault {
+fn io_fault(error: std::io::Error) -> FormatFault {
     error.to_string()
 }

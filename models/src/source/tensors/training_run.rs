@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::pickle::{Fault, Id, Object, Pickle};
+use super::pickle::{FormatFault, ObjectId, Pickle, PickleObject};
 use super::state_dict::StateDict;
 use super::{Tensors, open_weights, safetensors, torch};
 use crate::error::Result;
@@ -42,14 +42,14 @@ impl Tensors {
 }
 
 /// The file's tensors, each replaced by its moving average if it has one.
-fn averaged_tensors(state_dict: &StateDict) -> Result<Tensors, Fault> {
+fn averaged_tensors(state_dict: &StateDict) -> Result<Tensors, FormatFault> {
     // `torch.compile` wraps a model in a module named `_orig_mod`.
     let uncompiled = |(name, entry): (String, _)| (name.replace("_orig_mod.", ""), entry);
     let mut tensors: BTreeMap<_, _> = state_dict.entries()?.into_iter().map(uncompiled).collect();
     let pickle = state_dict.pickle;
     let follow =
         |keys: &&[&str]| keys.iter().try_fold(pickle.root, |id, key| pickle.field(id, key));
-    let has_items = |&id: &Id| pickle.dict(id).is_some_and(|items| !items.is_empty());
+    let has_items = |&id: &ObjectId| pickle.dict(id).is_some_and(|items| !items.is_empty());
     if let Some(averages) = EMA_PATHS.iter().filter_map(follow).find(has_items) {
         for (name, entry) in state_dict.entries_of(averages)?.into_iter().map(uncompiled) {
             if tensors.insert(name.clone(), entry).is_none() {
@@ -63,10 +63,10 @@ fn averaged_tensors(state_dict: &StateDict) -> Result<Tensors, Fault> {
 /// Converts a pickled object to JSON, and charges its size to `bytes_left`.
 fn to_json(
     pickle: &Pickle,
-    id: Id,
+    id: ObjectId,
     nesting: usize,
     bytes_left: &mut usize,
-) -> Result<Value, Fault> {
+) -> Result<Value, FormatFault> {
     let bytes = size_of::<Value>() + pickle.text(id).map_or(0, str::len);
     if bytes > *bytes_left || nesting >= MAX_NESTING {
         return Err("its settings are too large".into());
@@ -74,22 +74,23 @@ fn to_json(
     *bytes_left -= bytes;
     let mut inner = |id| to_json(pickle, id, nesting + 1, bytes_left);
     Ok(match pickle.get(id) {
-        &Object::Bool(value) => value.into(),
-        &Object::Int(value) => i64::try_from(value).ok().into(),
-        &Object::Float(value) => value.into(),
-        Object::Text(text) => text.as_str().into(),
-        Object::Sequence(items) => {
+        &PickleObject::Bool(value) => value.into(),
+        &PickleObject::Int(value) => i64::try_from(value).ok().into(),
+        &PickleObject::Float(value) => value.into(),
+        PickleObject::Text(text) => text.as_str().into(),
+        PickleObject::Sequence(items) => {
             items.iter().map(|&item| inner(item)).collect::<Result<_, _>>()?
         }
-        Object::Dict(items) => {
+        PickleObject::Dict(items) => {
             let item =
                 |&(key, value)| Ok((inner(key)?.as_str().unwrap_or("").into(), inner(value)?));
-            Value::Object(items.iter().map(item).collect::<Result<_, Fault>>()?)
+            Value::Object(items.iter().map(item).collect::<Result<_, FormatFault>>()?)
         }
         // OmegaConf keeps a container's items in `_content`, and a leaf's value in `_val`. Any
         // other object becomes `null`.
         _ => {
-            let is_small = |&state: &Id| pickle.dict(state).is_some_and(|d| d.len() <= MAX_FIELDS);
+            let is_small =
+                |&state: &ObjectId| pickle.dict(state).is_some_and(|d| d.len() <= MAX_FIELDS);
             let field = |key| pickle.field(pickle.state(id).filter(is_small)?, key);
             field("_content").or(field("_val")).map_or(Ok(Value::Null), inner)?
         }
