@@ -20,7 +20,6 @@ pub(crate) struct OrderNetwork {
     pub(crate) num_statistics: Option<usize>,
     pub(crate) input: Linear,
     pub(crate) activation: Activation,
-
     pub(crate) blocks: Vec<Block>,
     pub(crate) head: Linear,
 }
@@ -75,7 +74,7 @@ fn build(
     let num_statistics = (kind != OrderFeatures::Hidden)
         .then(|| config.within("n_features", Some(3), 3, 4))
         .transpose()?;
-    let layout = LinearLayout { bias: true, ..LinearLayout::PLAIN };
+    let layout = LinearLayout::BIASED;
     let mut order = OrderNetwork {
         num_statistics,
         input: manifest.linear(
@@ -85,7 +84,6 @@ fn build(
             layout,
         ),
         activation,
-
         blocks: Vec::new(),
         head: manifest.linear("order", &[("head", 1)], hidden_size, layout),
     };
@@ -93,33 +91,27 @@ fn build(
         return Ok(order);
     }
 
-    let heads = config.count("n_heads", None)?;
+    let num_heads = config.count("n_heads", None)?;
     let intermediate_size = config.size("d_ff", None)?;
-    if !hidden_size.is_multiple_of(heads) {
-        return Err(config
-            .error("n_heads", format_args!("is {heads}, which does not divide {hidden_size}")));
+    if !hidden_size.is_multiple_of(num_heads) {
+        let problem = format_args!("is {num_heads}, which does not divide {hidden_size}");
+        return Err(config.error("n_heads", problem));
     }
-    let heads = Heads { num_heads: heads, num_kv_heads: heads, head_size: hidden_size / heads };
+    let heads = Heads { num_heads, num_kv_heads: num_heads, head_size: hidden_size / num_heads };
     let attention_config = AttentionConfig::new(heads, None);
     // In a transformer the activation belongs to the MLPs of the blocks, and not to the input.
     order.activation = Activation::Identity;
     for layer in 0..config.count("n_layers", 1)? {
         let prefix = format!("order.encoder.layers.{layer}");
-        let parts =
-            vec![manifest.tensor(
-                format!("{prefix}.self_attn.in_proj_weight"),
-                &[3 * hidden_size, hidden_size],
-            )];
-        let bias =
-            vec![manifest.tensor(format!("{prefix}.self_attn.in_proj_bias"), &[3 * hidden_size])];
-        let input = manifest.assemble(MatrixSpec { parts, bias, ..MatrixSpec::default() });
+        let in_proj = format!("{prefix}.self_attn.in_proj");
+        let qkv_size = 3 * hidden_size;
+        let parts = vec![manifest.tensor(format!("{in_proj}_weight"), &[qkv_size, hidden_size])];
+        let bias = vec![manifest.tensor(format!("{in_proj}_bias"), &[qkv_size])];
+        let qkv = manifest.assemble(MatrixSpec { parts, bias, ..MatrixSpec::default() });
         let mut linear =
             |name, outputs, inputs| manifest.linear(&prefix, &[(name, outputs)], inputs, layout);
-        let attention = Attention::new(
-            &attention_config,
-            input,
-            linear("self_attn.out_proj", hidden_size, hidden_size),
-        );
+        let output = linear("self_attn.out_proj", hidden_size, hidden_size);
+        let attention = Attention::new(&attention_config, qkv, output);
         let mlp = Mlp {
             up: linear("linear1", intermediate_size, hidden_size),
             activation,

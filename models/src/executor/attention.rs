@@ -3,10 +3,10 @@
 //! Most rows have a slot with room for every layer of the stage. A row of a
 //! [transient](AttentionKind::Transient) pass has a slot of one layer, which each layer overwrites.
 //! A kernel addresses slots in one way at a time, so a batch with both kinds attends in two calls.
-//! Its matrix products are still shared.
+//! The two kinds of row still share their matrix products.
 //!
-//! A back end's plan holds the rows' rotations, so a batch has one plan for each distinct RoPE among
-//! the layers that it runs. In most models that is one plan.
+//! A back end's plan holds the rows' rotations, so a batch has one plan for each distinct RoPE
+//! among the layers that it runs. In most models that is one plan.
 
 use gyre_kernels::{AttentionMetadata, AttentionParams, AttentionSegment, Backend, KvLayer};
 
@@ -82,7 +82,8 @@ impl<B: Backend> BatchAttention<B> {
         }
     }
 
-    /// Prepares a batch that the caller has laid out, in the caller's own cache, for all of `blocks`.
+    /// Prepares a batch that the caller has laid out, in the caller's own cache, for all of
+    /// `blocks`.
     pub(super) fn plan<'a>(
         &mut self,
         backend: &mut B,

@@ -4,7 +4,7 @@ use gyre_kernels::{Activation, Backend, DeviceError, KvLayer, MatmulFusion, MoeP
 
 use super::attention::BatchAttention;
 use super::ops::{LayerOps, LinearFusion, norm_params};
-use crate::executor::weights::Weights;
+use crate::executor::weights::DeviceWeights;
 use crate::layers::{Attention, Block, Branch, FeedForward, KvGate, Linear, Mlp, Norm, PostNorm};
 
 /// Runs layers, and holds their KV cache and working buffers.
@@ -230,7 +230,7 @@ fn finish_branch<B: Backend>(
 }
 
 fn attention_params<'w, B: Backend>(
-    weights: &'w Weights<B>,
+    weights: &'w DeviceWeights<B>,
     attention: &Attention,
     layer: KvLayer,
 ) -> gyre_kernels::AttentionParams<'w, B::Rows> {

@@ -27,7 +27,7 @@ impl<B: Backend> TransformerRunner<B> {
                 self.ops.linear(&self.x, linear, LinearFusion::NONE, &mut self.scratch[0]);
                 std::mem::swap(&mut self.x, &mut self.scratch[0]);
             }
-            FeedbackHead::FeedbackProjection(projection) => self.projection(projection),
+            FeedbackHead::Projection(projection) => self.projection(projection),
             FeedbackHead::Gaussian { trunk, mean, log_std, scale } => {
                 self.projection(trunk);
                 let [means, log_stds] = &mut self.scratch;

@@ -59,7 +59,8 @@ impl<B: Backend> TransformerRunner<B> {
         Ok(vec![ExitSignals::default(); self.layers.states.len()])
     }
 
-    /// Makes the last layer's output, in `x`, the new hidden state, and asks the gate or the router.
+    /// Makes the last layer's output, in `x`, the new hidden state, and asks the gate or the
+    /// router.
     fn end_loop(
         &mut self,
         transformer: &Transformer,

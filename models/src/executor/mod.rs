@@ -28,7 +28,7 @@ use crate::architecture::latent::FeedbackHead;
 use crate::architecture::network::Network;
 use crate::architecture::order::OrderNetwork;
 use crate::architecture::transformer::{DepthRouter, Transformer};
-use crate::executor::weights::Weights;
+use crate::executor::weights::DeviceWeights;
 use crate::layers::{Block, FeedForward};
 use crate::op::{BatchKey, Executor, PassChunk, RowOutput, StateId};
 
@@ -38,7 +38,7 @@ type Result<T> = std::result::Result<T, DeviceError>;
 pub(crate) fn create<B: Backend>(
     mut backend: B,
     network: Network,
-    weights: Weights<B>,
+    weights: DeviceWeights<B>,
     layout: KvLayout,
     pages: usize,
 ) -> Result<Box<dyn Executor>> {
@@ -199,7 +199,12 @@ fn previous_output_row(state: StateId) -> u32 {
 }
 
 impl<B: Backend> TransformerRunner<B> {
-    fn new(backend: B, transformer: &Transformer, weights: Weights<B>, cache: B::KvCache) -> Self {
+    fn new(
+        backend: B,
+        transformer: &Transformer,
+        weights: DeviceWeights<B>,
+        cache: B::KvCache,
+    ) -> Self {
         let has_kv_gate = |block: &&Block| block.attention.layer.kv_gate.is_some();
         let gated_layers = transformer.core.iter().filter(has_kv_gate).count();
         Self {

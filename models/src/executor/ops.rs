@@ -2,13 +2,13 @@
 
 use gyre_kernels::{Activation, Backend, MatmulFusion, MoeParams, Routing};
 
-use crate::executor::weights::Weights;
+use crate::executor::weights::DeviceWeights;
 use crate::layers::{Linear, LoraAdapter, Norm, NormKind};
 
 /// A back end with the weights that are on it, which applies them to the rows of a batch.
 pub(super) struct LayerOps<B: Backend> {
     pub(super) backend: B,
-    pub(super) weights: Weights<B>,
+    pub(super) weights: DeviceWeights<B>,
     /// For each loop, the rows of the batch that are in it.
     pub(super) rows_by_loop: Vec<Vec<u32>>,
     /// The depth router's working buffers.
@@ -40,7 +40,7 @@ impl<'a> LinearFusion<'a> {
 
 /// A norm's weights in one loop.
 pub(super) fn norm_params<'w, B: Backend>(
-    weights: &'w Weights<B>,
+    weights: &'w DeviceWeights<B>,
     norm: &Norm,
     loop_index: usize,
 ) -> gyre_kernels::NormParams<'w, B::Rows> {
@@ -54,7 +54,7 @@ pub(super) fn norm_params<'w, B: Backend>(
 }
 
 impl<B: Backend> LayerOps<B> {
-    pub(super) fn new(backend: B, weights: Weights<B>) -> Self {
+    pub(super) fn new(backend: B, weights: DeviceWeights<B>) -> Self {
         Self {
             backend,
             weights,

@@ -76,12 +76,14 @@ pub(super) fn route<B: Backend>(
                 let weight = |depth: usize| router.alpha * (logits[depth] - highest).exp() / total;
                 let biased_weight =
                     |depth: usize| weight(depth) + bias.as_ref().map_or(0.0, |bias| bias[depth]);
+                // Among equal weights, the fewest loops win.
                 let best = (1..logits.len()).fold(0, |best, depth| {
                     if biased_weight(depth) > biased_weight(best) { depth } else { best }
                 });
                 *route = Some(Route { loops: best + 1, weight: weight(best) });
             }
         }
+        // Token choice has made its only decision before the first loop.
         RouterKind::TokenChoice { .. } => {}
     }
     let [hidden, out] = scratch;
@@ -98,12 +100,8 @@ fn score<B: Backend>(
 ) -> B::Pending<Vec<f32>> {
     let x = match layers {
         [first, _] => {
-            ops.linear(
-                x,
-                first,
-                LinearFusion { activation: Activation::Gelu, ..LinearFusion::NONE },
-                hidden,
-            );
+            let gelu = LinearFusion { activation: Activation::Gelu, ..LinearFusion::NONE };
+            ops.linear(x, first, gelu, hidden);
             &*hidden
         }
         _ => x,

@@ -13,7 +13,7 @@ use super::block::BlockRunner;
 use super::ops::{LayerOps, LinearFusion};
 use super::{Result, no_outputs, unsupported};
 use crate::architecture::solver::{SolverLayer, SolverNetwork};
-use crate::executor::weights::Weights;
+use crate::executor::weights::DeviceWeights;
 use crate::layers::Mlp;
 use crate::op::{
     BatchKey, DeltaBaseline, Executor, InitialState, PassChunk, RowOutput, SolverCycle, SolverRead,
@@ -54,7 +54,7 @@ impl<B: Backend> SolverExecutor<B> {
     pub(super) fn new(
         backend: B,
         network: SolverNetwork,
-        weights: Weights<B>,
+        weights: DeviceWeights<B>,
         layout: KvLayout,
     ) -> Self {
         let runner = SolverRunner {
@@ -82,7 +82,6 @@ impl<B: Backend> Executor for SolverExecutor<B> {
     fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>> {
         let grids = |states| GridBatch {
             network: &self.network,
-
             states,
             rows_per_grid: self.network.config.info.rows,
         };
@@ -112,7 +111,6 @@ struct GridBatch<'a> {
     network: &'a SolverNetwork,
     /// The `StateId` of each grid.
     states: Vec<u32>,
-    /// Rows in a grid.
     rows_per_grid: usize,
 }
 
@@ -169,8 +167,8 @@ impl<B: Backend> SolverRunner<B> {
                 if call < low_cycles { (LOW, &self.context) } else { (HIGH, &self.states[LOW]) };
             self.ops.backend.gather(&self.states[level], &batch_rows, &mut self.x);
             self.ops.backend.add(context, &mut self.x);
-            let has_high_stack = level == HIGH && !network.high.is_empty();
-            self.call(grids, if has_high_stack { &network.high } else { &network.low })?;
+            let uses_high_stack = level == HIGH && !network.high.is_empty();
+            self.call(grids, if uses_high_stack { &network.high } else { &network.low })?;
 
             let backend = &mut self.ops.backend;
             let state = &mut self.states[level];
@@ -330,7 +328,7 @@ impl<B: Backend> SolverRunner<B> {
     fn read(
         &mut self,
         grids: &GridBatch,
-        reads: &[Option<DeltaBaseline>],
+        baselines: &[Option<DeltaBaseline>],
     ) -> Result<Vec<SolverRowOutput>> {
         let Self {
             ops,
@@ -348,18 +346,20 @@ impl<B: Backend> SolverRunner<B> {
             vec![LogitsRequest { top_logprobs: 2, ..LogitsRequest::default() }; pool_rows.len()];
         let samples = ops.backend.post_read_logits(logits, &requests);
 
-        let earlier = grids.rows(reads.iter().zip(&grids.states).map(|pair| match pair {
-            (Some(DeltaBaseline::Logits(state) | DeltaBaseline::States(state)), _)
-            | (None, state) => *state,
-        }));
+        // A grid without a baseline is compared with itself, and that result is not used.
+        let baseline_state = |(baseline, &own): (&Option<DeltaBaseline>, &u32)| match *baseline {
+            Some(DeltaBaseline::Logits(state) | DeltaBaseline::States(state)) => state,
+            None => own,
+        };
+        let earlier = grids.rows(baselines.iter().zip(&grids.states).map(baseline_state));
         let mut pending_logits = None;
         let mut pending_states = [None, None];
-        if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::Logits(_)))) {
+        if baselines.iter().any(|baseline| matches!(baseline, Some(DeltaBaseline::Logits(_)))) {
             ops.backend.gather(&state_pools[HIGH], &earlier, before);
             ops.backend.matmul(before, head, MatmulFusion::default(), earlier_logits);
             pending_logits = Some(ops.backend.post_compare_rows(earlier_logits, logits));
         }
-        if reads.iter().any(|read| matches!(read, Some(DeltaBaseline::States(_)))) {
+        if baselines.iter().any(|baseline| matches!(baseline, Some(DeltaBaseline::States(_)))) {
             for (pool, changes) in state_pools.iter().zip(&mut pending_states) {
                 ops.backend.gather(pool, &earlier, before);
                 ops.backend.gather(pool, &pool_rows, after);
@@ -386,7 +386,7 @@ impl<B: Backend> SolverRunner<B> {
         let high_changes = collect(pending_high)?;
         let low_changes = collect(pending_low)?;
         for (row, output) in outputs.iter_mut().enumerate() {
-            output.change = match reads[row / grids.rows_per_grid] {
+            output.change = match baselines[row / grids.rows_per_grid] {
                 Some(DeltaBaseline::Logits(_)) => logit_changes[row].distance,
                 Some(DeltaBaseline::States(_)) => {
                     high_changes[row].distance.hypot(low_changes[row].distance)

@@ -19,14 +19,14 @@ const BUFFERS: [&str; 5] =
 const MAX_SHARING: u64 = 16;
 
 /// A network's weights, on the device.
-pub(crate) struct Weights<B: Backend> {
+pub(crate) struct DeviceWeights<B: Backend> {
     matrices: Vec<B::Matrix>,
     /// The index in `matrices` of each `MatrixId`. Tied matrices have the same index.
     matrix_indices: Vec<usize>,
     vectors: Vec<B::Rows>,
 }
 
-impl<B: Backend> Weights<B> {
+impl<B: Backend> DeviceWeights<B> {
     pub(crate) fn matrix(&self, id: MatrixId) -> &B::Matrix {
         &self.matrices[self.matrix_indices[id.0]]
     }
@@ -146,7 +146,7 @@ impl<'a> TensorSources<'a> {
         quantization: Option<Quantization>,
         network: &Network,
         progress: &mut dyn FnMut(u64),
-    ) -> Result<Weights<B>> {
+    ) -> Result<DeviceWeights<B>> {
         for &(original, copy, entry) in &self.copies {
             if !have_equal_values(original, self.entries[original], entry)? {
                 let problem = format_args!(
@@ -157,7 +157,7 @@ impl<'a> TensorSources<'a> {
         }
 
         let mut weights =
-            Weights { matrices: Vec::new(), matrix_indices: Vec::new(), vectors: Vec::new() };
+            DeviceWeights { matrices: Vec::new(), matrix_indices: Vec::new(), vectors: Vec::new() };
         let mut open = BTreeMap::new();
         let head =
             self.tied_matrix(&self.manifest.matrices[network.head().0])?.unwrap_or(network.head());

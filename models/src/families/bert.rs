@@ -133,7 +133,7 @@ fn build(encoder: &EncoderLayout, files: ModelFiles, manifest: &mut Manifest) ->
             vec![names.map(|name| Some(manifest.vector(format!("{module}.{name}"), hidden_size)))];
         Norm { kind: NormKind::Layer, eps, affine }
     };
-    let layout = LinearLayout { bias: true, ..LinearLayout::PLAIN };
+    let layout = LinearLayout::BIASED;
     manifest.ignored =
         &[".pooler.", ".seq_relationship.", ".position_ids", ".decoder.", "vocab_projector.weight"];
 

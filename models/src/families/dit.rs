@@ -1,7 +1,7 @@
 //! The diffusion transformer of MDLM, from "Simple and Effective Masked Diffusion Language Models",
 //! and of BD3-LM, from "Block Diffusion".
 //!
-//! Its norms and branches are modulated by the diffusion time, which these models hold at 0. The
+//! The norms and branches are modulated by the diffusion time, which these models hold at 0. The
 //! modulation is then constant, and is folded into the weights: what runs is a plain transformer.
 
 use gyre_kernels::Activation;
@@ -93,7 +93,6 @@ fn build(
         time = apply_linear(manifest, module, cond_dim, &time, silu);
     }
 
-    let with_bias = LinearLayout { bias: true, ..LinearLayout::PLAIN };
     manifest.section = Section::Core;
     let core = (0..config.count("n_blocks", 12)?).map(|layer| {
         let prefix = format!("backbone.blocks.{layer}");
@@ -113,13 +112,18 @@ fn build(
             &gate1,
         );
         let mlp = Mlp {
-            up: manifest.linear(&prefix, &[("mlp.0", 4 * hidden_size)], hidden_size, with_bias),
+            up: manifest.linear(
+                &prefix,
+                &[("mlp.0", 4 * hidden_size)],
+                hidden_size,
+                LinearLayout::BIASED,
+            ),
             activation: Activation::GeluTanh,
             down: gated_linear(
                 manifest,
                 &format!("{prefix}.mlp.2"),
                 4 * hidden_size,
-                with_bias,
+                LinearLayout::BIASED,
                 &gate2,
             ),
         };

@@ -40,7 +40,7 @@ fn build(ModelFiles { config, .. }: ModelFiles, manifest: &mut Manifest) -> Resu
     };
 
     let attention_layout = LinearLayout { bias, ..LinearLayout::PLAIN };
-    let mlp_layout = LinearLayout { bias: true, ..LinearLayout::PLAIN };
+    let mlp_layout = LinearLayout::BIASED;
     let attention_size = attention_config.output_size();
 
     let embedding = manifest.table("gpt_neox.embed_in", shape.vocab_size, hidden_size);

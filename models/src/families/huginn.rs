@@ -64,16 +64,14 @@ fn build(ModelFiles { config, .. }: ModelFiles, manifest: &mut Manifest) -> Resu
     };
 
     let block = |manifest: &mut Manifest, prefix: String| {
-        let parts =
-            vec![manifest.tensor(
-                format!("{prefix}.attn.Wqkv.weight"),
-                &[qkv_sizes.iter().sum(), hidden_size],
-            )];
+        let qkv_shape = [qkv_sizes.iter().sum(), hidden_size];
+        let parts = vec![manifest.tensor(format!("{prefix}.attn.Wqkv.weight"), &qkv_shape)];
+        // The bias covers queries and keys. Values get the zeros that it is padded with.
         let bias = qk_bias.then(|| {
             manifest
                 .tensor(format!("{prefix}.attn.qk_bias"), &[2, 1, heads.num_heads, heads.head_size])
         });
-        let input = manifest.assemble(MatrixSpec {
+        let qkv = manifest.assemble(MatrixSpec {
             parts,
             bias: bias.into_iter().collect(),
             ..MatrixSpec::default()
@@ -81,11 +79,9 @@ fn build(ModelFiles { config, .. }: ModelFiles, manifest: &mut Manifest) -> Resu
         let mut linear = |name, outputs, inputs, layout| {
             manifest.linear(&prefix, &[(name, outputs)], inputs, layout)
         };
-        let attention = Attention::new(
-            &attention_config,
-            input,
-            linear("attn.proj", hidden_size, qkv_sizes[0], LinearLayout::PLAIN),
-        );
+        let attention_size = attention_config.output_size();
+        let output = linear("attn.proj", hidden_size, attention_size, LinearLayout::PLAIN);
+        let attention = Attention::new(&attention_config, qkv, output);
         let up = linear("mlp.fc", 2 * intermediate_size, hidden_size, LinearLayout::GATED);
         let down = linear("mlp.proj", hidden_size, intermediate_size, LinearLayout::PLAIN);
         let mlp = FeedForward::Dense(Mlp { up, activation: Activation::Silu, down });

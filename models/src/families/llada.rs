@@ -74,11 +74,8 @@ fn build(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
             hidden_size,
             LinearLayout::PLAIN,
         );
-        let attention = Attention::new(
-            &attention_config,
-            qkv,
-            linear(&[("attn_out", hidden_size)], q, LinearLayout::PLAIN),
-        );
+        let output = linear(&[("attn_out", hidden_size)], q, LinearLayout::PLAIN);
+        let attention = Attention::new(&attention_config, qkv, output);
         let mlp = Mlp {
             up: linear(
                 &[("ff_proj", intermediate_size), ("up_proj", intermediate_size)],
@@ -95,14 +92,9 @@ fn build(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
     let head =
         manifest.head("model.transformer.ff_out", embedding, config.flag("weight_tying", true)?);
     let shape = NetworkShape { hidden_size, vocab_size, context };
-    let transformer = Transformer::plain(
-        shape,
-        embedding,
-        core,
-        norm(manifest, "model.transformer.ln_f".into()),
-        head,
-    );
-    let transformer = Transformer { defaults: DEFAULTS, ..transformer };
+    let final_norm = norm(manifest, "model.transformer.ln_f".into());
+    let mut transformer = Transformer::plain(shape, embedding, core, final_norm, head);
+    transformer.defaults = DEFAULTS;
     let denoiser = DenoiserConfig {
         fast_preset: Some(FastPreset::FAST_DLLM),
         ..DenoiserConfig::new(DiffusionDefaults::Blockwise)

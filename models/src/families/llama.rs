@@ -44,8 +44,9 @@ pub(super) struct LlamaBuilder {
 }
 
 impl LlamaBuilder {
-    /// Reads the keys of `LlamaConfig` in `transformers`, with its defaults. Llama has no window, so
-    /// this does not read `sliding_window`: a family that obeys that key sets `attention.window`.
+    /// Reads the keys of `LlamaConfig` in `transformers`, with its defaults. Llama has no window,
+    /// so this does not read `sliding_window`: a family that obeys that key sets
+    /// `attention.window`.
     pub(super) fn read(config: &JsonConfig) -> Result<Self> {
         let hidden_size = config.size("hidden_size", None)?;
         let num_layers = config.count("num_hidden_layers", None)?;
@@ -83,7 +84,8 @@ impl LlamaBuilder {
         self.transformer_with(manifest, |manifest, prefix| self.block(manifest, prefix))
     }
 
-    /// The whole model, with layers that `make_block` builds from prefixes such as `model.layers.0`.
+    /// The whole model, with layers that `make_block` builds from prefixes such as
+    /// `model.layers.0`.
     pub(super) fn transformer_with(
         &self,
         manifest: &mut Manifest,

@@ -117,7 +117,12 @@ fn build(ModelFiles { config, .. }: ModelFiles, manifest: &mut Manifest) -> Resu
             .collect();
         FeedForward::Experts {
             experts: mlps,
-            router: manifest.decision(prefix, ("router.gate", experts), hidden_size, false),
+            router: manifest.decision(
+                prefix,
+                ("router.gate", experts),
+                hidden_size,
+                LinearLayout::PLAIN,
+            ),
             top_k,
         }
     };

@@ -93,7 +93,7 @@ pub(crate) fn build(files: ModelFiles, manifest: &mut Manifest) -> Result<(&'sta
 }
 
 fn recognise(files: &ModelFiles) -> Result<Family> {
-    // These three are published under the `model_type` of another family.
+    // MoR, some Looped-MoE uploads and DiffuGPT have no `model_type` of their own.
     if mor::recognises(files)? {
         return Ok(mor::MOR);
     }

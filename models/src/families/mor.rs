@@ -1,8 +1,8 @@
 //! "Mixture-of-Recursions: Learning Dynamic Recursive Depths for Adaptive Token-Level Computation":
 //! Llama layers in a loop between two unshared ones, with a router that gives each token its depth.
 //!
-//! Its `config.json` describes the unrolled Llama. The rest comes from `gyre.json`, or from the
-//! tensors' names where they tell.
+//! A checkpoint's `config.json` describes the unrolled Llama. The rest comes from `gyre.json`, or
+//! from the tensors' names where they tell.
 
 use super::Family;
 use super::llama::LlamaBuilder;
@@ -14,8 +14,7 @@ use crate::architecture::transformer::{
     DepthRouter, Recurrence, RouterKind, TrainedExit, TrainedKvSharing, Transformer,
 };
 use crate::error::Result;
-use crate::layers::Linear;
-use crate::layers::manifest::{Manifest, Section};
+use crate::layers::manifest::{LinearLayout, Manifest, Section};
 use crate::source::config::{JsonConfig, MAX_COUNT};
 use crate::source::tensors::Tensors;
 
@@ -53,7 +52,7 @@ fn build(
     let saved_sharing = config.object("kv_sharing")?;
     let has_layer =
         |prefix: &str| tensors.find(&format!("{prefix}.input_layernorm.weight")).is_some();
-    let stored = if has_layer("model.layers.1.block.0") {
+    let stored_router = if has_layer("model.layers.1.block.0") {
         "expert"
     } else if has_layer("model.layers.1.block_list.0.0") {
         "token"
@@ -62,7 +61,7 @@ fn build(
     };
     let routing = settings.choice(
         "router",
-        stored,
+        stored_router,
         &[
             ("expert", RouterSetting::Expert),
             ("token", RouterSetting::Token),
@@ -122,10 +121,10 @@ fn build(
     manifest.section = Section::Core;
     let core = (0..layers).map(|layer| llama.block(manifest, &prefix(0, layer))).collect();
     // The checkpoint stores the shared layers once for each loop, and the copies must be equal.
-    for (loop_index, layer) in
-        (1..loops).flat_map(|loop_index| (0..layers).map(move |layer| (loop_index, layer)))
-    {
-        manifest.copies.push((prefix(0, layer) + ".", prefix(loop_index, layer) + "."));
+    for loop_index in 1..loops {
+        for layer in 0..layers {
+            manifest.copies.push((prefix(0, layer) + ".", prefix(loop_index, layer) + "."));
+        }
     }
     let router = router(
         routing,
@@ -173,20 +172,21 @@ fn router(
     modules: std::ops::Range<usize>,
 ) -> Result<Option<DepthRouter>> {
     let stored = |name: String| tensors.find(&name).map(|(_, entry)| entry);
-    let linears =
-        |manifest: &mut Manifest, module: usize, name: &str, outputs: usize| -> Vec<Linear> {
-            let prefix = format!("model.layers.{module}.{name}");
-            match stored(format!("{prefix}.router.0.weight")).and_then(|entry| entry.shape.first())
-            {
-                Some(&router_size @ 1..) => vec![
-                    manifest.decision(&prefix, ("router.0", router_size), hidden_size, false),
-                    manifest.decision(&prefix, ("router.2", outputs), router_size, false),
-                ],
-                _ => vec![manifest.decision(&prefix, ("router", outputs), hidden_size, false)],
-            }
+    // A router is an MLP if the checkpoint has one, and otherwise a single linear map.
+    let linears = |manifest: &mut Manifest, module: usize, name: &str, outputs: usize| {
+        let prefix = format!("model.layers.{module}.{name}");
+        let mut linear = |name, outputs, inputs| {
+            manifest.decision(&prefix, (name, outputs), inputs, LinearLayout::PLAIN)
         };
+        match stored(format!("{prefix}.router.0.weight")).and_then(|entry| entry.shape.first()) {
+            Some(&size @ 1..) => {
+                vec![linear("router.0", size, hidden_size), linear("router.2", outputs, size)]
+            }
+            _ => vec![linear("router", outputs, hidden_size)],
+        }
+    };
     let first = modules.start;
-    let (kind, alpha) = match routing {
+    let (kind, default_alpha) = match routing {
         RouterSetting::Fixed => {
             settings.refuse(&["router_alpha", "router_temperature"])?;
             return Ok(None);
@@ -197,28 +197,18 @@ fn router(
                 modules.clone().map(|module| linears(manifest, module, "mor_router", 1)).collect();
             let auxiliary_routers = modules
                 .filter(|_| has_auxiliary_routers)
-                .map(|module| linears(manifest, module, "mlp_router", 1));
-            (
-                RouterKind::ExpertChoice {
-                    routers,
-                    auxiliary_routers: auxiliary_routers.collect(),
-                },
-                0.1,
-            )
+                .map(|module| linears(manifest, module, "mlp_router", 1))
+                .collect();
+            (RouterKind::ExpertChoice { routers, auxiliary_routers }, 0.1)
         }
         RouterSetting::Token => {
             let bias = format!("model.layers.{first}.router_bias");
             let bias = stored(bias.clone()).map(|_| manifest.vector(bias, modules.len()));
-            (
-                RouterKind::TokenChoice {
-                    router: linears(manifest, first, "mor_router", modules.len()),
-                    bias,
-                },
-                1.0,
-            )
+            let router = linears(manifest, first, "mor_router", modules.len());
+            (RouterKind::TokenChoice { router, bias }, 1.0)
         }
     };
-    let alpha = settings.positive("router_alpha", alpha)?;
+    let alpha = settings.positive("router_alpha", default_alpha)?;
     let temperature = settings.positive("router_temperature", 1.0)?;
     Ok(Some(DepthRouter { kind, alpha: alpha as f32, temperature: temperature as f32 }))
 }

@@ -7,7 +7,7 @@ use crate::architecture::files::ModelFiles;
 use crate::architecture::network::Network;
 use crate::architecture::transformer::{Recurrence, TrainedExit, Transformer};
 use crate::error::Result;
-use crate::layers::manifest::{Manifest, Section};
+use crate::layers::manifest::{LinearLayout, Manifest, Section};
 use crate::layers::{Block, PostNorm};
 use crate::source::config::JsonConfig;
 
@@ -40,7 +40,8 @@ pub(super) fn looped(
     let mut loops = config.count("total_ut_steps", 4)?;
     let mut threshold = config.get::<f32>("early_exit_threshold", 1.0)?;
     if config.has("early_exit_step") {
-        // The checkpoint always leaves after this loop, which it counts from 0, and ignores its gate.
+        // The checkpoint always leaves after this loop, which it counts from 0, and ignores its
+        // gate.
         loops = config.within("early_exit_step", None, 0, loops - 1)? + 1;
         threshold = 1.0;
     }
@@ -52,7 +53,7 @@ pub(super) fn looped(
             "model",
             ("early_exit_gate", 1),
             transformer.shape.hidden_size,
-            true,
+            LinearLayout::BIASED,
         )),
         gate_threshold: (threshold < 1.0).then_some(threshold.max(0.0)),
         allows_extra_loops: true,

@@ -103,7 +103,8 @@ fn a2d(ModelFiles { config, diffusion, notes, .. }: &mut ModelFiles) -> Result<D
         ..DenoiserConfig::new(DiffusionDefaults::Blockwise)
     };
     if diffusion.has("visibility") {
-        // `DenoiserConfig::build` applies the operator's choice, and takes from here only the blocks' layout.
+        // `DenoiserConfig::build` applies the visibility in `gyre.json`. If that is by blocks, it
+        // takes their size and alignment from here.
         return Ok(denoiser(A2D_BLOCKS));
     }
     for name in model_names(&config.path().with_file_name("")) {

@@ -1,5 +1,6 @@
 //! SMDM, from "Scaling up Masked Diffusion Models on Text": Llama's layers under Lit-GPT's names.
-//! Its files have no config, so ours names one of the authors' sizes, or spells the sizes out.
+//! The published files have no config. The `config.json` that a user writes for them names one of
+//! the authors' sizes, or spells the sizes out.
 
 use gyre_kernels::Activation;
 

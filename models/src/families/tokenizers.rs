@@ -25,7 +25,8 @@ pub(super) const TINYLLAMA: HubTokenizer = HubTokenizer {
 };
 
 impl HubTokenizer {
-    /// This tokenizer, if it has that many tokens. A model of another size was trained with another.
+    /// This tokenizer, if it has that many tokens. A model of another size was trained with
+    /// another.
     pub(super) fn of_size(&'static self, size: usize) -> Option<&'static Self> {
         (self.size == size).then_some(self)
     }

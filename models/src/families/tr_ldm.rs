@@ -31,6 +31,7 @@ fn build(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
     // The input is the puzzle, and then a canvas of the same size.
     let rows = 2 * puzzle.tokens();
     let heads = read_heads(config, "num_heads", None, hidden_size)?;
+    // This format has no default for the position encoding.
     config.get::<String>("pos_encodings", None)?;
     let positions = read_position_encoding(config)?;
     let attention_config = read_attention(config, heads, rows, positions)?;

@@ -85,6 +85,8 @@ pub(crate) struct LinearLayout {
 impl LinearLayout {
     /// PyTorch's `Linear` without a bias.
     pub(crate) const PLAIN: Self = Self { bias: false, transposed: false, gated: false };
+    /// PyTorch's `Linear` with a bias.
+    pub(crate) const BIASED: Self = Self { bias: true, ..Self::PLAIN };
     /// The gate and the up projection of SwiGLU, without a bias.
     pub(crate) const GATED: Self = Self { gated: true, ..Self::PLAIN };
 }
@@ -260,10 +262,9 @@ impl Manifest {
         prefix: &str,
         map: (&str, usize),
         inputs: usize,
-        bias: bool,
+        layout: LinearLayout,
     ) -> Linear {
-        let linear =
-            self.linear(prefix, &[map], inputs, LinearLayout { bias, ..LinearLayout::PLAIN });
+        let linear = self.linear(prefix, &[map], inputs, layout);
         self.matrices[linear.matrix.0].keep_f32 = true;
         linear
     }

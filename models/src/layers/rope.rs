@@ -8,6 +8,9 @@ use gyre_kernels::Rope;
 use crate::error::Result;
 use crate::source::config::JsonConfig;
 
+/// The longest context that scaling may claim, which keeps a corrupt factor from overflowing.
+const MAX_CONTEXT: usize = 1 << 24;
+
 #[derive(Clone, Copy)]
 enum RopeScaling {
     None,
@@ -55,7 +58,8 @@ pub(crate) fn read(
         (head_size as f64 * rope.positive("partial_rotary_factor", rotary_fraction)?) as usize;
     if rotary_dim > head_size || !rotary_dim.is_multiple_of(2) {
         let problem = format_args!(
-            "rotates {rotary_dim} of a head's {head_size} values; that must be an even number, and no more than all"
+            "rotates {rotary_dim} of a head's {head_size} values; that must be an even \
+             number, and no more than all"
         );
         return Err(config.error("partial_rotary_factor|rotary_pct|head_dim", problem));
     }
@@ -79,10 +83,9 @@ pub(crate) fn read(
         _ => rope.positive("factor", None)?,
     };
 
-    // Every scaling divides some frequencies by the factor. Given a pair's index and frequency,
-    // this says how much of the division applies to that pair, from 0 to 1.
     let mut amplitude = 1.0;
-    let mut context = context;
+    // Every scaling divides some frequencies by the factor. Given a pair's index and frequency,
+    // `scaled_share` says how much of the division applies to that pair, from 0 to 1.
     let scaled_share: Box<dyn Fn(usize, f64) -> f64> = match scaling {
         RopeScaling::None => Box::new(|_, _| 0.0),
         RopeScaling::Linear => Box::new(|_, _| 1.0),
@@ -106,9 +109,12 @@ pub(crate) fn read(
             })
         }
     };
-    if matches!(scaling, RopeScaling::Linear | RopeScaling::Yarn) {
-        context = context.max(((trained_context * factor) as usize).min(1 << 24));
-    }
+    let context = match scaling {
+        RopeScaling::Linear | RopeScaling::Yarn => {
+            context.max(((trained_context * factor) as usize).min(MAX_CONTEXT))
+        }
+        RopeScaling::None | RopeScaling::Llama3 => context,
+    };
     let frequencies = unscaled.enumerate().map(|(pair, frequency)| {
         let scaled_share = scaled_share(pair, frequency.into());
         (f64::from(frequency) * (1.0 - scaled_share + scaled_share / factor)) as f32

@@ -54,8 +54,8 @@ pub enum AttentionKind {
     /// Rows see later rows, so all of them must be in one batch.
     Bidirectional,
     /// Bidirectional, and no later pass reads these entries, so each layer overwrites those of the
-    /// layer before. The slots are those of a stage with one layer, of which a page holds many more.
-    /// The pass must write every slot that it reads.
+    /// layer before. The slots are those of a stage with one layer, of which a page holds many
+    /// more. The pass must write every slot that it reads.
     Transient,
 }
 

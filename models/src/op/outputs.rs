@@ -62,8 +62,8 @@ pub struct WeightedState {
     pub weight: f32,
 }
 
-/// Classifier-free guidance: `output += scale * (output - unconditional output)`. The head is affine,
-/// so this guides the logits too, at the price of one row of logits in place of two.
+/// Classifier-free guidance: `output += scale * (output - unconditional output)`. The head is
+/// affine, so this guides the logits too, at the price of one row of logits in place of two.
 #[derive(Clone, Debug)]
 pub struct Guidance {
     /// The strength of the guidance.

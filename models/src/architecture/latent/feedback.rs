@@ -14,7 +14,7 @@ use crate::source::tensors::Tensors;
 pub(crate) enum FeedbackHead {
     Identity,
     Linear(Linear),
-    FeedbackProjection(FeedbackProjection),
+    Projection(FeedbackProjection),
     /// `scale * (mean(u) + noise * exp(log_std(u)) * normal)`, where `u` is the trunk's output.
     Gaussian {
         trunk: FeedbackProjection,
@@ -56,13 +56,13 @@ impl FeedbackBuilder<'_> {
         let hidden_size = transformer.shape.hidden_size;
         Ok(match method {
             LatentMethod::PonderLm2 => self.ponder(latent, config, transformer)?,
-            LatentMethod::Codi => FeedbackHead::FeedbackProjection(self.projection(
+            LatentMethod::Codi => FeedbackHead::Projection(self.projection(
                 ["prj.1", "prj.3", "prj.ln"],
                 hidden_size,
                 hidden_size,
             )),
             LatentMethod::Pccot if latent.flag("projection", self.has("prj.0.weight"))? => {
-                FeedbackHead::FeedbackProjection(self.projection(
+                FeedbackHead::Projection(self.projection(
                     ["prj.0", "prj.2", "prj.3"],
                     hidden_size,
                     hidden_size,

@@ -18,7 +18,8 @@ const END_MARK: u32 = 1;
 pub enum Task {
     /// Cells are digits from `1`, and `.` is a blank.
     Sudoku,
-    /// `#` is a wall and a space is open. The answer marks a shortest path from `S` to `G` with `o`.
+    /// `#` is a wall and a space is open. The answer marks a shortest path from `S` to `G` with
+    /// `o`.
     Maze,
 }
 

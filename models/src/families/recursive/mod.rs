@@ -1,5 +1,6 @@
 //! Recursive solvers: HRM ("Hierarchical Reasoning Model"), TRM ("Less is More: Recursive Reasoning
-//! with Tiny Networks"), EqR and nano-trm. They share their layers, and differ in names and starts.
+//! with Tiny Networks"), EqR and nano-trm. They share their layers, and differ in tensor names and
+//! initial states.
 
 mod parts;
 
@@ -222,7 +223,7 @@ fn puzzle_vector(
 ) -> Result<(usize, usize)> {
     let len = match stored.size("puzzle_emb.weights", 1) {
         Some(len) => len,
-        // EqR's first code has no such vector, whatever its config says.
+        // Checkpoints of EqR's first release have no such vector, whatever their config says.
         None if kind == SolverKind::Eqr && !stored.tensors.is_empty() => 0,
         None => {
             config.within("puzzle_emb_ndim|puzzle_emb_dim", Some(0), 0, MAX_COUNT * hidden_size)?
@@ -238,7 +239,8 @@ fn puzzle_vector(
     }
 }
 
-/// The layers of the module `name`, whose number is under `key`. Without attention they are mixers.
+/// Builds the stack of layers in the module `name`. The config's `key` says how many there are.
+/// Without an `attention_config` they are mixer layers.
 fn stack(
     config: &JsonConfig,
     stored: &PrefixedTensors,
@@ -254,33 +256,23 @@ fn stack(
     let norm = manifest.shared_norm("", hidden_size, NormKind::BareRms, eps);
     let layer = |index| {
         let module = format!("{name}.layers.{index}");
-        let mut glu = |part: &str, hidden_size: usize| {
-            let usual = ((expansion * hidden_size as f64 * 2.0 / 3.0).round() as usize)
-                .next_multiple_of(256);
+        let mut glu = |part: &str, size: usize| {
+            // The authors' size for SwiGLU, which applies if the weights are not on disk.
+            let usual =
+                ((expansion * size as f64 * 2.0 / 3.0).round() as usize).next_multiple_of(256);
             let intermediate_size = stored.size(&format!("{module}.{part}.down_proj.weight"), 1);
-            glu(
-                manifest,
-                &format!("{}{module}.{part}", stored.prefix),
-                hidden_size,
-                intermediate_size.unwrap_or(usual),
-            )
+            let module = format!("{}{module}.{part}", stored.prefix);
+            glu(manifest, &module, size, intermediate_size.unwrap_or(usual))
         };
         let mlp = glu("mlp", hidden_size);
         let Some(attention_config) = attention_config else {
             let token_mlp = glu("mlp_t", rows);
             return SolverLayer::Mixer { token_mlp, channel_mlp: mlp, norm: norm.clone() };
         };
-        let attention = attention(
-            manifest,
-            &format!("{}{module}", stored.prefix),
-            attention_config,
-            hidden_size,
-        );
-        SolverLayer::Attention(Box::new(Block::post_norm(
-            [norm.clone(), norm.clone()],
-            attention,
-            mlp,
-        )))
+        let module = format!("{}{module}", stored.prefix);
+        let attention = attention(manifest, &module, attention_config, hidden_size);
+        let block = Block::post_norm([norm.clone(), norm.clone()], attention, mlp);
+        SolverLayer::Attention(Box::new(block))
     };
     Ok((0..config.count(key, None)?).map(layer).collect())
 }
