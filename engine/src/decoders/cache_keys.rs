@@ -1,8 +1,7 @@
 //! The keys under which a left-to-right request shares its tokens through the prefix cache.
 
 use super::Sampler;
-use crate::Exit;
-use crate::kv::{CacheablePrompt, EntrySettings, PrefixKey, ScoreKey, Sharing};
+use crate::kv::{CacheablePrompt, EntrySettings, PrefixKey, ScoreKey};
 use crate::validate::{DepthSettings, ValidatedRequest};
 
 pub(super) struct CacheKeys {
@@ -23,20 +22,18 @@ impl CacheKeys {
         let DepthSettings {
             loops,
             kv,
-            sharing,
             init_scale,
             exit,
             threshold,
             min_loops,
             early_exit,
-            // These take effect only after the prompt.
+            // A warm start applies to generated tokens only.
             warm_start: _,
-            collapse: _,
         } = request.depth;
         let starts_from_noise = request.structure.starts_from_noise && init_scale > 0.0;
         let settings = EntrySettings::Causal {
             loops,
-            prompt_kv_rule: (exit == Exit::Router || sharing == Sharing::Always).then_some(kv),
+            prompt_kv_rule: kv.rule_in_prompt(exit),
             initial_noise: starts_from_noise
                 .then_some((request.sampler.noise_seed(), init_scale.to_bits())),
         };
@@ -48,13 +45,12 @@ impl CacheKeys {
         keys
     }
 
-    /// See [`CacheablePrompt::stride`] for `stride`.
-    pub(super) fn prefix<'a>(&'a self, sampler: &'a Sampler, stride: usize) -> CacheablePrompt<'a> {
+    pub(super) fn cacheable_prompt<'a>(&'a self, sampler: &'a Sampler) -> CacheablePrompt<'a> {
         let tokens = sampler.prompt();
         // The last position predicts the first token, so it always runs. So does a position whose
         // score is wanted and cannot be cached.
         let must_run_all = sampler.scores_prompt() && self.scores.is_none();
         let reusable = if must_run_all { 0 } else { tokens.len().saturating_sub(1) };
-        CacheablePrompt { key: &self.entries, tokens, reusable, stride, score_key: self.scores }
+        CacheablePrompt { key: &self.entries, tokens, reusable, stride: 1, score_key: self.scores }
     }
 }

@@ -1,9 +1,10 @@
 //! The decoders, each of which turns one kind of request into passes, and the choice among them.
 
 mod cache_keys;
+mod causal;
 mod diffusion;
-mod free;
-mod guide;
+mod early_exit;
+mod grammar_mask;
 mod latent;
 mod looped;
 mod sampler;
@@ -13,7 +14,7 @@ use std::sync::Arc;
 
 use gyre_models::{Architecture, DenoiserConfig};
 
-pub(crate) use self::free::Calibrations;
+pub(crate) use self::early_exit::Calibrations;
 pub(crate) use self::sampler::Sampler;
 use crate::scheduler::Decoder;
 use crate::validate::{DefaultKvNeed, RequestValidator, ValidatedRequest};
@@ -29,21 +30,28 @@ pub(crate) fn for_request(
             Ok(Arc::new(diffusion::DiffusionDecoder::new(request, validator, model)?))
         }
         (Architecture::Causal { latent: Some(model) }, Some(info)) => {
-            Ok(Arc::new(latent::Thinking::new(request, validator, info, model)?))
+            Ok(Arc::new(latent::LatentDecoder::new(request, validator, info, model)?))
         }
         _ => {
             let depth = validator.resolve_depth(&request.depth, request.effort)?;
             let prompt_len = request.prompt.len();
             let pages_needed = |output_len| {
-                depth.pages(&validator.structure, validator.kv_layout(), prompt_len, output_len)
+                depth.kv.pages_needed(
+                    &validator.structure,
+                    validator.kv_layout(),
+                    prompt_len,
+                    output_len,
+                )
             };
             let max_tokens = validator.fit(prompt_len, request.max_tokens, pages_needed)?;
             let request = ValidatedRequest::new(request, depth, max_tokens, validator)?;
             Ok(match request.depth.early_exit {
-                Some(settings) => {
-                    Arc::new(free::Free::new(request, settings, &validator.calibrations))
-                }
-                None => Arc::new(looped::Looped::new(request, validator)),
+                Some(settings) => Arc::new(early_exit::EarlyExitDecoder::new(
+                    request,
+                    settings,
+                    &validator.calibrations,
+                )),
+                None => Arc::new(looped::LoopedDecoder::new(request, validator)),
             })
         }
     }
@@ -91,18 +99,19 @@ pub(crate) fn default_kv_need(validator: &RequestValidator) -> Result<DefaultKvN
         }
         (&Architecture::Causal { latent: Some(model) }, Some(info)) => {
             let vocab_size = validator.info.vocab_size;
-            let settings = latent::Rules::resolve(&Request::default(), info, model, vocab_size)?;
+            let settings =
+                latent::LatentSettings::resolve(&Request::default(), info, model, vocab_size)?;
             let slots_per_token = settings.slots_per_token();
             let slots_per_page = layout.slots_per_page(layout.layers);
             let pages =
                 move |positions: usize| (positions * slots_per_token).div_ceil(slots_per_page);
-            Ok(DefaultKvNeed { hidden_positions: settings.added, pages: Box::new(pages) })
+            Ok(DefaultKvNeed { hidden_positions: settings.added_positions, pages: Box::new(pages) })
         }
         _ => {
             let depth = validator.resolve_depth(&Depth::default(), None)?;
             // No KV rule keeps more for a generated token than for a prompt token, so count all
             // positions as prompt.
-            let pages = move |positions| depth.pages(structure, layout, positions, 0);
+            let pages = move |positions| depth.kv.pages_needed(structure, layout, positions, 0);
             Ok(DefaultKvNeed { hidden_positions: 0, pages: Box::new(pages) })
         }
     }

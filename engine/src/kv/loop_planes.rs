@@ -1,149 +1,120 @@
-//! The core's cache: a plane for each loop, and every rule for what a loop reads.
+//! The KV cache of a looped model's core: a plane for each loop, arranged as a [`KvPolicy`] says.
 //!
-//! A rule answers two questions. Where does a token's loop write ([`Sharing`])? And which slot, if
-//! any, do later tokens see for it in a loop that it may not have run ([`Planes::entry`])? Entries
-//! are named, never copied, so memory follows the loops that really ran.
+//! A token in flight keeps its own list of `loop_slots`, one for each loop that it has run, and is
+//! added to the planes once it has finished. Entries are never copied: where one loop's entry stands
+//! in for another's, both planes name the same slot. So memory follows the loops that really ran.
 
 use gyre_kernels::KvSlot;
 
-use super::{PageSource, Plane};
-use crate::KvRule;
-use crate::validate::DepthSettings;
+use super::{KvPolicy, PageSource, Plane};
 
-/// Which loops of a token share a slot.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Sharing {
-    None,
-    /// Loops take turns in this many planes.
-    Ring(usize),
-    /// Loops after this many share one plane.
-    Anchor(usize),
-    /// Each loop attends to its own entry, and one entry is kept for all.
-    Summary,
-    /// One plane, in the prompt too.
-    Always,
-}
-
-impl Sharing {
-    /// The plane that stores a loop's entry. Where loops overwrite each other it is the last one's,
-    /// so that collapsing the prompt is just to drop the others.
-    pub(crate) fn home(self, lap: usize, loops: usize) -> usize {
-        match self {
-            Self::Ring(planes) => lap + (loops - 1 - lap) / planes * planes,
-            Self::Anchor(planes) if lap >= planes => loops - 1,
-            Self::None | Self::Anchor(_) => lap,
-            Self::Summary | Self::Always => 0,
-        }
-    }
-
-    /// Slots that a token needs only while it is in flight.
-    pub(crate) fn scratch(self, loops: usize) -> usize {
-        if self == Self::Summary { loops - 1 } else { 0 }
-    }
-}
-
-pub(crate) struct Planes {
-    kv: KvRule,
-    sharing: Sharing,
-    /// Off while the prompt is computed exactly.
-    shared: bool,
+pub(crate) struct LoopPlanes {
+    policy: KvPolicy,
+    /// Whether loops share planes now. Under most policies that begins after the prompt.
+    is_sharing: bool,
     planes: Vec<Plane>,
+    /// See [`KvPolicy::uses_scratch_slots`].
     scratch: Plane,
 }
 
-impl Planes {
-    pub(crate) fn new(rules: &DepthSettings, slots_per_page: usize) -> Self {
+impl LoopPlanes {
+    pub(crate) fn new(policy: KvPolicy, slots_per_page: usize) -> Self {
         Self {
-            kv: rules.kv,
-            sharing: rules.sharing,
-            shared: rules.sharing == Sharing::Always,
-            planes: (0..rules.loops).map(|_| Plane::new(slots_per_page)).collect(),
+            policy,
+            is_sharing: policy.shares_planes_in_prompt(),
+            planes: (0..policy.num_loops()).map(|_| Plane::new(slots_per_page)).collect(),
             scratch: Plane::new(slots_per_page),
         }
     }
 
-    fn home(&self, lap: usize) -> usize {
-        if self.shared { self.sharing.home(lap, self.planes.len()) } else { lap }
+    fn home_plane(&self, loop_index: usize) -> usize {
+        if self.is_sharing { self.policy.home_plane(loop_index) } else { loop_index }
     }
 
-    /// Of a token's `entries`, one for each loop that it ran, the first that `lap` shares.
-    fn shared_entry(&self, entries: &[KvSlot], lap: usize) -> Option<KvSlot> {
-        let own = entries.get(lap).filter(|_| !self.shared || self.sharing == Sharing::None);
-        own.copied().or_else(|| {
-            (0..entries.len()).find(|&ran| self.home(ran) == self.home(lap)).map(|ran| entries[ran])
-        })
+    /// The slot that a token already has in the home plane of this loop, if any.
+    fn slot_in_home_plane(&self, loop_slots: &[KvSlot], loop_index: usize) -> Option<KvSlot> {
+        if !self.is_sharing {
+            return loop_slots.get(loop_index).copied();
+        }
+        let home = self.home_plane(loop_index);
+        let first_writer = (0..loop_slots.len()).find(|&index| self.home_plane(index) == home)?;
+        Some(loop_slots[first_writer])
     }
 
-    /// What `lap` sees of the finished tokens.
-    pub(crate) fn keys(&self, lap: usize) -> &[KvSlot] {
-        &self.planes[lap].kv_slots
+    /// The slots of the finished tokens that this loop attends to.
+    pub(crate) fn finished_slots(&self, loop_index: usize) -> &[KvSlot] {
+        &self.planes[loop_index].kv_slots
     }
 
-    /// Adds a token's entry for its next loop. Returns the slot to write, if the loop writes.
-    pub(crate) async fn open(
+    /// Adds the slot of a token's next loop to its `loop_slots`. Returns that slot if the loop
+    /// writes to it.
+    pub(crate) async fn push_loop_slot(
         &mut self,
-        entries: &mut Vec<KvSlot>,
-        context: &impl PageSource,
+        loop_slots: &mut Vec<KvSlot>,
+        source: &impl PageSource,
     ) -> Option<KvSlot> {
-        let (lap, home) = (entries.len(), self.home(entries.len()));
-        let slot = match self.shared_entry(entries, lap) {
-            None => self.planes[home].store.push(context).await,
-            Some(_) if self.sharing == Sharing::Summary => {
-                self.scratch.extend_to(lap, context).await;
-                self.scratch.kv_slots[lap - 1]
+        let loop_index = loop_slots.len();
+        let home = self.home_plane(loop_index);
+        let slot = match self.slot_in_home_plane(loop_slots, loop_index) {
+            None => self.planes[home].store.push(source).await,
+            Some(_) if self.policy.uses_scratch_slots() => {
+                // The first loop needs no scratch slot, so loop `i` has slot `i - 1`.
+                self.scratch.extend_to(loop_index, source).await;
+                self.scratch.kv_slots[loop_index - 1]
             }
             Some(slot) => slot,
         };
-        entries.push(slot);
-        (lap == 0 || self.kv != KvRule::Recursive).then_some(slot)
+        loop_slots.push(slot);
+        self.policy.loop_writes(loop_index).then_some(slot)
     }
 
-    /// What later tokens see in `lap` of a token that has left with these `entries`.
-    pub(crate) fn entry(&self, entries: &[KvSlot], lap: usize) -> Option<KvSlot> {
-        self.shared_entry(entries, lap).or_else(|| match self.kv {
-            KvRule::Skip => None,
-            KvRule::Hybrid => entries.first().copied(),
-            _ => entries.last().copied(),
-        })
+    /// What later tokens see, in this loop, of a token that has exited with these `loop_slots`.
+    pub(crate) fn visible_slot(&self, loop_slots: &[KvSlot], loop_index: usize) -> Option<KvSlot> {
+        self.slot_in_home_plane(loop_slots, loop_index)
+            .or_else(|| self.policy.stand_in_for_skipped_loop(loop_slots))
     }
 
-    /// Makes the next token of the sequence visible for good.
-    pub(crate) fn commit(&mut self, entries: &[KvSlot]) {
-        for lap in 0..self.planes.len() {
-            let entry = self.entry(entries, lap);
-            self.planes[lap].kv_slots.extend(entry);
+    /// Appends the sequence's next finished token to every plane that sees it.
+    pub(crate) fn append_finished(&mut self, loop_slots: &[KvSlot]) {
+        for loop_index in 0..self.planes.len() {
+            let slot = self.visible_slot(loop_slots, loop_index);
+            self.planes[loop_index].kv_slots.extend(slot);
         }
     }
 
-    /// Commits a prompt token whose entries are in the prefix cache.
-    pub(crate) fn adopt(&mut self, entries: &[KvSlot], context: &impl PageSource) {
-        for (lap, &slot) in entries.iter().enumerate() {
-            if self.home(lap) == lap {
-                self.planes[lap].store.adopt(slot, context);
+    /// Appends a prompt token whose entries are in the prefix cache.
+    pub(crate) fn adopt(&mut self, loop_slots: &[KvSlot], source: &impl PageSource) {
+        for (loop_index, &slot) in loop_slots.iter().enumerate() {
+            if self.home_plane(loop_index) == loop_index {
+                self.planes[loop_index].store.adopt(slot, source);
             }
         }
-        self.commit(entries);
+        self.append_finished(loop_slots);
     }
 
-    /// Takes back the latest token's entries, where each loop has its own.
-    pub(crate) fn withdraw(&mut self, entries: &[KvSlot]) {
-        for Plane { store, .. } in &mut self.planes[..entries.len()] {
+    /// Frees the slots of the newest token in flight. Loops must not share planes.
+    pub(crate) fn rollback(&mut self, loop_slots: &[KvSlot]) {
+        for Plane { store, .. } in &mut self.planes[..loop_slots.len()] {
             store.truncate(store.len() - 1);
         }
     }
 
+    /// The pages that the planes would take without the prefix cache.
     pub(crate) fn pages(&self) -> usize {
         self.planes.iter().chain([&self.scratch]).map(|plane| plane.store.pages()).sum()
     }
 
-    /// Starts sharing, and with `collapse` gives up the prompt's planes that are not shared.
-    pub(crate) fn end_prompt(&mut self, collapse: bool) {
-        self.shared = true;
-        for lap in (0..self.planes.len()).filter(|_| collapse) {
-            let home = self.home(lap);
-            if home != lap {
-                self.planes[lap].kv_slots = self.planes[home].kv_slots.clone();
-                self.planes[lap].store.truncate(0);
+    /// Starts to share planes. If the prompt collapses, all but the home planes are freed.
+    pub(crate) fn end_prompt(&mut self) {
+        self.is_sharing = self.policy.shares_planes();
+        if !self.policy.collapses_prompt() {
+            return;
+        }
+        for loop_index in 0..self.planes.len() {
+            let home = self.home_plane(loop_index);
+            if home != loop_index {
+                self.planes[loop_index].kv_slots = self.planes[home].kv_slots.clone();
+                self.planes[loop_index].store.truncate(0);
             }
         }
     }

@@ -11,11 +11,13 @@ mod block_pool;
 mod cache_key;
 mod loop_planes;
 mod plane;
+mod policy;
 mod prefix_cache;
 mod reservation;
 
 pub(crate) use self::cache_key::{EntrySettings, MAX_CACHED_TOP_LOGPROBS, PrefixKey, ScoreKey};
-pub(crate) use self::loop_planes::{Planes, Sharing};
+pub(crate) use self::loop_planes::LoopPlanes;
 pub(crate) use self::plane::{PageSource, Plane, SlotStore};
+pub(crate) use self::policy::{KvPolicy, OwedAfterExit, PlaneSharing};
 pub(crate) use self::prefix_cache::{CacheablePrompt, TokenSlots};
 pub(crate) use self::reservation::{DeviceState, KvPage, MemoryPool, Reservation};

@@ -7,6 +7,8 @@ mod checks;
 mod context_limit;
 mod depth;
 pub(crate) mod released_field;
+mod request;
+mod sampling;
 
 use std::sync::{Arc, Once};
 
@@ -16,9 +18,11 @@ use gyre_models::{Architecture, ModelInfo, ModelStructure};
 pub(crate) use self::checks::{among, refuse_unless, within};
 pub(crate) use self::context_limit::DefaultKvNeed;
 pub(crate) use self::depth::{DepthSettings, EarlyExitSettings};
-use crate::decoders::{self, Calibrations, Sampler};
+pub(crate) use self::request::{ValidatedRequest, WorkDone};
+pub(crate) use self::sampling::check_sampling;
+use crate::decoders::{self, Calibrations};
 use crate::scheduler::Decoder;
-use crate::{Capacity, Compute, Depth, Diffusion, Latent, Method, Refusal, Request, Search, Solve};
+use crate::{Capacity, Depth, Diffusion, Effort, Latent, Method, Refusal, Request, Search, Solve};
 
 const DIFFUSION_MODEL: &str = "a masked-diffusion model";
 const LANGUAGE_MODEL: &str = "a language model";
@@ -128,7 +132,7 @@ impl RequestValidator {
     pub(crate) fn resolve_depth(
         &self,
         requested: &Depth,
-        effort: Option<crate::Effort>,
+        effort: Option<Effort>,
     ) -> Result<DepthSettings, Refusal> {
         let depth =
             DepthSettings::resolve(requested, effort, &self.depth_defaults, &self.structure)?;
@@ -140,60 +144,5 @@ impl RequestValidator {
 
     pub(crate) fn kv_layout(&self) -> KvLayout {
         self.structure.kv_layout(self.capacity.dtype)
-    }
-}
-
-/// A checked request to a left-to-right model, with what its decoder needs to know of the engine.
-pub(crate) struct ValidatedRequest {
-    pub(crate) sampler: Sampler,
-    pub(crate) depth: DepthSettings,
-    pub(crate) structure: ModelStructure,
-    pub(crate) kv_layout: KvLayout,
-    /// The most prompt tokens to have in flight at once.
-    pub(crate) prefill_chunk: usize,
-}
-
-impl ValidatedRequest {
-    /// Checks the request's tokens and sampling settings. `depth` and `max_tokens` are resolved.
-    pub(crate) fn new(
-        request: Request,
-        depth: DepthSettings,
-        max_tokens: usize,
-        validator: &RequestValidator,
-    ) -> Result<Self, Refusal> {
-        Ok(Self {
-            sampler: Sampler::new(request, max_tokens, &validator.info)?,
-            depth,
-            structure: validator.structure,
-            kv_layout: validator.kv_layout(),
-            prefill_chunk: validator.capacity.max_num_batched_tokens,
-        })
-    }
-
-    /// KV pages that are enough for the prompt and `output_len` generated tokens.
-    pub(crate) fn pages(&self, output: usize) -> usize {
-        self.depth.pages(&self.structure, self.kv_layout, self.sampler.prompt().len(), output)
-    }
-
-    /// The report of a request that has run `core_passes` of the `full` that the trained depth takes.
-    pub(crate) fn compute(
-        &self,
-        pages: usize,
-        core_passes: u64,
-        full: u64,
-        forward_passes: u64,
-    ) -> Compute {
-        Compute {
-            core_passes,
-            core_passes_saved: full.saturating_sub(core_passes),
-            forward_passes,
-            kv_bytes: (pages * self.kv_layout.page_bytes()) as u64,
-            exit: self.depth.exit,
-            threshold: self.depth.threshold,
-            kv: self.depth.kv,
-            steps: None,
-            cache: None,
-            latent_steps: None,
-        }
     }
 }

@@ -1,96 +1,133 @@
-//! HybridCoT: a block of text ends in a few thoughts, and then leaves the cache, but for its maths.
+//! HybridCoT: the model ends a block of text with a start marker, and a few thoughts follow. The
+//! block's text is then evicted from the KV cache, except for the maths in it.
 
 use gyre_models::LatentMethod;
 
-use super::Thinking;
-use super::sequence::{Input, Sequence};
+use super::LatentDecoder;
+use super::sequence::{LatentInput, LatentSequence, Retention};
 use crate::{Refusal, Request};
 
-impl Sequence<'_> {
-    /// Feeds generated tokens, and closes a block at each start marker among them.
-    pub(super) async fn interleave(&mut self, tokens: &[u32]) {
-        let rules = &self.plan.rules;
-        let closes = |token: &u32| Some(*token) == rules.model.start_token;
-        for block in tokens.split_inclusive(closes) {
-            self.write(block).await;
-            if block.last().is_some_and(closes) {
-                for _ in 0..rules.steps {
-                    let thought = self.glimpse(&[&self.last]).await;
-                    self.thoughts.extend(thought);
-                    self.step().await;
-                }
-                self.evict();
-                self.write(rules.model.end_token.as_slice()).await;
-                self.passes += u64::from(rules.model.end_token.is_some());
+/// How much of the context and of the KV pool a sequence has used.
+#[derive(Clone, Copy)]
+pub(super) struct SpaceUsed {
+    positions: usize,
+    permanent_slots: usize,
+    temporary_slots: usize,
+}
+
+impl SpaceUsed {
+    fn add_row(&mut self, retention: Retention) {
+        self.positions += 1;
+        match retention {
+            Retention::Permanent => self.permanent_slots += 1,
+            Retention::Temporary => self.temporary_slots += 1,
+        }
+    }
+}
+
+impl LatentSequence<'_> {
+    /// Feeds generated tokens. Each start marker among them is followed by thoughts, an eviction and
+    /// the end marker.
+    pub(super) async fn feed_blocks(&mut self, tokens: &[u32]) {
+        let settings = &self.decoder.settings;
+        let is_start_marker = |token: &u32| Some(*token) == settings.model.start_token;
+        for block in tokens.split_inclusive(is_start_marker) {
+            self.feed_text(block).await;
+            if !block.last().is_some_and(is_start_marker) {
+                continue;
+            }
+            for _ in 0..settings.steps {
+                let thought = self.logit_lens(&[&self.last_state]).await;
+                self.thoughts.extend(thought);
+                self.feed_thought().await;
+            }
+            self.evict_temporary();
+            if let Some(end_marker) = settings.model.end_token {
+                self.feed_text(&[end_marker]).await;
+                self.extra_forward_passes += 1;
             }
         }
     }
 
-    async fn write(&mut self, tokens: &[u32]) {
-        let input = |&token: &u32| match self.plan.lasts(token, &mut self.in_math) {
-            true => Input::Token(token),
-            false => Input::Temporary(token),
-        };
-        let inputs: Vec<_> = tokens.iter().map(input).collect();
-        let mut states = self.append(inputs).await;
-        self.go_on_from(&mut states);
+    /// Feeds tokens, each as permanent or temporary, and continues from the last of them.
+    async fn feed_text(&mut self, tokens: &[u32]) {
+        let mut inputs = Vec::new();
+        for &token in tokens {
+            inputs.push(match self.decoder.retention_of(token, &mut self.in_math) {
+                Retention::Permanent => LatentInput::Token(token),
+                Retention::Temporary => LatentInput::TemporaryToken(token),
+            });
+        }
+        let states = self.append(inputs).await;
+        self.continue_from(states);
     }
 
-    pub(super) fn has_room_for(&self, token: u32) -> bool {
-        self.plan.fits(token, self.position, [self.kept.len(), self.temporary.len()])
+    pub(super) fn usage(&self) -> SpaceUsed {
+        SpaceUsed {
+            positions: self.next_position,
+            permanent_slots: self.permanent_store.len(),
+            temporary_slots: self.temporary_store.len(),
+        }
     }
 }
 
-impl Thinking {
-    /// Whether a token outlives its block. Any tag ends the maths before it.
-    fn lasts(&self, token: u32, in_math: &mut bool) -> bool {
-        let model = &self.rules.model;
-        let mut tags = model
-            .start_token
-            .iter()
-            .chain(&model.end_token)
-            .chain(model.math_tags.iter().flatten());
-        if !tags.any(|&tag| tag == token) {
-            return *in_math;
+impl LatentDecoder {
+    /// Whether the next token of the text outlives its block. It also updates `in_math`: the opening
+    /// maths tag sets that, and every other tag or marker clears it.
+    fn retention_of(&self, token: u32, in_math: &mut bool) -> Retention {
+        let model = &self.settings.model;
+        let is_tag = [model.start_token, model.end_token].contains(&Some(token))
+            || model.math_tags.is_some_and(|tags| tags.contains(&token));
+        if is_tag {
+            *in_math = model.math_tags.is_some_and(|[opening_tag, _]| opening_tag == token);
         }
-        *in_math = model.math_tags.is_some_and(|[open, _]| open == token);
-        model.keeps_tags
+        let is_kept = if is_tag { model.keeps_tags } else { *in_math };
+        if is_kept { Retention::Permanent } else { Retention::Temporary }
     }
 
-    /// Whether the context and the whole pool can take `token`, with what it leads to, after so
-    /// many kept and temporary slots. Only HybridCoT's needs are unknown when a request is checked.
-    fn fits(&self, token: u32, position: usize, [kept, temporary]: [usize; 2]) -> bool {
-        let Self { rules, capacity, .. } = self;
-        if rules.method != LatentMethod::HybridCot {
+    /// Whether the context and the whole pool can take `token`, with the thoughts and the marker that
+    /// it leads to. The other methods' needs are known in advance, and were checked at validation.
+    pub(super) fn has_room_for(&self, token: u32, used: SpaceUsed) -> bool {
+        let settings = &self.settings;
+        if settings.method != LatentMethod::HybridCot {
             return true;
         }
-        let block = rules.steps + usize::from(rules.model.end_token.is_some());
-        let rows = 1 + if Some(token) == rules.model.start_token { block } else { 0 };
-        let pages = |slots: usize| slots.div_ceil(self.slots_per_page());
-        position + rows < capacity.max_model_len
-            && pages(kept + rows) + pages(temporary + 1) <= capacity.pages
+        let mut new_rows = 1;
+        if Some(token) == settings.model.start_token {
+            new_rows += settings.steps + usize::from(settings.model.end_token.is_some());
+        }
+        // The token may go into either store, so it is counted in both.
+        let pages = |slots: usize| slots.div_ceil(self.request.core_slots_per_page());
+        let pages_needed = pages(used.permanent_slots + new_rows) + pages(used.temporary_slots + 1);
+        used.positions + new_rows < self.max_model_len && pages_needed <= self.pool_pages
     }
 
-    /// A reply may end for lack of room, but a text that is to be scored may not.
-    pub(super) fn check_forced(&self) -> Result<(), Refusal> {
-        let (Request { prompt, forced, .. }, rules) =
-            (self.validated.sampler.request(), &self.rules);
-        let (mut position, mut slots, mut in_math) = (prompt.len(), [prompt.len(), 0], false);
+    /// Refuses forced tokens that would run out of room. A reply that is drawn may end early for that
+    /// reason, but a text that is to be scored must be scored whole.
+    pub(super) fn check_forced_tokens_fit(&self) -> Result<(), Refusal> {
+        let Request { prompt, forced, .. } = self.request.sampler.request();
+        let model = &self.settings.model;
+        let mut used = SpaceUsed {
+            positions: prompt.len(),
+            permanent_slots: prompt.len(),
+            temporary_slots: 0,
+        };
+        let mut in_math = false;
+        // The last token is never fed back.
         for &token in &forced[..forced.len().saturating_sub(1)] {
-            if !self.fits(token, position, slots) {
+            if !self.has_room_for(token, used) {
                 let reason = "with its latent steps, the completion does not fit in the context \
                               or in the KV pool";
                 return Err(Refusal::TooLong { reason: reason.into() });
             }
-            let mut last = Some(token);
-            if last == rules.model.start_token {
-                let kept = usize::from(self.lasts(token, &mut in_math)) + rules.steps;
-                (position, slots, last) =
-                    (position + 1 + rules.steps, [slots[0] + kept, 0], rules.model.end_token);
-            }
-            if let Some(token) = last {
-                slots[usize::from(!self.lasts(token, &mut in_math))] += 1;
-                position += 1;
+            used.add_row(self.retention_of(token, &mut in_math));
+            if Some(token) == model.start_token {
+                used.positions += self.settings.steps;
+                used.permanent_slots += self.settings.steps;
+                used.temporary_slots = 0;
+                if let Some(end_marker) = model.end_token {
+                    used.add_row(self.retention_of(end_marker, &mut in_math));
+                }
             }
         }
         Ok(())

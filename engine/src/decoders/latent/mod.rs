@@ -1,198 +1,112 @@
-//! Decoding with thoughts: rows whose input is made from an earlier row's output.
+//! Decoding with latent steps. A *thought* is a row whose input is made from an earlier row's
+//! output, and not from a token.
 //!
-//! Once it has its input a thought is a row like any other, so thoughts, prompts and text of all
-//! requests share the core's products. The methods differ in which rows come next: `question`
-//! thinks once before the answer, `ponder` after every token, and `hybrid` when the text says so.
+//! Once it has its input, a thought is a row like any other, so the thoughts, prompts and text of all
+//! requests share the core's batches. The methods differ in when they think: `question` once before
+//! the answer, `ponder` after every token, and `hybrid` wherever the text has a start marker.
 
 mod hybrid;
+mod phases;
 mod ponder;
 mod question;
-mod rules;
 mod sequence;
+mod settings;
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use gyre_kernels::{LogitBias, LogitsRequest};
-use gyre_models::{LatentConfig, LatentInfo, LatentMethod};
+use gyre_models::{LatentConfig, LatentInfo};
 
-pub(super) use self::rules::Rules;
-use self::sequence::Sequence;
+use self::sequence::LatentSequence;
+pub(super) use self::settings::LatentSettings;
 use super::cache_keys::CacheKeys;
-use crate::kv::{CacheablePrompt, EntrySettings};
+use super::causal;
+use crate::kv::CacheablePrompt;
 use crate::scheduler::{Decoder, DecoderContext, Outcome};
 use crate::validate::{RequestValidator, ValidatedRequest};
-use crate::{Capacity, Finish, FinishReason, Refusal, Request, Token};
+use crate::{Refusal, Request};
 
-pub(super) struct Thinking {
-    validated: ValidatedRequest,
-    rules: Rules,
-    capacity: Capacity,
-    cache_keys: CacheKeys,
-    /// The most pages that it has held. With evictions, a count of tokens does not tell.
-    peak: AtomicUsize,
+pub(super) struct LatentDecoder {
+    request: ValidatedRequest,
+    settings: LatentSettings,
+    max_model_len: usize,
+    /// The pages in the whole KV pool.
+    pool_pages: usize,
+    /// `None` if the prompt cannot be shared.
+    cache_keys: Option<CacheKeys>,
+    /// The most pages that the request has held, which it needs again after a preemption. HybridCoT
+    /// evicts entries as it goes, so this does not follow from its number of tokens.
+    peak_pages: AtomicUsize,
 }
 
-impl Thinking {
+impl LatentDecoder {
     pub(super) fn new(
         request: Request,
         validator: &RequestValidator,
         info: &LatentInfo,
         model: LatentConfig,
     ) -> Result<Self, Refusal> {
+        // On a latent model the effort sets the latent steps, and not the loops.
         let depth = validator.resolve_depth(&request.depth, None)?;
-        let rules = Rules::resolve(&request, info, model, validator.info.vocab_size)?;
-        let layout = validator.structure.kv_layout(validator.capacity.dtype);
-        let (prompt, added) = (request.prompt.len(), rules.added);
-        let pages =
-            |output| rules.slots(prompt, output).div_ceil(layout.slots_per_page(layout.layers));
-        let max_tokens =
-            validator.fit(prompt + added, request.max_tokens, pages).map_err(|refusal| {
-                let note =
-                    format!("; the prompt's count includes {added} for latent steps and markers");
-                Refusal::TooLong {
-                    reason: refusal.to_string() + if added > 0 { &note } else { "" },
-                }
-            })?;
-        let validated = ValidatedRequest::new(request, depth, max_tokens, validator)?;
-        let entries = EntrySettings::Latent { slots_per_token: rules.slots_per_token() };
-        let cache_keys = CacheKeys::new(&validated.sampler, entries);
-        let thinking = Self {
-            validated,
-            rules,
-            capacity: validator.capacity.clone(),
+        let settings = LatentSettings::resolve(&request, info, model, validator.info.vocab_size)?;
+        let max_tokens = resolve_max_tokens(&request, &settings, validator)?;
+        let request = ValidatedRequest::new(request, depth, max_tokens, validator)?;
+        let cache_keys =
+            settings.entry_settings().map(|entries| CacheKeys::new(&request.sampler, entries));
+        let decoder = Self {
+            request,
+            settings,
+            max_model_len: validator.capacity.max_model_len,
+            pool_pages: validator.capacity.pages,
             cache_keys,
-            peak: 0.into(),
+            peak_pages: AtomicUsize::new(0),
         };
-        thinking.check_forced().map(|()| thinking)
-    }
-
-    fn slots_per_page(&self) -> usize {
-        self.validated.kv_layout.slots_per_page(self.validated.structure.num_core_layers)
-    }
-
-    /// Asks for the token after `output`. CODI never writes its end marker.
-    fn next(&self, output: &[u32]) -> LogitsRequest {
-        let mut query = self.validated.sampler.next_token_request(output);
-        let banned = self.rules.model.end_token.filter(|_| self.rules.method == LatentMethod::Codi);
-        if let (Some(draw), Some(token)) = (&mut query.sampling, banned) {
-            draw.logit_biases.retain(|adjustment| adjustment.token != token);
-            let place = draw.logit_biases.partition_point(|adjustment| adjustment.token < token);
-            let ban = LogitBias { token, penalty: 1.0, bias: f32::NEG_INFINITY };
-            draw.logit_biases.insert(place, ban);
-        }
-        query
-    }
-
-    async fn decode(&self, context: &DecoderContext) -> Outcome {
-        let sampler = &self.validated.sampler;
-        let traced = sampler.request().report_thoughts;
-        let mut output: Vec<u32> =
-            context.committed_tokens().iter().map(|token| token.id).collect();
-        let mut sequence = Sequence::new(self, context);
-        sequence.watched = traced && output.is_empty();
-        sequence.prefill().await?;
-        if let Some(reason) = sampler.finish_reason(&[]) {
-            return Ok(Finish { reason, compute: sequence.compute(0) });
-        }
-        if self.rules.method.thinks_once() {
-            sequence.deliberate().await;
-        }
-        // After a preemption the same seed gives the same thoughts, and the same evictions.
-        sequence.absorb(&output[..output.len().saturating_sub(1)]).await;
-        context.release_reservation();
-
-        sequence.watched = traced;
-        sequence.join_cohort();
-        loop {
-            sequence.absorb(&output[output.len().saturating_sub(1)..]).await;
-            let (index, query) = (output.len(), self.next(&output));
-            let score = sampler.score(&query, sequence.predict(query.clone()).await)?;
-            let full = !sequence.has_room_for(score.id);
-            output.push(score.id);
-            let compute = sequence.compute(output.len());
-            context.send_thoughts(index, std::mem::take(&mut sequence.thoughts));
-            context.commit_token(index, Token { score, loops: 1, step: index as u32, compute });
-            if let Some(reason) =
-                sampler.finish_reason(&output).or(full.then_some(FinishReason::Length))
-            {
-                return Ok(Finish { reason, compute });
-            }
-        }
+        decoder.check_forced_tokens_fit()?;
+        Ok(decoder)
     }
 }
 
-impl Decoder for Thinking {
-    fn pages_needed(&self, settled: usize) -> usize {
-        let slots = self.rules.slots(self.validated.sampler.prompt().len(), settled);
-        slots.div_ceil(self.slots_per_page()).max(self.peak.load(Relaxed))
+fn resolve_max_tokens(
+    request: &Request,
+    settings: &LatentSettings,
+    validator: &RequestValidator,
+) -> Result<usize, Refusal> {
+    let layout = validator.kv_layout();
+    let slots_per_page = layout.slots_per_page(layout.layers);
+    let prompt_len = request.prompt.len();
+    let pages_needed =
+        |output_len| settings.slots_needed(prompt_len, output_len).div_ceil(slots_per_page);
+    let added = settings.added_positions;
+    validator.fit(prompt_len + added, request.max_tokens, pages_needed).map_err(|refusal| {
+        let mut reason = refusal.to_string();
+        if added > 0 {
+            reason +=
+                &format!("; the prompt's count includes {added} for latent steps and markers");
+        }
+        Refusal::TooLong { reason }
+    })
+}
+
+impl Decoder for LatentDecoder {
+    fn pages_needed(&self, num_committed: usize) -> usize {
+        let slots = self.settings.slots_needed(self.request.sampler.prompt().len(), num_committed);
+        slots.div_ceil(self.request.core_slots_per_page()).max(self.peak_pages.load(Relaxed))
     }
 
     fn max_core_passes(&self) -> u64 {
-        let sampler = &self.validated.sampler;
-        self.rules.rows(sampler.prompt().len(), sampler.max_tokens(), self.capacity.max_model_len)
+        let sampler = &self.request.sampler;
+        self.settings.max_rows(sampler.prompt().len(), sampler.max_tokens(), self.max_model_len)
     }
 
     fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {
-        // An iteration reads the entries of the one before, which no cache keeps.
-        (!self.rules.jacobi).then(|| self.cache_keys.prefix(&self.validated.sampler, 1))
+        Some(self.cache_keys.as_ref()?.cacheable_prompt(&self.request.sampler))
     }
 
     fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
-        Box::pin(async move { self.decode(&context).await })
-    }
-}
-
-impl Sequence<'_> {
-    /// Feeds the prompt, and scores it if asked.
-    async fn prefill(&mut self) -> Result<(), String> {
-        let (Thinking { validated, rules, .. }, context) = (self.plan, self.context);
-        let (sampler, prompt) = (&validated.sampler, validated.sampler.prompt());
-        let mut scores = (sampler.scores_prompt() && !context.has_sent_prompt_scores())
-            .then(|| context.take_reused_scores());
-        self.adopt_prefix();
-        let chunk = if rules.jacobi { prompt.len() } else { validated.prefill_chunk };
-        for tokens in prompt[self.position..].chunks(chunk) {
-            let following = &prompt[self.position + 1..];
-            let mut states = match rules.method {
-                LatentMethod::PonderLm2 if rules.jacobi => self.ponder_at_once(tokens).await,
-                LatentMethod::PonderLm2 => self.ponder(tokens).await,
-                _ => self.feed(tokens).await,
-            };
-            if let Some(scores) = &mut scores {
-                let queries: Vec<_> = following
-                    .iter()
-                    .take(tokens.len())
-                    .map(|&next| sampler.score_request(next))
-                    .collect();
-                for (query, reading) in
-                    queries.iter().zip(self.read(&states, queries.clone()).await)
-                {
-                    scores.push(sampler.score(query, reading)?);
-                }
-            }
-            self.publish(scores.as_deref().unwrap_or_default());
-            self.go_on_from(&mut states);
-        }
-        scores.into_iter().for_each(|scores| context.send_prompt_scores(scores));
-        Ok(())
-    }
-
-    /// Feeds generated tokens, with the thoughts that they lead to.
-    async fn absorb(&mut self, tokens: &[u32]) {
-        for tokens in tokens.chunks(self.plan.validated.prefill_chunk) {
-            match self.plan.rules.method {
-                LatentMethod::HybridCot => self.interleave(tokens).await,
-                LatentMethod::PonderLm2 => {
-                    let mut states = self.ponder(tokens).await;
-                    self.go_on_from(&mut states);
-                    self.passes += (tokens.len() * self.plan.rules.steps) as u64;
-                    // Only here is a reply fed as a prompt is, with no thoughts of another kind.
-                    self.publish(&[]);
-                }
-                _ => self.say(tokens).await,
-            }
-        }
+        Box::pin(async move {
+            let sequence = LatentSequence::new(&self, &context);
+            causal::generate(sequence, &self.request.sampler, &context).await
+        })
     }
 }

@@ -4,78 +4,99 @@
 use gyre_kernels::{LogitsRequest, SamplingParams};
 use gyre_models::LatentMethod;
 
-use super::sequence::{Input, STOPS, Sequence};
+use super::LatentDecoder;
+use super::sequence::{LatentInput, LatentSequence, STOP_RNG_FORK};
 use crate::Thought;
 
-impl Sequence<'_> {
-    /// Everything between the prompt and the first token of the answer.
-    pub(super) async fn deliberate(&mut self) {
-        let (rules, request) = (&self.plan.rules, self.plan.validated.sampler.request());
-        self.say(rules.model.start_token.as_slice()).await;
-        match rules.model.placeholder_token {
-            Some(placeholder) => self.refine(placeholder).await,
-            None => self.chain().await,
+impl LatentSequence<'_> {
+    /// Feeds everything between the prompt and the answer: the start marker, the thoughts, the end
+    /// marker and the answer prompt.
+    pub(super) async fn run_latent_steps(&mut self) {
+        let model = &self.decoder.settings.model;
+        self.feed_tokens(model.start_token.as_slice()).await;
+        match model.placeholder_token {
+            Some(placeholder) => self.think_in_parallel(placeholder).await,
+            None => self.think_in_sequence().await,
         }
-        let closing = [rules.model.end_token.as_slice(), &request.answer_prompt].concat();
-        self.say(&closing).await;
-        self.passes += u64::from(!closing.is_empty());
+        let answer_prompt = &self.decoder.request.sampler.request().answer_prompt;
+        let closing_tokens = [model.end_token.as_slice(), answer_prompt].concat();
+        if !closing_tokens.is_empty() {
+            self.feed_tokens(&closing_tokens).await;
+            self.extra_forward_passes += 1;
+        }
     }
 
-    /// One thought after another, until there are enough or the model stops.
-    async fn chain(&mut self) {
-        let rules = &self.plan.rules;
-        // CoLaR always has one.
-        let first_stop = usize::from(rules.method == LatentMethod::Colar);
-        for step in 0..=rules.steps {
+    /// Feeds one thought after another, until there are enough or the model draws its stop token.
+    async fn think_in_sequence(&mut self) {
+        let settings = &self.decoder.settings;
+        // CoLaR always has at least one thought.
+        let min_steps = usize::from(settings.method == LatentMethod::Colar);
+        for step in 0..=settings.steps {
             let may_stop =
-                rules.model.stop_token.is_some() && (first_stop..rules.steps).contains(&step);
-            if self.consult(may_stop.then(|| self.stop_draw(step))).await || step == rules.steps {
+                settings.model.stop_token.is_some() && (min_steps..settings.steps).contains(&step);
+            let stops = self.inspect_output(may_stop.then(|| self.stop_sampling(step))).await;
+            if stops || step == settings.steps {
                 return;
             }
-            self.step().await;
+            self.feed_thought().await;
         }
     }
 
-    /// The request's sampling settings are for text, and have no say in this draw.
-    fn stop_draw(&self, step: usize) -> SamplingParams {
-        let (rules, sampler) = (&self.plan.rules, &self.plan.validated.sampler);
+    /// The draw that decides whether to stop after `step` thoughts. The request's sampling settings
+    /// are for text, and do not apply to it.
+    fn stop_sampling(&self, step: usize) -> SamplingParams {
+        let LatentDecoder { request, settings, .. } = self.decoder;
+        let is_noisy = settings.noise_scale > 0.0;
         SamplingParams {
-            temperature: if rules.noise > 0.0 { rules.model.stop_temperature } else { 0.0 },
+            temperature: if is_noisy { settings.model.stop_temperature } else { 0.0 },
             top_p: 1.0,
-            uniform: sampler.sampling_rng().fork(STOPS).uniform(step as u64),
+            uniform: request.sampler.sampling_rng().fork(STOP_RNG_FORK).uniform(step as u64),
             ..SamplingParams::default()
         }
     }
 
-    /// Whether `draw` gives the stop token. One row of logits serves for that and for the hint.
-    async fn consult(&mut self, draw: Option<SamplingParams>) -> bool {
-        if draw.is_none() && !self.watched {
+    /// Reports the latest output as a thought, if that is wanted, and returns whether `sampling`
+    /// draws the stop token from it. One row of logits serves for both.
+    async fn inspect_output(&mut self, sampling: Option<SamplingParams>) -> bool {
+        if sampling.is_none() && !self.reports_thoughts {
             return false;
         }
-        let reading =
-            self.predict(LogitsRequest { sampling: draw, ..self.hint().unwrap_or_default() }).await;
-        self.thoughts.extend(self.watched.then_some(Thought { hint: reading.top_logprobs }));
-        reading.sampled.is_some_and(|(token, _)| Some(token) == self.plan.rules.model.stop_token)
+        let request = LogitsRequest { sampling, ..self.hint_request().unwrap_or_default() };
+        let output = self.predict(request).await;
+        if self.reports_thoughts {
+            self.thoughts.push(Thought { hint: output.top_logprobs });
+        }
+        let stop_token = self.decoder.settings.model.stop_token;
+        output.sampled.is_some_and(|(token, _)| Some(token) == stop_token)
     }
 
-    /// All thoughts at once. Each iteration makes each from the last output of the row before it,
-    /// and writes over its entry.
-    async fn refine(&mut self, placeholder: u32) {
-        let rules = &self.plan.rules;
-        let (position, slots) = (self.position, self.keys.len());
-        let mut states = self.feed(&vec![placeholder; rules.steps]).await;
-        let sources = std::iter::once(&self.last).chain(&states);
-        let rows = sources.zip(&states).enumerate().map(|(index, (source, state))| {
-            Input::Thought(source.id).row(state, position + index, &self.keys[..=slots + index])
-        });
-        let rows: Vec<_> = rows.collect();
-        for _ in 0..rules.iterations {
-            self.run(rows.clone(), self.keys.clone()).await;
+    /// PCCoT: all thoughts start as placeholder tokens, and are refined together. Each iteration
+    /// remakes every thought from the latest output of the row before it, and overwrites its entry.
+    async fn think_in_parallel(&mut self, placeholder: u32) {
+        let settings = &self.decoder.settings;
+        let first_position = self.next_position;
+        let first_slot = self.kv_slots.len();
+        let states = self.append_tokens(&vec![placeholder; settings.steps]).await;
+        let sources = std::iter::once(&self.last_state).chain(&states);
+        let mut rows = Vec::new();
+        for (index, (source, state)) in sources.zip(&states).enumerate() {
+            let visible_slots = &self.kv_slots[..=first_slot + index];
+            rows.push(LatentInput::Thought(source.id).row(
+                state,
+                first_position + index,
+                visible_slots,
+            ));
         }
-        self.steps += rules.steps as u64;
-        self.passes += if rows.is_empty() { 0 } else { rules.iterations as u64 + 1 };
-        let outputs: Vec<_> = std::iter::once(&self.last).chain(&states).collect();
-        self.thoughts = self.glimpse(&outputs).await;
-        self.go_on_from(&mut states);
+        for _ in 0..settings.iterations {
+            self.forward(rows.clone(), self.kv_slots.clone()).await;
+        }
+        self.latent_steps += settings.steps as u64;
+        if settings.steps > 0 {
+            // One pass for the placeholders, and one for each iteration.
+            self.extra_forward_passes += 1 + settings.iterations as u64;
+        }
+        let outputs: Vec<_> = std::iter::once(&self.last_state).chain(&states).collect();
+        self.thoughts = self.logit_lens(&outputs).await;
+        self.continue_from(states);
     }
 }

@@ -1,4 +1,4 @@
-//! One request's rows and cache, and the moves that every method is made of.
+//! One request's rows and KV cache, and the operations that every latent method is made of.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,245 +9,263 @@ use gyre_models::op::{
     LoopStart, RowInput, TokenRow,
 };
 
-use super::Thinking;
+use super::LatentDecoder;
+use crate::Thought;
 use crate::kv::{DeviceState, SlotStore, TokenSlots};
 use crate::scheduler::DecoderContext;
-use crate::{Compute, Score, Thought};
 
-/// Tokens in a thought's hint.
-const HINT: usize = 5;
-/// Labels of the random streams that a request has besides that of its tokens.
-pub(super) const STOPS: u64 = 1;
-const NOISE: u64 = 2;
+/// The number of tokens in a [`Thought::hint`].
+const HINT_LEN: usize = 5;
+/// Forks of the request's sampling key: for the draws that stop a chain, and for thoughts' noise.
+pub(super) const STOP_RNG_FORK: u64 = 1;
+const NOISE_RNG_FORK: u64 = 2;
 
 /// What a row is made from.
 #[derive(Clone, Copy)]
-pub(super) enum Input {
+pub(super) enum LatentInput {
     Token(u32),
     /// A token whose entry lasts only until the next eviction.
-    Temporary(u32),
-    /// The output of this state.
+    TemporaryToken(u32),
+    /// A thought, which is made from the output of the state with this id.
     Thought(u32),
 }
 
-/// An input, with its state and its place in the cache.
-pub(super) type InputRow = (Input, TokenRow);
+/// An input, with its state and its place in the KV cache.
+pub(super) type InputRow = (LatentInput, TokenRow);
 
-impl Input {
-    /// The row that feeds it to `state`, and sees all of `keys`, the last of which is its own.
-    pub(super) fn row(self, state: &DeviceState, position: usize, keys: &[KvSlot]) -> InputRow {
+impl LatentInput {
+    /// The row that feeds this input to `state`. It attends to all of `visible_slots`, and writes
+    /// to the last of them.
+    pub(super) fn row(
+        self,
+        state: &DeviceState,
+        position: usize,
+        visible_slots: &[KvSlot],
+    ) -> InputRow {
         let row = TokenRow {
-            write_slot: keys.last().copied(),
-            num_visible: keys.len() as u32,
+            write_slot: visible_slots.last().copied(),
+            num_visible: visible_slots.len() as u32,
             ..TokenRow::without_attention(state.id, position as u32)
         };
         (self, row)
     }
 }
 
-pub(super) struct Sequence<'a> {
-    pub(super) plan: &'a Thinking,
-    pub(super) context: &'a DecoderContext,
-    /// What attention sees, in the order in which it was fed.
-    pub(super) keys: Vec<KvSlot>,
-    /// Those of `keys` that no eviction takes.
-    lasting: Vec<KvSlot>,
-    /// The slots of each token that has been offered to the prefix cache.
-    shareable: Vec<TokenSlots>,
-    /// The pages of `lasting`, and apart from them the others', so that an eviction frees whole pages and
-    /// copies nothing.
-    pub(super) kept: SlotStore,
-    pub(super) temporary: SlotStore,
-    /// That of the next token.
-    pub(super) position: usize,
-    /// Holds the latest output.
-    pub(super) last: DeviceState,
-    /// The text is within HybridCoT's maths tags.
-    pub(super) in_math: bool,
-    /// Whether to read thoughts out, into `thoughts`.
-    pub(super) watched: bool,
-    pub(super) thoughts: Vec<Thought>,
-    cohort: Option<u32>,
-    /// Rows through the core, thoughts in the cache, and forward passes that drew no token.
-    rows: u64,
-    pub(super) steps: u64,
-    pub(super) passes: u64,
+/// Whether an entry survives HybridCoT's evictions. All other methods' entries are permanent.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Retention {
+    Permanent,
+    Temporary,
 }
 
-impl<'a> Sequence<'a> {
-    pub(super) fn new(plan: &'a Thinking, context: &'a DecoderContext) -> Self {
+pub(super) struct LatentSequence<'a> {
+    pub(super) decoder: &'a LatentDecoder,
+    pub(super) context: &'a DecoderContext,
+    /// The slots that attention reads, in the order in which their rows were fed.
+    pub(super) kv_slots: Vec<KvSlot>,
+    /// The part of `kv_slots` that survives an eviction.
+    pub(super) permanent_slots: Vec<KvSlot>,
+    /// The slots of each token that other requests may share.
+    pub(super) shareable_slots: Vec<TokenSlots>,
+    /// The two kinds of entry have separate pages, so that an eviction frees whole pages and copies
+    /// nothing.
+    pub(super) permanent_store: SlotStore,
+    pub(super) temporary_store: SlotStore,
+    pub(super) next_position: usize,
+    /// The state whose output the next thought or prediction is made from.
+    pub(super) last_state: DeviceState,
+    /// Whether the text is between HybridCoT's maths tags.
+    pub(super) in_math: bool,
+    /// Whether thoughts are read out into `thoughts`. They are not while a replay repeats them.
+    pub(super) reports_thoughts: bool,
+    /// The thoughts to send before the next token.
+    pub(super) thoughts: Vec<Thought>,
+    pub(super) cohort: Option<u32>,
+    pub(super) core_passes: u64,
+    pub(super) latent_steps: u64,
+    /// Forward passes that drew no token.
+    pub(super) extra_forward_passes: u64,
+}
+
+impl<'a> LatentSequence<'a> {
+    pub(super) fn new(decoder: &'a LatentDecoder, context: &'a DecoderContext) -> Self {
+        let slots_per_page = decoder.request.core_slots_per_page();
+        let is_replay = !context.committed_tokens().is_empty();
         Self {
-            plan,
+            decoder,
             context,
-            keys: Vec::new(),
-            lasting: Vec::new(),
-            shareable: Vec::new(),
-            kept: SlotStore::new(plan.slots_per_page()),
-            temporary: SlotStore::new(plan.slots_per_page()),
-            position: 0,
-            last: context.allocate_state(),
+            kv_slots: Vec::new(),
+            permanent_slots: Vec::new(),
+            shareable_slots: Vec::new(),
+            permanent_store: SlotStore::new(slots_per_page),
+            temporary_store: SlotStore::new(slots_per_page),
+            next_position: 0,
+            last_state: context.allocate_state(),
             in_math: false,
-            watched: false,
+            reports_thoughts: decoder.request.sampler.request().report_thoughts && !is_replay,
             thoughts: Vec::new(),
             cohort: None,
-            rows: 0,
-            steps: 0,
-            passes: 0,
+            core_passes: 0,
+            latent_steps: 0,
+            extra_forward_passes: 0,
         }
     }
 
-    /// Takes the prompt's first tokens from the prefix cache, as if they had been fed.
-    pub(super) fn adopt_prefix(&mut self) {
-        let reused = self.context.take_reused();
-        self.keys = reused.concat();
-        self.keys.iter().for_each(|&slot| self.kept.adopt(slot, self.context));
-        self.lasting.clone_from(&self.keys);
-        (self.position, self.rows) = (reused.len(), self.keys.len() as u64);
-        self.steps = (self.keys.len() - reused.len()) as u64;
-        self.shareable = reused;
+    /// Records that other requests may share every token so far. Each must have been fed as a
+    /// prompt token is.
+    pub(super) fn mark_all_shareable(&mut self) {
+        let tokens = self.kv_slots.chunks(self.decoder.settings.slots_per_token());
+        let new_tokens = tokens.skip(self.shareable_slots.len());
+        self.shareable_slots.extend(new_tokens.map(TokenSlots::from));
     }
 
-    /// Offers every token so far to the prefix cache. Each must have been fed as a prompt's is.
-    pub(super) fn publish(&mut self, prompt_scores: &[Score]) {
-        let tokens = self.keys.chunks(self.plan.rules.slots_per_token());
-        let new_tokens = tokens.skip(self.shareable.len());
-        self.shareable.extend(new_tokens.map(TokenSlots::from));
-        self.context.publish_scored(&self.shareable, prompt_scores);
-    }
-
-    /// PonderLM-2's tokens all take as long, so it pays to read them out together.
-    pub(super) fn join_cohort(&mut self) {
-        let rules = &self.plan.rules;
-        self.cohort = (rules.method == LatentMethod::PonderLm2).then_some(rules.steps as u32);
-    }
-
-    /// Adds a slot to `keys`.
-    pub(super) async fn open(&mut self, lasts: bool) {
-        let store = if lasts { &mut self.kept } else { &mut self.temporary };
+    /// Allocates a slot at the end of `kv_slots`.
+    pub(super) async fn push_slot(&mut self, retention: Retention) {
+        let store = match retention {
+            Retention::Permanent => &mut self.permanent_store,
+            Retention::Temporary => &mut self.temporary_store,
+        };
         let slot = store.push(self.context).await;
-        self.keys.push(slot);
-        self.lasting.extend(lasts.then_some(slot));
-        self.plan.peak.fetch_max(self.pages(), Relaxed);
+        self.kv_slots.push(slot);
+        if retention == Retention::Permanent {
+            self.permanent_slots.push(slot);
+        }
+        self.decoder.peak_pages.fetch_max(self.pages(), Relaxed);
     }
 
-    /// Gives back the temporary entries. The others keep their positions.
-    pub(super) fn evict(&mut self) {
-        self.keys.clone_from(&self.lasting);
-        self.temporary.truncate(0);
+    /// Frees the temporary entries. The permanent ones keep their positions.
+    pub(super) fn evict_temporary(&mut self) {
+        self.kv_slots.clone_from(&self.permanent_slots);
+        self.temporary_store.truncate(0);
     }
 
     /// Takes rows from their inputs to their outputs. All thoughts are made before any row runs, so
-    /// they are of the outputs from before this call.
-    pub(super) async fn run(&mut self, inputs: Vec<InputRow>, keys: Vec<KvSlot>) {
-        let (Thinking { validated, rules, .. }, context) = (self.plan, self.context);
-        self.rows += inputs.len() as u64;
-        let (mut thoughts, mut embeddings) = (Vec::new(), Vec::new());
+    /// they are made from the outputs as those were before this call.
+    pub(super) async fn forward(&mut self, inputs: Vec<InputRow>, kv_slots: Vec<KvSlot>) {
+        let LatentDecoder { request, settings, .. } = self.decoder;
+        self.core_passes += inputs.len() as u64;
+        let mut feedback_rows = Vec::new();
+        let mut embed_rows = Vec::new();
         for &(input, row) in &inputs {
             let input = match input {
-                Input::Token(token) | Input::Temporary(token) => RowInput::Token(token),
-                Input::Thought(source) => {
-                    thoughts.push(FeedbackRow { state: row.state, source, position: row.position });
+                LatentInput::Token(token) | LatentInput::TemporaryToken(token) => {
+                    RowInput::Token(token)
+                }
+                LatentInput::Thought(source) => {
+                    feedback_rows.push(FeedbackRow {
+                        state: row.state,
+                        source,
+                        position: row.position,
+                    });
                     RowInput::Thought
                 }
             };
-            embeddings.push(EmbedRow { input, row });
+            embed_rows.push(EmbedRow { input, row });
         }
         let rows: Vec<_> = inputs.into_iter().map(|(_, row)| row).collect();
-        // A latent model's backbone is a plain one, so only its core has layers and a cache.
-        let no_cache = || KvView::causal(Vec::new());
+        // A latent model's backbone is a plain one, so only its core has layers and a KV cache.
+        let no_kv = || KvView::causal(Vec::new());
 
-        let noise = validated.sampler.sampling_rng().fork(NOISE);
-        context
-            .run(Feedback { noise, noise_scale: rules.noise, rows: thoughts }, self.cohort)
-            .await;
-        let embed = Embed { rows: embeddings, kv: no_cache(), loop_start: LoopStart::Keep };
-        context.run(embed, self.cohort).await;
-        let (span, kv) = (LoopSpan::Whole { measure_change: false }, KvView::causal(keys));
-        context.run(CoreLayers { loop_index: 0, span, rows: rows.clone(), kv }, self.cohort).await;
-        context.run(CodaLayers { rows, kv: no_cache() }, self.cohort).await;
+        let noise = request.sampler.sampling_rng().fork(NOISE_RNG_FORK);
+        let feedback = Feedback { noise, noise_scale: settings.noise_scale, rows: feedback_rows };
+        self.context.run(feedback, self.cohort).await;
+        let embed = Embed { rows: embed_rows, kv: no_kv(), loop_start: LoopStart::Keep };
+        self.context.run(embed, self.cohort).await;
+        let core = CoreLayers {
+            loop_index: 0,
+            span: LoopSpan::Whole { measure_change: false },
+            rows: rows.clone(),
+            kv: KvView::causal(kv_slots),
+        };
+        self.context.run(core, self.cohort).await;
+        self.context.run(CodaLayers { rows, kv: no_kv() }, self.cohort).await;
     }
 
     /// Runs a new row for each input. Returns the states that hold their outputs.
     pub(super) async fn append(
         &mut self,
-        inputs: impl IntoIterator<Item = Input>,
+        inputs: impl IntoIterator<Item = LatentInput>,
     ) -> Vec<DeviceState> {
-        let (mut rows, mut states) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut states = Vec::new();
         for input in inputs {
-            let thought = matches!(input, Input::Thought(_));
-            self.open(!matches!(input, Input::Temporary(_))).await;
-            // PonderLM-2's thoughts have their token's position.
-            self.position +=
-                usize::from(!thought || self.plan.rules.method != LatentMethod::PonderLm2);
-            self.steps += u64::from(thought);
+            let retention = match input {
+                LatentInput::TemporaryToken(_) => Retention::Temporary,
+                LatentInput::Token(_) | LatentInput::Thought(_) => Retention::Permanent,
+            };
+            self.push_slot(retention).await;
+            let is_thought = matches!(input, LatentInput::Thought(_));
+            if is_thought {
+                self.latent_steps += 1;
+            }
+            // PonderLM-2's thoughts have the position of their token.
+            if !is_thought || self.decoder.settings.method != LatentMethod::PonderLm2 {
+                self.next_position += 1;
+            }
             let state = self.context.allocate_state();
-            rows.push(input.row(&state, self.position - 1, &self.keys));
+            rows.push(input.row(&state, self.next_position - 1, &self.kv_slots));
             states.push(state);
         }
-        self.run(rows, self.keys.clone()).await;
+        self.forward(rows, self.kv_slots.clone()).await;
         states
     }
 
-    pub(super) async fn feed(&mut self, tokens: &[u32]) -> Vec<DeviceState> {
-        self.append(tokens.iter().copied().map(Input::Token)).await
+    pub(super) async fn append_tokens(&mut self, tokens: &[u32]) -> Vec<DeviceState> {
+        self.append(tokens.iter().copied().map(LatentInput::Token)).await
     }
 
-    /// Makes the last of `states` the latest output.
-    pub(super) fn go_on_from(&mut self, states: &mut Vec<DeviceState>) {
+    /// Makes the last of `states`, if there is one, the sequence's `last_state`.
+    pub(super) fn continue_from(&mut self, mut states: Vec<DeviceState>) {
         if let Some(state) = states.pop() {
-            self.last = state;
+            self.last_state = state;
         }
     }
 
-    /// Feeds tokens, and goes on from the last.
-    pub(super) async fn say(&mut self, tokens: &[u32]) {
-        let mut states = self.feed(tokens).await;
-        self.go_on_from(&mut states);
+    /// Appends tokens, and continues from the last of them.
+    pub(super) async fn feed_tokens(&mut self, tokens: &[u32]) {
+        let states = self.append_tokens(tokens).await;
+        self.continue_from(states);
     }
 
-    /// Feeds the latest output back, and goes on from that.
-    pub(super) async fn step(&mut self) {
-        let mut states = self.append([Input::Thought(self.last.id)]).await;
-        self.go_on_from(&mut states);
-        self.passes += 1;
+    /// One latent step: appends a thought made from the latest output, and continues from it.
+    pub(super) async fn feed_thought(&mut self) {
+        let states = self.append([LatentInput::Thought(self.last_state.id)]).await;
+        self.continue_from(states);
+        self.extra_forward_passes += 1;
     }
 
-    /// Answers each query from the output of its state.
-    pub(super) fn read<'s>(
+    /// Answers each request from the output of the state at the same index. States beyond the
+    /// requests are not read.
+    pub(super) fn run_head<'s>(
         &self,
         states: impl IntoIterator<Item = &'s DeviceState>,
-        queries: Vec<LogitsRequest>,
+        requests: Vec<LogitsRequest>,
     ) -> impl Future<Output = Vec<SamplerOutput>> {
         let states = states.into_iter().map(|state| state.id);
-        self.context.run(Logits::new(states, queries), self.cohort)
+        self.context.run(Logits::new(states, requests), self.cohort)
     }
 
-    /// Answers a query from the latest output.
-    pub(super) async fn predict(&self, query: LogitsRequest) -> SamplerOutput {
-        self.read([&self.last], vec![query]).await.remove(0)
+    /// Answers a request from the latest output.
+    pub(super) async fn predict(&self, request: LogitsRequest) -> SamplerOutput {
+        self.run_head([&self.last_state], vec![request]).await.remove(0)
     }
 
-    /// What to ask of a thought, if anything.
-    pub(super) fn hint(&self) -> Option<LogitsRequest> {
-        self.watched.then(|| LogitsRequest { top_logprobs: HINT, ..LogitsRequest::default() })
+    /// The request for a thought's hint, if thoughts are being reported.
+    pub(super) fn hint_request(&self) -> Option<LogitsRequest> {
+        self.reports_thoughts
+            .then(|| LogitsRequest { top_logprobs: HINT_LEN, ..LogitsRequest::default() })
     }
 
-    /// These outputs as thoughts, if anyone is watching.
-    pub(super) async fn glimpse(&self, states: &[&DeviceState]) -> Vec<Thought> {
-        let queries = states.iter().filter_map(|_| self.hint()).collect();
-        let readings = self.read(states.iter().copied(), queries).await;
-        readings.into_iter().map(|reading| Thought { hint: reading.top_logprobs }).collect()
+    /// Reads these outputs through the head, to show the caller which tokens they resemble. It runs
+    /// nothing and returns nothing unless thoughts are being reported.
+    pub(super) async fn logit_lens(&self, states: &[&DeviceState]) -> Vec<Thought> {
+        let requests = states.iter().filter_map(|_| self.hint_request()).collect();
+        let outputs = self.run_head(states.iter().copied(), requests).await;
+        outputs.into_iter().map(|output| Thought { hint: output.top_logprobs }).collect()
     }
 
-    /// The pages that it would hold if it shared none.
-    fn pages(&self) -> usize {
-        self.kept.pages() + self.temporary.pages()
-    }
-
-    /// What it has spent, once it has drawn so many tokens.
-    pub(super) fn compute(&self, tokens: usize) -> Compute {
-        let passes = tokens.max(1) as u64 + self.passes;
-        let compute = self.plan.validated.compute(self.pages(), self.rows, self.rows, passes);
-        Compute { latent_steps: Some(self.steps), ..compute }
+    /// The pages that the sequence would hold without the prefix cache.
+    pub(super) fn pages(&self) -> usize {
+        self.permanent_store.pages() + self.temporary_store.pages()
     }
 }

@@ -1,11 +1,12 @@
-//! Taking tokens through prelude, loops, coda and head.
+//! Taking tokens through the prelude, the core's loops, the coda and the head.
 //!
-//! One walk serves a prompt chunk, a decoded token and a replay after preemption. They differ only
-//! in how each token's exit is decided, and in whether it goes on looping after it.
+//! [`LoopedSequence::feed`] serves a prompt chunk, a decoded token and a replay after preemption.
+//! They differ only in how each token's exit is decided, and in whether the token goes on looping
+//! after its exit. Throughout, an `index` is a token's place in [`LoopedSequence::in_flight`].
 
-mod prompt;
+mod phases;
 mod readout;
-mod wavefront;
+mod speculation;
 
 use gyre_kernels::{KvSlot, LogitsRequest, SamplerOutput};
 use gyre_models::op::{
@@ -13,45 +14,55 @@ use gyre_models::op::{
     RowInput, TokenRow,
 };
 
-pub(super) use self::wavefront::{Drafter, Pace};
-use super::exit::Watch;
-use crate::kv::{DeviceState, Plane, Planes, TokenSlots};
+use self::speculation::Drafter;
+pub(super) use self::speculation::SpeculationConfig;
+use super::exit::ExitState;
+use crate::Exit;
+use crate::decoders::causal::TokenPrediction;
+use crate::kv::{DeviceState, LoopPlanes, Plane, TokenSlots};
 use crate::scheduler::DecoderContext;
 use crate::validate::ValidatedRequest;
-use crate::{Exit, KvRule};
-
-/// Under backfill, every so many positions a token loops to the end and takes the laggards along.
-/// That bounds the states held, and the delay that one hard token can suffer.
-const MAX_LAG: u32 = 32;
 
 /// A token to feed.
-pub(super) struct Input {
-    pub(super) token: u32,
-    /// What to ask of its prediction.
-    pub(super) query: Option<LogitsRequest>,
-    /// The loop after which it left before a preemption.
-    pub(super) recorded: Option<usize>,
+struct TokenInput {
+    id: u32,
+    /// What to ask of the head about the next token, if anything.
+    logits_request: Option<LogitsRequest>,
+    /// In a replay, the loop after which the token exited the first time.
+    replayed_exit: Option<usize>,
 }
 
-/// A token in flight.
-struct Flight {
-    input: Input,
+impl TokenInput {
+    fn new(id: u32, logits_request: Option<LogitsRequest>) -> Self {
+        Self { id, logits_request, replayed_exit: None }
+    }
+}
+
+/// A token that has been embedded, and may still have loops to run.
+struct InFlightToken {
+    input: TokenInput,
     state: DeviceState,
     position: u32,
-    /// Its slot in each loop so far.
-    entries: Vec<KvSlot>,
-    watch: Watch,
-    /// The loop of its readout, once that is known.
-    exit: Option<usize>,
-    /// It runs every loop, whatever its exit.
-    exhaustive: bool,
-    /// The loop whose state last went through the coda.
-    coda: Option<usize>,
-    reading: Option<SamplerOutput>,
+    /// The token's slot in each loop that it has run.
+    loop_slots: Vec<KvSlot>,
+    exit_state: ExitState,
+    /// The number of loops after which the token is read out, once that is decided.
+    exit_loop: Option<usize>,
+    /// True if the token goes on to the last loop even after its exit.
+    runs_every_loop: bool,
+    /// The number of loops that the token had run when it last went through the coda.
+    coda_loop: Option<usize>,
+    /// The answer to `input.logits_request`, once the head has given it.
+    head_output: Option<SamplerOutput>,
 }
 
-impl Flight {
-    /// The token's row in a stage that has one entry for each position, or has no layers.
+impl InFlightToken {
+    fn loops_done(&self) -> usize {
+        self.loop_slots.len()
+    }
+
+    /// The token's row in the prelude or the coda. Their planes have a slot for each position, or
+    /// none at all if the stage has no layers.
     fn row_in(&self, plane: &Plane) -> TokenRow {
         TokenRow {
             write_slot: plane.kv_slots.get(self.position as usize).copied(),
@@ -61,194 +72,207 @@ impl Flight {
     }
 }
 
-pub(super) struct Sequence<'a> {
-    validated: &'a ValidatedRequest,
+pub(super) struct LoopedSequence<'a> {
+    request: &'a ValidatedRequest,
     context: &'a DecoderContext,
     prelude: Plane,
-    core: Planes,
+    core: LoopPlanes,
     coda: Plane,
-    /// The tokens being fed, after any that backfill still owes loops.
-    window: Vec<Flight>,
-    /// The previous token's state, for a warm start.
-    warm: Option<DeviceState>,
+    /// In order: any tokens that still owe loops under backfill, and then those being fed.
+    in_flight: Vec<InFlightToken>,
+    /// The previous token's last state, if the next token starts from it.
+    warm_state: Option<DeviceState>,
     in_prompt: bool,
-    /// The slots of each token that other requests may share: the loops', then the prelude's and the
-    /// coda's where they exist. They are the prompt's, and the reply's too if it is cached like one.
-    pub(super) shareable: Vec<TokenSlots>,
-    /// Loops from one readout to the next, if that is always the same.
-    pub(super) pace: Option<u32>,
-    /// Tokens fed so far.
-    pub(super) len: usize,
-    pub(super) core_passes: u64,
+    /// The slots of each token that other requests may share: those of its loops, then the
+    /// prelude's and the coda's where these have layers.
+    shareable_slots: Vec<TokenSlots>,
+    /// Whether generated tokens go into `shareable_slots` too.
+    shares_reply: bool,
+    /// The prediction of the first output token, which the prompt's last chunk makes.
+    first_prediction: Option<TokenPrediction>,
+    /// The loops from one readout to the next, if that number is always the same.
+    cohort: Option<u32>,
+    /// Present if the request speculates.
+    drafter: Option<Drafter>,
+    /// Tokens fed so far, including those in flight and those from the prefix cache.
+    num_tokens: usize,
+    core_passes: u64,
 }
 
-impl<'a> Sequence<'a> {
-    pub(super) fn new(validated: &'a ValidatedRequest, context: &'a DecoderContext) -> Self {
-        let (model, slots) =
-            (&validated.structure, |layers| validated.kv_layout.slots_per_page(layers));
-        let rules = &validated.depth;
-        let steady = matches!(rules.exit, Exit::None | Exit::Weighted)
-            || (rules.kv == KvRule::Full && !rules.exit.probes());
+impl<'a> LoopedSequence<'a> {
+    pub(super) fn new(
+        request: &'a ValidatedRequest,
+        speculation: Option<SpeculationConfig>,
+        context: &'a DecoderContext,
+    ) -> Self {
+        let ValidatedRequest { depth, structure, kv_layout, .. } = request;
+        let has_fixed_depth = matches!(depth.exit, Exit::None | Exit::Weighted)
+            || (depth.kv.runs_every_loop() && !depth.exit.needs_probes());
         Self {
-            validated,
+            request,
             context,
-            prelude: Plane::new(slots(model.num_prelude_layers)),
-            core: Planes::new(&validated.depth, slots(model.num_core_layers)),
-            coda: Plane::new(slots(model.num_coda_layers)),
-            window: Vec::new(),
-            warm: None,
+            prelude: Plane::new(kv_layout.slots_per_page(structure.num_prelude_layers)),
+            core: LoopPlanes::new(depth.kv, request.core_slots_per_page()),
+            coda: Plane::new(kv_layout.slots_per_page(structure.num_coda_layers)),
+            in_flight: Vec::new(),
+            warm_state: None,
             in_prompt: true,
-            shareable: Vec::new(),
-            pace: steady.then_some(rules.loops as u32),
-            len: 0,
+            shareable_slots: Vec::new(),
+            // A prompt token never has a warm start.
+            shares_reply: depth.kv.caches_reply_like_prompt(depth.exit, structure)
+                && !depth.warm_start,
+            first_prediction: None,
+            cohort: has_fixed_depth.then_some(depth.loops as u32),
+            drafter: speculation.map(Drafter::new),
+            num_tokens: 0,
             core_passes: 0,
         }
     }
 
-    /// Feeds the next tokens. Returns each query's answer, with the depth of its readout.
-    pub(super) async fn feed(&mut self, inputs: Vec<Input>) -> Vec<(SamplerOutput, usize)> {
-        let fresh = self.enter(inputs).await;
-        for lap in 0..self.validated.depth.loops {
-            let active = self.active(lap);
-            let pass = self.lap(lap, &active).await;
+    /// Feeds the next tokens. Returns a prediction for each that has a logits request.
+    async fn feed(&mut self, inputs: Vec<TokenInput>) -> Vec<TokenPrediction> {
+        let new_tokens = self.run_prelude(inputs).await;
+        for loop_index in 0..self.request.depth.loops {
+            let active = self.active_tokens(loop_index);
+            let pass = self.prepare_loop(loop_index, &active).await;
             let signals = self.run(pass).await;
-            self.judge(lap + 1, &active, &signals).await;
+            self.check_exit(loop_index + 1, &active, &signals).await;
         }
-        let answers = self.read_out(&fresh).await;
-        self.retire().await;
-        answers
+        let predictions = self.read_out(&new_tokens).await;
+        self.retire_finished_tokens().await;
+        predictions
     }
 
-    /// The pages that it would hold if it shared none.
-    pub(super) fn pages(&self) -> usize {
-        self.prelude.store.pages() + self.core.pages() + self.coda.store.pages()
-    }
-
-    /// Queues a pass. A prompt's passes are in no cohort, because they would hold it up.
+    /// Posts a pass. A prompt's passes are in no cohort, because the cohort would wait for them.
     fn run<O: Operation>(&self, op: O) -> impl Future<Output = Vec<O::Output>> + use<O> {
-        self.context.run(op, self.pace.filter(|_| !self.in_prompt))
+        self.context.run(op, self.cohort.filter(|_| !self.in_prompt))
     }
 
-    /// Runs the prelude. Returns the tokens' places in the window.
-    async fn enter(&mut self, inputs: Vec<Input>) -> Vec<usize> {
-        let ValidatedRequest { depth: rules, sampler, structure, .. } = self.validated;
-        let warm = self.warm.take().filter(|_| !self.in_prompt);
-        // Huginn's reference hands on the normalised state at a fixed depth, and else the raw one.
-        let loop_start = match warm {
-            Some(_) if rules.exit == Exit::None => LoopStart::KeepNormalised,
+    /// Puts tokens in flight, and runs their embedding and prelude. Returns their indices.
+    async fn run_prelude(&mut self, inputs: Vec<TokenInput>) -> Vec<usize> {
+        let ValidatedRequest { depth, sampler, structure, .. } = self.request;
+        let mut warm_state = self.warm_state.take().filter(|_| !self.in_prompt);
+        // Huginn's reference code hands on the normalised state at a fixed depth, and the raw state
+        // at an adaptive one.
+        let loop_start = match warm_state {
+            Some(_) if depth.exit == Exit::None => LoopStart::KeepNormalised,
             Some(_) => LoopStart::Keep,
-            None => LoopStart::Noise { stream: sampler.noise_rng(), scale: rules.init_scale },
+            None => LoopStart::Noise { stream: sampler.noise_rng(), scale: depth.init_scale },
         };
-        let (first, mut warm) = (self.window.len(), warm);
+        let first_new = self.in_flight.len();
         for input in inputs {
-            let position = self.len as u32;
-            let exhaustive = match rules.kv {
-                _ if self.in_prompt => rules.exit != Exit::Router,
-                KvRule::Backfill => position.is_multiple_of(MAX_LAG),
-                kv => kv == KvRule::Full,
+            let position = self.num_tokens as u32;
+            // A prompt is computed exactly, so only a router lets its tokens skip loops.
+            let runs_every_loop = if self.in_prompt {
+                depth.exit != Exit::Router
+            } else {
+                depth.kv.runs_every_loop_at(position)
             };
-            let (state, watch) =
-                (warm.take().unwrap_or_else(|| self.context.allocate_state()), Watch::new());
-            let (entries, exit, coda, reading) = Default::default();
-            self.window.push(Flight {
+            self.in_flight.push(InFlightToken {
                 input,
-                state,
+                state: warm_state.take().unwrap_or_else(|| self.context.allocate_state()),
                 position,
-                entries,
-                watch,
-                exit,
-                exhaustive,
-                coda,
-                reading,
+                loop_slots: Vec::new(),
+                exit_state: ExitState::new(),
+                exit_loop: None,
+                runs_every_loop,
+                coda_loop: None,
+                head_output: None,
             });
-            self.len += 1;
+            self.num_tokens += 1;
         }
-        let fresh: Vec<_> = (first..self.window.len()).collect();
         if structure.num_prelude_layers > 0 {
-            self.prelude.extend_to(self.len, self.context).await;
+            self.prelude.extend_to(self.num_tokens, self.context).await;
         }
-        let row = |flight: &Flight| EmbedRow {
-            input: RowInput::Token(flight.input.token),
-            row: flight.row_in(&self.prelude),
+        let embed_row = |token: &InFlightToken| EmbedRow {
+            input: RowInput::Token(token.input.id),
+            row: token.row_in(&self.prelude),
         };
-        let rows = self.window[first..].iter().map(row).collect();
-        self.run(Embed { rows, kv: KvView::causal(self.prelude.kv_slots.clone()), loop_start })
-            .await;
-        fresh
+        let rows = self.in_flight[first_new..].iter().map(embed_row).collect();
+        let kv = KvView::causal(self.prelude.kv_slots.clone());
+        self.run(Embed { rows, kv, loop_start }).await;
+        (first_new..self.in_flight.len()).collect()
     }
 
-    /// The tokens that run `lap`: those that want to, and under backfill all that they would miss.
-    fn active(&self, lap: usize) -> Vec<usize> {
-        let due = |place: &usize| self.window[*place].entries.len() == lap;
-        let wants =
-            |place: &usize| self.window[*place].exit.is_none() || self.window[*place].exhaustive;
-        let due = (0..self.window.len()).filter(due);
-        match self.validated.depth.kv {
-            KvRule::Backfill => {
-                let last = due.clone().rfind(wants);
-                due.filter(|&place| Some(place) <= last).collect()
-            }
-            _ => due.filter(wants).collect(),
+    /// The indices of the tokens that run this loop.
+    fn active_tokens(&self, loop_index: usize) -> Vec<usize> {
+        let is_at_this_loop = |&index: &usize| self.in_flight[index].loops_done() == loop_index;
+        let keeps_looping = |&index: &usize| {
+            let token = &self.in_flight[index];
+            token.exit_loop.is_none() || token.runs_every_loop
+        };
+        let at_this_loop = (0..self.in_flight.len()).filter(is_at_this_loop);
+        if self.request.depth.kv.backfills() {
+            // A token that keeps looping takes along the earlier ones, whose entries it needs.
+            let last_looping = at_this_loop.clone().rfind(keeps_looping);
+            at_this_loop.filter(|&index| Some(index) <= last_looping).collect()
+        } else {
+            at_this_loop.filter(keeps_looping).collect()
         }
     }
 
-    /// The pass that takes the `active` tokens through a loop.
-    async fn lap(&mut self, lap: usize, active: &[usize]) -> CoreLayers {
+    /// Allocates the slots of the `active` tokens in this loop, and returns the pass that runs it.
+    async fn prepare_loop(&mut self, loop_index: usize, active: &[usize]) -> CoreLayers {
+        let measure_change = self.request.depth.exit.measures_state_change();
         let mut pass = CoreLayers {
-            loop_index: lap as u32,
-            span: LoopSpan::Whole { measure_change: self.validated.depth.exit.measures() },
+            loop_index: loop_index as u32,
+            span: LoopSpan::Whole { measure_change },
             rows: Vec::new(),
             kv: KvView::causal(Vec::new()),
         };
-        let Some(&last) = active.last() else { return pass };
+        let Some(&last_active) = active.last() else { return pass };
         let slots = &mut pass.kv.slots;
-        slots.extend(self.core.keys(lap));
+        slots.extend(self.core.finished_slots(loop_index));
         let mut active = active.iter().peekable();
-        for (place, flight) in self.window[..=last].iter_mut().enumerate() {
-            if active.next_if_eq(&&place).is_some() {
-                let write_slot = self.core.open(&mut flight.entries, self.context).await;
-                slots.push(flight.entries[lap]);
+        for (index, token) in self.in_flight[..=last_active].iter_mut().enumerate() {
+            if active.next_if_eq(&&index).is_some() {
+                let write_slot =
+                    self.core.push_loop_slot(&mut token.loop_slots, self.context).await;
+                slots.push(token.loop_slots[loop_index]);
                 pass.rows.push(TokenRow {
                     write_slot,
                     num_visible: slots.len() as u32,
-                    ..TokenRow::without_attention(flight.state.id, flight.position)
+                    ..TokenRow::without_attention(token.state.id, token.position)
                 });
             } else {
-                slots.extend(self.core.entry(&flight.entries, lap));
+                slots.extend(self.core.visible_slot(&token.loop_slots, loop_index));
             }
         }
         self.core_passes += pass.rows.len() as u64;
         pass
     }
 
-    /// Commits the tokens that need no more loops.
-    async fn retire(&mut self) {
-        let rules = &self.validated.depth;
-        if rules.kv == KvRule::Mean && !self.in_prompt {
-            self.average(self.window.iter().map(|flight| flight.entries.clone()).collect()).await;
+    /// Retires the tokens in flight, up to the first that still owes loops.
+    async fn retire_finished_tokens(&mut self) {
+        let depth = &self.request.depth;
+        if depth.kv.averages_loops() && !self.in_prompt {
+            let slots = self.in_flight.iter().map(|token| token.loop_slots.clone()).collect();
+            self.average_loops(slots).await;
         }
-        let owed =
-            |flight: &Flight| rules.kv == KvRule::Backfill && flight.entries.len() < rules.loops;
-        let finished = self.window.iter().position(owed).unwrap_or(self.window.len());
-        for flight in self.window.drain(..finished).collect::<Vec<_>>() {
-            self.commit(flight);
+        let owes_loops =
+            |token: &InFlightToken| depth.kv.backfills() && token.loops_done() < depth.loops;
+        let num_finished =
+            self.in_flight.iter().position(owes_loops).unwrap_or(self.in_flight.len());
+        for token in self.in_flight.drain(..num_finished).collect::<Vec<_>>() {
+            self.retire(token);
         }
     }
 
-    /// Makes the next token of the sequence visible for good.
-    fn commit(&mut self, flight: Flight) {
-        self.core.commit(&flight.entries);
-        if self.in_prompt || self.caches_reply_like_prompt() {
-            let outer = [&self.prelude, &self.coda]
-                .map(|plane| plane.kv_slots.get(flight.position as usize));
-            let entries = flight.entries.iter().chain(outer.into_iter().flatten());
-            self.shareable.push(entries.copied().collect());
+    /// Adds the sequence's next token to the planes for good, once it is no longer in flight.
+    fn retire(&mut self, token: InFlightToken) {
+        self.core.append_finished(&token.loop_slots);
+        if self.in_prompt || self.shares_reply {
+            let mut slots = token.loop_slots;
+            for plane in [&self.prelude, &self.coda] {
+                slots.extend(plane.kv_slots.get(token.position as usize));
+            }
+            self.shareable_slots.push(slots);
         }
-        self.warm = self.validated.depth.warm_start.then_some(flight.state);
+        self.warm_state = self.request.depth.warm_start.then_some(token.state);
     }
 
-    /// Replaces each token's first entry by the mean of all its entries.
-    async fn average(&self, tokens: Vec<Vec<KvSlot>>) {
+    /// Given each token's loop slots, overwrites its first entry with the mean of all of them.
+    async fn average_loops(&self, tokens: Vec<Vec<KvSlot>>) {
         let row = |sources: Vec<KvSlot>| AverageRow { destination: sources[0], sources };
         self.run(AverageKv { rows: tokens.into_iter().map(row).collect() }).await;
     }

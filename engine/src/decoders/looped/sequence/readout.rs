@@ -1,139 +1,189 @@
-//! Deciding where tokens exit, and reading their predictions out.
+//! Deciding where tokens exit, and reading their predictions out through the coda and the head.
 
 use gyre_kernels::{LogitsRequest, SamplerOutput};
 use gyre_models::op::{
     AccumulateOutput, CodaLayers, ExitSignals, KvView, Logits, ProjectKv, ProjectRow, WeightedState,
 };
 
-use super::{Flight, Input, Sequence, Watch};
+use super::{InFlightToken, LoopedSequence};
+use crate::Exit;
+use crate::decoders::causal::TokenPrediction;
+use crate::decoders::looped::exit::probe_request;
+use crate::kv::OwedAfterExit;
 use crate::validate::ValidatedRequest;
-use crate::{Exit, KvRule};
 
-impl Sequence<'_> {
-    /// Decides which tokens exit after `done` loops.
-    pub(super) async fn judge(&mut self, done: usize, active: &[usize], signals: &[ExitSignals]) {
-        let ValidatedRequest { depth: rules, structure, .. } = self.validated;
-        let (mut mixed, mut probed, mut queries, mut left) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for (&place, signals) in active.iter().zip(signals) {
-            let flight = &mut self.window[place];
-            let leaves = match (&flight.input, flight.exit) {
-                (_, Some(_)) => false,
-                (Input { recorded: Some(exit), .. }, _) => *exit == done,
-                (Input { query: None, .. }, _) => signals.routed_out,
-                _ if rules.exit == Exit::Weighted => {
-                    let weight = flight.watch.exit_probability(rules, done, signals);
-                    mixed.push(WeightedState { state: flight.state.id, weight });
-                    flight.coda = Some(done);
+impl LoopedSequence<'_> {
+    /// Decides which of the `active` tokens exit after `loops_done` loops, given their `signals`
+    /// from that loop.
+    pub(super) async fn check_exit(
+        &mut self,
+        loops_done: usize,
+        active: &[usize],
+        signals: &[ExitSignals],
+    ) {
+        let ValidatedRequest { depth, structure, .. } = self.request;
+        let may_exit = loops_done >= depth.min_loops;
+        let mut weighted_states = Vec::new();
+        let mut probed = Vec::new();
+        let mut probe_requests = Vec::new();
+        let mut exited = Vec::new();
+        for (&index, signals) in active.iter().zip(signals) {
+            let token = &mut self.in_flight[index];
+            if token.exit_loop.is_some() {
+                continue;
+            }
+            let exits = match (token.input.replayed_exit, &token.input.logits_request) {
+                (Some(exit_loop), _) => exit_loop == loops_done,
+                // A prompt token that is not read out needs no exit, unless a router drops it.
+                (None, None) => signals.routed_out,
+                (None, Some(_)) if depth.exit == Exit::Weighted => {
+                    let weight = token.exit_state.record_gate(depth, loops_done, signals.gate);
+                    weighted_states.push(WeightedState { state: token.state.id, weight });
+                    // The head reads the weighted sum, which the coda must not overwrite.
+                    token.coda_loop = Some(loops_done);
                     false
                 }
-                (Input { query: Some(query), .. }, _) => {
-                    if let Some(probe) = Watch::probe(rules, done, query) {
-                        probed.push(place);
-                        queries.push(probe);
+                (None, Some(request)) => {
+                    if let Some(request) = probe_request(depth, loops_done, request) {
+                        probed.push(index);
+                        probe_requests.push(request);
                     }
-                    flight.watch.after_loop(rules, structure, done, signals)
-                        && done >= rules.min_loops
+                    token.exit_state.exits_by_signals(depth, structure, loops_done, signals)
+                        && may_exit
                 }
             };
-            if leaves || (done == rules.loops && flight.exit.is_none()) {
-                flight.exit = Some(done);
-                left.push(place);
+            if exits || loops_done == depth.loops {
+                token.exit_loop = Some(loops_done);
+                exited.push(index);
             }
         }
-        self.run(AccumulateOutput { rows: mixed }).await;
+        self.run(AccumulateOutput { rows: weighted_states }).await;
 
-        self.through_coda(&probed).await;
-        for (&place, reading) in probed.iter().zip(self.head(&probed, queries).await) {
-            let flight = &mut self.window[place];
-            if flight.watch.after_probe(rules, &reading) && done >= rules.min_loops {
-                // The probe has drawn the token already.
-                (flight.exit, flight.reading) = (Some(done), Some(reading));
-                left.push(place);
+        self.run_coda(&probed).await;
+        let probes = self.run_head(&probed, probe_requests).await;
+        for (&index, probe) in probed.iter().zip(probes) {
+            let token = &mut self.in_flight[index];
+            if token.exit_state.exits_by_probe(depth, &probe) && may_exit {
+                token.exit_loop = Some(loops_done);
+                // The probe has drawn the next token already.
+                token.head_output = Some(probe);
+                exited.push(index);
             }
         }
-        if done < rules.loops {
-            self.leave_early(done, left).await;
+        if loops_done < depth.loops {
+            self.exit_early(loops_done, exited).await;
         }
     }
 
-    async fn leave_early(&mut self, done: usize, left: Vec<usize>) {
-        let ValidatedRequest { depth: rules, structure, .. } = self.validated;
-        let backfill = rules.kv == KvRule::Backfill && !self.in_prompt;
-        let (looping, stopped): (Vec<_>, Vec<_>) =
-            left.into_iter().partition(|&place| backfill || self.window[place].exhaustive);
+    /// Does what cannot wait for the tokens that have just `exited` before the last loop.
+    async fn exit_early(&mut self, loops_done: usize, exited: Vec<usize>) {
+        let ValidatedRequest { depth, structure, .. } = self.request;
+        let backfills = depth.kv.backfills() && !self.in_prompt;
+        let (still_looping, stopped): (Vec<_>, Vec<_>) = exited
+            .into_iter()
+            .partition(|&index| backfills || self.in_flight[index].runs_every_loop);
 
-        // Further loops will overwrite the state, so what depends on it as it is must be taken now.
-        let wanted = |&place: &usize| {
-            let flight = &self.window[place];
-            flight.coda != Some(done)
-                && (flight.input.query.is_some() || (backfill && structure.num_coda_layers > 0))
+        // Further loops will overwrite a token's state, so the coda must read the exit's state now:
+        // for the token's prediction, or under backfill for the coda's own KV entries.
+        let needs_coda_entries = backfills && structure.num_coda_layers > 0;
+        let needs_coda = |&index: &usize| {
+            let token = &self.in_flight[index];
+            token.coda_loop != Some(loops_done)
+                && (token.input.logits_request.is_some() || needs_coda_entries)
         };
-        self.through_coda(&looping.into_iter().filter(wanted).collect::<Vec<_>>()).await;
+        self.run_coda(&still_looping.into_iter().filter(needs_coda).collect::<Vec<_>>()).await;
 
-        if rules.kv == KvRule::StateCopy {
-            // Loops with the same weights would project the same entries, so one stands for all.
-            for lap in done..if structure.has_per_loop_weights { rules.loops } else { done + 1 } {
-                let mut rows = Vec::new();
-                for &place in &stopped {
-                    let flight = &mut self.window[place];
-                    let (state, position) = (flight.state.id, flight.position);
-                    let slot = self.core.open(&mut flight.entries, self.context).await;
-                    rows.extend(slot.map(|write_slot| ProjectRow { state, position, write_slot }));
-                }
-                self.run(ProjectKv { loop_index: lap as u32, rows }).await;
-            }
+        if depth.kv.owed_after_exit() == OwedAfterExit::Projection {
+            self.project_skipped_loops(loops_done, &stopped).await;
         }
     }
 
-    pub(super) async fn through_coda(&mut self, places: &[usize]) {
-        let Some(&last) = places.last() else { return };
-        if self.validated.structure.num_coda_layers > 0 {
-            self.coda.extend_to(self.window[last].position as usize + 1, self.context).await;
+    /// Fills the skipped loops of the `stopped` tokens with keys and values from their exit states.
+    async fn project_skipped_loops(&mut self, loops_done: usize, stopped: &[usize]) {
+        let ValidatedRequest { depth, structure, .. } = self.request;
+        // Loops with the same weights would project the same entries, so one stands in for all.
+        let end = if structure.has_per_loop_weights { depth.loops } else { loops_done + 1 };
+        for loop_index in loops_done..end {
+            let mut rows = Vec::new();
+            for &index in stopped {
+                let token = &mut self.in_flight[index];
+                let slot = self.core.push_loop_slot(&mut token.loop_slots, self.context).await;
+                if let Some(write_slot) = slot {
+                    rows.push(ProjectRow {
+                        state: token.state.id,
+                        position: token.position,
+                        write_slot,
+                    });
+                }
+            }
+            self.run(ProjectKv { loop_index: loop_index as u32, rows }).await;
         }
-        for &place in places {
-            self.window[place].coda = Some(self.window[place].entries.len());
+    }
+
+    /// Takes these tokens' current states through the coda, which leaves their outputs for the head.
+    pub(super) async fn run_coda(&mut self, indices: &[usize]) {
+        let Some(&last) = indices.last() else { return };
+        if self.request.structure.num_coda_layers > 0 {
+            self.coda.extend_to(self.in_flight[last].position as usize + 1, self.context).await;
         }
-        let rows = places.iter().map(|&place| self.window[place].row_in(&self.coda)).collect();
+        for &index in indices {
+            let token = &mut self.in_flight[index];
+            token.coda_loop = Some(token.loops_done());
+        }
+        let rows = indices.iter().map(|&index| self.in_flight[index].row_in(&self.coda)).collect();
         self.run(CodaLayers { rows, kv: KvView::causal(self.coda.kv_slots.clone()) }).await;
     }
 
-    pub(super) async fn head(
+    /// Answers one request for each of these tokens, from the output of its latest coda pass.
+    pub(super) async fn run_head(
         &self,
-        places: &[usize],
-        queries: Vec<LogitsRequest>,
+        indices: &[usize],
+        requests: Vec<LogitsRequest>,
     ) -> Vec<SamplerOutput> {
-        let states = places.iter().map(|&place| self.window[place].state.id);
-        // A prompt joins its cohort with the prediction of its first token.
-        let in_step = !self.in_prompt || places.len() == 1;
-        self.context.run(Logits::new(states, queries), self.pace.filter(|_| in_step)).await
+        let states = indices.iter().map(|&index| self.in_flight[index].state.id);
+        // A request joins its cohort when it predicts its first token, which takes a single row.
+        let is_in_cohort = !self.in_prompt || indices.len() == 1;
+        self.context.run(Logits::new(states, requests), self.cohort.filter(|_| is_in_cohort)).await
     }
 
-    /// Finishes the coda's cache, and answers the queries that no probe has answered.
-    pub(super) async fn read_out(&mut self, fresh: &[usize]) -> Vec<(SamplerOutput, usize)> {
-        let cached = self.validated.structure.num_coda_layers > 0;
-        let full = self.in_prompt || self.validated.depth.kv == KvRule::Full;
-        let those = |window: &[Flight], test: &dyn Fn(&Flight) -> bool| -> Vec<usize> {
-            fresh.iter().copied().filter(|&place| test(&window[place])).collect()
+    /// Writes the coda's entries of the `new_tokens`, and answers the logits requests that no probe
+    /// has answered. Returns all the predictions, in the order of the tokens.
+    pub(super) async fn read_out(&mut self, new_tokens: &[usize]) -> Vec<TokenPrediction> {
+        let coda_has_kv = self.request.structure.num_coda_layers > 0;
+        let awaits_head = |token: &InFlightToken| {
+            token.input.logits_request.is_some() && token.head_output.is_none()
         };
-        let unread = |flight: &Flight| flight.input.query.is_some() && flight.reading.is_none();
 
-        let pending =
-            those(&self.window, &|flight| flight.coda < flight.exit && (cached || unread(flight)));
-        self.through_coda(&pending).await;
-        let asking = those(&self.window, &unread);
-        let queries =
-            asking.iter().filter_map(|&place| self.window[place].input.query.take()).collect();
-        for (&place, reading) in asking.iter().zip(self.head(&asking, queries).await) {
-            self.window[place].reading = Some(reading);
-        }
-        // Where an exit only picks the readout, later tokens see the coda at full depth.
-        let early = those(&self.window, &|flight| {
-            cached && full && flight.coda < Some(flight.entries.len())
+        let before_coda = self.select(new_tokens, |token| {
+            token.coda_loop < token.exit_loop && (coda_has_kv || awaits_head(token))
         });
-        self.through_coda(&early).await;
+        self.run_coda(&before_coda).await;
 
-        let answer = |flight: &mut Flight| flight.reading.take().zip(flight.exit);
-        self.window.iter_mut().filter_map(answer).collect()
+        let before_head = self.select(new_tokens, awaits_head);
+        let requests = (before_head.iter())
+            .filter_map(|&index| self.in_flight[index].input.logits_request.take())
+            .collect();
+        let outputs = self.run_head(&before_head, requests).await;
+        for (&index, output) in before_head.iter().zip(outputs) {
+            self.in_flight[index].head_output = Some(output);
+        }
+
+        // Where an exit only picks the readout, later tokens must see the coda's entries at full
+        // depth, so a token that was read out early goes through the coda again.
+        if coda_has_kv && (self.in_prompt || self.request.depth.kv.runs_every_loop()) {
+            let read_out_early =
+                self.select(new_tokens, |token| token.coda_loop < Some(token.loops_done()));
+            self.run_coda(&read_out_early).await;
+        }
+
+        let take_prediction = |token: &mut InFlightToken| {
+            Some(TokenPrediction { output: token.head_output.take()?, loops: token.exit_loop? })
+        };
+        self.in_flight.iter_mut().filter_map(take_prediction).collect()
+    }
+
+    /// The `indices` whose tokens meet a condition.
+    fn select(&self, indices: &[usize], condition: impl Fn(&InFlightToken) -> bool) -> Vec<usize> {
+        indices.iter().copied().filter(|&index| condition(&self.in_flight[index])).collect()
     }
 }
