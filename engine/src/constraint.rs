@@ -1,4 +1,4 @@
-//! A limit on which tokens may follow which, such as a grammar sets.
+//! Constrained decoding: a grammar, or any other limit on which tokens may come next.
 
 use std::fmt::Debug;
 
@@ -10,7 +10,7 @@ pub trait Constraint: Debug + Send + Sync {
     /// What may follow `output`, the tokens generated so far.
     ///
     /// The answer must depend on `output` alone. That usually grows by one token from call to call,
-    /// but drafts are withdrawn, and a preempted request may start again. This runs on the engine's
+    /// but drafts are rolled back, and a preempted request may start again. This runs on the engine's
     /// thread, between batches, so its time must be bounded.
     fn allowed(&self, output: &[u32]) -> Allowed;
 }

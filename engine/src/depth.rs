@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 /// How many loops each token gets, and what later tokens read in place of the loops it skipped.
 ///
-/// An absent key takes the operator's default from `gyre.json`, or else the model's.
+/// A field left at `None` takes its default from `gyre.json`, or else the model's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
@@ -77,7 +77,7 @@ pub enum Exit {
     ArgmaxStability,
 }
 
-/// The derive leaves out serde's aliases.
+/// Adds an enum's serde aliases to its JSON schema, since the derive leaves them out.
 #[cfg(feature = "schemars")]
 pub(crate) fn aliases(names: &'static [&str]) -> impl FnMut(&mut schemars::Schema) {
     move |schema| {
@@ -141,7 +141,7 @@ pub enum Rollback {
     Surprisal(f32),
 }
 
-// Rules print as they are spelled on the wire.
+// Rules print as they are spelled in JSON.
 impl fmt::Display for Exit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)

@@ -13,34 +13,37 @@ use gyre_models::op::Executor;
 use gyre_models::{Checkpoint, CheckpointLoader, LoadError, ModelInfo};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
+use crate::device_sharing::{DeviceArbiter, DeviceShare};
 use crate::estimate::estimate;
 use crate::scheduler::{Decoder, ScheduledRequest, Scheduler};
 use crate::setup::Machine;
-use crate::turns::{Seat, Turns};
 use crate::validate::RequestValidator;
 use crate::{
     Capacity, Event, FirstCanvas, MemoryEstimate, Options, Refusal, Request, Search, Solve, Stats,
-    setup,
+    decoders, setup,
 };
 
-/// Far longer than any one batch takes.
-const STALL: Duration = Duration::from_secs(300);
+/// A step that has taken this long has stalled. No batch takes anywhere near as long.
+const STALL_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// The value of [`EngineStatus::step_began`] while the engine has no requests.
+const IDLE: u64 = u64::MAX;
 
 /// A loaded model with its scheduler. Dropping it fails the requests that are still running.
 pub struct Engine {
     validator: RequestValidator,
-    status: Arc<Status>,
-    /// Taken on drop.
+    status: Arc<EngineStatus>,
+    /// The channel to the engine's thread, and that thread. It is `None` only during the drop.
     worker: Option<(mpsc::Sender<ScheduledRequest>, JoinHandle<()>)>,
 }
 
 /// What the engine's thread publishes between batches.
-struct Status {
+struct EngineStatus {
     stats: Mutex<Stats>,
-    /// Jobs that it has not yet seen.
-    mailed: AtomicUsize,
+    /// Requests that have been submitted, and are not yet counted in `stats`.
+    num_submitted: AtomicUsize,
     epoch: Instant,
-    /// When its current step began, in milliseconds from `epoch`; `u64::MAX` while it is idle.
+    /// When the current step began, in milliseconds from `epoch`; [`IDLE`] if there is none.
     step_began: AtomicU64,
     faulted: AtomicBool,
 }
@@ -49,8 +52,8 @@ struct Status {
 pub struct Prepared {
     decoder: Arc<dyn Decoder>,
     priority: i64,
-    /// Of the engine that checked it.
-    status: Weak<Status>,
+    /// Identifies the engine that checked the request.
+    status: Weak<EngineStatus>,
 }
 
 /// The events of one request. Dropping it cancels the request within one pass.
@@ -60,23 +63,17 @@ pub struct Generation(UnboundedReceiver<Event>);
 impl Engine {
     /// Loads the weights and starts the scheduler.
     pub fn load(checkpoint: Checkpoint, options: Options) -> Result<Self, LoadError> {
-        let seat = Arc::new(Turns::default()).seat();
-        Self::start(setup::load(checkpoint, &options)?, options, seat)
+        let device_share = Arc::new(DeviceArbiter::default()).register();
+        Self::start(setup::load(checkpoint, &options)?, options, device_share)
     }
 
-    /// What a model is, once its request defaults have passed the checks of [`Self::load`]. It reads
-    /// no weights, and takes no account of the machine.
+    /// Describes a model, and checks its request defaults as [`Self::load`] would. It reads no
+    /// weights, and takes no account of the machine.
     pub fn inspect(checkpoint: Checkpoint) -> Result<ModelInfo, LoadError> {
-        Ok(setup::validator(
-            &CheckpointLoader(checkpoint),
-            &Options::default(),
-            String::new(),
-            u64::MAX,
-        )?
-        .info)
+        Ok(setup::dry_run(&CheckpointLoader(checkpoint), &Options::default())?.info)
     }
 
-    /// Like [`Self::inspect`], with the memory that the model would need under these options.
+    /// Like [`Self::inspect`], and also estimates the memory that the model would need under these options.
     pub fn estimate_memory(
         checkpoint: Checkpoint,
         options: &Options,
@@ -86,37 +83,50 @@ impl Engine {
 
     /// Loads models that share the machine, each as the iterator reaches it.
     ///
-    /// They run on the threads of the first, and those that are busy get equal time. Where a KV pool
-    /// is given no size, it gets an equal part of what the weights of all leave.
+    /// All models run on the compute threads of the first, and step_millis models get equal time. KV pools
+    /// that are given no size get equal parts of the memory that the weights leave.
     pub fn load_all(
         models: impl IntoIterator<Item = (Checkpoint, Options)>,
     ) -> impl Iterator<Item = Result<Self, LoadError>> {
-        let models =
-            Vec::from_iter(models.into_iter().map(|(model, own)| (CheckpointLoader(model), own)));
-        let (mut machine, turns) = (Machine::new(&models), Arc::new(Turns::default()));
+        let models: Vec<_> = models
+            .into_iter()
+            .map(|(checkpoint, options)| (CheckpointLoader(checkpoint), options))
+            .collect();
+        let mut machine = Machine::new(&models);
+        let arbiter = Arc::new(DeviceArbiter::default());
         models.into_iter().map(move |(loader, options)| {
-            Self::start(setup::load_on(&mut machine, loader, &options)?, options, turns.seat())
+            Self::start(
+                setup::load_on(&mut machine, loader, &options)?,
+                options,
+                arbiter.register(),
+            )
         })
     }
 
     fn start(
         (validator, executor): (RequestValidator, Box<dyn Executor>),
         options: Options,
-        seat: Seat,
+        device_share: DeviceShare,
     ) -> Result<Self, LoadError> {
-        let status = Arc::new(Status {
+        let status = Arc::new(EngineStatus {
             stats: Mutex::default(),
-            mailed: AtomicUsize::new(0),
+            num_submitted: AtomicUsize::new(0),
             epoch: Instant::now(),
-            step_began: AtomicU64::new(u64::MAX),
+            step_began: AtomicU64::new(IDLE),
             faulted: AtomicBool::new(false),
         });
-        let (sender, jobs) = mpsc::channel();
-        let (capacity, shared) = (validator.capacity.clone(), Arc::clone(&status));
+        let (sender, requests) = mpsc::channel();
+        let capacity = validator.capacity.clone();
+        let shared_status = Arc::clone(&status);
         let thread = thread::Builder::new()
             .name("gyre-engine".into())
             .spawn(move || {
-                serve(Scheduler::new(executor, &capacity, &options), &jobs, &shared, seat)
+                run_engine_loop(
+                    Scheduler::new(executor, &capacity, &options),
+                    &requests,
+                    &shared_status,
+                    device_share,
+                )
             })
             .map_err(|error| LoadError::new(format_args!("cannot start the engine: {error}")))?;
         Ok(Self { validator, status, worker: Some((sender, thread)) })
@@ -139,50 +149,54 @@ impl Engine {
         &self.validator.capacity
     }
 
-    /// The load, as of the latest batch. It never waits for one.
+    /// The engine's load as of the latest batch. This call never waits for a batch to end.
     pub fn stats(&self) -> Stats {
         let stats = self.status.stats.lock().unwrap_or_else(PoisonError::into_inner);
-        Stats { waiting: stats.waiting + self.status.mailed.load(Relaxed), ..*stats }
+        Stats { waiting: stats.waiting + self.status.num_submitted.load(Relaxed), ..*stats }
     }
 
-    /// Whether the device has not faulted, and the engine's thread is idle or making progress.
+    /// True unless the device has faulted, or the engine's thread has stalled or died.
     pub fn is_healthy(&self) -> bool {
-        self.moves_within(STALL)
+        self.is_healthy_within(STALL_TIMEOUT)
     }
 
-    pub(crate) fn moves_within(&self, stall: Duration) -> bool {
-        let busy = self.status.now().saturating_sub(self.status.step_began.load(Relaxed));
-        Duration::from_millis(busy) < stall
+    /// Like [`Self::is_healthy`], where a step that has taken `stall` counts as stalled.
+    pub(crate) fn is_healthy_within(&self, stall: Duration) -> bool {
+        let step_millis = self.status.now().saturating_sub(self.status.step_began.load(Relaxed));
+        Duration::from_millis(step_millis) < stall
             && !self.status.faulted.load(Relaxed)
             && self.worker.as_ref().is_some_and(|(_, thread)| !thread.is_finished())
     }
 
-    /// Checks a request and fills in its defaults. What passes can be run to its end.
+    /// Checks a request and fills in its defaults. A request that passes can be run to its end.
     pub fn prepare(&self, request: Request) -> Result<Prepared, Refusal> {
-        let (priority, status) = (request.priority, Arc::downgrade(&self.status));
+        let priority = request.priority;
+        let status = Arc::downgrade(&self.status);
         Ok(Prepared { decoder: self.validator.prepare(request)?, priority, status })
     }
 
-    /// Likewise for a puzzle, on a recursive solver.
+    /// Checks a puzzle for a recursive solver, and fills in its defaults.
     pub fn prepare_solve(&self, request: Solve) -> Result<Prepared, Refusal> {
-        let (priority, status) = (request.priority, Arc::downgrade(&self.status));
+        let priority = request.priority;
+        let status = Arc::downgrade(&self.status);
         Ok(Prepared { decoder: self.validator.prepare_solve(request)?, priority, status })
     }
 
-    /// On a recursive solver, the search of a request that sets nothing.
+    /// The search settings of a request that sets none. `None` unless the model is a recursive solver.
     pub fn usual_search(&self) -> Option<Search> {
-        crate::decoders::default_search(&self.validator).ok().flatten()
+        decoders::default_search(&self.validator).ok().flatten()
     }
 
-    /// Queues a request that this engine has prepared. One of another engine's fails.
+    /// Queues a request that this engine has prepared. A request that another engine has prepared
+    /// gets an [`Event::Failed`].
     pub fn submit(&self, request: Prepared) -> Generation {
         let (events, receiver) = unbounded_channel();
         if request.status.as_ptr() != Arc::as_ptr(&self.status) {
             let reason = "another engine prepared this request".into();
             let _ = events.send(Event::Failed { reason });
         } else if let Some((sender, _)) = &self.worker {
-            self.status.mailed.fetch_add(1, Relaxed);
-            // A job that is dropped unfinished reports its own failure.
+            self.status.num_submitted.fetch_add(1, Relaxed);
+            // If the thread has ended, the request is dropped, and then reports its own failure.
             let _ = sender.send(ScheduledRequest::new(request.decoder, request.priority, events));
         }
         Generation(receiver)
@@ -190,7 +204,7 @@ impl Engine {
 }
 
 impl Prepared {
-    /// The most that the request may take, in the unit of [`Compute::core_passes`](crate::Compute).
+    /// An upper bound on the request's work, in the unit of [`Compute::core_passes`](crate::Compute).
     pub fn cost(&self) -> u64 {
         self.decoder.max_core_passes()
     }
@@ -222,46 +236,48 @@ impl Drop for Engine {
     }
 }
 
-impl Status {
+impl EngineStatus {
     fn now(&self) -> u64 {
         self.epoch.elapsed().as_millis() as u64
     }
 
+    /// Publishes the load, which now counts `received` more of the submitted requests.
     fn publish(&self, stats: Stats, received: usize) {
         let mut published = self.stats.lock().unwrap_or_else(PoisonError::into_inner);
         *published = stats;
-        self.mailed.fetch_sub(received, Relaxed);
+        self.num_submitted.fetch_sub(received, Relaxed);
     }
 }
 
-fn serve(
+/// The engine's thread. It ends when the engine is dropped, or when the device faults.
+fn run_engine_loop(
     mut scheduler: Scheduler,
-    jobs: &mpsc::Receiver<ScheduledRequest>,
-    status: &Status,
-    mut seat: Seat,
+    requests: &mpsc::Receiver<ScheduledRequest>,
+    status: &EngineStatus,
+    mut device_share: DeviceShare,
 ) {
     loop {
         let mut received = 0;
         loop {
-            let job = if scheduler.is_idle() {
-                status.step_began.store(u64::MAX, Relaxed);
-                seat.leave();
-                jobs.recv().map_err(TryRecvError::from)
+            let request = if scheduler.is_idle() {
+                status.step_began.store(IDLE, Relaxed);
+                device_share.mark_idle();
+                requests.recv().map_err(TryRecvError::from)
             } else {
-                jobs.try_recv()
+                requests.try_recv()
             };
-            match job {
-                Ok(job) => scheduler.enqueue(job),
+            match request {
+                Ok(request) => scheduler.enqueue(request),
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => return,
             }
             received += 1;
         }
         status.step_began.store(status.now(), Relaxed);
-        seat.wait();
+        device_share.wait_for_turn();
         scheduler.step(|stats| status.publish(stats, received));
         if scheduler.has_faulted() {
-            // Whoever hears of the failure must already find the engine unhealthy.
+            // A caller that hears of the failure must already find the engine unhealthy.
             status.faulted.store(true, Relaxed);
             status.publish(Stats::default(), 0);
             return scheduler.fail_all();
@@ -276,12 +292,12 @@ impl Generation {
         self.0.recv().await
     }
 
-    /// As [`Self::recv`], for implementing a stream.
+    /// Like [`Self::recv`], for implementing a stream.
     pub fn poll_recv(&mut self, context: &mut task::Context<'_>) -> Poll<Option<Event>> {
         self.0.poll_recv(context)
     }
 
-    /// As [`Self::recv`], outside an async runtime.
+    /// Like [`Self::recv`], but blocks. Call it outside an async runtime.
     pub fn blocking_recv(&mut self) -> Option<Event> {
         self.0.blocking_recv()
     }

@@ -5,7 +5,7 @@ use gyre_models::{Architecture, CheckpointLoader, LoadError, ModelInfo, Visibili
 
 use crate::{Options, setup};
 
-/// What it takes to serve one sequence of the whole context, with the default request settings.
+/// The memory that it takes to serve one sequence of the whole context, with the default request settings.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct MemoryEstimate {
@@ -27,10 +27,10 @@ pub(crate) fn estimate(
     loader: &CheckpointLoader,
     options: &Options,
 ) -> Result<MemoryEstimate, LoadError> {
-    let validator = setup::validator(loader, options, String::new(), u64::MAX)?;
-    let (capacity, structure) = (&validator.capacity, loader.structure());
+    let validator = setup::dry_run(loader, options)?;
+    let capacity = &validator.capacity;
     // A canvas whose rows all see each other cannot be cut into batches.
-    let runs_whole = matches!(structure.architecture, Architecture::Diffusion(denoiser)
+    let runs_whole = matches!(validator.structure.architecture, Architecture::Diffusion(denoiser)
         if !matches!(denoiser.visibility, Visibility::Blocks { .. }));
     let batch_rows = capacity.max_num_batched_tokens.min(capacity.max_model_len);
     let rows = if runs_whole { capacity.max_model_len } else { batch_rows };
@@ -45,15 +45,16 @@ pub(crate) fn estimate(
 }
 
 fn activation_bytes(info: &ModelInfo, rows: usize) -> u64 {
-    /// Vectors of the model's width that a row has besides its layer's: the residual stream, its
+    /// The hidden vectors that a row has besides a layer's buffers: the residual stream, its
     /// normalised copy, and the token's state and outputs between passes.
     const STATE_VECTORS: u64 = 8;
-    let width = info.width as u64;
-    // Each of a layer's matrices has the model's width on one side, and a buffer on the other.
-    let layer_parameters = info.stages.iter().filter(|stage| stage.name == "core");
+    let hidden_size = info.width as u64;
+    // Each of a layer's matrices has the hidden size on one side, and a buffer on the other. So a
+    // row's buffers have as many values as the layer has parameters, divided by the hidden size.
+    let core_stages = info.stages.iter().filter(|stage| stage.name == "core");
     let layer_parameters: u64 =
-        layer_parameters.map(|core| core.parameters / core.layers.max(1) as u64).sum();
-    let row_values = layer_parameters / width.max(1) + STATE_VECTORS * width;
+        core_stages.map(|core| core.parameters / core.layers.max(1) as u64).sum();
+    let row_values = layer_parameters / hidden_size.max(1) + STATE_VECTORS * hidden_size;
     let logits = (Cpu::MAX_LOGIT_ROWS * info.vocab_size) as u64;
     let values = row_values.saturating_mul(rows as u64).saturating_add(logits);
     values.saturating_mul(Dtype::F32.size() as u64)

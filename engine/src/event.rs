@@ -8,19 +8,20 @@ use crate::{Cache, Exit, KvRule, Segment, Solution, Thought};
 pub enum Event {
     /// The request has left the queue.
     Started,
-    /// So many of the prompt's tokens came from the prefix cache. It follows `Started`, if any did.
+    /// Some of the prompt came from the prefix cache. If so, this event directly follows `Started`.
     #[non_exhaustive]
     Cached {
-        /// A count of tokens.
+        /// How many prompt tokens were cached.
         tokens: usize,
     },
     /// Scores of the prompt's tokens from the second on, if asked for. Precedes every `Token`.
     Prompt(Vec<Score>),
-    /// What a diffusion model has just revealed, if asked for. Precedes the tokens that it settles.
+    /// What a diffusion model has just revealed, if asked for. It comes before those tokens' own
+    /// `Token` events.
     Step(Step),
     /// What a latent model thought before the `Token` that follows, if asked for.
     Thoughts(Vec<Thought>),
-    /// A settled token. One that ends the sequence is sent too.
+    /// A generated token, which is final. A stop token that ends the sequence is sent too.
     Token(Token),
     /// A solver's grid after a segment, if asked for.
     Segment(Segment),
@@ -42,7 +43,7 @@ pub enum Event {
 pub struct Score {
     /// The token.
     pub id: u32,
-    /// Its natural log-probability, which may be infinite.
+    /// The token's natural log-probability, which may be infinite.
     pub logprob: f32,
     /// The likeliest tokens with their log-probabilities, best first.
     pub top: Vec<(u32, f32)>,
@@ -54,9 +55,9 @@ pub struct Score {
 pub struct Token {
     /// The token and its likelihood.
     pub score: Score,
-    /// The depth of the readout that produced it.
+    /// How many loops had run when the token was drawn.
     pub loops: u32,
-    /// The step that revealed it, from 0.
+    /// The step that revealed the token, from 0. On a left-to-right model, its index in the output.
     pub step: u32,
     /// What the request has spent so far, for a caller that stops here.
     pub compute: Compute,
@@ -66,9 +67,9 @@ pub struct Token {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Step {
-    /// Its number, from 0.
+    /// The step's number, from 0.
     pub index: u32,
-    /// Each token that it revealed, after its place among the generated ones.
+    /// The tokens that the step revealed, each as its index in the output and its id.
     pub revealed: Vec<(usize, u32)>,
 }
 
@@ -76,9 +77,9 @@ pub struct Step {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Finish {
-    /// Why it ended.
+    /// Why the sequence ended.
     pub reason: FinishReason,
-    /// What it spent in all.
+    /// What the request spent in all.
     pub compute: Compute,
 }
 
@@ -86,11 +87,11 @@ pub struct Finish {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FinishReason {
-    /// Its last token is a stop token, or its constraint is met and lets nothing follow.
+    /// The last token is a stop token, or the constraint is met and lets nothing follow.
     Stop,
-    /// It reached its length.
+    /// The sequence reached `max_tokens`, or ran out of context.
     Length,
-    /// Its constraint is not met, and lets nothing follow.
+    /// The constraint is not met, and lets nothing follow.
     DeadEnd,
 }
 
@@ -109,13 +110,13 @@ pub struct Compute {
     pub kv_bytes: u64,
     /// The exit rule in force.
     pub exit: Exit,
-    /// Its threshold, if it has one.
+    /// The exit rule's threshold, if it has one.
     pub threshold: Option<f32>,
     /// The KV rule in force.
     pub kv: KvRule,
-    /// A diffusion model's steps. One that reveals nothing takes no forward pass.
+    /// A diffusion model's steps. A step that reveals nothing takes no forward pass.
     pub steps: Option<u64>,
-    /// A diffusion model's cache.
+    /// The kind of KV cache that a diffusion model used.
     pub cache: Option<Cache>,
     /// A latent model's thoughts, those of the prompt included. They are among the core passes.
     pub latent_steps: Option<u64>,
@@ -129,16 +130,19 @@ pub enum Refusal {
     #[error("{field}: {reason}")]
     #[non_exhaustive]
     Invalid {
-        /// The setting, as the HTTP API spells it: `top_p`, `depth.loops`.
+        /// The setting's path in [`Request`](crate::Request) or [`Solve`](crate::Solve), without a
+        /// leading `sampling.` or `search.`: `top_p`, `depth.loops`. The exceptions are
+        /// `reasoning_effort` for `effort`, `reveals` for `report_steps`, and `model` when the model
+        /// takes no such request.
         field: &'static str,
-        /// What is wrong with it.
+        /// What is wrong with the setting.
         reason: String,
     },
     /// The prompt and the output cannot fit in the context, or in the whole KV pool.
     #[error("{reason}")]
     #[non_exhaustive]
     TooLong {
-        /// What it needs, and what there is.
+        /// What the request needs, and what there is.
         reason: String,
     },
 }

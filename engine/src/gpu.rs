@@ -1,4 +1,4 @@
-//! Fitting models to a GPU.
+//! Dividing a GPU's memory among the models that load on it.
 
 use std::sync::OnceLock;
 
@@ -6,73 +6,96 @@ use gyre_kernels::reference::TestedBackend;
 use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Dtype, Heads, KvLayout};
 use gyre_models::CheckpointLoader;
 
-use crate::setup::{MAX_NUM_BATCHED_TOKENS, MAX_NUM_SEQS};
+use crate::setup::{BATCH_SETTING_LIMIT, DEFAULT_MAX_NUM_SEQS, resolve_dtype};
 use crate::{Device, Options};
 
-/// What a model wants of the GPU's memory, in bytes.
-pub(crate) struct Claim {
+/// More bytes or parameters than any GPU holds. Sizes are capped at this, so that no sum overflows.
+const SIZE_CAP: u64 = 1 << 48;
+
+/// What one model needs of the GPU's memory.
+pub(crate) struct GpuMemoryNeed {
+    /// The model's attention heads, whose shape the GPU's kernels must support.
     heads: Heads,
     /// Weights and activations.
-    fixed: u64,
-    /// A KV page, with the states that may go with it.
-    page: u64,
-    /// The fewest pages that will do, and the most that it could use.
-    pages: [u64; 2],
+    fixed_bytes: u64,
+    /// A KV page, with the hidden states that may go with it.
+    bytes_per_page: u64,
+    /// The fewest pages that will do, and the most that the model could ever use.
+    min_pages: u64,
+    max_pages: u64,
 }
 
-impl Claim {
+impl GpuMemoryNeed {
     /// `None` for a model that is to run on the CPU.
     pub(crate) fn new(loader: &CheckpointLoader, options: &Options) -> Option<Self> {
         if options.device == Device::Cpu || options.device == Device::Auto && options.isa.is_some()
         {
             return None;
         }
-        let (info, structure) = (loader.0.info(), loader.structure());
-        let (dtype, width) = (options.dtype.unwrap_or(info.dtype), info.width as u64);
-        // Beyond any GPU, but no overflow.
-        let (vocab, parameters) = (info.vocab_size as u64, info.parameters.min(1 << 48));
-        let weights = match options.quantize {
-            // The embedding and the head keep 8 bits.
-            Some(integers) => parameters * (integers.bits() as u64 + 1) / 8 + vocab * width,
+        let info = loader.0.info();
+        let structure = loader.structure();
+        let economics = Cuda::economics();
+        let dtype = resolve_dtype(info, options, &economics);
+        let hidden_size = info.width as u64;
+        let vocab_size = info.vocab_size as u64;
+        let parameters = info.parameters.min(SIZE_CAP);
+        let weight_bytes = match options.quantize {
+            // One more bit for each weight covers the scales. The embedding and the head keep 8 bits.
+            Some(integers) => {
+                parameters * (integers.bits() as u64 + 1) / 8 + vocab_size * hidden_size
+            }
             None => parameters * dtype.size() as u64,
         };
-        let rows = options.max_num_batched_tokens.unwrap_or(MAX_NUM_BATCHED_TOKENS).min(1 << 16);
-        let values = 64 * rows as u64 * width + 4 * rows.min(Cuda::MAX_LOGIT_ROWS) as u64 * vocab;
+        // A generous guess at a batch's buffers: 64 vectors for each row, and four sets of logits.
+        let rows = options.max_num_batched_tokens.unwrap_or(economics.max_num_batched_tokens);
+        let rows = rows.min(BATCH_SETTING_LIMIT);
+        let logit_rows = rows.min(Cuda::MAX_LOGIT_ROWS);
+        let activation_values = 64 * rows as u64 * hidden_size + 4 * logit_rows as u64 * vocab_size;
         // A canvas keeps three vectors for each position, in buffers that grow by doubling.
-        let states =
-            if info.diffusion.is_some() { 6 * width * KvLayout::PAGE_SLOTS as u64 } else { 0 };
+        let state_values_per_page = if info.diffusion.is_some() {
+            2 * 3 * hidden_size * KvLayout::PAGE_SLOTS as u64
+        } else {
+            0
+        };
 
-        let (page, loops) =
-            (structure.kv_layout(dtype).page_bytes() as u64, u64::from(structure.trained_loops));
-        let sequences = options.max_num_seqs.unwrap_or(0).max(MAX_NUM_SEQS) as u64;
-        let tokens = options.max_model_len.unwrap_or(info.context).min(info.context);
-        let most =
-            sequences.saturating_mul((loops + 2) * tokens.div_ceil(KvLayout::PAGE_SLOTS) as u64);
-        let pages = options.kv_cache_size.map_or([loops + 2, most], |bytes| [bytes / page; 2]);
-        let size = Dtype::F32.size() as u64;
+        let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
+        let (min_pages, max_pages) = match options.kv_cache_size {
+            Some(bytes) => (bytes / page_bytes, bytes / page_bytes),
+            None => {
+                // A sequence has a plane for each loop, and one each for the prelude and the coda.
+                let num_planes = u64::from(structure.trained_loops) + 2;
+                let context = options.max_model_len.unwrap_or(info.context).min(info.context);
+                let pages_per_sequence = num_planes * context.div_ceil(KvLayout::PAGE_SLOTS) as u64;
+                let sequences = options.max_num_seqs.unwrap_or(0).max(DEFAULT_MAX_NUM_SEQS) as u64;
+                (num_planes, sequences.saturating_mul(pages_per_sequence))
+            }
+        };
+        let value_bytes = Dtype::F32.size() as u64;
         Some(Self {
             heads: structure.heads,
-            fixed: weights + size * values,
-            page: page + size * states,
-            pages: pages.map(|pages| pages.min(KvLayout::MAX_PAGES as u64)),
+            fixed_bytes: weight_bytes + value_bytes * activation_values,
+            bytes_per_page: page_bytes + value_bytes * state_values_per_page,
+            min_pages: min_pages.min(KvLayout::MAX_PAGES as u64),
+            max_pages: max_pages.min(KvLayout::MAX_PAGES as u64),
         })
     }
 
-    fn least(&self) -> u64 {
-        self.fixed + self.page.saturating_mul(self.pages[0]).min(1 << 48)
+    fn min_bytes(&self) -> u64 {
+        self.fixed_bytes + self.bytes_per_page.saturating_mul(self.min_pages).min(SIZE_CAP)
     }
 
-    /// Bytes that it could use beyond the least.
-    fn more(&self) -> u64 {
-        self.page.saturating_mul(self.pages[1].saturating_sub(self.pages[0]))
+    /// The bytes that the model could use beyond its minimum.
+    fn max_extra_bytes(&self) -> u64 {
+        self.bytes_per_page.saturating_mul(self.max_pages.saturating_sub(self.min_pages))
     }
 
-    /// Its pages, if `later` models are to load after it. What is left once all have their least is
-    /// shared equally, except that none gets more than it could use.
-    fn share(&self, later: &[&Self], free: u64) -> Result<u64, DeviceError> {
-        // For graphs, for activations beyond the estimate, and for the driver's rounding.
-        let (usable, all) = (free - free / 16, || later.iter().copied().chain([self]));
-        let needed: u64 = all().map(Self::least).sum();
+    /// This model's KV pages, if the `later` models are to load after it. What is left once all have
+    /// their minimum is shared equally, except that none gets more than it could use.
+    fn fair_pages(&self, later: &[&Self], free_bytes: u64) -> Result<u64, DeviceError> {
+        // Keep a sixteenth for graphs, for activations beyond the guess, and for the driver's rounding.
+        let usable = free_bytes - free_bytes / 16;
+        let models = || later.iter().copied().chain([self]);
+        let needed: u64 = models().map(Self::min_bytes).sum();
         let mut spare = usable.checked_sub(needed).ok_or_else(|| {
             DeviceError::Failed(format!(
                 "the GPU has too little memory: the weights, activations and KV pool need {} MiB, and {} MiB can be used",
@@ -80,33 +103,40 @@ impl Claim {
                 usable >> 20
             ))
         })?;
-        let mut wishes: Vec<_> = all().map(Self::more).collect();
-        wishes.sort_unstable_by(|a, b| b.cmp(a));
-        while let [_, .., modest] = wishes[..]
-            && modest < spare / wishes.len() as u64
+        // A model that wants less than an equal share gets what it wants, and the others divide the rest.
+        let mut wanted: Vec<_> = models().map(Self::max_extra_bytes).collect();
+        wanted.sort_unstable_by(|a, b| b.cmp(a));
+        while let [_, .., smallest] = wanted[..]
+            && smallest < spare / wanted.len() as u64
         {
-            spare -= modest;
-            wishes.pop();
+            spare -= smallest;
+            wanted.pop();
         }
-        Ok(self.pages[0] + self.more().min(spare / wishes.len() as u64) / self.page)
+        let extra_bytes = self.max_extra_bytes().min(spare / wanted.len() as u64);
+        Ok(self.min_pages + extra_bytes / self.bytes_per_page)
     }
 
-    /// A back end that holds the model's memory, and the pages of its pool.
-    pub(crate) fn take(&self, later: &[&Self], checked: bool) -> Result<(Cuda, u64), DeviceError> {
+    /// Opens the GPU and reserves this model's memory. Returns the back end, and the pages of its
+    /// KV pool. A GPU that the user did not ask for by name must pass a self-test first.
+    pub(crate) fn reserve(
+        &self,
+        later: &[&Self],
+        device: Device,
+    ) -> Result<(Cuda, u64), DeviceError> {
         let mut cuda = Cuda::new()?;
         Cuda::check_heads(self.heads)?;
-        if checked {
-            static VERDICT: OnceLock<Result<(), DeviceError>> = OnceLock::new();
-            VERDICT.get_or_init(check).clone()?;
+        if device == Device::Auto {
+            static SELF_TEST: OnceLock<Result<(), DeviceError>> = OnceLock::new();
+            SELF_TEST.get_or_init(quick_self_test).clone()?;
         }
-        let pages = self.share(later, cuda.free_memory()?)?;
-        cuda.reserve(self.fixed + self.page * pages)?;
+        let pages = self.fair_pages(later, cuda.free_memory()?)?;
+        cuda.reserve(self.fixed_bytes + self.bytes_per_page * pages)?;
         Ok((cuda, pages))
     }
 }
 
-/// The smallest cases of each twin.
-fn check() -> Result<(), DeviceError> {
+/// Compares each of the GPU's kernels with its reference kernel, on the smallest cases.
+fn quick_self_test() -> Result<(), DeviceError> {
     let verdicts =
         TestedBackend::Cuda(Cuda::new()?.into()).compare(&mut Cpu::new(1, None)?, 2, false);
     match verdicts.into_iter().find_map(|verdict| Some((verdict.name, verdict.failure?))) {
@@ -122,17 +152,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn spare_memory_goes_equally_to_those_that_can_use_it() {
+    fn spare_memory_goes_equally_to_the_models_that_can_use_it() {
         let heads = Heads { num_heads: 1, num_kv_heads: 1, head_size: 1 };
-        let claim = |pages| Claim { heads, fixed: 100, page: 10, pages };
-        let [large, small, sized] = [[2, 1000], [2, 10], [20, 20]].map(claim);
+        let need = |(min_pages, max_pages)| GpuMemoryNeed {
+            heads,
+            fixed_bytes: 100,
+            bytes_per_page: 10,
+            min_pages,
+            max_pages,
+        };
+        let [large, small, sized] = [(2, 1000), (2, 10), (20, 20)].map(need);
         // Of 1600 bytes, 1500 can be used.
-        assert_eq!(large.share(&[], 1600).unwrap(), 140);
-        assert_eq!(large.share(&[&large], 1600).unwrap(), 65);
-        assert_eq!(large.share(&[&small, &sized], 1600).unwrap(), 90);
-        assert_eq!(small.share(&[&large], 1600).unwrap(), 10);
-        assert_eq!(small.share(&[&sized], 1600).unwrap(), 10);
-        assert_eq!(sized.share(&[&large], 1600).unwrap(), 20);
-        assert!(large.share(&[&sized], 440).is_err());
+        assert_eq!(large.fair_pages(&[], 1600).unwrap(), 140);
+        assert_eq!(large.fair_pages(&[&large], 1600).unwrap(), 65);
+        assert_eq!(large.fair_pages(&[&small, &sized], 1600).unwrap(), 90);
+        assert_eq!(small.fair_pages(&[&large], 1600).unwrap(), 10);
+        assert_eq!(small.fair_pages(&[&sized], 1600).unwrap(), 10);
+        assert_eq!(sized.fair_pages(&[&large], 1600).unwrap(), 20);
+        assert!(large.fair_pages(&[&sized], 440).is_err());
     }
 }

@@ -1,9 +1,9 @@
-//! The `latent` controls, as a request writes them, and what it learns of a model's thoughts.
+//! The `latent` controls, as a request writes them, and the thoughts that a model reports.
 
 use serde::{Deserialize, Serialize};
 
-/// How long a latent model thinks. An absent key takes its value from `gyre.json`, or else the
-/// method's.
+/// How long a latent model thinks. A field left at `None` takes its default from `gyre.json`, or
+/// else the method's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
@@ -36,7 +36,7 @@ pub enum Prefill {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Thought {
-    /// The tokens that the head reads it as, best first, with their log-probabilities. They hint at
-    /// its content: nothing makes a thought mean what it resembles.
+    /// The tokens that the model's head reads the vector as (a logit lens), best first, with their
+    /// log-probabilities. They are only a hint: a thought need not mean what it resembles.
     pub hint: Vec<(u32, f32)>,
 }

@@ -26,14 +26,15 @@ mod byte_size;
 mod constraint;
 mod decoders;
 mod depth;
+mod device_sharing;
 mod diffusion;
 mod engine;
 mod estimate;
 mod event;
 mod gpu;
+mod host_memory;
 mod kv;
 mod latent;
-mod limits;
 mod options;
 mod request;
 mod scheduler;
@@ -41,7 +42,6 @@ mod setup;
 mod solve;
 #[cfg(test)]
 mod tests;
-mod turns;
 mod validate;
 
 pub use gyre_kernels::{Dtype, Isa, Quantization};

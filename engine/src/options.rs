@@ -1,4 +1,4 @@
-//! How an engine is set up, and how it is watched.
+//! How an engine is set up, and how it is observed.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use gyre_kernels::{Dtype, Isa, Quantization};
 
-/// The operator's settings. `None` fits the machine or the checkpoint.
+/// The settings of an engine. A setting left at `None` gets a default that suits the machine and the
+/// checkpoint.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
@@ -16,20 +17,20 @@ pub struct Options {
     pub dtype: Option<Dtype>,
     /// Round the weights to integers as they load. This changes the outputs.
     pub quantize: Option<Quantization>,
-    /// Compute threads.
+    /// The number of compute threads.
     pub threads: Option<usize>,
     /// The CPU instruction set; `None` is the best that this processor has.
     pub isa: Option<Isa>,
-    /// Requests that may run at once.
+    /// The most requests that may run at once.
     pub max_num_seqs: Option<usize>,
-    /// Rows in one batch.
+    /// The most rows in one batch. A row is one token in one stage or loop.
     pub max_num_batched_tokens: Option<usize>,
-    /// Prompt and output tokens in one request.
+    /// The most prompt and output tokens in one request.
     pub max_model_len: Option<usize>,
-    /// Bytes in the KV pool.
+    /// The size of the KV pool, in bytes.
     pub kv_cache_size: Option<u64>,
-    /// Bytes of the KV pool that may go on holding the prompts and replies of finished requests;
-    /// `None` is all that running requests leave, and 0 turns the prefix cache off.
+    /// How many bytes of the KV pool may keep the prompts and replies of finished requests. `None`
+    /// allows all that running requests do not need, and 0 turns the prefix cache off.
     pub prefix_cache_size: Option<u64>,
     /// How passes are grouped into batches. It never changes an output.
     pub batching: Batching,
@@ -37,7 +38,7 @@ pub struct Options {
     pub speculate: Speculate,
     /// Request defaults to use in place of the authors' usual ones. This changes the outputs.
     pub preset: Option<Preset>,
-    /// Told of the engine's work as it happens.
+    /// Receives reports of the engine's work as it happens.
     pub observer: Option<Arc<dyn Observer>>,
 }
 
@@ -49,7 +50,7 @@ pub enum Device {
     /// set. Otherwise the CPU, and [`Capacity::fallback`] says why.
     #[default]
     Auto,
-    /// The processor.
+    /// The CPU.
     Cpu,
     /// The first NVIDIA GPU that the process can see.
     Cuda,
@@ -66,14 +67,14 @@ pub enum Batching {
     Lockstep,
 }
 
-/// Self-speculation across loops.
+/// When a looped model drafts tokens from its early loops, and verifies them at full depth.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Speculate {
-    /// While few requests are running, and their drafts are accepted often enough to pay.
+    /// Speculate while few requests are running, and their drafts are accepted often enough to pay.
     #[default]
     Auto,
-    /// Never.
+    /// Never speculate.
     Off,
 }
 
@@ -118,7 +119,7 @@ pub struct Capacity {
     pub device: String,
     /// Why [`Device::Auto`] could not use a GPU.
     pub fallback: Option<String>,
-    /// Positions in one request. No settings allow more.
+    /// The most positions in one request, whatever its settings.
     pub max_model_len: usize,
     /// Prompt and output tokens that a request with the default settings can use. It is less than
     /// `max_model_len` if the KV pool holds fewer, or if a separator or latent steps take positions.
@@ -131,21 +132,21 @@ pub struct Capacity {
     pub weight_bytes: u64,
     /// How long the weights took to load.
     pub load_time: Duration,
-    /// Requests that may run at once.
+    /// The most requests that may run at once.
     pub max_num_seqs: usize,
-    /// Rows in one batch.
+    /// The most rows in one batch. A row is one token in one stage or loop.
     pub max_num_batched_tokens: usize,
     /// Pages in the KV pool.
     pub pages: usize,
-    /// Tokens of one plane that a page holds.
+    /// The tokens that a page holds, for one loop of the core.
     pub page_tokens: usize,
     /// Bytes in a page.
     pub page_bytes: u64,
-    /// Pages that may go on holding the tokens of finished requests; `None` if no prompt is shared.
+    /// How many pages may keep the tokens of finished requests; `None` if the prefix cache is off.
     pub prefix_cache_pages: Option<usize>,
     /// Whether early loops may draft tokens.
     pub speculate: Speculate,
-    /// The preset in force; `None` too if the one asked for has no settings for this model.
+    /// The preset in force. It is `None` if the one asked for has no settings for this model.
     pub preset: Option<Preset>,
 }
 
@@ -155,8 +156,8 @@ pub struct Capacity {
 pub struct Stats {
     /// Requests in the queue, preempted ones included.
     pub waiting: usize,
-    /// Requests that hold memory.
+    /// Requests that have been admitted, and hold memory.
     pub running: usize,
-    /// KV pages that they hold or have been promised.
+    /// KV pages that running requests hold or have reserved.
     pub pages_used: usize,
 }

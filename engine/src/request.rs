@@ -12,8 +12,10 @@ use crate::{Constraint, Depth, Diffusion, Latent, Method};
 pub struct Request {
     /// Token ids, used as they are.
     pub prompt: Vec<u32>,
-    /// `None` generates until the context or the KV pool is full. On a diffusion model this is the
-    /// canvas, whose length changes every token, and `None` is the family's usual.
+    /// The most tokens to generate. `None` generates until the context or the KV pool is full.
+    ///
+    /// On a diffusion model this is the length of the canvas, which affects every token, unless
+    /// [`Diffusion::canvas`] is set. There, `None` picks the family's usual length.
     pub max_tokens: Option<usize>,
     /// No stop token is drawn until this many tokens have been generated.
     pub min_tokens: usize,
@@ -31,12 +33,13 @@ pub struct Request {
     pub prompt_logprobs: bool,
     /// Teacher forcing: these take the place of the first tokens drawn, and are scored under the
     /// same exit and KV rules as if the model had chosen them.
-    /// A diffusion model takes them for its whole canvas, or not at all.
+    /// On a diffusion model they must fill the whole canvas.
     pub forced: Vec<u32>,
     /// How a diffusion model scores `forced`.
     pub method: Method,
-    /// Infilling, on a diffusion model: tokens that stand after so many generated ones, in order.
-    /// They count towards the context, and are not sent back.
+    /// Infilling, on a diffusion model. Each `(n, tokens)` fixes `tokens` in the canvas after the
+    /// first `n` generated tokens, and the pairs are in order of `n`. These tokens count towards the
+    /// context, and are not sent back.
     pub known: Vec<(usize, Vec<u32>)>,
     /// How a diffusion model fills its canvas.
     pub diffusion: Diffusion,
@@ -44,8 +47,8 @@ pub struct Request {
     pub report_steps: bool,
     /// How long a latent model thinks.
     pub latent: Latent,
-    /// Fed between a latent model's thoughts and its answer, and not sent back: the tokens of
-    /// [`LatentInfo::answer_prompt`](crate::LatentInfo::answer_prompt).
+    /// Tokens to feed between a latent model's thoughts and its answer, which are not sent back. Pass
+    /// the encoding of [`LatentInfo::answer_prompt`](crate::LatentInfo::answer_prompt).
     pub answer_prompt: Vec<u32>,
     /// Send an [`Event::Thoughts`](crate::Event::Thoughts) for a latent model's thoughts.
     pub report_thoughts: bool,
@@ -78,7 +81,7 @@ pub struct Sampling {
     pub frequency_penalty: f32,
     /// Added to the logits of the tokens named.
     pub logit_bias: Vec<(u32, f32)>,
-    /// 0 is greedy.
+    /// Divides the logits; 0 always picks the likeliest token.
     pub temperature: f32,
     /// Drops tokens whose probability is below this share of the likeliest one's.
     pub min_p: f32,
@@ -86,7 +89,7 @@ pub struct Sampling {
     pub top_k: usize,
     /// Keeps the fewest tokens whose probabilities add up to this.
     pub top_p: f32,
-    /// `None` draws a fresh seed.
+    /// The seed of the draws. `None` takes a fresh one from the operating system.
     pub seed: Option<u64>,
     /// Requests with one seed and different streams are independent samples.
     pub stream: u64,
@@ -109,10 +112,12 @@ impl Default for Sampling {
     }
 }
 
-/// OpenAI's `reasoning_effort`. On a looped model it sets the number of loops, unless the
-/// model has no exit signal and so needs them all. On a diffusion model
-/// without loops it sets the number of steps, as the same share of one for each token. On a latent
-/// model it sets the latent steps, as the same share of its usual number.
+/// A compute budget, as a share of what the model usually spends. See [`Request::effort`].
+///
+/// - On a looped model it sets the number of loops, unless the model has no exit signal and so needs
+///   them all.
+/// - On a diffusion model without loops it sets the steps, as the same share of one for each token.
+/// - On a latent model it sets the latent steps, as the same share of their usual number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
@@ -128,14 +133,15 @@ pub enum Effort {
     Medium,
     /// The trained loops.
     High,
-    /// As `High`: looping beyond training costs accuracy, so it must be asked for by number.
+    /// The same as `High`: looping beyond training costs accuracy, so it must be asked for by number.
     Xhigh,
-    /// As `Xhigh`.
+    /// The same as `High`.
     Max,
 }
 
 impl Effort {
-    pub(crate) fn share_of(self, trained: u32) -> u32 {
+    /// This effort's share of `full`, rounded up, and at least 1.
+    pub(crate) fn share_of(self, full: u32) -> u32 {
         let quarters = match self {
             Self::None => 0,
             Self::Minimal => 1,
@@ -143,6 +149,6 @@ impl Effort {
             Self::Medium => 3,
             Self::High | Self::Xhigh | Self::Max => 4,
         };
-        (trained * quarters).div_ceil(4).max(1)
+        (full * quarters).div_ceil(4).max(1)
     }
 }

@@ -1,72 +1,98 @@
-//! Fitting models to the machine.
+//! Loading a model: choosing its device, and sizing its KV pool to fit the machine.
 
 use std::collections::VecDeque;
 use std::num::NonZero;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Isa, KvLayout};
+use gyre_kernels::{Backend, BackendEconomics, Cpu, Cuda, DeviceError, Dtype, Isa, KvLayout};
 use gyre_models::op::Executor;
-use gyre_models::{Checkpoint, CheckpointLoader, LoadError};
+use gyre_models::{Checkpoint, CheckpointLoader, LoadError, ModelInfo};
 
 use crate::byte_size::ByteSize;
-use crate::gpu::Claim;
-use crate::limits::Memory;
+use crate::gpu::GpuMemoryNeed;
+use crate::host_memory::HostMemory;
 use crate::validate::{RequestDefaults, RequestValidator};
 use crate::{Batching, Capacity, Device, Options, Speculate};
 
 const MAX_THREADS: usize = 1024;
-/// Defaults.
-pub(crate) const MAX_NUM_SEQS: usize = 256;
-pub(crate) const MAX_NUM_BATCHED_TOKENS: usize = 512;
+pub(crate) const DEFAULT_MAX_NUM_SEQS: usize = 256;
+/// The largest `max_num_seqs`, and the largest `max_num_batched_tokens`.
+pub(crate) const BATCH_SETTING_LIMIT: usize = 1 << 16;
 
-/// What the models that load together have between them.
+/// The memory and the threads that models share when they load together.
 pub(crate) struct Machine {
-    memory: Memory,
-    models: u64,
-    /// Bytes in the weights of those that may run on the CPU, and in the pools that have a size.
-    weights: u64,
-    pools: u64,
-    /// Started for the first model.
+    memory: HostMemory,
+    num_models: u64,
+    /// For the models that may run on the CPU: their weights, and the KV pools that were given a size.
+    host_weight_bytes: u64,
+    host_pool_bytes: u64,
+    /// The compute threads, which are started for the first model that runs on the CPU.
     cpu: Option<Cpu>,
-    /// On the GPU, of the models that are still to load.
-    claims: VecDeque<Option<Claim>>,
+    /// For each model that has yet to load, what it needs of the GPU; `None` if it is for the CPU.
+    gpu_needs: VecDeque<Option<GpuMemoryNeed>>,
 }
 
 impl Machine {
     pub(crate) fn new(models: &[(CheckpointLoader, Options)]) -> Self {
-        let hosted = models.iter().filter(|(_, options)| options.device != Device::Cuda);
-        let pools = hosted.clone().filter_map(|(_, options)| options.kv_cache_size);
-        let weights = hosted.map(|(loader, options)| {
-            loader.weight_bytes(options.dtype.unwrap_or(loader.0.info().dtype), options.quantize)
-        });
-        let claims = models.iter().map(|(loader, options)| Claim::new(loader, options)).collect();
-        let (models, weights) = (models.len() as u64, weights.sum());
-        let pools = pools.fold(0, u64::saturating_add);
-        Self { memory: Memory::probe(), models, weights, pools, cpu: None, claims }
+        let mut host_weight_bytes = 0;
+        let mut host_pool_bytes = 0u64;
+        for (loader, options) in models.iter().filter(|(_, options)| options.device != Device::Cuda)
+        {
+            let dtype = resolve_dtype(loader.0.info(), options, &Cpu::economics());
+            host_weight_bytes += loader.weight_bytes(dtype, options.quantize);
+            host_pool_bytes = host_pool_bytes.saturating_add(options.kv_cache_size.unwrap_or(0));
+        }
+        Self {
+            memory: HostMemory::probe(),
+            num_models: models.len() as u64,
+            host_weight_bytes,
+            host_pool_bytes,
+            cpu: None,
+            gpu_needs: models
+                .iter()
+                .map(|(loader, options)| GpuMemoryNeed::new(loader, options))
+                .collect(),
+        }
     }
 
-    /// Better a refusal now than the kernel's killer once the pool has filled.
-    fn check_memory(&self) -> Result<(), LoadError> {
-        let Self { weights, pools, memory: Memory { total, .. }, .. } = *self;
+    /// Refuses to load what cannot fit. Otherwise the operating system would kill the process later,
+    /// once the KV pool had filled.
+    fn check_host_memory(&self) -> Result<(), LoadError> {
+        let (weights, pools) = (self.host_weight_bytes, self.host_pool_bytes);
+        let total = self.memory.total;
         if weights.saturating_add(pools) <= total {
             return Ok(());
         }
         let advice = if weights > total { "--quantize shrinks them" } else { "lower that flag" };
-        let [weights, pools, total] = [weights, pools, total].map(ByteSize);
-        let and = if pools.0 > 0 { format!(" and --kv-cache-size {pools}") } else { String::new() };
+        let and_pools = if pools > 0 {
+            format!(" and --kv-cache-size {}", ByteSize(pools))
+        } else {
+            String::new()
+        };
+        let [weights, total] = [weights, total].map(ByteSize);
         Err(LoadError::new(format_args!(
-            "the weights need {weights}{and}, but this process may use {total}; {advice}"
+            "the weights need {weights}{and_pools}, but this process may use {total}; {advice}"
         )))
     }
 
-    /// The GPU and the pages of the next model, unless it is meant for the CPU.
-    fn gpu(&mut self, device: Device) -> Option<Result<(Cuda, u64), DeviceError>> {
-        let claim = self.claims.pop_front()??;
-        Some(claim.take(&Vec::from_iter(self.claims.iter().flatten()), device == Device::Auto))
+    /// The bytes of a KV pool on the CPU that was given no size. Pages cost nothing until they are
+    /// used, so this is generous: the models share half of the memory that is left.
+    fn default_host_pool_bytes(&self) -> u64 {
+        let left =
+            self.memory.available.saturating_sub(self.host_weight_bytes + self.host_pool_bytes);
+        left / 2 / self.num_models
     }
 
-    fn cpu(&mut self, threads: usize, isa: Option<Isa>) -> Result<Cpu, LoadError> {
+    /// The GPU back end and the KV pages of the next model, or `None` if that model is for the CPU.
+    fn reserve_gpu(&mut self, device: Device) -> Option<Result<(Cuda, u64), DeviceError>> {
+        let need = self.gpu_needs.pop_front()??;
+        let later: Vec<_> = self.gpu_needs.iter().flatten().collect();
+        Some(need.reserve(&later, device))
+    }
+
+    /// A CPU back end on the shared threads. The arguments count for the first model only.
+    fn cpu_backend(&mut self, threads: usize, isa: Option<Isa>) -> Result<Cpu, LoadError> {
         Ok(match &self.cpu {
             Some(cpu) => cpu.with_shared_threads(),
             None => self.cpu.insert(Cpu::new(threads, isa)?).with_shared_threads(),
@@ -85,6 +111,7 @@ pub(crate) fn load(
     load_on(&mut machine, loader, options)
 }
 
+/// Loads the next of the models that `machine` was made for.
 pub(crate) fn load_on(
     machine: &mut Machine,
     loader: CheckpointLoader,
@@ -92,83 +119,103 @@ pub(crate) fn load_on(
 ) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
     loader.require_weights()?;
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
-    let threads = setting("threads", options.threads, cores, MAX_THREADS)?;
-    let reason = match machine.gpu(options.device) {
-        Some(Ok((cuda, pages))) => return fit(cuda, loader, options, pages),
+    let threads = check_flag("threads", options.threads.unwrap_or(cores), MAX_THREADS)?;
+    let gpu_error = match machine.reserve_gpu(options.device) {
+        Some(Ok((cuda, pages))) => return load_weights(cuda, loader, options, pages),
         Some(Err(error)) if options.device == Device::Cuda => {
             return Err(LoadError::new(format_args!("cannot use the device cuda: {error}")));
         }
-        attempt => attempt.and_then(Result::err),
+        Some(Err(error)) => Some(error),
+        None => None,
     };
 
-    let (backend, structure) = (machine.cpu(threads, options.isa)?, loader.structure());
-    let dtype = options.dtype.unwrap_or(loader.0.info().dtype);
-    machine.check_memory()?;
-    // Pages cost nothing until they are used, so the default is generous: half of what is left.
+    let backend = machine.cpu_backend(threads, options.isa)?;
+    machine.check_host_memory()?;
+    let structure = loader.structure();
+    let dtype = resolve_dtype(loader.0.info(), options, &Cpu::economics());
     let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
     let pages = match options.kv_cache_size {
         Some(bytes) => bytes / page_bytes,
         None => {
-            let left = machine.memory.available.saturating_sub(machine.weights + machine.pools);
-            (left / 2 / machine.models / page_bytes).max(u64::from(structure.trained_loops) + 2)
+            // At least a page for each loop, and one each for the prelude and the coda.
+            let min_pages = u64::from(structure.trained_loops) + 2;
+            (machine.default_host_pool_bytes() / page_bytes).max(min_pages)
         }
     };
-    let (mut validator, executor) = fit(backend, loader, options, pages)?;
-    validator.capacity.fallback = reason.map(|reason| reason.to_string());
+    let (mut validator, executor) = load_weights(backend, loader, options, pages)?;
+    validator.capacity.fallback = gpu_error.map(|error| error.to_string());
     Ok((validator, executor))
 }
 
-fn setting(
-    name: &str,
-    value: Option<usize>,
-    default: usize,
-    most: usize,
-) -> Result<usize, LoadError> {
-    match value.unwrap_or(default) {
-        value if (1..=most).contains(&value) => Ok(value),
-        value => {
-            Err(LoadError::new(format_args!("--{name} is {value}, but must be from 1 to {most}")))
-        }
-    }
+/// The precision that a model runs in on a back end with these `economics`.
+pub(crate) fn resolve_dtype(
+    info: &ModelInfo,
+    options: &Options,
+    economics: &BackendEconomics,
+) -> Dtype {
+    options.dtype.unwrap_or_else(|| (economics.default_dtype)(info.dtype))
 }
 
-/// Loads a model beside a pool of `pages`.
-fn fit<B: Backend>(
+/// Returns the value of a flag if it is from 1 to `max`.
+fn check_flag(name: &str, value: usize, max: usize) -> Result<usize, LoadError> {
+    if !(1..=max).contains(&value) {
+        return Err(LoadError::new(format_args!(
+            "--{name} is {value}, but must be from 1 to {max}"
+        )));
+    }
+    Ok(value)
+}
+
+/// Loads a model on this back end, beside a KV pool of `pages`.
+fn load_weights<B: Backend>(
     backend: B,
     loader: CheckpointLoader,
     options: &Options,
     pages: u64,
 ) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
     let began = Instant::now();
-    let mut validator = validator(&loader, options, backend.describe(), pages)?;
+    let mut validator = new_validator(&loader, options, B::economics(), backend.describe(), pages)?;
     let Capacity { dtype, pages, .. } = validator.capacity;
     let executor = loader.load(backend, dtype, options.quantize, pages, &mut |done| {
-        options
-            .observer
-            .iter()
-            .for_each(|observer| observer.loading(done, validator.info.parameters));
+        if let Some(observer) = &options.observer {
+            observer.loading(done, validator.info.parameters);
+        }
     })?;
     validator.capacity.load_time = began.elapsed();
     Ok((validator, executor))
 }
 
-/// Checks the options, and the defaults in `gyre.json`, against the model.
-pub(crate) fn validator(
+/// Checks the options and `gyre.json` as a load would, but opens no device and reads no weights.
+/// The KV pool is taken to be as large as any can be, and the device to be the CPU unless the
+/// options insist on the GPU.
+pub(crate) fn dry_run(
     loader: &CheckpointLoader,
     options: &Options,
+) -> Result<RequestValidator, LoadError> {
+    let economics =
+        if options.device == Device::Cuda { Cuda::economics() } else { Cpu::economics() };
+    new_validator(loader, options, economics, String::new(), u64::MAX)
+}
+
+/// Checks the options, and the defaults in `gyre.json`, against the model.
+fn new_validator(
+    loader: &CheckpointLoader,
+    options: &Options,
+    economics: BackendEconomics,
     device: String,
     pages: u64,
 ) -> Result<RequestValidator, LoadError> {
-    let (info, structure) = (loader.0.info().clone(), loader.structure());
-    let dtype = options.dtype.unwrap_or(info.dtype);
+    let info = loader.0.info().clone();
+    let structure = loader.structure();
+    let dtype = resolve_dtype(&info, options, &economics);
     let max_model_len =
-        setting("max-model-len", options.max_model_len, info.context, info.context)?;
-    let max_num_seqs = setting("max-num-seqs", options.max_num_seqs, MAX_NUM_SEQS, 1 << 16)?;
-    let max_num_batched_tokens = setting(
+        check_flag("max-model-len", options.max_model_len.unwrap_or(info.context), info.context)?;
+    let max_num_seqs = options.max_num_seqs.unwrap_or(DEFAULT_MAX_NUM_SEQS);
+    let max_num_seqs = check_flag("max-num-seqs", max_num_seqs, BATCH_SETTING_LIMIT)?;
+    let max_num_batched_tokens = check_flag(
         "max-num-batched-tokens",
-        options.max_num_batched_tokens,
-        MAX_NUM_BATCHED_TOKENS,
-        1 << 16,
+        options.max_num_batched_tokens.unwrap_or(economics.max_num_batched_tokens),
+        BATCH_SETTING_LIMIT,
     )?;
 
     let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
@@ -207,9 +254,12 @@ pub(crate) fn validator(
         },
         preset: options.preset.filter(|_| info.has_fast_preset),
     };
-    let (defaults, file) = loader.depth_defaults()?;
-    let (diffusion, search) = (loader.diffusion_defaults()?, loader.solver_defaults()?);
-    let defaults = RequestDefaults { depth: defaults, diffusion, search };
-    RequestValidator::new(info, structure, capacity, Cpu::economics(), defaults)
+    let (depth, file) = loader.depth_defaults()?;
+    let defaults = RequestDefaults {
+        depth,
+        diffusion: loader.diffusion_defaults()?,
+        search: loader.solver_defaults()?,
+    };
+    RequestValidator::new(info, structure, capacity, economics, defaults)
         .map_err(|refusal| LoadError::in_file(file, refusal))
 }

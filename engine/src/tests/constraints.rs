@@ -6,8 +6,9 @@ use serde_json::json;
 
 use super::*;
 
-/// A token must bring the sum to a multiple of 5. The output is complete from 20 tokens on, and
-/// nothing follows the 30th.
+/// A constraint under which each token must bring the sum of the ids, plus the number of earlier
+/// tokens, to a multiple of 5. The output is complete from 20 tokens on, and nothing
+/// follows the 30th.
 #[derive(Debug)]
 pub(super) struct Sums;
 
@@ -28,7 +29,7 @@ impl Constraint for Sums {
     }
 }
 
-/// The same answer to every question.
+/// A constraint that allows the same tokens after every output.
 #[derive(Debug)]
 struct Always(Allowed);
 
@@ -83,7 +84,8 @@ fn every_decoder_draws_the_best_token_that_is_allowed() {
 #[test]
 fn a_stop_token_waits_until_the_output_is_complete() {
     for (mut rig, mut request) in decoders() {
-        (request.stop_token_ids, request.sampling.logit_bias) = (vec![210], vec![(210, 500.0)]);
+        request.stop_token_ids = vec![210];
+        request.sampling.logit_bias = vec![(210, 500.0)];
         for (min_tokens, len) in [(0, 20), (25, 25)] {
             let answer = rig.run(Request { min_tokens, ..request.clone() });
             assert_eq!(
@@ -102,7 +104,7 @@ fn a_stop_token_waits_until_the_output_is_complete() {
 #[test]
 fn a_sequence_ends_where_nothing_can_follow() {
     for (mut rig, request) in decoders() {
-        // Tokens beyond the vocabulary are no way out.
+        // The mask allows only ids beyond the vocabulary, which count for nothing.
         let tokens = [vec![0; 100], vec![!0]].concat();
         for (complete, reason) in [(true, FinishReason::Stop), (false, FinishReason::DeadEnd)] {
             let nothing = Arc::new(Always(Allowed { tokens: tokens.clone(), complete }));

@@ -16,8 +16,9 @@ fn check(name: &str) {
     for isa in Isa::available() {
         let mut rig = Rig::new(&golden(name), &Options { isa: Some(isa), ..options(Dtype::F32) });
         for case in expected["cases"].as_array().unwrap() {
-            let (asked, expect, label) =
-                (&case["request"], &case["expect"], format!("{} on {isa}", case["name"]));
+            let asked = &case["request"];
+            let expect = &case["expect"];
+            let label = format!("{} on {isa}", case["name"]);
             let prompt: Vec<u32> = field(asked, "prompt").unwrap();
             let forced: Vec<u32> = field(asked, "completion").unwrap_or_default();
             let request = request(

@@ -8,10 +8,11 @@ use serde_json::json;
 
 use super::*;
 
-/// Holds the engine in each batch until it is let go on, and kills it once nobody can do that.
-struct Brake(Mutex<mpsc::Receiver<()>>);
+/// An observer that blocks the engine's thread in each batch until it gets a message. Once the
+/// sender is dropped it panics, which kills that thread.
+struct BlockingObserver(Mutex<mpsc::Receiver<()>>);
 
-impl Observer for Brake {
+impl Observer for BlockingObserver {
     fn batch(&self, _: &'static str, _: usize, _: Duration) {
         self.0.lock().unwrap().recv().unwrap();
     }
@@ -27,18 +28,20 @@ fn eventually(mut condition: impl FnMut() -> bool) {
 
 #[test]
 fn a_frozen_or_dead_engine_is_unhealthy_and_an_idle_one_is_not() {
-    let ((go, held), stall) = (mpsc::channel(), Duration::from_millis(5));
-    let options = Options { observer: Some(Arc::new(Brake(held.into()))), ..options(Dtype::F32) };
+    let (go, held) = mpsc::channel();
+    let stall = Duration::from_millis(5);
+    let options =
+        Options { observer: Some(Arc::new(BlockingObserver(held.into()))), ..options(Dtype::F32) };
     let engine = Engine::load(Checkpoint::open(&golden("ouro"), None).unwrap(), options).unwrap();
-    // Dropped before the engine, which would otherwise wait for its thread for ever.
+    // Moved here so that it drops before the engine, whose drop would otherwise wait for ever.
     let go: mpsc::Sender<()> = { go };
     thread::sleep(2 * stall);
-    assert!(engine.moves_within(stall));
+    assert!(engine.is_healthy_within(stall));
 
     let _generation = engine.submit(engine.prepare(request(&[7], 500, json!({}))).unwrap());
-    eventually(|| !engine.moves_within(stall));
+    eventually(|| !engine.is_healthy_within(stall));
     assert!(engine.is_healthy());
-    eventually(|| go.send(()).is_ok() && engine.moves_within(stall));
+    eventually(|| go.send(()).is_ok() && engine.is_healthy_within(stall));
     drop(go);
     eventually(|| !engine.is_healthy());
 }

@@ -11,12 +11,12 @@ use super::constraints::Sums;
 use super::*;
 
 /// Gives a request one of the controls under test.
-type Control = dyn Fn(&mut Request, Value);
+type ApplyControl = dyn Fn(&mut Request, Value);
 
 /// A request, the batch before which it arrives, and the one before which its caller leaves.
 fn arrivals(
     controls: Vec<Value>,
-    apply: Arc<Control>,
+    apply: Arc<ApplyControl>,
 ) -> impl Strategy<Value = (Request, usize, Option<usize>)> {
     let settings = (select(controls), select(&[0.0, 1.0][..]), 0..2u64, prop::bool::weighted(0.3));
     // Prompts begin alike, so that they share cached blocks.
@@ -50,7 +50,7 @@ fn arrivals(
     )
 }
 
-fn engines() -> impl Strategy<Value = Options> {
+fn engine_options() -> impl Strategy<Value = Options> {
     let batching = select(&[Batching::Depth, Batching::Depth, Batching::Lockstep][..]);
     let integers =
         prop::option::weighted(0.3, select(&[Quantization::Int8, Quantization::Int4][..]));
@@ -67,13 +67,15 @@ fn engines() -> impl Strategy<Value = Options> {
         })
 }
 
-fn check(model: &str, depths: Vec<Value>) {
+fn check_depths(model: &str, depths: Vec<Value>) {
     let apply =
         |request: &mut Request, depth| request.depth = serde_json::from_value(depth).unwrap();
     scenarios(&golden(model), depths, 0, apply);
 }
 
-/// The pool has `slack` more pages than the largest request asks for, or a few more.
+/// Runs random mixes of requests on random engine_options, and compares each answer with that of the request
+/// alone. Each request gets one of `controls` through `apply`. The KV pool has `slack` more pages than
+/// the largest request needs, or a few more, so that requests are preempted.
 pub(super) fn scenarios(
     folder: &Path,
     controls: Vec<Value>,
@@ -88,7 +90,7 @@ pub(super) fn scenarios(
         ..Default::default()
     };
     let requests = prop::collection::vec(arrivals(controls, Arc::new(apply)), 2..9);
-    let scenarios = (engines(), requests, slack..slack + 8);
+    let scenarios = (engine_options(), requests, slack..slack + 8);
     let outcome =
         TestRunner::new(config).run(&scenarios, |(mut settings, mut requests, spare_pages)| {
             let mut alone = Rig::new(
@@ -139,17 +141,19 @@ pub(super) fn scenarios(
 }
 
 /// Every pairing of an exit rule with a KV rule.
-fn product(exits: Value, caches: Value) -> Vec<Value> {
+fn product(exits: Value, kv_settings: Value) -> Vec<Value> {
     let objects =
         |list: Value| serde_json::from_value::<Vec<serde_json::Map<String, Value>>>(list).unwrap();
-    let caches = objects(caches);
+    let kv_settings = objects(kv_settings);
     let merge = |exit: serde_json::Map<_, _>| {
-        caches.iter().map(move |cache| exit.clone().into_iter().chain(cache.clone()).collect())
+        kv_settings
+            .iter()
+            .map(move |kv_setting| exit.clone().into_iter().chain(kv_setting.clone()).collect())
     };
     objects(exits).into_iter().flat_map(merge).collect()
 }
 
-fn every_cache() -> Value {
+fn every_kv_setting() -> Value {
     let rules = [
         "full",
         "last_exited",
@@ -174,7 +178,7 @@ fn every_cache() -> Value {
 #[test]
 fn ouro_by_its_gate() {
     let exits = json!([{}, {"loops": 2}, {"threshold": 0.3}, {"threshold": 0.6, "min_loops": 2}]);
-    check("ouro", product(exits, json!([{"kv": "full"}, {"kv": "last_exited"}])));
+    check_depths("ouro", product(exits, json!([{"kv": "full"}, {"kv": "last_exited"}])));
 }
 
 #[test]
@@ -187,7 +191,7 @@ fn ouro_under_every_rule() {
         {"exit": "margin", "threshold": 0.15},
         {"exit": "delta", "threshold": 8.0},
     ]);
-    check("ouro", product(exits, every_cache()));
+    check_depths("ouro", product(exits, every_kv_setting()));
 }
 
 #[test]
@@ -201,30 +205,30 @@ fn huginn_under_every_rule() {
         {"loops": 6, "exit": "minp_kl", "threshold": 0.1, "min_loops": 3},
         {"loops": 6, "exit": "argmax_stability", "threshold": 1},
     ]);
-    let mut depths = product(exits.clone(), every_cache());
+    let mut depths = product(exits.clone(), every_kv_setting());
     depths.extend(product(
         exits,
         json!([{"warm_start": true}, {"warm_start": true, "kv": "full"}, {"kv": "backfill"}]),
     ));
-    check("huginn", depths);
+    check_depths("huginn", depths);
 }
 
 #[test]
 fn melt() {
-    check("melt", vec![json!({}), json!({"loops": 2}), json!({"threshold": 0.45})]);
+    check_depths("melt", vec![json!({}), json!({"loops": 2}), json!({"threshold": 0.45})]);
 }
 
 #[test]
 fn mixture_of_recursions() {
     for model in ["mor-expert", "mor-token"] {
-        let caches = json!([{}, {"kv": "recursive"}, {"kv": "hybrid"}, {"kv": "last_exited"}]);
-        check(model, product(json!([{}, {}, {"loops": 2}]), caches));
+        let kv_settings = json!([{}, {"kv": "recursive"}, {"kv": "hybrid"}, {"kv": "last_exited"}]);
+        check_depths(model, product(json!([{}, {}, {"loops": 2}]), kv_settings));
     }
 }
 
 #[test]
 fn drafts_through_a_coda() {
-    check(
+    check_depths(
         "huginn",
         vec![json!({"loops": 8}), json!({"loops": 5, "init_scale": 0}), json!({"loops": 12})],
     );
@@ -232,7 +236,7 @@ fn drafts_through_a_coda() {
 
 #[test]
 fn looped_moe() {
-    check(
+    check_depths(
         "looped-moe",
         product(
             json!([{}, {"threshold": 2.2}]),
@@ -242,9 +246,9 @@ fn looped_moe() {
 }
 
 #[test]
-fn plain_and_free() {
+fn plain_and_early_exit() {
     let exits = json!([{"exit_layer": 1, "threshold": 0.1}, {"exit_layer": 1, "threshold": -1}]);
     let mut depths = product(exits, json!([{}, {"rollback": true}, {"rollback": 3.0}]));
     depths.extend([json!({}), json!({})]);
-    check("qwen3", depths);
+    check_depths("qwen3", depths);
 }

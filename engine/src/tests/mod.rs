@@ -23,6 +23,7 @@ use crate::scheduler::{ScheduledRequest, Scheduler};
 use crate::validate::RequestValidator;
 use crate::*;
 
+/// An observer that counts preemptions.
 #[derive(Default)]
 struct Preemptions(AtomicUsize);
 
@@ -32,6 +33,7 @@ impl Observer for Preemptions {
     }
 }
 
+/// The folder of a tiny checkpoint.
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/goldens").join(name)
 }
@@ -59,7 +61,7 @@ fn request(prompt: &[u32], max_tokens: usize, depth: Value) -> Request {
     }
 }
 
-/// An engine without its thread.
+/// An engine without its thread, which a test steps by hand.
 struct Rig {
     validator: RequestValidator,
     scheduler: Scheduler,
@@ -67,7 +69,7 @@ struct Rig {
 
 impl Rig {
     fn new(folder: &Path, options: &Options) -> Self {
-        // As an operator's own, a description may lead to the goldens.
+        // A `gyre.json` may name files outside its folder only if it is passed explicitly.
         let description = Some(folder.join("gyre.json")).filter(|path| path.exists());
         let checkpoint = Checkpoint::open(folder, description.as_deref()).unwrap();
         let (validator, executor) = setup::load(checkpoint, options).unwrap();
@@ -89,6 +91,7 @@ impl Rig {
         self.scheduler.step(drop);
     }
 
+    /// Steps until no request is left, and checks that all pages have come back.
     fn drain(&mut self) {
         for _ in 0..1_000_000 {
             if self.scheduler.is_idle() {
@@ -99,13 +102,14 @@ impl Rig {
         panic!("the scheduler makes no progress");
     }
 
+    /// Runs a request to its end, and checks that it stays within its stated cost.
     fn run(&mut self, request: Request) -> Answer {
-        let most = self.validator.prepare(request.clone()).unwrap().max_core_passes();
+        let max_passes = self.validator.prepare(request.clone()).unwrap().max_core_passes();
         let events = self.submit(request);
         self.drain();
         let answer = Answer::of(events);
         let spent = answer.finish.compute.core_passes;
-        assert!(spent <= most, "{spent} core passes, of at most {most}");
+        assert!(spent <= max_passes, "{spent} core passes, of at most {max_passes}");
         answer
     }
 }
@@ -115,7 +119,7 @@ impl Rig {
 struct Answer {
     prompt: Vec<Score>,
     tokens: Vec<Token>,
-    /// Each after so many tokens.
+    /// Each run of thoughts, with the number of tokens that came before it.
     thoughts: Vec<(usize, Vec<Thought>)>,
     finish: Finish,
 }
@@ -123,12 +127,14 @@ struct Answer {
 impl Answer {
     fn of(mut events: UnboundedReceiver<Event>) -> Self {
         assert_eq!(events.try_recv(), Ok(Event::Started));
-        let (mut prompt, mut tokens, mut thoughts) = (Vec::new(), Vec::new(), Vec::new());
+        let mut prompt = Vec::new();
+        let mut tokens = Vec::new();
+        let mut thoughts = Vec::new();
         loop {
             match events.try_recv().unwrap() {
                 Event::Prompt(scores) if prompt.is_empty() && tokens.is_empty() => prompt = scores,
                 Event::Cached { .. } => {}
-                Event::Thoughts(those) => thoughts.push((tokens.len(), those)),
+                Event::Thoughts(run) => thoughts.push((tokens.len(), run)),
                 Event::Token(token) => tokens.push(token),
                 Event::Finished(finish) if events.is_empty() => {
                     return Self { prompt, tokens, thoughts, finish };
@@ -150,7 +156,7 @@ impl Answer {
         self.tokens.iter().map(|token| token.step).collect()
     }
 
-    /// The prompt's, then the output's.
+    /// The prompt's log-probabilities, and then the output's.
     fn logprobs(&self) -> Vec<f32> {
         self.prompt
             .iter()
@@ -169,6 +175,7 @@ fn blank_output(key: BatchKey) -> RowOutput {
     }
 }
 
+/// The largest absolute difference between two lists of the same length.
 fn gap(a: &[f32], b: &[f32]) -> f32 {
     assert_eq!(a.len(), b.len());
     a.iter().zip(b).map(|(a, b)| (a - b).abs()).max_by(f32::total_cmp).unwrap()

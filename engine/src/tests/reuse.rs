@@ -1,5 +1,5 @@
 //! Work that is not done twice: cached prompts, and weights read once for several drafted tokens.
-//! That neither changes an answer is shown in `invariance`.
+//! The tests in `invariance` show that neither changes an answer.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -10,13 +10,14 @@ use serde_json::json;
 use super::*;
 
 #[derive(Default)]
-struct Tally {
+struct WorkCounts {
     core_batches: AtomicUsize,
     core_rows: AtomicUsize,
-    drafts: [AtomicUsize; 2],
+    wrong_drafts: AtomicUsize,
+    right_drafts: AtomicUsize,
 }
 
-impl Observer for Tally {
+impl Observer for WorkCounts {
     fn batch(&self, stage: &'static str, rows: usize, _: Duration) {
         if stage == "core" {
             self.core_batches.fetch_add(1, Relaxed);
@@ -25,13 +26,14 @@ impl Observer for Tally {
     }
 
     fn drafted(&self, accepted: bool) {
-        self.drafts[usize::from(accepted)].fetch_add(1, Relaxed);
+        let count = if accepted { &self.right_drafts } else { &self.wrong_drafts };
+        count.fetch_add(1, Relaxed);
     }
 }
 
-fn watched(model: &str, options: Options) -> (Rig, Arc<Tally>) {
-    let tally = Arc::new(Tally::default());
-    (Rig::new(&golden(model), &Options { observer: Some(tally.clone()), ..options }), tally)
+fn observed_rig(model: &str, options: Options) -> (Rig, Arc<WorkCounts>) {
+    let counts = Arc::new(WorkCounts::default());
+    (Rig::new(&golden(model), &Options { observer: Some(counts.clone()), ..options }), counts)
 }
 
 fn caching(bytes: u64) -> Options {
@@ -46,7 +48,8 @@ fn prompt(first: u32, len: u32) -> Vec<u32> {
 fn hit_and_answer(rig: &mut Rig, request: Request) -> (usize, Answer) {
     let mut events = rig.submit(request);
     rig.drain();
-    let (mut hit, (sender, others)) = (0, unbounded_channel());
+    let mut hit = 0;
+    let (sender, others) = unbounded_channel();
     while let Ok(event) = events.try_recv() {
         match event {
             Event::Cached { tokens } => hit = tokens,
@@ -56,23 +59,23 @@ fn hit_and_answer(rig: &mut Rig, request: Request) -> (usize, Answer) {
     (hit, Answer::of(others))
 }
 
-fn cached(rig: &mut Rig, request: Request) -> usize {
+fn cached_tokens(rig: &mut Rig, request: Request) -> usize {
     hit_and_answer(rig, request).0
 }
 
 #[test]
 fn whole_blocks_are_reused_but_never_the_last_position() {
-    let (mut rig, tally) = watched("ouro", caching(1 << 20));
+    let (mut rig, counts) = observed_rig("ouro", caching(1 << 20));
     for (len, hit) in [(48, 0), (48, 32), (49, 48), (33, 32), (16, 0), (70, 48)] {
-        let before = tally.core_rows.load(Relaxed);
-        assert_eq!(cached(&mut rig, request(&prompt(0, len), 1, json!({}))), hit);
-        assert_eq!(tally.core_rows.load(Relaxed) - before, 4 * (len as usize - hit));
+        let before = counts.core_rows.load(Relaxed);
+        assert_eq!(cached_tokens(&mut rig, request(&prompt(0, len), 1, json!({}))), hit);
+        assert_eq!(counts.core_rows.load(Relaxed) - before, 4 * (len as usize - hit));
     }
 }
 
 #[test]
 fn whatever_changes_the_entries_is_in_the_key() {
-    let (mut rig, _) = watched("huginn", caching(16 << 20));
+    let (mut rig, _) = observed_rig("huginn", caching(16 << 20));
     let ask = |depth| request(&prompt(0, 20), 2, depth);
     let base = ask(json!({"loops": 3}));
     let seeded = Sampling { seed: Some(5), ..Sampling::default() };
@@ -89,28 +92,30 @@ fn whatever_changes_the_entries_is_in_the_key() {
         (Request { prompt_logprobs: true, ..base }, 0),
     ];
     for (request, hit) in cases {
-        assert_eq!(cached(&mut rig, request.clone()), hit, "{request:?}");
+        assert_eq!(cached_tokens(&mut rig, request.clone()), hit, "{request:?}");
     }
 }
 
 #[test]
 fn samples_that_arrive_together_share_one_prompt() {
-    let (mut rig, tally) = watched("ouro", caching(1));
+    let (mut rig, counts) = observed_rig("ouro", caching(1));
     let _streams: Vec<_> =
         (0..8).map(|_| rig.submit(request(&prompt(0, 65), 5, json!({})))).collect();
-    (0..14).for_each(|_| rig.step());
+    for _ in 0..14 {
+        rig.step();
+    }
     assert_eq!(rig.scheduler.stats(), Stats { waiting: 0, running: 8, pages_used: 4 * (4 + 8) });
     rig.drain();
-    assert_eq!(tally.core_rows.load(Relaxed), 4 * (64 + 8 * 5));
+    assert_eq!(counts.core_rows.load(Relaxed), 4 * (64 + 8 * 5));
 }
 
 #[test]
 fn samples_share_a_prompt_even_if_the_first_ends_at_once() {
-    let (mut rig, tally) = watched("ouro", caching(1));
+    let (mut rig, counts) = observed_rig("ouro", caching(1));
     let _streams: Vec<_> =
         (0..8).map(|_| rig.submit(request(&prompt(0, 65), 1, json!({})))).collect();
     rig.drain();
-    assert_eq!(tally.core_rows.load(Relaxed), 4 * (64 + 8));
+    assert_eq!(counts.core_rows.load(Relaxed), 4 * (64 + 8));
 }
 
 /// Two turns of a chat: a prompt of 20 tokens with a reply of 46, and then both with 5 more. Returns
@@ -130,12 +135,12 @@ fn second_turn_hit(model: &str, first_depth: Value, second_depth: Value) -> usiz
 fn a_reply_is_cached_where_it_is_what_a_prompt_would_write() {
     const WITH_REPLY: usize = 64;
     const PROMPT_ONLY: usize = 16;
-    let free = |rollback| json!({"exit_layer": 1, "threshold": 0.1, "rollback": rollback});
+    let early_exit = |rollback| json!({"exit_layer": 1, "threshold": 0.1, "rollback": rollback});
     let cases = [
         ("qwen3", json!({}), WITH_REPLY),
-        ("qwen3", free(json!(false)), 48),
-        ("qwen3", free(json!(true)), WITH_REPLY),
-        ("qwen3", free(json!(3.0)), WITH_REPLY),
+        ("qwen3", early_exit(json!(false)), 48),
+        ("qwen3", early_exit(json!(true)), WITH_REPLY),
+        ("qwen3", early_exit(json!(3.0)), WITH_REPLY),
         ("nanbeige", json!({}), WITH_REPLY),
         ("ouro", json!({}), WITH_REPLY),
         ("ouro", json!({"exit": "weighted"}), WITH_REPLY),
@@ -159,17 +164,17 @@ fn a_reply_is_cached_where_it_is_what_a_prompt_would_write() {
     ];
     for (model, depth, expected) in cases {
         let hit = second_turn_hit(model, depth.clone(), depth.clone());
-        // Tokens that FREE leaves on its stack at the end never run the deep layers.
+        // Tokens that an early exit leaves on its stack at the end never run the deep layers.
         let may_vary = expected == 48;
         assert!(hit == expected || (may_vary && hit > expected), "{model} with {depth}: {hit}");
     }
 }
 
 #[test]
-fn free_and_plain_decoding_share_their_entries() {
-    let free = json!({"exit_layer": 1, "threshold": 0.1, "rollback": true});
-    assert_eq!(second_turn_hit("qwen3", free.clone(), json!({})), 64);
-    assert_eq!(second_turn_hit("qwen3", json!({}), free), 64);
+fn early_exit_and_plain_decoding_share_their_entries() {
+    let early_exit = json!({"exit_layer": 1, "threshold": 0.1, "rollback": true});
+    assert_eq!(second_turn_hit("qwen3", early_exit.clone(), json!({})), 64);
+    assert_eq!(second_turn_hit("qwen3", json!({}), early_exit), 64);
 }
 
 /// A request that scores a context of 70 tokens and one of several endings, as evaluators send.
@@ -202,7 +207,7 @@ fn scores_are_cached_with_their_blocks() {
 
 #[test]
 fn scores_are_shared_only_under_the_same_readout() {
-    let (mut rig, _) = watched("ouro", caching(64 << 20));
+    let (mut rig, _) = observed_rig("ouro", caching(64 << 20));
     let base = scoring(0, &json!({"threshold": 0.4}));
     for other in [
         scoring(0, &json!({})),
@@ -212,16 +217,16 @@ fn scores_are_shared_only_under_the_same_readout() {
         Request { top_logprobs: 3, ..base.clone() },
     ] {
         rig.run(base.clone());
-        assert_eq!(cached(&mut rig, other.clone()), 0, "{other:?}");
+        assert_eq!(cached_tokens(&mut rig, other.clone()), 0, "{other:?}");
     }
 }
 
 #[test]
 fn endings_that_arrive_together_score_their_context_once() {
-    let (mut rig, tally) = watched("ouro", caching(64 << 20));
+    let (mut rig, counts) = observed_rig("ouro", caching(64 << 20));
     let _streams: Vec<_> = (0..4).map(|ending| rig.submit(scoring(ending, &json!({})))).collect();
     rig.drain();
-    assert_eq!(tally.core_rows.load(Relaxed), 4 * (73 + 3 * (73 - 48)));
+    assert_eq!(counts.core_rows.load(Relaxed), 4 * (73 + 3 * (73 - 48)));
 }
 
 #[test]
@@ -235,19 +240,20 @@ fn by_default_finished_sequences_may_fill_the_pool() {
 fn the_least_recently_used_prompt_goes_first() {
     // Room for two prompts of one block in four planes.
     let page_bytes = Rig::new(&golden("ouro"), &options(Dtype::F32)).validator.capacity.page_bytes;
-    let (mut rig, _) = watched("ouro", caching(8 * page_bytes));
+    let (mut rig, _) = observed_rig("ouro", caching(8 * page_bytes));
     let hits = [0, 50, 0, 100, 0, 50]
-        .map(|first| cached(&mut rig, request(&prompt(first, 17), 1, json!({}))));
+        .map(|first| cached_tokens(&mut rig, request(&prompt(first, 17), 1, json!({}))));
     assert_eq!(hits, [0, 0, 16, 0, 16, 0]);
 }
 
 /// Core batches, wrong drafts and right drafts, for requests of 100 tokens that start together.
 fn speculate(request: Request, copies: usize) -> [usize; 3] {
-    let (mut rig, tally) =
-        watched("ouro", Options { speculate: Speculate::Auto, ..options(Dtype::F32) });
+    let (mut rig, counts) =
+        observed_rig("ouro", Options { speculate: Speculate::Auto, ..options(Dtype::F32) });
     let _streams: Vec<_> = (0..copies).map(|_| rig.submit(request.clone())).collect();
     rig.drain();
-    [&tally.core_batches, &tally.drafts[0], &tally.drafts[1]].map(|count| count.load(Relaxed))
+    [&counts.core_batches, &counts.wrong_drafts, &counts.right_drafts]
+        .map(|count| count.load(Relaxed))
 }
 
 #[test]

@@ -12,14 +12,15 @@ use crate::scheduler::{Decoder, DecoderContext, Outcome};
 
 const CORE: BatchKey = BatchKey::WHOLE_LOOP;
 
-type Batches = Arc<Mutex<Vec<(BatchKey, usize)>>>;
+type BatchLog = Arc<Mutex<Vec<(BatchKey, usize)>>>;
 
-struct Counter {
+/// An executor that computes nothing, and records the key and the rows of each batch.
+struct RecordingExecutor {
     head_cost: u64,
-    batches: Batches,
+    batches: BatchLog,
 }
 
-impl Executor for Counter {
+impl Executor for RecordingExecutor {
     fn weights_read(&self, key: BatchKey) -> u64 {
         match key {
             CORE => 100,
@@ -35,14 +36,15 @@ impl Executor for Counter {
     }
 }
 
-/// Tokens of so many rows each, which run these numbers of loops. At 0 loops it panics.
-struct Script {
+/// A decoder that runs `rows` rows through each of `depths` loops in turn, with a readout after each.
+/// A depth of 0 makes it panic.
+struct ScriptedDecoder {
     rows: usize,
     depths: Vec<u32>,
     cohort: Option<u32>,
 }
 
-impl Decoder for Script {
+impl Decoder for ScriptedDecoder {
     fn pages_needed(&self, _: usize) -> usize {
         0
     }
@@ -55,13 +57,15 @@ impl Decoder for Script {
         Box::pin(async move {
             for &depth in &self.depths {
                 assert!(depth > 0);
-                let (row, kv) = (TokenRow::without_attention(0, 0), KvView::causal(Vec::new()));
+                let row = TokenRow::without_attention(0, 0);
+                let kv = KvView::causal(Vec::new());
                 let rows = vec![EmbedRow { input: RowInput::Token(0), row }; self.rows];
                 let embed = Embed { rows, kv: kv.clone(), loop_start: LoopStart::Keep };
                 context.run(embed, self.cohort).await;
                 for loop_index in 0..depth {
                     let span = LoopSpan::Whole { measure_change: false };
-                    let (rows, kv) = (vec![row; self.rows], kv.clone());
+                    let rows = vec![row; self.rows];
+                    let kv = kv.clone();
                     context.run(CoreLayers { loop_index, span, rows, kv }, self.cohort).await;
                 }
                 let logits =
@@ -73,33 +77,34 @@ impl Decoder for Script {
     }
 }
 
-struct Bench {
+struct ScriptedEngine {
     rig: Rig,
-    batches: Batches,
+    batches: BatchLog,
     streams: Vec<UnboundedReceiver<Event>>,
 }
 
-impl Bench {
+impl ScriptedEngine {
     fn new(batching: Batching, head_cost: u64, budget: usize) -> Self {
         let options =
             Options { batching, max_num_batched_tokens: Some(budget), ..options(Dtype::F32) };
-        let (mut rig, batches) = (Rig::new(&golden("ouro"), &options), Batches::default());
-        let counter = Counter { head_cost, batches: batches.clone() };
-        rig.scheduler = Scheduler::new(Box::new(counter), &rig.validator.capacity, &options);
+        let mut rig = Rig::new(&golden("ouro"), &options);
+        let batches = BatchLog::default();
+        let executor = RecordingExecutor { head_cost, batches: batches.clone() };
+        rig.scheduler = Scheduler::new(Box::new(executor), &rig.validator.capacity, &options);
         Self { rig, batches, streams: Vec::new() }
     }
 
     fn add(&mut self, rows: usize, depths: &[u32], cohort: Option<u32>) {
         let (events, stream) = unbounded_channel();
         self.rig.scheduler.enqueue(ScheduledRequest::new(
-            Arc::new(Script { rows, depths: depths.into(), cohort }),
+            Arc::new(ScriptedDecoder { rows, depths: depths.into(), cohort }),
             0,
             events,
         ));
         self.streams.push(stream);
     }
 
-    /// The rows in each batch through `key`, once all is done.
+    /// Runs all requests to their end, and returns the rows of each batch that had this `key`.
     fn rows(&mut self, key: BatchKey) -> Vec<usize> {
         self.rig.drain();
         self.batches
@@ -113,65 +118,78 @@ impl Bench {
 }
 
 #[test]
-fn refill_takes_the_fewest_core_passes() {
-    let (exits, full) = ([[1, 3, 1, 1], [3, 1, 1, 2], [1, 1, 2, 1]], [[3; 4]; 3]);
+fn depth_batching_takes_fewer_core_batches_than_lockstep() {
+    let exits = [[1, 3, 1, 1], [3, 1, 1, 2], [1, 1, 2, 1]];
+    let full = [[3; 4]; 3];
     let cases = [
         (Batching::Depth, full, 12, 36),
         (Batching::Lockstep, exits, 10, 18),
         (Batching::Depth, exits, 7, 18),
     ];
     for (batching, requests, passes, rows) in cases {
-        let mut bench = Bench::new(batching, 1, 3);
-        requests.iter().for_each(|depths| bench.add(1, depths, None));
-        let core = bench.rows(CORE);
+        let mut engine = ScriptedEngine::new(batching, 1, 3);
+        for depths in &requests {
+            engine.add(1, depths, None);
+        }
+        let core = engine.rows(CORE);
         assert_eq!((core.len(), core.iter().sum::<usize>()), (passes, rows), "{batching:?}");
     }
 }
 
 #[test]
 fn a_row_that_exits_makes_room_in_the_next_pass() {
-    let mut bench = Bench::new(Batching::Depth, 1000, 2);
-    [[1], [3], [2]].iter().for_each(|depths| bench.add(1, depths, None));
-    assert_eq!(bench.rows(CORE), [2, 2, 2]);
+    let mut engine = ScriptedEngine::new(Batching::Depth, 1000, 2);
+    for depths in &[[1], [3], [2]] {
+        engine.add(1, depths, None);
+    }
+    assert_eq!(engine.rows(CORE), [2, 2, 2]);
 }
 
 #[test]
 fn a_prompt_joins_tokens_at_any_loop_and_is_cut_to_fit() {
-    let mut bench = Bench::new(Batching::Depth, 0, 8);
-    bench.add(1, &[4], None);
-    (0..2).for_each(|_| bench.rig.step());
-    bench.add(10, &[1], None);
-    assert_eq!(bench.rows(CORE), [1, 8, 4, 1]);
+    let mut engine = ScriptedEngine::new(Batching::Depth, 0, 8);
+    engine.add(1, &[4], None);
+    for _ in 0..2 {
+        engine.rig.step();
+    }
+    engine.add(10, &[1], None);
+    assert_eq!(engine.rows(CORE), [1, 8, 4, 1]);
 }
 
 #[test]
 fn requests_of_one_depth_fall_into_step() {
-    let mut bench = Bench::new(Batching::Depth, 50, 8);
-    bench.add(1, &[4; 10], Some(4));
-    (0..3).for_each(|_| bench.rig.step());
-    bench.add(1, &[4; 10], Some(4));
-    assert_eq!(bench.rows(BatchKey::Logits), [2; 10]);
+    let mut engine = ScriptedEngine::new(Batching::Depth, 50, 8);
+    engine.add(1, &[4; 10], Some(4));
+    for _ in 0..3 {
+        engine.rig.step();
+    }
+    engine.add(1, &[4; 10], Some(4));
+    assert_eq!(engine.rows(BatchKey::Logits), [2; 10]);
 }
 
 #[test]
-fn a_lone_request_is_not_starved_by_a_crowd() {
-    let mut bench = Bench::new(Batching::Depth, 1000, 8);
-    bench.add(1, &[1], None);
-    (0..20).for_each(|_| bench.add(1, &[200], None));
-    (0..20).for_each(|_| bench.rig.step());
-    assert_eq!(bench.rig.scheduler.stats().running, 20);
+fn a_lone_request_is_not_starved_by_many_at_another_stage() {
+    let mut engine = ScriptedEngine::new(Batching::Depth, 1000, 8);
+    engine.add(1, &[1], None);
+    for _ in 0..20 {
+        engine.add(1, &[200], None);
+    }
+    for _ in 0..20 {
+        engine.rig.step();
+    }
+    assert_eq!(engine.rig.scheduler.stats().running, 20);
 }
 
 #[test]
 fn a_panic_fails_its_request_alone() {
-    let mut bench = Bench::new(Batching::Depth, 1, 8);
-    bench.add(1, &[1, 0], None);
-    bench.add(1, &[3, 3], None);
-    bench.rig.drain();
+    let mut engine = ScriptedEngine::new(Batching::Depth, 1, 8);
+    engine.add(1, &[1, 0], None);
+    engine.add(1, &[3, 3], None);
+    engine.rig.drain();
     let last = |stream: &mut UnboundedReceiver<Event>| {
         std::iter::from_fn(|| stream.try_recv().ok()).last()
     };
-    let ends: Vec<_> = bench.streams.iter_mut().filter_map(last).collect();
+    let ends: Vec<_> = engine.streams.iter_mut().filter_map(last).collect();
     assert_eq!(
         ends,
         ["the request's decoder panicked", "the end"]
@@ -190,11 +208,13 @@ fn small_pool(pages: u64) -> Rig {
 
 #[test]
 fn admission_counts_the_memory_needed_now_and_cancelling_frees_it_at_once() {
-    // Each could grow to 40 pages, and starts with 4.
+    // Each request could grow to 40 pages, and starts with 4.
     let mut rig = small_pool(40);
     let mut streams: Vec<_> =
         (0..10).map(|_| rig.submit(request(&[7; 10], 150, json!({})))).collect();
-    (0..10).for_each(|_| rig.step());
+    for _ in 0..10 {
+        rig.step();
+    }
     assert_eq!(rig.scheduler.stats(), Stats { waiting: 2, running: 8, pages_used: 32 });
     streams.truncate(1);
     rig.scheduler.schedule();
@@ -221,7 +241,8 @@ fn priority_orders_the_queue_and_starves_nobody() {
     let mut rig =
         Rig::new(&golden("ouro"), &Options { max_num_seqs: Some(1), ..options(Dtype::F32) });
     let mut submit = |priority| rig.submit(Request { priority, ..request(&[7], 1, json!({})) });
-    let (patient, urgent): (_, Vec<_>) = (submit(1), (0..100).map(|_| submit(0)).collect());
+    let patient = submit(1);
+    let urgent: Vec<_> = (0..100).map(|_| submit(0)).collect();
     while patient.is_empty() {
         rig.step();
     }
@@ -230,14 +251,16 @@ fn priority_orders_the_queue_and_starves_nobody() {
 
 #[test]
 fn a_replay_does_not_hold_up_requests_of_its_depth() {
-    // The third is preempted, and replays token by token once the second has left.
+    // The third request is preempted, and replays token by token once the second has finished.
     let page_bytes = Rig::new(&golden("melt"), &options(Dtype::F32)).validator.capacity.page_bytes;
     let mut rig = Rig::new(
         &golden("melt"),
         &Options { kv_cache_size: Some(24 * page_bytes), ..options(Dtype::F32) },
     );
     let streams = [190, 140, 150].map(|tokens| rig.submit(request(&[7], tokens, json!({}))));
-    let (mut preempted, mut seen, mut silence) = (false, 0, 0);
+    let mut preempted = false;
+    let mut seen = 0;
+    let mut silence = 0;
     while streams[0].len() < 190 {
         rig.step();
         preempted |= rig.scheduler.stats().waiting > 0;
@@ -251,16 +274,16 @@ fn a_replay_does_not_hold_up_requests_of_its_depth() {
 #[test]
 fn forced_tokens_score_as_they_did_when_they_were_drawn() {
     let mut rig = small_pool(40);
-    let free = request(&[13, 236, 12], 20, json!({"threshold": 0.5, "kv": "skip"}));
+    let unforced = request(&[13, 236, 12], 20, json!({"threshold": 0.5, "kv": "skip"}));
     let drawn = rig.run(Request {
         sampling: Sampling { seed: Some(1), ..Sampling::default() },
-        ..free.clone()
+        ..unforced.clone()
     });
-    assert_eq!(rig.run(Request { forced: drawn.ids(), ..free }), drawn);
+    assert_eq!(rig.run(Request { forced: drawn.ids(), ..unforced }), drawn);
 }
 
 #[test]
-fn dropping_the_engine_answers_those_who_wait() {
+fn dropping_the_engine_fails_its_unfinished_requests() {
     let options = Options { kv_cache_size: Some(256 << 20), ..options(Dtype::F32) };
     let engine = Engine::load(Checkpoint::open(&golden("ouro"), None).unwrap(), options).unwrap();
     let submit =

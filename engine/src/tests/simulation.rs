@@ -15,49 +15,51 @@ use super::*;
 
 const SEEDS: u64 = 12;
 const REQUESTS: u64 = 24;
-const HICCUP: &str = "a hiccup";
+const INJECTED_FAILURE: &str = "an injected failure";
 
-/// A row's output depends on its place alone, so a request that starts again goes the same way.
-struct Dice {
-    stream: RngKey,
+/// An executor with random outputs. A row's output depends only on its position and its loop, so a
+/// request that restarts after a preemption goes the same way.
+struct RandomExecutor {
+    rng: RngKey,
     batches: u64,
     /// The position of the token that each state holds.
     positions: HashMap<StateId, u32>,
 }
 
-impl Dice {
-    fn roll(
+impl RandomExecutor {
+    fn random_outputs(
         &self,
-        lap: u32,
+        loop_index: u32,
         position: u32,
-        query: Option<&LogitsRequest>,
+        request: Option<&LogitsRequest>,
     ) -> (ExitSignals, SamplerOutput) {
-        let stream = self.stream.fork(position.into()).fork(lap.into());
-        let [gate, sure, which] = [0, 1, 2].map(|index| stream.uniform(index) as f32);
+        let rng = self.rng.fork(position.into()).fork(loop_index.into());
+        let [gate, confidence, token_choice] = [0, 1, 2].map(|index| rng.uniform(index) as f32);
         // Early loops mostly agree with late ones, so drafts both hold and fail.
-        let token = 2 + (position + u32::from(which < 0.2)) % 8;
-        let best = [0.5 + sure / 2.0, (1.0 - sure) / 4.0];
-        let (logprob, entropy) = (best[0].ln(), 1.0 - sure);
-        let reading = query.map(|query| SamplerOutput {
-            sampled: query.sampling.as_ref().map(|_| (token, logprob)),
-            token_logprob: query.score_token.map(|_| logprob),
-            top_logprobs: (0..query.top_logprobs)
+        let token = 2 + (position + u32::from(token_choice < 0.2)) % 8;
+        let best = [0.5 + confidence / 2.0, (1.0 - confidence) / 4.0];
+        let logprob = best[0].ln();
+        let entropy = 1.0 - confidence;
+        let output = request.map(|request| SamplerOutput {
+            sampled: request.sampling.as_ref().map(|_| (token, logprob)),
+            token_logprob: request.score_token.map(|_| logprob),
+            top_logprobs: (0..request.top_logprobs)
                 .map(|rank| (token + rank as u32, best[rank.min(1)].ln()))
                 .collect(),
             entropy,
-            divergence: query.divergence.map(|_| gate),
-            stats: query.stats.as_ref().map(|_| DistributionStats {
+            divergence: request.divergence.map(|_| gate),
+            stats: request.stats.as_ref().map(|_| DistributionStats {
                 sampled_prob: best[0],
                 top_probs: best,
                 entropy,
             }),
         });
         let change = RowChange { distance: gate, norm_before: 1.0, norm_after: 1.0 };
-        let reading = reading.unwrap_or(SamplerOutput {
+        let output = output.unwrap_or(SamplerOutput {
             top_logprobs: vec![(token, logprob)],
             ..SamplerOutput::default()
         });
-        (ExitSignals { gate, change, routed_out: false }, reading)
+        (ExitSignals { gate, change, routed_out: false }, output)
     }
 
     fn output(&mut self, op: &Op, index: usize) -> RowOutput {
@@ -67,15 +69,18 @@ impl Dice {
                 self.positions.insert(row.state, row.position);
                 RowOutput::Nothing(())
             }
-            Op::Layers(LayersOp::Core(core)) => {
-                RowOutput::Exit(self.roll(core.loop_index, core.rows[index].position, None).0)
-            }
+            Op::Layers(LayersOp::Core(core)) => RowOutput::Exit(
+                self.random_outputs(core.loop_index, core.rows[index].position, None).0,
+            ),
             Op::Logits(logits) => {
                 let row = &logits.rows[index];
-                RowOutput::Sampled(self.roll(0, self.positions[&row.state], Some(&row.request)).1)
+                RowOutput::Sampled(
+                    self.random_outputs(0, self.positions[&row.state], Some(&row.request)).1,
+                )
             }
             Op::Solver(SolverOp::Read(_)) => {
-                let (ExitSignals { gate, .. }, prediction) = self.roll(0, index as u32, None);
+                let (ExitSignals { gate, .. }, prediction) =
+                    self.random_outputs(0, index as u32, None);
                 let halt_logits = [gate - 0.7, 0.0];
                 RowOutput::Solver(SolverRowOutput { prediction, change: gate, halt_logits })
             }
@@ -84,15 +89,15 @@ impl Dice {
     }
 }
 
-impl Executor for Dice {
+impl Executor for RandomExecutor {
     fn weights_read(&self, key: BatchKey) -> u64 {
         key.stage_name().len() as u64
     }
 
     fn run(&mut self, _: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>, DeviceError> {
         self.batches += 1;
-        if self.stream.uniform(self.batches) < 0.002 {
-            return Err(DeviceError::Failed(HICCUP.into()));
+        if self.rng.uniform(self.batches) < 0.002 {
+            return Err(DeviceError::Failed(INJECTED_FAILURE.into()));
         }
         let rows = batch.iter().flat_map(|chunk| chunk.rows.clone().map(|row| (chunk.op, row)));
         Ok(rows.map(|(op, row)| self.output(op, row)).collect())
@@ -100,67 +105,77 @@ impl Executor for Dice {
 }
 
 #[derive(Default)]
-struct Tally {
+struct OutcomeCounts {
     preempted: AtomicUsize,
     finished: AtomicUsize,
 }
 
-impl Observer for Tally {
+impl Observer for OutcomeCounts {
     fn preempted(&self) {
         self.preempted.fetch_add(1, Relaxed);
     }
 }
 
 /// A request with these controls, whose lengths `pick` draws.
-fn job(
+fn random_request(
     validator: &RequestValidator,
     controls: &Value,
     pick: &mut impl FnMut(u64) -> u64,
 ) -> (ScheduledRequest, UnboundedReceiver<Event>) {
-    fn part<T: serde::de::DeserializeOwned>(controls: &Value, name: &str) -> T {
+    fn control_group<T: serde::de::DeserializeOwned>(controls: &Value, name: &str) -> T {
         serde_json::from_value(controls.get(name).cloned().unwrap_or(json!({}))).unwrap()
     }
     let decoder = if controls.get("solver").is_some() {
-        validator
-            .prepare_solve(Solve { search: part(controls, "solver"), ..Solve::new(vec![1; 81]) })
+        validator.prepare_solve(Solve {
+            search: control_group(controls, "solver"),
+            ..Solve::new(vec![1; 81])
+        })
     } else {
         let prompt = Vec::from_iter(0..1 + pick(40) as u32);
         validator.prepare(Request {
-            diffusion: part(controls, "diffusion"),
-            latent: part(controls, "latent"),
-            ..request(&prompt, 1 + pick(40) as usize, part(controls, "depth"))
+            diffusion: control_group(controls, "diffusion"),
+            latent: control_group(controls, "latent"),
+            ..request(&prompt, 1 + pick(40) as usize, control_group(controls, "depth"))
         })
     };
     let (events, receiver) = unbounded_channel();
     (ScheduledRequest::new(decoder.unwrap(), pick(3) as i64, events), receiver)
 }
 
+/// Runs requests with these `controls` on a pool of `pages`, and cancels some. Each of the others must
+/// start once and end once. Returns the number of preemptions.
 fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
-    let tally = Arc::new(Tally::default());
+    let counts = Arc::new(OutcomeCounts::default());
     let options = Options {
         speculate: Speculate::Auto,
-        observer: Some(tally.clone()),
+        observer: Some(counts.clone()),
         ..options(Dtype::F32)
     };
     let mut rig = Rig::new(&golden(name), &options);
     for seed in 0..SEEDS {
-        let (stream, mut draws) = (RngKey::new(seed), 0..);
-        let mut pick = |count: u64| (stream.uniform(draws.next().unwrap()) * count as f64) as u64;
+        let rng = RngKey::new(seed);
+        let mut draws = 0..;
+        let mut pick = |count: u64| (rng.uniform(draws.next().unwrap()) * count as f64) as u64;
         let capacity = &mut rig.validator.capacity;
-        (capacity.pages, capacity.prefix_cache_pages) = (pages, (pick(2) > 0).then_some(pages / 2));
+        capacity.pages = pages;
+        capacity.prefix_cache_pages = (pick(2) > 0).then_some(pages / 2);
         capacity.max_num_seqs = 2 + pick(12) as usize;
         capacity.max_num_batched_tokens = 1 + pick(200) as usize;
         let batching = if pick(4) == 0 { Batching::Lockstep } else { Batching::Depth };
-        let dice = Box::new(Dice { stream: stream.fork(1), batches: 0, positions: HashMap::new() });
-        rig.scheduler = Scheduler::new(dice, capacity, &Options { batching, ..options.clone() });
+        let executor =
+            Box::new(RandomExecutor { rng: rng.fork(1), batches: 0, positions: HashMap::new() });
+        rig.scheduler =
+            Scheduler::new(executor, capacity, &Options { batching, ..options.clone() });
 
         let mut callers = Vec::new();
         for _ in 0..REQUESTS {
             let controls = &controls[pick(controls.len() as u64) as usize];
-            let (job, events) = job(&rig.validator, controls, &mut pick);
-            rig.scheduler.enqueue(job);
+            let (request, events) = random_request(&rig.validator, controls, &mut pick);
+            rig.scheduler.enqueue(request);
             callers.push(events);
-            (0..pick(20)).for_each(|_| rig.step());
+            for _ in 0..pick(20) {
+                rig.step();
+            }
             if pick(6) == 0 {
                 callers.swap_remove(pick(callers.len() as u64) as usize);
             }
@@ -170,20 +185,20 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
         for mut caller in callers {
             let events = Vec::from_iter(std::iter::from_fn(|| caller.try_recv().ok()));
             assert_eq!(caller.try_recv(), Err(TryRecvError::Disconnected));
-            let bounds = |event: &&Event| {
+            let starts_and_ends = |event: &&Event| {
                 matches!(event, Event::Started | Event::Finished(_) | Event::Failed { .. })
             };
-            match Vec::from_iter(events.iter().filter(bounds))[..] {
+            match Vec::from_iter(events.iter().filter(starts_and_ends))[..] {
                 [Event::Started, end @ Event::Finished(_)] if Some(end) == events.last() => {
-                    tally.finished.fetch_add(1, Relaxed);
+                    counts.finished.fetch_add(1, Relaxed);
                 }
-                [Event::Started, Event::Failed { reason }] if reason == HICCUP => {}
-                ref bounds => panic!("{name} with seed {seed} gave {bounds:?}"),
+                [Event::Started, Event::Failed { reason }] if reason == INJECTED_FAILURE => {}
+                ref starts_and_ends => panic!("{name} with seed {seed} gave {starts_and_ends:?}"),
             }
         }
     }
-    assert!(tally.finished.load(Relaxed) as u64 > SEEDS * REQUESTS / 3, "{name}");
-    tally.preempted.load(Relaxed)
+    assert!(counts.finished.load(Relaxed) as u64 > SEEDS * REQUESTS / 3, "{name}");
+    counts.preempted.load(Relaxed)
 }
 
 #[test]
@@ -195,7 +210,7 @@ fn looped_requests_end_once_and_leak_nothing() {
 }
 
 #[test]
-fn shallow_exits_end_once_and_leak_nothing() {
+fn early_exits_end_once_and_leak_nothing() {
     assert!(
         simulate("llama", 12, &[json!({}), json!({"depth": {"exit_layer": 1, "threshold": 0.7}})])
             > 0
