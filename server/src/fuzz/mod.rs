@@ -1,5 +1,6 @@
-//! What must hold of our parsers on any bytes. `cargo fuzz` searches for bytes that break it, from
-//! the `fuzz` folder, and the tests here try a seeded few.
+//! Properties that the parsers must have on any input. Each public function turns random bytes into
+//! an input, and panics if its property fails. `cargo fuzz`, run in the repository's `fuzz` folder,
+//! searches for such bytes. The tests here try a fixed sample of them.
 
 mod edits;
 mod files;
@@ -24,44 +25,51 @@ fn golden(name: &str) -> PathBuf {
 
 fn load(checkpoint: Checkpoint) -> Result<Engine, LoadError> {
     let mut options = Options::default();
-    (options.threads, options.kv_cache_size) = (Some(1), Some(16 << 20));
+    options.threads = Some(1);
+    options.kv_cache_size = Some(16 << 20);
     Engine::load(checkpoint, options)
 }
 
-/// Text made of these scraps, and of any characters.
-fn text(bytes: &mut Unstructured, scraps: &[&str]) -> Result<String> {
+/// A text made of these fragments, with random characters among them.
+fn random_text(bytes: &mut Unstructured, fragments: &[&str]) -> Result<String> {
     let mut text = String::new();
     while !bytes.is_empty() {
-        match scraps.get(usize::from(bytes.arbitrary::<u8>()?) % (scraps.len() + 1)) {
-            Some(scrap) => text += scrap,
+        match fragments.get(usize::from(bytes.arbitrary::<u8>()?) % (fragments.len() + 1)) {
+            Some(fragment) => text += fragment,
             None => text.push(bytes.arbitrary()?),
         }
     }
     Ok(text)
 }
 
-/// However a reply is cut it has the same calls, whose arguments are JSON objects; and a reply
-/// without calls loses no text.
+/// Checks that a reply has the same tool calls however it is split into pieces, that their
+/// arguments are JSON objects, and that a reply without calls loses no text.
 pub fn tool_calls(bytes: &mut Unstructured) -> Result<()> {
     let format =
         *bytes.choose(&[ToolCallFormat::Hermes, ToolCallFormat::Xml, ToolCallFormat::Llama])?;
     let parameters = json!({"properties": {"s": {"type": "string"}, "n": {"type": "number"}}});
     let functions = [("f".into(), ToolFunction { index: 0, parameters, strict: false })].into();
-    let toolbox =
-        Arc::new(ToolSet { format, functions, required: false, single: bytes.arbitrary()? });
-    let scraps = r#"<tool_call> </tool_call> <|python_tag|> <function=f> </function> </parameter>
+    let tools = Arc::new(ToolSet {
+        format,
+        functions,
+        call_required: false,
+        single_call: bytes.arbitrary()?,
+    });
+    let fragments = r#"<tool_call> </tool_call> <|python_tag|> <function=f> </function> </parameter>
         <parameter=s> <parameter=n> {"name":"f", "arguments": "parameters": "s": {} }} { } [ ] " \
         , : ; < > 1 e null"#;
-    let reply = text(bytes, &Vec::from_iter(scraps.split_whitespace().chain([" ", "\n"])))?;
+    let reply =
+        random_text(bytes, &Vec::from_iter(fragments.split_whitespace().chain([" ", "\n"])))?;
 
     let parse = |pieces: &mut dyn Iterator<Item = &str>| {
-        let mut parser = ToolCallParser::new(toolbox.clone());
+        let mut parser = ToolCallParser::new(tools.clone());
         let (text, calls): (String, Vec<_>) =
             pieces.map(|piece| parser.push(piece)).map(|new| (new.text, new.calls)).unzip();
         (text + &parser.finish(false), calls.concat())
     };
     let whole = parse(&mut [reply.as_str()].into_iter());
-    assert_eq!(parse(&mut reply.split_inclusive(|_| true)), whole);
+    let char_by_char = parse(&mut reply.split_inclusive(|_| true));
+    assert_eq!(char_by_char, whole);
     let (text, calls) = whole;
     assert!(!calls.is_empty() || text == reply, "{reply:?} became {text:?}");
     for call in calls {
@@ -70,7 +78,8 @@ pub fn tool_calls(bytes: &mut Unstructured) -> Result<()> {
     Ok(())
 }
 
-/// A grid that has been read has the model's size, and reads back as it is written.
+/// Checks that any grid that can be read has the model's size, and survives being written and read
+/// again.
 pub fn puzzle(bytes: &mut Unstructured) -> Result<()> {
     static PUZZLES: LazyLock<[Puzzle; 2]> = LazyLock::new(|| {
         ["sudoku", "maze"].map(|task| {
@@ -83,9 +92,9 @@ pub fn puzzle(bytes: &mut Unstructured) -> Result<()> {
         })
     });
     let puzzle = bytes.choose(&*PUZZLES)?;
-    let scraps = "....\n~....~1...\n~. 2 | 0 _\n~,,3,\n~S..#\n~ # G\n~####\n~--+--\n~........~\
+    let fragments = "....\n~....~1...\n~. 2 | 0 _\n~,,3,\n~S..#\n~ # G\n~####\n~--+--\n~........~\
         1~4~.~#~S~G~o~ ~,~\t~\"~\n~\r\n~│~title";
-    let text = text(bytes, &Vec::from_iter(scraps.split('~')))?;
+    let text = random_text(bytes, &Vec::from_iter(fragments.split('~')))?;
     let records = file::read(&text, puzzle).records.into_iter().map(|record| record.puzzle);
     for tokens in records.chain([text.clone()]).flat_map(|text| grid::read(&text, puzzle)) {
         assert_eq!(tokens.len(), puzzle.tokens());
@@ -105,36 +114,35 @@ mod tests {
     use super::*;
     use crate::text::testing::seeded;
 
-    fn holds(property: fn(&mut Unstructured) -> Result<()>, cases: u32, bytes: usize) {
-        let outcome = TestRunner::new(ProptestConfig { cases, ..seeded() })
-            .run(&vec(any::<u8>(), 0..bytes), |bytes| {
-                Ok(property(&mut Unstructured::new(&bytes))?)
-            });
-        outcome.unwrap();
+    /// Runs `property` on this many seeded inputs, each shorter than `max_bytes`.
+    fn check_property(property: fn(&mut Unstructured) -> Result<()>, cases: u32, max_bytes: usize) {
+        let mut runner = TestRunner::new(ProptestConfig { cases, ..seeded() });
+        let inputs = vec(any::<u8>(), 0..max_bytes);
+        runner.run(&inputs, |bytes| Ok(property(&mut Unstructured::new(&bytes))?)).unwrap();
     }
 
     #[test]
-    fn pickles() {
-        holds(pickle, 1000, 40);
+    fn any_pickle_is_refused_or_runs() {
+        check_property(pickle, 1000, 40);
     }
 
     #[test]
-    fn configs() {
-        holds(config, 400, 12);
+    fn any_config_is_refused_or_runs() {
+        check_property(config, 400, 12);
     }
 
     #[test]
-    fn replies_with_tool_calls() {
-        holds(tool_calls, 2000, 30);
+    fn any_reply_parses_the_same_in_pieces() {
+        check_property(tool_calls, 2000, 30);
     }
 
     #[test]
-    fn puzzles() {
-        holds(puzzle, 4000, 12);
+    fn any_readable_grid_survives_a_round_trip() {
+        check_property(puzzle, 4000, 12);
     }
 
     #[test]
-    fn requests() {
-        holds(request, 600, 16);
+    fn no_request_causes_a_server_error() {
+        check_property(request, 600, 16);
     }
 }

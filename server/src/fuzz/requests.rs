@@ -1,4 +1,5 @@
-//! A request is answered, or refused as its sender's fault.
+//! Fuzzes the HTTP routes. Every request must be answered or refused with a client error, and none
+//! may cause a server error.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -14,37 +15,44 @@ use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 use tower::ServiceExt;
 
-use super::edits::{self, Field};
+use super::edits::{self, EditableField};
 use super::{golden, load};
 use crate::http::{HttpState, router};
 use crate::metrics::Metrics;
 use crate::service::{ModelHost, ModelInstance, RequestLimits, ServedModel, TextAssets};
 use crate::text::TemplateArgument;
 
-const LANGUAGE: [&str; 6] = ["ouro", "huginn", "llada", "sdar", "colar", "ponderlm2"];
+const LANGUAGE_MODELS: [&str; 6] = ["ouro", "huginn", "llada", "sdar", "colar", "ponderlm2"];
 const SOLVER: &str = "eqr";
 const TEMPLATE: &str = "{% for message in messages %}{{ message | tojson }}{% endfor %}";
 
-struct Server {
+struct TestServer {
     runtime: Runtime,
     router: Router,
-    /// Each with a body that it takes, and every field that the API describes.
-    routes: Vec<(&'static str, Value, Vec<Field>)>,
+    routes: Vec<FuzzedRoute>,
 }
 
-impl Server {
+struct FuzzedRoute {
+    path: &'static str,
+    /// A valid request, which the edits start from.
+    body: Value,
+    /// Every field that the OpenAPI document describes for this route.
+    fields: Vec<EditableField>,
+}
+
+impl TestServer {
     fn start() -> anyhow::Result<Self> {
         let mut models = Vec::new();
-        for name in LANGUAGE.into_iter().chain([SOLVER]) {
-            let (engine, metrics) =
-                (load(Checkpoint::open(&golden(name), None)?)?, Metrics::new(name)?);
+        for name in LANGUAGE_MODELS.into_iter().chain([SOLVER]) {
+            let engine = load(Checkpoint::open(&golden(name), None)?)?;
+            let metrics = Metrics::new(name)?;
             let limits = RequestLimits { max_queued_sequences: 16, max_core_passes: 1000 };
             let instance = ModelInstance::new(name.into(), engine, metrics.into(), limits);
             let text = golden(if name == "colar" { "colar/base" } else { name });
             let template = TemplateArgument::Inline(TEMPLATE.into());
-            let frontend = (name != SOLVER)
+            let text_assets = (name != SOLVER)
                 .then(|| TextAssets::read(&ModelSource::folder(text), Some(&template)));
-            models.push(ServedModel::new(instance, frontend.transpose()?)?);
+            models.push(ServedModel::new(instance, text_assets.transpose()?)?);
         }
         let host = Arc::new(ModelHost::new(Vec::new(), None, 16, Duration::from_secs(60)));
         host.start_serving(models);
@@ -63,10 +71,10 @@ impl Server {
             ("/tokenize", json!({"prompt": "a"})),
             ("/detokenize", json!({"tokens": [5]})),
         ] {
-            let (content, mut fields) =
-                (&document["paths"][path]["post"]["requestBody"]["content"], Vec::new());
-            edits::properties(&content["application/json"]["schema"], &[], &mut fields);
-            server.routes.push((path, body, fields));
+            let content = &document["paths"][path]["post"]["requestBody"]["content"];
+            let mut fields = Vec::new();
+            edits::collect_schema_fields(&content["application/json"]["schema"], &[], &mut fields);
+            server.routes.push(FuzzedRoute { path, body, fields });
         }
         Ok(server)
     }
@@ -74,18 +82,20 @@ impl Server {
     fn send(&self, request: Request<Body>) -> (StatusCode, String) {
         self.runtime.block_on(async {
             let Ok(response) = self.router.clone().oneshot(request).await;
-            let (status, body) = (response.status(), to_bytes(response.into_body(), usize::MAX));
+            let status = response.status();
+            let body = to_bytes(response.into_body(), usize::MAX);
             (status, String::from_utf8(body.await.unwrap().into()).unwrap())
         })
     }
 }
 
-/// Any values in the fields of any route, on a model of each kind.
+/// Sends a request with random values in its fields to a random route, on a model of a random kind.
 pub fn request(bytes: &mut Unstructured) -> Result<()> {
-    static SERVER: LazyLock<Server> = LazyLock::new(|| Server::start().unwrap());
-    let (path, body, fields) = bytes.choose(&SERVER.routes)?;
+    static SERVER: LazyLock<TestServer> = LazyLock::new(|| TestServer::start().unwrap());
+    let FuzzedRoute { path, body, fields } = bytes.choose(&SERVER.routes)?;
     let mut body = body.clone();
-    body["model"] = json!(if *path == "/v1/solve" { SOLVER } else { *bytes.choose(&LANGUAGE)? });
+    body["model"] =
+        json!(if *path == "/v1/solve" { SOLVER } else { *bytes.choose(&LANGUAGE_MODELS)? });
     edits::apply(bytes, fields, &mut body)?;
 
     let request = Request::post(*path).header(CONTENT_TYPE, "application/json");

@@ -1,7 +1,9 @@
-//! What a schema or a regex would cost, where llguidance's own limits would notice too late.
+//! Estimates what compiling a schema or a regex would cost, in the cases where llguidance's own
+//! limits would notice too late.
 //!
-//! It copies a reference's target wherever it has to combine that with other keywords, and
-//! multiplies out combined alternatives. A short schema can thus grow beyond any memory.
+//! llguidance copies the target of a `$ref` wherever it must combine that target with other
+//! keywords, and it multiplies out combined alternatives. A short schema can thus outgrow any
+//! memory.
 
 use std::collections::HashMap;
 
@@ -9,53 +11,58 @@ use serde_json::{Map, Value};
 
 use crate::text::ANNOTATIONS;
 
+/// The keywords that apply other schemas to the same value.
 const APPLICATORS: [&str; 4] = ["$ref", "allOf", "anyOf", "oneOf"];
 
-/// An upper estimate of the schema's bytes, once all that is done.
+/// An upper estimate of a schema's bytes after references and alternatives have been expanded.
 pub(super) fn expanded_bytes(root: &Value) -> f64 {
-    let mut walk = Walk { root, targets: HashMap::new(), shared_bytes: 0.0 };
-    walk.size(root, false).bytes + walk.shared_bytes
+    let mut estimator = SizeEstimator { root, target_sizes: HashMap::new(), shared_bytes: 0.0 };
+    estimator.size(root, false).bytes + estimator.shared_bytes
 }
 
-/// Likewise for a regex. One step of the lexer over a run of optional parts is quadratic in their
-/// number, and cannot be interrupted. Each has one of these characters.
+/// An upper estimate of a regex's cost, in bytes. One step of the lexer over a run of optional
+/// parts is quadratic in their number, and cannot be interrupted. Every optional part has one of
+/// the characters `?*{(`, so counting those gives a bound.
 pub(super) fn regex_bytes(regex: &str) -> usize {
     let parts = regex.bytes().filter(|byte| b"?*{(".contains(byte)).count();
     regex.len().saturating_add(parts.saturating_pow(2).saturating_mul(size_of::<u32>()))
 }
 
-/// Compiling an object compares each of its names with every other.
-pub(super) fn name_pairs(schema: &Value) -> f64 {
+/// The cost of compiling an object's schema, which compares each property name with every other.
+pub(super) fn name_comparisons(schema: &Value) -> f64 {
     let listed = schema["properties"].as_object().map_or(0, Map::len);
     let required = schema["required"].as_array().map_or(0, Vec::len);
     (listed.max(required) as f64).powi(2)
 }
 
-/// In floating point, which cannot overflow.
+/// The size of an expanded schema. The counts are floats, so that their products cannot overflow.
 #[derive(Clone, Copy)]
-struct Size {
+struct ExpandedSize {
     bytes: f64,
+    /// How many branches the schema has once its `anyOf`s and `oneOf`s are multiplied out.
     alternatives: f64,
 }
 
-impl Size {
+impl ExpandedSize {
     fn leaf(bytes: usize) -> Self {
         Self { bytes: bytes as f64 + 2.0, alternatives: 1.0 }
     }
 
-    /// Of schemas for different values.
-    fn beside(self, other: Self) -> Self {
-        Self { alternatives: self.alternatives.max(other.alternatives), ..self.or(other) }
+    /// The size of two schemas that describe different values, such as two properties.
+    fn sibling_of(self, other: Self) -> Self {
+        Self { alternatives: self.alternatives.max(other.alternatives), ..self.any_of(other) }
     }
 
-    fn or(self, other: Self) -> Self {
+    fn any_of(self, other: Self) -> Self {
         Self {
             bytes: self.bytes + other.bytes,
             alternatives: self.alternatives + other.alternatives,
         }
     }
 
-    fn and(self, other: Self) -> Self {
+    /// The size of two schemas that must both hold: every branch of one meets every branch of the
+    /// other.
+    fn all_of(self, other: Self) -> Self {
         Self {
             bytes: self.bytes * other.alternatives + other.bytes * self.alternatives,
             alternatives: self.alternatives * other.alternatives,
@@ -63,21 +70,24 @@ impl Size {
     }
 }
 
-struct Walk<'a> {
+struct SizeEstimator<'a> {
     root: &'a Value,
-    /// By address, which has many spellings, and by whether it is combined with other keywords.
-    targets: HashMap<(*const Value, bool), Size>,
-    /// Of the targets that are compiled once, however often they are used.
+    /// The sizes of `$ref` targets seen so far. The key is the target's address, since many
+    /// references can spell the same target, and whether the target is combined with other
+    /// keywords.
+    target_sizes: HashMap<(*const Value, bool), ExpandedSize>,
+    /// The bytes of the `$ref` targets that are compiled once, however often they are used.
     shared_bytes: f64,
 }
 
-impl<'a> Walk<'a> {
-    /// Of a value that may be `combined` with another schema.
-    fn size(&mut self, value: &'a Value, combined: bool) -> Size {
+impl<'a> SizeEstimator<'a> {
+    /// The size of any part of a schema. `combined` says that the part must be merged with another
+    /// schema, so that references within it are copied.
+    fn size(&mut self, value: &'a Value, combined: bool) -> ExpandedSize {
         let object = match value {
             Value::Object(object) => object,
-            Value::Array(list) => return self.fold(list, combined, Size::beside),
-            _ => return Size::leaf(value.as_str().map_or(0, str::len)),
+            Value::Array(list) => return self.fold(list, combined, ExpandedSize::sibling_of),
+            _ => return ExpandedSize::leaf(value.as_str().map_or(0, str::len)),
         };
         let is_definitions = |key: &str| key == "$defs" || key == "definitions";
         let keywords = object
@@ -86,37 +96,49 @@ impl<'a> Walk<'a> {
         let applies = APPLICATORS.iter().any(|&key| object.contains_key(key));
         let combined = combined || (applies && keywords.count() > 1);
 
-        let (mut own, mut applied) = (Size::leaf(0), Size::leaf(0));
+        let mut own = ExpandedSize::leaf(0);
+        let mut applied = ExpandedSize::leaf(0);
         for (key, member) in object {
             let size = match (key.as_str(), member) {
                 _ if is_definitions(key) && std::ptr::eq(value, self.root) => continue,
-                ("$ref", Value::String(reference)) => self.target(reference, combined),
+                ("$ref", Value::String(reference)) => self.reference_size(reference, combined),
                 ("allOf", Value::Array(list)) => {
-                    self.fold(list, combined || list.len() > 1, Size::and)
+                    self.fold(list, combined || list.len() > 1, ExpandedSize::all_of)
                 }
-                ("anyOf" | "oneOf", Value::Array(list)) => self.fold(list, combined, Size::or),
-                ("pattern", Value::String(regex)) => Size::leaf(regex_bytes(regex)),
+                ("anyOf" | "oneOf", Value::Array(list)) => {
+                    self.fold(list, combined, ExpandedSize::any_of)
+                }
+                ("pattern", Value::String(regex)) => ExpandedSize::leaf(regex_bytes(regex)),
                 _ => {
-                    // A key may be a pattern too.
+                    // A key may be a regex too, as in `patternProperties`.
                     own = own
-                        .beside(Size::leaf(regex_bytes(key)))
-                        .beside(self.size(member, combined));
+                        .sibling_of(ExpandedSize::leaf(regex_bytes(key)))
+                        .sibling_of(self.size(member, combined));
                     continue;
                 }
             };
-            applied = applied.and(size);
+            applied = applied.all_of(size);
         }
-        own.bytes += name_pairs(value);
-        own.and(applied)
+        own.bytes += name_comparisons(value);
+        own.all_of(applied)
     }
 
-    fn fold(&mut self, list: &'a [Value], combined: bool, join: fn(Size, Size) -> Size) -> Size {
-        list.iter().map(|value| self.size(value, combined)).reduce(join).unwrap_or(Size::leaf(0))
+    fn fold(
+        &mut self,
+        list: &'a [Value],
+        combined: bool,
+        join: fn(ExpandedSize, ExpandedSize) -> ExpandedSize,
+    ) -> ExpandedSize {
+        list.iter()
+            .map(|value| self.size(value, combined))
+            .reduce(join)
+            .unwrap_or(ExpandedSize::leaf(0))
     }
 
-    /// A reference to something that encloses it is never copied. A broken one is refused later.
-    fn target(&mut self, reference: &'a str, combined: bool) -> Size {
-        // As llguidance resolves it, which knows no escapes.
+    /// The size that a `$ref` adds where it stands. A recursive reference is never copied, and a
+    /// broken one is refused later by llguidance, so neither adds anything.
+    fn reference_size(&mut self, reference: &'a str, combined: bool) -> ExpandedSize {
+        // The path is resolved as llguidance does it, without JSON Pointer's escapes.
         let step = |value: &'a Value, key: &str| match value {
             Value::Array(list) => list.get(key.parse::<usize>().ok()?),
             _ => value.get(key),
@@ -127,18 +149,19 @@ impl<'a> Walk<'a> {
                 .strip_prefix("#/")
                 .and_then(|path| path.split('/').try_fold(self.root, step)),
         };
-        let Some(target) = target else { return Size::leaf(0) };
+        let Some(target) = target else { return ExpandedSize::leaf(0) };
         let key = (std::ptr::from_ref(target), combined);
-        if let Some(&size) = self.targets.get(&key) {
+        if let Some(&size) = self.target_sizes.get(&key) {
             return size;
         }
-        self.targets.insert(key, Size::leaf(0));
+        // This entry ends the recursion if the target refers to itself.
+        self.target_sizes.insert(key, ExpandedSize::leaf(0));
         let size = self.size(target, combined);
         if !combined {
             self.shared_bytes += size.bytes;
-            return Size::leaf(0);
+            return ExpandedSize::leaf(0);
         }
-        self.targets.insert(key, size);
+        self.target_sizes.insert(key, size);
         size
     }
 }

@@ -7,68 +7,74 @@ use super::*;
 use crate::text::testing::{byte_level, seeded, sentencepiece};
 use crate::text::{ToolCallFormat, ToolFunction};
 
-const VOCAB: usize = 262;
+const VOCAB_SIZE: usize = 262;
 
-fn grammar(tokenizer: &Tokenizer, outline: &Outline) -> Arc<Grammar> {
-    Compiler::new(VOCAB, Vec::new()).compile(tokenizer, outline).unwrap().unwrap()
+fn grammar(tokenizer: &Tokenizer, spec: &GrammarSpec) -> Arc<Grammar> {
+    GrammarCompiler::new(VOCAB_SIZE, Vec::new()).compile(tokenizer, spec).unwrap().unwrap()
 }
 
-fn answer(shape: &Shape, thought: Thought) -> Outline<'_> {
-    Outline { thought, answer: Some(("answer", shape)), toolbox: None }
+fn answer(constraint: &AnswerConstraint, think_block: ThinkBlock) -> GrammarSpec<'_> {
+    GrammarSpec { think_block, answer: Some(("answer", constraint)), tools: None }
 }
 
-fn ids(words: &[u32]) -> Vec<u32> {
-    (0..32 * words.len() as u32)
-        .filter(|id| words[*id as usize / 32] >> (id % 32) & 1 == 1)
-        .collect()
+/// The tokens whose bits are set in a mask.
+fn allowed_ids(mask: &[u32]) -> Vec<u32> {
+    let is_set = |id: &u32| {
+        let word = mask[(id / u32::BITS) as usize];
+        word & (1 << (id % u32::BITS)) != 0
+    };
+    (0..u32::BITS * mask.len() as u32).filter(is_set).collect()
 }
 
-fn accepts(outline: &Outline, text: &str) -> bool {
+/// Whether the grammar allows each token of `text` in turn, and lets the reply end there.
+fn accepts(spec: &GrammarSpec, text: &str) -> bool {
     let tokenizer = byte_level();
-    let (cursor, tokens) =
-        (grammar(&tokenizer, outline).cursor(), tokenizer.encode(text, false).unwrap());
-    (0..tokens.len()).all(|at| ids(&cursor.allowed(&tokens[..at]).tokens).contains(&tokens[at]))
-        && cursor.allowed(&tokens).complete
+    let matcher = grammar(&tokenizer, spec).new_constraint();
+    let tokens = tokenizer.encode(text, false).unwrap();
+    let is_allowed =
+        |at: usize| allowed_ids(&matcher.allowed(&tokens[..at]).tokens).contains(&tokens[at]);
+    (0..tokens.len()).all(is_allowed) && matcher.allowed(&tokens).complete
 }
 
-fn toolbox(format: ToolCallFormat) -> ToolSet {
+fn tools(format: ToolCallFormat) -> ToolSet {
     let parameters = json!({"properties": {"x": {"type": "integer"}}, "required": ["x"]});
     let functions = [("f".into(), ToolFunction { index: 0, parameters, strict: true })].into();
-    ToolSet { format, functions, required: false, single: false }
+    ToolSet { format, functions, call_required: false, single_call: false }
 }
 
 #[test]
-fn every_spelling_of_a_text_is_allowed() {
-    let shape = Shape::Regex(" aé".into());
-    let cursor = grammar(&sentencepiece(), &answer(&shape, Thought::None)).cursor();
-    let after = |output: &[u32]| ids(&cursor.allowed(output).tokens);
-    // The byte of a space, `▁` and `▁a`.
+fn every_tokenisation_of_a_text_is_allowed() {
+    let constraint = AnswerConstraint::Regex(" aé".into());
+    let matcher =
+        grammar(&sentencepiece(), &answer(&constraint, ThinkBlock::Absent)).new_constraint();
+    let after = |output: &[u32]| allowed_ids(&matcher.allowed(output).tokens);
+    // The text can begin with three tokens: the byte of a space, `▁` and `▁a`.
     assert_eq!(after(&[]), [0x20, 256, 259]);
     assert_eq!(after(&[256]), [0x61, 257]);
     assert_eq!(after(&[259, 0xc3]), [0xa9]);
-    assert!(after(&[259, 0xc3, 0xa9]).is_empty() && cursor.allowed(&[259, 0xc3, 0xa9]).complete);
-    assert_eq!(cursor.allowed(&[258]), Default::default());
+    assert!(after(&[259, 0xc3, 0xa9]).is_empty() && matcher.allowed(&[259, 0xc3, 0xa9]).complete);
+    assert_eq!(matcher.allowed(&[258]), Default::default());
     assert_eq!(after(&[259]), [0xc3]);
 }
 
 #[test]
-fn a_thought_is_free_and_is_never_the_answer() {
-    let shape = Shape::Regex("(?s:.*)!".into());
-    for (thought, text, accepted) in [
-        (Thought::Open, "hm</think>\n\nyes!", true),
-        (Thought::Open, "hm!", false),
-        (Thought::Optional, "<think>hm</think>\n\nyes!", true),
-        (Thought::Optional, "<thin!", true),
-        (Thought::Optional, "<think>hm!", false),
-        (Thought::Optional, " <think>hm!", false),
-        (Thought::None, "<think>hm!", true),
+fn a_think_block_is_unconstrained_and_is_never_taken_for_the_answer() {
+    let constraint = AnswerConstraint::Regex("(?s:.*)!".into());
+    for (think_block, text, accepted) in [
+        (ThinkBlock::AlreadyOpen, "hm</think>\n\nyes!", true),
+        (ThinkBlock::AlreadyOpen, "hm!", false),
+        (ThinkBlock::Optional, "<think>hm</think>\n\nyes!", true),
+        (ThinkBlock::Optional, "<thin!", true),
+        (ThinkBlock::Optional, "<think>hm!", false),
+        (ThinkBlock::Optional, " <think>hm!", false),
+        (ThinkBlock::Absent, "<think>hm!", true),
     ] {
-        assert_eq!(accepts(&answer(&shape, thought), text), accepted, "{text:?}");
+        assert_eq!(accepts(&answer(&constraint, think_block), text), accepted, "{text:?}");
     }
 }
 
 #[test]
-fn free_text_cannot_hold_a_wrong_call() {
+fn free_text_cannot_contain_an_invalid_call() {
     let hermes = "<tool_call>\n{\"name\": \"f\", \"arguments\": {\"x\": 1}}\n</tool_call>";
     let xml =
         "<tool_call>\n<function=f>\n<parameter=x>\n1\n</parameter>\n</function>\n</tool_call>";
@@ -79,41 +85,43 @@ fn free_text_cannot_hold_a_wrong_call() {
         (ToolCallFormat::Llama, llama.into()),
         (ToolCallFormat::Llama, format!("<|python_tag|>{llama}")),
     ] {
-        let toolbox = toolbox(format);
-        let outline = Outline { thought: Thought::Optional, answer: None, toolbox: Some(&toolbox) };
-        assert!(accepts(&outline, &reply) && accepts(&outline, "No {call} <here"), "{reply}");
-        assert!(!accepts(&outline, &reply.replace('1', "true")), "{reply}");
+        let tools = tools(format);
+        let spec =
+            GrammarSpec { think_block: ThinkBlock::Optional, answer: None, tools: Some(&tools) };
+        assert!(accepts(&spec, &reply) && accepts(&spec, "No {call} <here"), "{reply}");
+        assert!(!accepts(&spec, &reply.replace('1', "true")), "{reply}");
     }
 }
 
 #[test]
 fn an_answer_may_begin_as_a_call_does() {
-    let (toolbox, shape) = (
-        toolbox(ToolCallFormat::Llama),
-        Shape::Json(json!({"required": ["name"], "type": "object"})),
-    );
-    let outline = Outline { toolbox: Some(&toolbox), ..answer(&shape, Thought::None) };
+    let tools = tools(ToolCallFormat::Llama);
+    let constraint = AnswerConstraint::Json(json!({"required": ["name"], "type": "object"}));
+    let spec = GrammarSpec { tools: Some(&tools), ..answer(&constraint, ThinkBlock::Absent) };
     for reply in [r#"{"name": "f", "parameters": {"x": 1}}"#, r#"{"name": "fun"}"#, r#"{"name":1}"#]
     {
-        assert!(accepts(&outline, reply), "{reply}");
+        assert!(accepts(&spec, reply), "{reply}");
     }
 }
 
 #[test]
-fn withdrawn_tokens_leave_no_trace() {
+fn rolled_back_tokens_do_not_affect_later_masks() {
     let list = json!({"type": "array", "items": {"anyOf": [{"type": "integer"}, {"enum": ["a", "ab"]}, {"$ref": "#"}]}});
-    let (json, regex) = (Shape::Json(list), Shape::Regex("(a|12){1,3} ?".into()));
-    let toolbox = ToolSet { required: true, ..toolbox(ToolCallFormat::Hermes) };
-    let calls = Outline { thought: Thought::None, answer: None, toolbox: Some(&toolbox) };
-    let outlines = [answer(&json, Thought::None), answer(&regex, Thought::Optional), calls];
-    for grammar in outlines.map(|outline| grammar(&byte_level(), &outline)) {
+    let json = AnswerConstraint::Json(list);
+    let regex = AnswerConstraint::Regex("(a|12){1,3} ?".into());
+    let tools = ToolSet { call_required: true, ..tools(ToolCallFormat::Hermes) };
+    let calls = GrammarSpec { think_block: ThinkBlock::Absent, answer: None, tools: Some(&tools) };
+    let specs = [answer(&json, ThinkBlock::Absent), answer(&regex, ThinkBlock::Optional), calls];
+    for grammar in specs.map(|spec| grammar(&byte_level(), &spec)) {
+        // Each move either rolls back a few tokens, or picks one of the allowed tokens.
         let moves = vec((prop::option::weighted(0.15, 1..4usize), any::<Index>()), 0..120);
         proptest!(ProptestConfig { cases: 20, ..seeded() }, |(moves in moves)| {
-            let (cursor, mut output) = (grammar.cursor(), Vec::new());
+            let matcher = grammar.new_constraint();
+            let mut output = Vec::new();
             for (back, pick) in moves {
-                let allowed = cursor.allowed(&output);
-                prop_assert_eq!(&allowed, &grammar.cursor().allowed(&output));
-                let tokens = ids(&allowed.tokens);
+                let allowed = matcher.allowed(&output);
+                prop_assert_eq!(&allowed, &grammar.new_constraint().allowed(&output));
+                let tokens = allowed_ids(&allowed.tokens);
                 prop_assert!(allowed.complete || !tokens.is_empty());
                 match back {
                     None if !tokens.is_empty() => output.push(*pick.get(&tokens)),

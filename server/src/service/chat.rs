@@ -1,190 +1,88 @@
-//! From a conversation to the text of a prompt.
+//! Renders a conversation into the text of a prompt, with the model's chat template.
 
 use gyre_engine::Effort;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::ServiceError;
-use super::tools::{Mode, ToolChoice};
+use super::tools::ToolChoiceMode;
+use super::{ChatMessage, Conversation, ServiceError};
 use crate::text::{ChatTemplate, THINK_TAGS, Tokenizer, closes_thinking, opens_thinking};
 
-/// Finds the end of a message in a template's output. The space shows whether it was trimmed.
-const MARK: &str = "END_OF_MESSAGE_MARK ";
-/// The variables through which a template learns of a request's `reasoning_effort`.
-const EFFORT: &str = "reasoning_effort";
+/// Appended to a message, to find where that message ends in the template's output. If the final
+/// space is missing there, the template has trimmed the message.
+const END_MARKER: &str = "END_OF_MESSAGE_MARK ";
+// The two variables through which a template can learn of a request's `reasoning_effort`.
+const REASONING_EFFORT: &str = "reasoning_effort";
 const ENABLE_THINKING: &str = "enable_thinking";
 /// The variables that come from a request's own fields, whatever `chat_template_kwargs` holds.
 const REQUEST_VARIABLES: [&str; 3] = ["messages", "tools", "add_generation_prompt"];
 
-#[derive(Clone, Default, Deserialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Conversation {
-    pub(crate) messages: Vec<ChatMessage>,
-    #[schemars(with = "Vec<super::tools::Tool>")]
-    pub(crate) tools: Vec<Map<String, Value>>,
-    pub(crate) tool_choice: Option<ToolChoice>,
-    pub(crate) parallel_tool_calls: Option<bool>,
-    pub(crate) documents: Option<Vec<Map<String, Value>>>,
-    pub(crate) add_generation_prompt: Option<bool>,
-    pub(crate) continue_final_message: bool,
-    pub(crate) chat_template_kwargs: Map<String, Value>,
-}
-
-/// Keys that are not named here (`name`, `tool_call_id`) reach the template as they are.
-#[derive(Clone, Deserialize, JsonSchema)]
-pub(crate) struct ChatMessage {
-    role: Role,
-    content: Option<Content>,
-    #[serde(flatten)]
-    rest: Map<String, Value>,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-#[schemars(extend("enum" = ["system", "developer", "user", "assistant", "tool"]))]
-enum Role {
-    #[serde(alias = "developer")]
-    System,
-    User,
-    Assistant,
-    Tool,
-}
-
-#[derive(Clone, Deserialize, JsonSchema)]
-#[serde(
-    untagged,
-    expecting = "must be a string or a list of text parts; the model reads only text"
-)]
-enum Content {
-    Text(String),
-    Parts(Vec<Part>),
-}
-
-#[derive(Clone, Deserialize, JsonSchema)]
-#[schemars(extend("required" = [], "oneOf" = [{"required": ["text"]}, {"required": ["refusal"]}]))]
-struct Part {
-    #[serde(alias = "refusal")]
-    text: String,
-}
-
-impl ChatMessage {
-    pub(crate) fn system(text: &str) -> Self {
-        Self::new(Role::System, text)
-    }
-
-    pub(crate) fn user(text: &str) -> Self {
-        Self::new(Role::User, text)
-    }
-
-    pub(crate) fn assistant(text: &str) -> Self {
-        Self::new(Role::Assistant, text)
-    }
-
-    fn new(role: Role, text: &str) -> Self {
-        Self { role, content: Some(Content::Text(text.to_owned())), rest: Map::new() }
-    }
-
-    fn text(&self) -> Option<String> {
-        Some(match self.content.as_ref()? {
-            Content::Text(text) => text.clone(),
-            Content::Parts(parts) => {
-                parts.iter().map(|part| part.text.as_str()).collect::<Vec<_>>().join("\n")
-            }
-        })
-    }
-
-    /// The message as templates expect it: no nulls, and a call's arguments as an object.
-    fn for_template(&self, index: usize) -> Result<Map<String, Value>, ServiceError> {
-        let mut message = Map::from_iter([("role".into(), json!(self.role))]);
-        if let Some(text) = self.text() {
-            message.insert("content".into(), text.into());
-        } else if self.role != Role::Assistant {
-            return Err(ServiceError::invalid(format!("messages[{index}].content"), "is required"));
-        }
-        message.extend(self.rest.clone().into_iter().filter(|(_, value)| !value.is_null()));
-        // Some clients send an empty list, which templates take for a turn with calls.
-        message.retain(|key, value| key != "tool_calls" || *value != json!([]));
-
-        let spellings = ["reasoning_content", "thinking", "reasoning"];
-        if let Some(reasoning) = spellings.iter().find_map(|&key| message.get(key).cloned()) {
-            for key in spellings {
-                message.entry(key).or_insert_with(|| reasoning.clone());
-            }
-        }
-        let calls = message.get_mut("tool_calls").and_then(Value::as_array_mut);
-        for call in calls.into_iter().flatten() {
-            if let Some(arguments) = call.pointer_mut("/function/arguments")
-                && let Some(text) = arguments.as_str()
-            {
-                let text = if text.trim().is_empty() { "{}" } else { text };
-                *arguments = serde_json::from_str(text).map_err(|error| {
-                    let reason = format!("a call's arguments are not JSON: {error}");
-                    ServiceError::invalid(format!("messages[{index}].tool_calls"), reason)
-                })?;
-            }
-        }
-        Ok(message)
-    }
-}
-
-/// A chat template, with what it implies about the model's replies.
-pub(super) struct Chat {
+/// A chat template, with the defaults of its variables and what it implies about replies.
+pub(super) struct ChatRenderer {
     pub(super) template: ChatTemplate,
-    /// Tokens that end a turn. A base model's configuration often omits them.
-    pub(super) end_tokens: Vec<u32>,
-    /// Whether the model knows think tags.
-    reasons: bool,
-    /// Variables that every rendering starts from.
-    presets: Map<String, Value>,
+    /// The tokens that end an assistant's turn. A base model's config often does not list them.
+    pub(super) end_of_turn_tokens: Vec<u32>,
+    /// Whether the tokenizer or the template has `<think>` tags, so that replies may reason.
+    knows_think_tags: bool,
+    /// The values that the template's variables have unless a request sets them.
+    default_variables: Map<String, Value>,
 }
 
-pub(super) struct Rendered {
+pub(super) struct RenderedChat {
     pub(super) text: String,
-    /// `None` if the model does not reason.
-    pub(super) thinking: Option<Thinking>,
+    /// `None` if the model does not know think tags.
+    pub(super) thinking: Option<ThinkingState>,
 }
 
-/// Where a prompt leaves a model that reasons.
+/// Where a rendered prompt stands with regard to the think block.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Thinking {
-    /// Inside the think block.
+pub(super) enum ThinkingState {
+    /// The prompt ends inside a think block.
     Open,
-    /// Asked to think, in a block that it opens itself.
-    Asked,
-    Unasked,
+    /// Thinking is enabled, and the model is expected to open the block itself.
+    Requested,
+    /// Nothing asks the model to think, though it may.
+    NotRequested,
 }
 
-impl Chat {
+impl ChatRenderer {
     pub(super) fn new(template: ChatTemplate, tokenizer: &Tokenizer) -> Self {
-        let knows = |tag| tokenizer.token_id(tag).is_some() || template.source().contains(tag);
-        let reasons = THINK_TAGS.into_iter().any(knows);
-        let presets = tokenizer.roles().map(|(role, text)| (role.into(), text.into()));
-        let presets = presets.chain([("documents".into(), Value::Null)]).collect();
-        let mut chat = Self { template, end_tokens: Vec::new(), reasons, presets };
-        let ends = [chat.end_of_turn(tokenizer), tokenizer.token_id("<|endoftext|>")];
-        chat.end_tokens = ends.into_iter().flatten().collect();
+        let knows_tag = |tag| tokenizer.token_id(tag).is_some() || template.source().contains(tag);
+        let knows_think_tags = THINK_TAGS.into_iter().any(knows_tag);
+        let mut default_variables: Map<_, _> =
+            tokenizer.special_tokens().map(|(role, text)| (role.into(), text.into())).collect();
+        default_variables.insert("documents".into(), Value::Null);
+
+        let mut chat =
+            Self { template, end_of_turn_tokens: Vec::new(), knows_think_tags, default_variables };
+        let ends = [chat.find_end_of_turn_token(tokenizer), tokenizer.token_id("<|endoftext|>")];
+        chat.end_of_turn_tokens = ends.into_iter().flatten().collect();
         chat
     }
 
-    /// The special token with which the template closes an assistant's message.
-    fn end_of_turn(&self, tokenizer: &Tokenizer) -> Option<u32> {
+    /// Renders a short chat to find the special token that closes an assistant's message.
+    fn find_end_of_turn_token(&self, tokenizer: &Tokenizer) -> Option<u32> {
         let conversation = Conversation {
-            messages: vec![ChatMessage::user("Hello"), ChatMessage::assistant(MARK)],
+            messages: vec![ChatMessage::user("Hello"), ChatMessage::assistant(END_MARKER)],
             add_generation_prompt: Some(false),
             ..Conversation::default()
         };
         let text = self.render(&conversation, None).ok()?.text;
-        let ids = tokenizer.encode(text.rsplit_once(MARK.trim_end())?.1, false).ok()?;
-        let first =
-            ids.into_iter().find(|&id| !tokenizer.token_bytes(id).trim_ascii().is_empty())?;
+        let (_, after_message) = text.rsplit_once(END_MARKER.trim_end())?;
+        let ids = tokenizer.encode(after_message, false).ok()?;
+        let is_blank = |id| tokenizer.token_bytes(id).trim_ascii().is_empty();
+        let first = ids.into_iter().find(|&id| !is_blank(id))?;
         tokenizer.is_special(first).then_some(first)
     }
 
+    /// Gives a variable of the template the value that it has unless a request sets it.
+    pub(super) fn set_default_variable(&mut self, name: &str, value: Value) {
+        self.default_variables.insert(name.into(), value);
+    }
+
     /// Whether the template decides how much the model thinks. If it does, a chat's
-    /// `reasoning_effort` goes to the template alone, and the model's loops and steps stay whole.
+    /// `reasoning_effort` goes to the template alone, and does not reduce loops or steps.
     pub(super) fn reads_effort(&self) -> bool {
-        self.template.uses(EFFORT) || self.template.uses(ENABLE_THINKING)
+        self.template.uses(REASONING_EFFORT) || self.template.uses(ENABLE_THINKING)
     }
 
     /// Whether a variable of this name in `chat_template_kwargs` can change a prompt.
@@ -192,110 +90,127 @@ impl Chat {
         self.template.uses(name) && !REQUEST_VARIABLES.contains(&name)
     }
 
-    /// The prompt of a conversation. `effort` is left out unless the template reads it.
+    /// The prompt for a conversation. `effort` is ignored unless the template reads it.
     pub(super) fn render(
         &self,
         conversation: &Conversation,
         effort: Option<Effort>,
-    ) -> Result<Rendered, ServiceError> {
-        let Some(last) = conversation.messages.last() else {
+    ) -> Result<RenderedChat, ServiceError> {
+        let Some(last_message) = conversation.messages.last() else {
             return Err(ServiceError::invalid("messages", "at least one message is required"));
         };
         let mut variables = self.variables(conversation, effort)?;
-        let mut messages = (conversation.messages.iter().enumerate())
-            .map(|(index, message)| message.for_template(index))
-            .collect::<Result<Vec<_>, _>>()?;
-        let continued =
-            conversation.continue_final_message.then(|| last.text().unwrap_or_default());
-        if let (Some(text), Some(last)) = (&continued, messages.last_mut()) {
-            last.insert("content".into(), format!("{text}{MARK}").into());
+        let mut messages = Vec::new();
+        for (index, message) in conversation.messages.iter().enumerate() {
+            messages.push(message.for_template(index)?);
+        }
+        // To continue the last message, mark its end, and cut the rendered text there.
+        let continued_text =
+            conversation.continue_final_message.then(|| last_message.text().unwrap_or_default());
+        if let Some(text) = &continued_text
+            && let Some(message) = messages.last_mut()
+        {
+            message.insert("content".into(), format!("{text}{END_MARKER}").into());
+        }
+        let mut text = self.render_messages(messages, &mut variables)?;
+        if continued_text.is_some() {
+            truncate_at_end_marker(&mut text)?;
         }
 
+        let enables_thinking = variables.get(ENABLE_THINKING) == Some(&Value::Bool(true));
+        // A template may close the think block although thinking is enabled, as for a low effort.
+        let requests_thinking = enables_thinking && !closes_thinking(&text);
+        let thinking = if opens_thinking(&text, continued_text.as_deref().unwrap_or_default()) {
+            ThinkingState::Open
+        } else if requests_thinking && continued_text.is_none() {
+            ThinkingState::Requested
+        } else {
+            ThinkingState::NotRequested
+        };
+        Ok(RenderedChat { text, thinking: self.knows_think_tags.then_some(thinking) })
+    }
+
+    /// Adds `messages` to `variables`, and runs the template.
+    fn render_messages(
+        &self,
+        mut messages: Vec<Map<String, Value>>,
+        variables: &mut Map<String, Value>,
+    ) -> Result<String, ServiceError> {
         let mut render = |messages: &[Map<String, Value>]| {
             variables.insert("messages".into(), json!(messages));
-            self.template
-                .render(&variables)
-                .map_err(|error| ServiceError::Failed(format!("{error:#}")))
+            let rendered = self.template.render(variables);
+            rendered.map_err(|error| ServiceError::Failed(format!("{error:#}")))
         };
         let mut rendered = render(&messages)?;
-        // A turn may be only tool calls, but some templates need every turn to have text.
+        // A turn may consist of tool calls alone, but some templates fail unless every turn has
+        // text. For those, try again with empty texts.
         if rendered.is_err() && messages.iter().any(|message| !message.contains_key("content")) {
             for message in &mut messages {
                 message.entry("content").or_insert("".into());
             }
             rendered = render(&messages)?;
         }
-        let mut text = rendered.map_err(|error| {
+        rendered.map_err(|error| {
             ServiceError::invalid("messages", format!("the chat template refused them: {error}"))
-        })?;
-        if continued.is_some() {
-            cut_at_mark(&mut text)?;
-        }
-        // A template may close the block though thinking is enabled, as for a low effort.
-        let asked =
-            variables.get(ENABLE_THINKING) == Some(&Value::Bool(true)) && !closes_thinking(&text);
-        let thinking = match &continued {
-            _ if opens_thinking(&text, continued.as_deref().unwrap_or_default()) => Thinking::Open,
-            None if asked => Thinking::Asked,
-            _ => Thinking::Unasked,
-        };
-        Ok(Rendered { text, thinking: self.reasons.then_some(thinking) })
+        })
     }
 
-    /// Gives a variable of the template a value, unless a request does.
-    pub(super) fn preset(&mut self, name: &str, value: Value) {
-        self.presets.insert(name.into(), value);
-    }
-
-    /// Everything that the template sees, but for the messages. As in vLLM, the request's effort
-    /// overrides the presets, and its `chat_template_kwargs` override both.
+    /// Every variable that the template sees, except `messages`. As in vLLM, the request's effort
+    /// overrides the defaults, and its `chat_template_kwargs` override both.
     fn variables(
         &self,
         conversation: &Conversation,
         effort: Option<Effort>,
     ) -> Result<Map<String, Value>, ServiceError> {
-        let continues = conversation.continue_final_message;
-        let opens_turn = conversation.add_generation_prompt.unwrap_or(!continues);
-        if continues && opens_turn {
-            return Err(ServiceError::invalid(
-                "continue_final_message",
-                "excludes add_generation_prompt",
-            ));
+        let continues_message = conversation.continue_final_message;
+        let opens_turn = conversation.add_generation_prompt.unwrap_or(!continues_message);
+        if continues_message && opens_turn {
+            let reason = "excludes add_generation_prompt";
+            return Err(ServiceError::invalid("continue_final_message", reason));
         }
-        let mut variables = self.presets.clone();
+        let mut variables = self.default_variables.clone();
         if let Some(documents) = &conversation.documents {
             variables.insert("documents".into(), json!(documents));
         }
-        if let Some(effort) = effort.filter(|_| self.reads_effort()) {
-            variables.insert(EFFORT.into(), json!(effort));
+        if let Some(effort) = effort
+            && self.reads_effort()
+        {
+            variables.insert(REASONING_EFFORT.into(), json!(effort));
             variables.insert(ENABLE_THINKING.into(), json!(effort != Effort::None));
         }
         variables.extend(conversation.chat_template_kwargs.clone());
-        variables.insert("tools".into(), self.tools(conversation)?);
+        variables.insert("tools".into(), self.tools_variable(conversation)?);
         variables.insert("add_generation_prompt".into(), opens_turn.into());
         Ok(variables)
     }
 
-    fn tools(&self, conversation: &Conversation) -> Result<Value, ServiceError> {
-        match conversation.tool_choice().0 {
-            Mode::None => Ok(Value::Null),
+    /// The tools to describe in the prompt, or null for none.
+    fn tools_variable(&self, conversation: &Conversation) -> Result<Value, ServiceError> {
+        let (mode, _) = conversation.resolve_tool_choice();
+        match mode {
+            ToolChoiceMode::None => Ok(Value::Null),
             _ if conversation.tools.is_empty() => Ok(Value::Null),
             _ if self.template.uses("tools") => Ok(json!(conversation.tools)),
-            // The grammar leads the model through a call that it was never told of.
-            Mode::Required => Ok(Value::Null),
-            Mode::Auto => {
+            // The template cannot describe the tools, but a grammar will force a valid call anyway.
+            ToolChoiceMode::Required => Ok(Value::Null),
+            ToolChoiceMode::Auto => {
                 Err(ServiceError::invalid("tools", "the chat template has no place for tools"))
             }
         }
     }
 }
 
-fn cut_at_mark(text: &mut String) -> Result<(), ServiceError> {
-    let Some(at) = text.rfind(MARK.trim_end()) else {
+/// Cuts a rendered prompt where its last message ends. If the template trims messages, the white
+/// space at the end of that message goes too.
+fn truncate_at_end_marker(text: &mut String) -> Result<(), ServiceError> {
+    let Some(marker_start) = text.rfind(END_MARKER.trim_end()) else {
         let reason = "the chat template leaves out the last message";
         return Err(ServiceError::invalid("continue_final_message", reason));
     };
-    let trimmed = !text[at..].starts_with(MARK);
-    text.truncate(if trimmed { text[..at].trim_end().len() } else { at });
+    let template_trims = !text[marker_start..].starts_with(END_MARKER);
+    text.truncate(marker_start);
+    if template_trims {
+        text.truncate(text.trim_end().len());
+    }
     Ok(())
 }

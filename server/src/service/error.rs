@@ -1,16 +1,18 @@
-//! Why a request gets no reply.
+//! The errors of the service, which each front end maps to its own status codes.
 
 use std::fmt::Display;
 
 use gyre_engine::Refusal;
 
-/// Messages quote the request, which may be megabytes long.
+/// Error messages are cut to this length, because they may quote a request that is megabytes long.
 const MAX_MESSAGE_BYTES: usize = 1000;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ServiceError {
+    /// A field of the request is out of range, or the model cannot honour it.
     #[error("{field}: {reason}")]
     Invalid { field: String, reason: String },
+    /// The prompt and the output do not fit in the context.
     #[error("{reason}")]
     TooLong { field: &'static str, reason: String },
     #[error(
@@ -22,13 +24,13 @@ pub(crate) enum ServiceError {
     Busy,
     #[error("the API key is missing or wrong")]
     Unauthorized,
-    /// There is no such model.
+    /// The server has no model of the name, or of the kind, that the request needs.
     #[error("{0}")]
     NotFound(String),
-    /// Another server, or this one later, may answer.
+    /// The server is loading, shutting down or stalled. A retry, here or elsewhere, may succeed.
     #[error("{0}")]
     Unavailable(&'static str),
-    /// Not the request's fault.
+    /// An internal error, for which the request is not to blame.
     #[error("{0}")]
     Failed(String),
 }
@@ -38,7 +40,7 @@ impl ServiceError {
         Self::Invalid { field: field.into(), reason: reason.to_string() }
     }
 
-    /// The message for a client. A failure of ours is logged too.
+    /// The message to send to the client. This also logs the message of an internal error.
     pub(crate) fn client_message(&self) -> String {
         let mut message = self.to_string();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
@@ -48,15 +50,26 @@ impl ServiceError {
         message
     }
 
-    /// `prompt` and `known` are what the request calls its prompt, and the text after that.
-    pub(super) fn refused(refusal: Refusal, prompt: &'static str, known: &'static str) -> Self {
+    /// Translates the engine's refusal, which names fields of the engine's `Request`, into an error
+    /// that names the fields which the client sent. `prompt_field` is the client's field for the
+    /// prompt, and `infill_field` its field for the text that follows a gap.
+    pub(super) fn from_refusal(
+        refusal: Refusal,
+        prompt_field: &'static str,
+        infill_field: &'static str,
+    ) -> Self {
         match refusal {
-            Refusal::Invalid { field: "prompt", reason, .. } => Self::invalid(prompt, reason),
-            Refusal::Invalid { field: "known", reason, .. } => Self::invalid(known, reason),
-            Refusal::Invalid { field: "forced", reason, .. } => Self::invalid("completion", reason),
-            Refusal::Invalid { field, reason, .. } => Self::invalid(field, reason),
-            Refusal::TooLong { reason, .. } => Self::TooLong { field: prompt, reason },
-            other => Self::invalid(prompt, other),
+            Refusal::Invalid { field, reason, .. } => {
+                let client_field = match field {
+                    "prompt" => prompt_field,
+                    "known" => infill_field,
+                    "forced" => "completion",
+                    other => other,
+                };
+                Self::invalid(client_field, reason)
+            }
+            Refusal::TooLong { reason, .. } => Self::TooLong { field: prompt_field, reason },
+            other => Self::invalid(prompt_field, other),
         }
     }
 }

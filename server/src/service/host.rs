@@ -1,92 +1,37 @@
-//! The models of a process, and what HTTP and gRPC ask before a request may reach one.
+//! The models that a process serves, and the checks that come before any of them: the API key, the
+//! number of open requests, and whether the server is loading or shutting down.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use anyhow::Context;
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
-use super::{LanguageModel, ModelInstance, PuzzleSolver, ServiceError, TextAssets};
+use super::{ModelKind, ServedModel, ServiceError};
 use crate::metrics::{self, Metrics};
 
 const SHUTTING_DOWN: &str = "the server is shutting down";
 
-/// A model, by the kind of request that it answers.
-pub(crate) enum ServedModel {
-    Language(Arc<LanguageModel>),
-    Solver(Arc<PuzzleSolver>),
-}
-
-impl ServedModel {
-    /// A model without a text side must solve puzzles.
-    pub(crate) fn new(
-        instance: ModelInstance,
-        frontend: Option<TextAssets>,
-    ) -> anyhow::Result<Self> {
-        let instance = Arc::new(instance);
-        Ok(match frontend {
-            Some(frontend) => Self::Language(LanguageModel::new(instance, frontend)?.into()),
-            None => {
-                Self::Solver(PuzzleSolver::new(&instance).context("the model has no tokenizer")?)
-            }
-        })
-    }
-
-    pub(crate) fn instance(&self) -> &ModelInstance {
-        match self {
-            Self::Language(model) => model,
-            Self::Solver(solver) => solver,
-        }
-    }
-}
-
-/// The kind of model that a route needs.
-pub(crate) trait ModelKind: Send + Sync + 'static {
-    const NAME: &str;
-
-    fn from_served(served: &ServedModel) -> Option<&Arc<Self>>;
-}
-
-impl ModelKind for LanguageModel {
-    const NAME: &str = "language model";
-
-    fn from_served(served: &ServedModel) -> Option<&Arc<Self>> {
-        match served {
-            ServedModel::Language(model) => Some(model),
-            ServedModel::Solver(_) => None,
-        }
-    }
-}
-
-impl ModelKind for PuzzleSolver {
-    const NAME: &str = "puzzle solver";
-
-    fn from_served(served: &ServedModel) -> Option<&Arc<Self>> {
-        match served {
-            ServedModel::Language(model) => model.solver.as_ref(),
-            ServedModel::Solver(solver) => Some(solver),
-        }
-    }
-}
-
-/// It exists before the models do, to say that they are loading.
+/// The state that the HTTP and gRPC servers share. It is created before the models have loaded, so
+/// that the ports can be open and answer "the model is loading" meanwhile.
 pub(crate) struct ModelHost {
+    /// Empty until [`Self::start_serving`].
     models: OnceLock<Vec<ServedModel>>,
-    /// In the order of the models.
+    /// The metrics of each model, in the order of `models`.
     metrics: Vec<Arc<Metrics>>,
     api_key: Option<String>,
-    max_open: usize,
-    /// How long a client may leave a request or a reply where it is.
+    max_open_requests: usize,
+    /// How long a client may stall while it sends a request or reads a reply.
     pub(crate) client_timeout: Duration,
-    draining: AtomicBool,
-    overdue: watch::Sender<bool>,
-    /// Every request in progress holds a receiver.
-    requests: watch::Sender<()>,
+    is_draining: AtomicBool,
+    /// Turns true when shutdown stops waiting for the requests that are still open.
+    is_aborting: watch::Sender<bool>,
+    /// Counts the open requests: each holds a receiver of this channel, on which nothing is sent.
+    open_requests: watch::Sender<()>,
 }
 
-/// A drain waits until this is dropped.
+/// Keeps a request counted as open. [`ModelHost::drain`] waits until every guard is dropped.
 pub(crate) struct RequestGuard {
     _receiver: watch::Receiver<()>,
 }
@@ -95,50 +40,65 @@ impl ModelHost {
     pub(crate) fn new(
         metrics: Vec<Arc<Metrics>>,
         api_key: Option<String>,
-        max_open: usize,
+        max_open_requests: usize,
         client_timeout: Duration,
     ) -> Self {
-        let (models, draining, overdue, requests) = Default::default();
-        Self { models, metrics, api_key, max_open, client_timeout, draining, overdue, requests }
+        Self {
+            models: OnceLock::new(),
+            metrics,
+            api_key,
+            max_open_requests,
+            client_timeout,
+            is_draining: AtomicBool::new(false),
+            is_aborting: watch::Sender::new(false),
+            open_requests: watch::Sender::new(()),
+        }
     }
 
-    /// Starts taking requests.
     pub(crate) fn start_serving(&self, models: Vec<ServedModel>) {
         self.models.get_or_init(|| models);
     }
 
-    /// Stops taking requests, and waits for those in progress.
+    /// Stops taking requests, and waits for the open ones to finish.
     pub(crate) async fn drain(&self) {
-        self.draining.store(true, Ordering::SeqCst);
-        self.requests.closed().await;
+        self.is_draining.store(true, Ordering::SeqCst);
+        self.open_requests.closed().await;
     }
 
-    /// Ends the requests that a drain has waited for long enough.
+    /// Tells every open request to end now, because a drain has taken too long.
     pub(crate) fn abort_requests(&self) {
-        self.overdue.send_replace(true);
+        self.is_aborting.send_replace(true);
     }
 
-    /// Resolves when requests are cut off.
+    /// Waits for [`Self::abort_requests`], and returns the error that a request should end with.
     pub(crate) async fn wait_for_abort(&self) -> ServiceError {
-        self.overdue.subscribe().wait_for(|&overdue| overdue).await.ok();
+        self.is_aborting.subscribe().wait_for(|&is_aborting| is_aborting).await.ok();
         ServiceError::Unavailable(SHUTTING_DOWN)
     }
 
-    /// Counts a request in. One that comes during a drain will find no model, and is not waited for.
+    /// Counts a new request as open, or refuses it if too many are.
+    ///
+    /// A request that arrives during a drain gets no guard, so the drain does not wait for it. It
+    /// fails later, when it looks for its model.
     pub(crate) fn admit_request(&self) -> Result<Option<RequestGuard>, ServiceError> {
-        // Before the flag is read, so that no request slips past a drain.
-        let request = RequestGuard { _receiver: self.requests.subscribe() };
-        if self.requests.receiver_count() > self.max_open {
+        // The request is counted before `is_draining` is read. In the other order, a drain could
+        // begin and end between the two steps, and miss the request.
+        let guard = RequestGuard { _receiver: self.open_requests.subscribe() };
+        if self.open_requests.receiver_count() > self.max_open_requests {
             return Err(ServiceError::Busy);
         }
-        Ok(Some(request).filter(|_| !self.draining.load(Ordering::SeqCst)))
+        if self.is_draining.load(Ordering::SeqCst) {
+            return Ok(None);
+        }
+        Ok(Some(guard))
     }
 
     pub(crate) fn has_api_key(&self) -> bool {
         self.api_key.is_some()
     }
 
-    /// Checks an `Authorization` header. Clients send one even to a server that has no key.
+    /// Checks an `Authorization` header. A server without an API key accepts any header, because
+    /// OpenAI's clients always send one.
     pub(crate) fn authorize(&self, header: Option<&[u8]>) -> Result<(), ServiceError> {
         const SCHEME: &[u8] = b"bearer ";
         let Some(key) = &self.api_key else { return Ok(()) };
@@ -152,8 +112,9 @@ impl ModelHost {
         }
     }
 
+    /// The served models, unless the server is still loading them or is shutting down.
     pub(crate) fn models(&self) -> Result<&[ServedModel], ServiceError> {
-        if self.draining.load(Ordering::SeqCst) {
+        if self.is_draining.load(Ordering::SeqCst) {
             return Err(ServiceError::Unavailable(SHUTTING_DOWN));
         }
         Ok(self.models.get().ok_or(ServiceError::Unavailable("the model is loading"))?)
@@ -167,26 +128,29 @@ impl ModelHost {
         })
     }
 
-    /// The model of this name, or else the first of its kind.
+    /// The model of this name, which must be of kind `M`. Without a name, the first such model.
     pub(crate) fn find_model<M: ModelKind>(
         &self,
         name: Option<&str>,
     ) -> Result<&Arc<M>, ServiceError> {
-        match name {
-            Some(name) => M::from_served(self.model_named(name)?).ok_or_else(|| {
-                ServiceError::invalid("model", format!("{name:?} is not a {}", M::NAME))
-            }),
-            None => (self.models()?.iter().find_map(M::from_served))
-                .ok_or_else(|| ServiceError::NotFound(format!("this server has no {}", M::NAME))),
-        }
+        let Some(name) = name else {
+            let first = self.models()?.iter().find_map(M::from_served);
+            return first
+                .ok_or_else(|| ServiceError::NotFound(format!("this server has no {}", M::NAME)));
+        };
+        M::from_served(self.model_named(name)?)
+            .ok_or_else(|| ServiceError::invalid("model", format!("{name:?} is not a {}", M::NAME)))
     }
 
     pub(crate) fn check_health(&self) -> Result<(), ServiceError> {
-        let healthy = self.models()?.iter().all(|model| model.instance().engine.is_healthy());
-        healthy.then_some(()).ok_or(ServiceError::Unavailable("an engine has stopped or stalled"))
+        if self.models()?.iter().all(|model| model.instance().engine.is_healthy()) {
+            Ok(())
+        } else {
+            Err(ServiceError::Unavailable("an engine has stopped or stalled"))
+        }
     }
 
-    /// The text of a scrape. It never waits for an engine.
+    /// The body of `/metrics`, in Prometheus's text format. Rendering it never waits for an engine.
     pub(crate) fn render_metrics(&self) -> prometheus::Result<String> {
         for instance in self.models.get().into_iter().flatten().map(ServedModel::instance) {
             instance.metrics.update_gauges(&instance.engine);

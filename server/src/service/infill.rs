@@ -1,4 +1,4 @@
-//! Text that stands after or between the tokens to generate.
+//! Infilling on a diffusion model: given text that stands after or between the tokens to generate.
 
 use gyre_engine::Request;
 
@@ -6,89 +6,106 @@ use super::{LanguageModel, Prompt, ServiceError};
 use crate::text::Detokenizer;
 
 pub(crate) enum Infill {
-    /// It follows the last token, and is no part of the reply.
+    /// Text that follows the last generated token. The reply does not include it.
     Suffix(Prompt),
-    /// Each piece follows so many tokens. The reply is the whole text, the prompt included.
-    Template { pieces: Vec<(usize, Prompt)>, gaps: usize },
+    /// Texts with gaps between them. The reply is the whole text: prompt, gaps and given texts.
+    Template {
+        /// The texts after the prompt, each with the number of generated tokens before it.
+        texts: Vec<(usize, Prompt)>,
+        /// The tokens to generate, over all gaps.
+        gap_tokens: usize,
+    },
 }
 
-/// A part of a template, as it is written.
+/// One item of a request's `template` list.
 pub(crate) enum InfillPart {
     Given(Box<Prompt>),
+    /// A gap of this many tokens.
     Gap(usize),
 }
 
 impl Infill {
-    /// The template's prompt, which may be empty, and the rest of it.
+    /// Splits a template into its prompt and the rest. The prompt is the text that the template
+    /// begins with, and is empty if it begins with a gap.
     pub(crate) fn template(parts: Vec<InfillPart>) -> Result<(Prompt, Self), ServiceError> {
-        let (mut pieces, mut gaps) = (Vec::new(), 0usize);
+        let mut texts = Vec::new();
+        let mut gap_tokens = 0usize;
         for part in parts {
             match part {
-                InfillPart::Given(piece) => pieces.push((gaps, *piece)),
+                InfillPart::Given(text) => texts.push((gap_tokens, *text)),
                 InfillPart::Gap(0) => {
                     return Err(ServiceError::invalid("template", "a gap has at least 1 token"));
                 }
                 InfillPart::Gap(len) => {
-                    // A word's token brings the space before it.
-                    if let Some((after, Prompt::Text(text))) = pieces.last_mut()
-                        && *after == gaps
+                    // A word's token includes the space before the word, so a space just before a
+                    // gap is left for the model to write.
+                    if let Some((after, Prompt::Text(text))) = texts.last_mut()
+                        && *after == gap_tokens
                         && text.ends_with(' ')
                     {
                         text.pop();
                     }
-                    gaps = gaps.saturating_add(len);
+                    gap_tokens = gap_tokens.saturating_add(len);
                 }
             }
         }
-        if gaps == 0 {
-            return Err(ServiceError::invalid(
-                "template",
-                "it has no gap: give a number of tokens between its texts",
-            ));
+        if gap_tokens == 0 {
+            let reason = "it has no gap: give a number of tokens between its texts";
+            return Err(ServiceError::invalid("template", reason));
         }
-        let prompt = match pieces.first() {
-            Some((0, _)) => pieces.remove(0).1,
+        let prompt = match texts.first() {
+            Some((0, _)) => texts.remove(0).1,
             _ => Prompt::Text(String::new()),
         };
-        Ok((prompt, Self::Template { pieces, gaps }))
+        Ok((prompt, Self::Template { texts, gap_tokens }))
     }
 
+    /// The request field to name in an error about the infill.
     pub(super) fn field(&self) -> &'static str {
         if matches!(self, Self::Suffix(_)) { "suffix" } else { "template" }
     }
 
-    /// Adds it to a request.
+    /// Tokenises the given texts, and places them in the engine's request.
     pub(super) fn apply(
         &self,
         model: &LanguageModel,
         request: &mut Request,
     ) -> Result<(), ServiceError> {
-        let ids = |piece: &Prompt| model.continuation(piece, self.field());
+        let encode = |text: &Prompt| model.encode_continuation(text, self.field());
         match self {
             Self::Suffix(suffix) => {
-                let missing =
-                    || ServiceError::invalid("suffix", "needs max_tokens, the length of the gap");
-                request.known = vec![(request.max_tokens.ok_or_else(missing)?, ids(suffix)?)];
+                let Some(gap_tokens) = request.max_tokens else {
+                    let reason = "needs max_tokens, the length of the gap";
+                    return Err(ServiceError::invalid("suffix", reason));
+                };
+                request.known.push((gap_tokens, encode(suffix)?));
             }
-            Self::Template { pieces, gaps } => {
-                // An end token in one gap would leave the others unfilled.
-                (request.max_tokens, request.min_tokens) = (Some(*gaps), *gaps);
-                let known = pieces.iter().map(|(after, piece)| Ok((*after, ids(piece)?)));
-                request.known = known.collect::<Result<_, ServiceError>>()?;
+            Self::Template { texts, gap_tokens } => {
+                request.max_tokens = Some(*gap_tokens);
+                // An end token in one gap would leave the later gaps unfilled, so none is allowed.
+                request.min_tokens = *gap_tokens;
+                for (after, text) in texts {
+                    request.known.push((*after, encode(text)?));
+                }
             }
         }
         Ok(())
     }
 
-    /// The texts that go into the reply, each after so many tokens.
-    pub(super) fn woven(&self, model: &LanguageModel, prompt: &Prompt) -> Vec<(usize, String)> {
-        let Self::Template { pieces, .. } = self else { return Vec::new() };
-        let text = |piece: &Prompt| match piece {
+    /// The given texts that the reply includes, each with the number of generated tokens before it.
+    pub(super) fn template_texts(
+        &self,
+        model: &LanguageModel,
+        prompt: &Prompt,
+    ) -> Vec<(usize, String)> {
+        let Self::Template { texts, .. } = self else { return Vec::new() };
+        let as_string = |text: &Prompt| match text {
             Prompt::Text(text) => text.clone(),
             Prompt::Tokens(ids) => Detokenizer::decode(&model.tokenizer, ids).0,
             Prompt::Chat(_) => String::new(),
         };
-        let pieces = pieces.iter().map(|(after, piece)| (*after, text(piece)));
-        [(0, text(prompt))].into_iter().chain(pieces).collect()
+        let mut strings = vec![(0, as_string(prompt))];
+        strings.extend(texts.iter().map(|(after, text)| (*after, as_string(text))));
+        strings
     }
 }

@@ -1,4 +1,4 @@
-//! A loaded model of any kind, and the gate to its engine.
+//! What every loaded model has, whatever its kind: an engine, and the limits on its queue.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -7,30 +7,32 @@ use gyre_engine::{Engine, Generation, Prepared};
 use super::ServiceError;
 use crate::metrics::Metrics;
 
-/// What the operator allows of each model.
+/// The operator's limits on the work that requests may give one model.
 #[derive(Clone, Copy)]
 pub(crate) struct RequestLimits {
-    /// Sequences that may wait for the engine.
+    /// The most sequences that may wait for the engine, over all requests.
     pub(crate) max_queued_sequences: usize,
-    /// Core passes that one request may ask for.
+    /// The most core passes (one token through the model's core, once) that one request may cost.
     pub(crate) max_core_passes: u64,
 }
 
 impl RequestLimits {
-    /// For the terminal, where nobody else is kept waiting.
+    /// No limits, for commands that run a model for a single user.
     pub(crate) const NONE: Self =
         Self { max_queued_sequences: usize::MAX, max_core_passes: u64::MAX };
 }
 
+/// A running engine, with the name under which it is served.
 pub(crate) struct ModelInstance {
     pub(crate) name: String,
-    /// The folder or hub id that it came from.
+    /// The folder or hub id that the model was loaded from.
     pub(crate) root: String,
     pub(crate) engine: Engine,
     pub(crate) metrics: Arc<Metrics>,
     limits: RequestLimits,
-    /// Makes looking at the queue and joining it one step.
-    admission: Mutex<()>,
+    /// Held while a request checks the queue's length and joins it, so that two requests cannot
+    /// both take the last places.
+    admission_lock: Mutex<()>,
 }
 
 impl ModelInstance {
@@ -47,26 +49,28 @@ impl ModelInstance {
             engine,
             metrics,
             limits,
-            admission: Mutex::new(()),
+            admission_lock: Mutex::new(()),
         }
     }
 
-    /// Queues all of a request's sequences, or none. Every request comes this way.
+    /// Queues all of a request's sequences, or none. Every request reaches the engine through here.
     pub(crate) fn submit(&self, sequences: Vec<Prepared>) -> Result<Vec<Generation>, ServiceError> {
         tracing::Span::current().record("model", &self.name);
-        let RequestLimits { max_queued_sequences: queued, max_core_passes: passes } = self.limits;
-        // What could never be admitted gets no 429, which would be retried.
-        if sequences.len() > queued {
+        let RequestLimits { max_queued_sequences, max_core_passes } = self.limits;
+        // A request that even an empty queue could not hold is invalid. If it were told that the
+        // server is busy, its client would retry for ever.
+        if sequences.len() > max_queued_sequences {
+            let count = sequences.len();
             let reason =
-                format!("{} sequences are more than the queue's {queued}", sequences.len());
+                format!("{count} sequences are more than the queue's {max_queued_sequences}");
             return Err(ServiceError::invalid("n", reason));
         }
-        let asked = sequences.iter().map(Prepared::cost).fold(0, u64::saturating_add);
-        if asked > passes {
-            return Err(ServiceError::TooCostly { asked, most: passes });
+        let core_passes = sequences.iter().map(Prepared::cost).fold(0, u64::saturating_add);
+        if core_passes > max_core_passes {
+            return Err(ServiceError::TooCostly { asked: core_passes, most: max_core_passes });
         }
-        let _turn = self.admission.lock().unwrap_or_else(PoisonError::into_inner);
-        if self.engine.stats().waiting + sequences.len() > queued {
+        let _admitting = self.admission_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.engine.stats().waiting + sequences.len() > max_queued_sequences {
             return Err(ServiceError::Busy);
         }
         Ok(sequences.into_iter().map(|sequence| self.engine.submit(sequence)).collect())

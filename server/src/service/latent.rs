@@ -1,102 +1,106 @@
-//! The text around a latent model's thoughts: the question before them, and their hints.
+//! The text around a latent model's thoughts: the question before them, and their trace.
 
 use anyhow::anyhow;
-use gyre_engine::{LatentInfo, LatentMethod, ModelInfo};
+use gyre_engine::{LatentInfo, ModelInfo};
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::sampling_defaults::SamplingDefaults;
 use crate::text::{ChatTemplate, TemplateArgument, Tokenizer};
 
-/// A model that was trained on single questions knows neither turns nor roles.
-const LAST_QUESTION: &str = "\
+/// A chat template that gives only the last user message. A model that was trained on single
+/// questions knows neither turns nor roles.
+const LAST_QUESTION_TEMPLATE: &str = "\
     {% set asked = messages | selectattr('role', 'eq', 'user') | list %}\
     {{ asked[-1].content if asked else raise_exception('there is no user message') }}";
 
-/// How a model that thinks once is asked a question.
-pub(super) struct Questions {
-    method: LatentMethod,
+/// How to put a question to a latent model that thinks once, between a question and its answer.
+pub(super) struct QuestionFormat {
+    latent: LatentInfo,
+    /// The texts that training put before and after each question.
     template: [String; 2],
+    /// The tokens that are fed between the thoughts and the answer.
     pub(super) answer_prompt: Vec<u32>,
-    /// A chat renders to a bare question, as it does unless the operator gives a chat template.
-    pub(super) in_chats: bool,
+    /// Whether a rendered chat is a bare question too, and so needs this format. It is not if the
+    /// operator gave a chat template.
+    pub(super) applies_to_chats: bool,
 }
 
-impl Questions {
-    pub(super) fn of(
-        info: &ModelInfo,
-        tokenizer: &Tokenizer,
-        in_chats: bool,
-    ) -> anyhow::Result<Option<Self>> {
-        let Some(LatentInfo { method, template: Some(template), answer_prompt, .. }) =
-            info.latent.clone()
-        else {
-            return Ok(None);
-        };
-        let answer_prompt = tokenizer.encode(&answer_prompt, false);
-        let answer_prompt = answer_prompt.map_err(|error| anyhow!("answer_prompt: {error}"))?;
-        Ok(Some(Self { method, template, answer_prompt, in_chats }))
+impl QuestionFormat {
+    /// Returns `None` unless the model is a latent model that was trained on questions.
+    pub(super) fn of(info: &ModelInfo, tokenizer: &Tokenizer) -> anyhow::Result<Option<Self>> {
+        let Some(latent) = info.latent.clone() else { return Ok(None) };
+        let Some(template) = latent.template.clone() else { return Ok(None) };
+        let answer_prompt = tokenizer
+            .encode(&latent.answer_prompt, false)
+            .map_err(|error| anyhow!("answer_prompt: {error}"))?;
+        Ok(Some(Self { latent, template, answer_prompt, applies_to_chats: false }))
     }
 
     pub(super) fn chat_template() -> anyhow::Result<ChatTemplate> {
-        ChatTemplate::from_argument(&TemplateArgument::Inline(LAST_QUESTION.into()))
+        ChatTemplate::from_argument(&TemplateArgument::Inline(LAST_QUESTION_TEMPLATE.into()))
     }
 
-    /// The ids of a question as training put it. One that is in the template already stays so.
-    pub(super) fn pose(
+    /// The ids of a question as it would have been written in training. A question that the client
+    /// has already put in the template is not wrapped a second time.
+    pub(super) fn encode(
         &self,
         question: &str,
         tokenizer: &Tokenizer,
     ) -> tokenizers::Result<Vec<u32>> {
-        let question = match self.method {
-            LatentMethod::Codi => question.trim().replace("  ", " "),
-            _ => question.to_owned(),
+        let question = if self.latent.trims_question {
+            question.trim().replace("  ", " ")
+        } else {
+            question.to_owned()
         };
-        let [before, after] = &self.template;
-        let text = match self.method {
-            // The engine adds the marker with which the authors' prompts end.
-            LatentMethod::Colar => question.strip_suffix("###").unwrap_or(&question),
-            _ => &question,
+        // The authors' prompts may end with the start marker, which the engine adds itself.
+        let marker = self.latent.start_marker.unwrap_or_default();
+        let without_marker = question.strip_suffix(marker).unwrap_or(&question);
+        let text = if self.is_in_template(without_marker) {
+            without_marker.to_owned()
+        } else {
+            let [before, after] = &self.template;
+            format!("{before}{question}{after}")
         };
-        // The number in CoLaR's template is a setting.
-        let words = |text: &str| text.replace(|char: char| char.is_ascii_digit(), "");
-        let posed = text.starts_with(before) && words(text).ends_with(&words(after));
-        let text = if posed { text.to_owned() } else { format!("{before}{question}{after}") };
-        // CoLaR was trained without a BOS.
-        tokenizer.encode(&text, !self.method.is_sampled())
+        tokenizer.encode(&text, self.latent.adds_bos)
     }
 
-    /// What the method's authors evaluate with. The folder's defaults are those of the base model.
-    pub(super) fn sampling(&self) -> SamplingDefaults {
-        match self.method {
-            LatentMethod::Colar => SamplingDefaults::new(1.0, 0.9, 50),
-            LatentMethod::Ltf => SamplingDefaults::new(0.9, 0.95, 0),
-            _ => SamplingDefaults::new(0.0, 1.0, 0),
-        }
+    fn is_in_template(&self, text: &str) -> bool {
+        let [before, after] = &self.template;
+        // A number in the template, such as a thinking speed, is a setting that clients may change.
+        let without_digits = |text: &str| text.replace(|char: char| char.is_ascii_digit(), "");
+        text.starts_with(before) && without_digits(text).ends_with(&without_digits(after))
+    }
+
+    /// The sampling settings that the method's authors evaluate with.
+    pub(super) fn sampling_defaults(&self) -> SamplingDefaults {
+        let LatentInfo { answer_temperature, answer_top_p, answer_top_k, .. } = self.latent;
+        SamplingDefaults::new(answer_temperature, answer_top_p, answer_top_k.into())
     }
 }
 
-/// A thought, as a trace shows it.
+/// One latent thought, as a trace shows it.
 #[derive(Clone, Serialize, JsonSchema)]
 pub(crate) struct ThoughtTrace {
-    /// The tokens that the head reads it as, best first. They only hint at what it holds.
-    pub(crate) hint: Vec<Hint>,
+    /// The likeliest tokens when the output head is applied to the thought (the logit lens), best
+    /// first. They only hint at what the thought holds.
+    pub(crate) hint: Vec<HintToken>,
 }
 
 #[derive(Clone, Serialize, JsonSchema)]
-pub(crate) struct Hint {
+pub(crate) struct HintToken {
     pub(crate) id: u32,
     pub(crate) token: String,
     pub(crate) probability: f32,
 }
 
 impl ThoughtTrace {
-    pub(super) fn of(thought: &gyre_engine::Thought, tokenizer: &Tokenizer) -> Self {
-        let hint = |&(id, logprob): &(u32, f32)| Hint {
+    pub(super) fn new(thought: &gyre_engine::Thought, tokenizer: &Tokenizer) -> Self {
+        let hint_token = |&(id, logprob): &(u32, f32)| HintToken {
             id,
             token: String::from_utf8_lossy(&tokenizer.token_bytes(id)).into_owned(),
             probability: logprob.exp(),
         };
-        Self { hint: thought.hint.iter().map(hint).collect() }
+        Self { hint: thought.hint.iter().map(hint_token).collect() }
     }
 }

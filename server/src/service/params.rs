@@ -1,17 +1,17 @@
-//! The controls that every route shares, under their names on the wire.
+//! The request fields that every route shares, under their names on the wire.
 //!
-//! The limits here are the API's own. The engine checks whatever depends on the model.
+//! The limits here are the API's own. The engine checks whatever depends on the model. The doc
+//! comments of the fields become their descriptions in `/openapi.json`.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 
 use gyre_engine::{Depth, Diffusion, Effort, Latent, Sampling};
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use serde_json::{Number, Value};
 
 use super::ServiceError;
+use super::fields::{StringOrList, check_len, check_range, deserialize_string_or_list, parse_seed};
 use super::sampling_defaults::SamplingDefaults;
 use super::structured::{ResponseFormat, StructuredOutputs};
 use crate::text::StopStrings;
@@ -19,35 +19,36 @@ use crate::text::StopStrings;
 pub(crate) const MAX_LOGPROBS: usize = 20;
 const MAX_SAMPLES: usize = 128;
 const MAX_STOP_STRINGS: usize = 256;
-const MAX_STOP_BYTES: usize = 4096;
+const MAX_STOP_STRING_BYTES: usize = 4096;
 const MAX_STOP_TOKENS: usize = 1024;
-const MAX_BIASES: usize = 4096;
+const MAX_LOGIT_BIASES: usize = 4096;
 const MAX_SALT_BYTES: usize = 1024;
 
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RequestParams {
-    /// Samples of each prompt.
+    /// How many samples to generate for each prompt.
     #[schemars(range(min = 1, max = MAX_SAMPLES))]
     pub(crate) n: Option<usize>,
     /// Report the answer that most of the `n` samples give.
     pub(crate) vote: bool,
-    /// Read a latent model's thoughts out.
+    /// Report how each token came about. On a latent model, this includes its thoughts.
     pub(crate) trace: bool,
-    /// On a full-attention diffusion model this is the canvas, unless `diffusion.canvas` is smaller.
+    /// The most tokens to generate. On a full-attention diffusion model this is also the length of
+    /// the canvas, unless `diffusion.canvas` is smaller.
     pub(crate) max_tokens: Option<usize>,
-    /// No stop token or stop string ends the reply sooner.
+    /// No stop token or stop string ends the reply before it has this many tokens.
     pub(crate) min_tokens: usize,
 
-    /// Signed or not, of 64 bits.
+    /// A signed or unsigned 64-bit integer that makes sampling reproducible.
     #[schemars(with = "Option<i128>")]
     pub(crate) seed: Option<Number>,
-    /// 0 is greedy.
+    /// A temperature of 0 is greedy decoding.
     #[schemars(range(min = 0, max = 2))]
     pub(crate) temperature: Option<f32>,
     #[schemars(range(min = 0, max = 1))]
     pub(crate) top_p: Option<f32>,
-    /// 0 or -1 keeps all tokens.
+    /// Sample among this many of the likeliest tokens. 0 or -1 keeps all tokens.
     #[schemars(range(min = -1))]
     pub(crate) top_k: Option<i64>,
     #[schemars(range(min = 0, max = 1))]
@@ -58,12 +59,12 @@ pub(crate) struct RequestParams {
     pub(crate) presence_penalty: f32,
     #[schemars(range(min = -2, max = 2))]
     pub(crate) frequency_penalty: f32,
-    /// From token ids to biases of -100 to 100.
+    /// A map from token ids to biases of -100 to 100, which are added to their logits.
     #[schemars(with = "BTreeMap<u32, f32>")]
     pub(crate) logit_bias: BTreeMap<String, f32>,
 
-    #[serde(deserialize_with = "one_or_many")]
-    #[schemars(with = "Strings")]
+    #[serde(deserialize_with = "deserialize_string_or_list")]
+    #[schemars(with = "StringOrList")]
     pub(crate) stop: Vec<String>,
     #[schemars(length(max = MAX_STOP_TOKENS))]
     pub(crate) stop_token_ids: Vec<u32>,
@@ -74,7 +75,7 @@ pub(crate) struct RequestParams {
 
     pub(crate) response_format: Option<ResponseFormat>,
     pub(crate) structured_outputs: StructuredOutputs,
-    // The older names of `structured_outputs.json`, `regex` and `choice`.
+    // The `guided_` fields are vLLM's older names for those in `structured_outputs`.
     pub(crate) guided_json: Option<Value>,
     pub(crate) guided_regex: String,
     pub(crate) guided_choice: Vec<String>,
@@ -82,14 +83,14 @@ pub(crate) struct RequestParams {
     /// Requests share cached prompts only if they have the same salt.
     #[schemars(length(max = MAX_SALT_BYTES))]
     pub(crate) cache_salt: String,
-    /// Among requests that wait, the lowest is admitted first.
+    /// Among waiting requests, the one with the lowest value is admitted first.
     pub(crate) priority: i64,
 
     pub(crate) reasoning_effort: Option<Effort>,
     pub(crate) diffusion: Option<Diffusion>,
     pub(crate) latent: Option<Latent>,
     pub(crate) depth: Depth,
-    // Aliases of `depth.loops`, `depth.min_loops` and `depth.threshold`.
+    // The next three fields are aliases of `depth.loops`, `depth.min_loops` and `depth.threshold`.
     pub(crate) max_loops: Option<u32>,
     pub(crate) min_loops: Option<u32>,
     pub(crate) exit_threshold: Option<f32>,
@@ -110,7 +111,8 @@ impl RequestParams {
         "exit_threshold",
     ];
 
-    /// Only what bears on the likelihood of a given text.
+    /// Keeps only the fields that matter when a given text is scored, and none that would end the
+    /// text early.
     pub(crate) fn for_scoring(self) -> Self {
         Self {
             seed: self.seed,
@@ -128,26 +130,28 @@ impl RequestParams {
         }
     }
 
-    pub(super) fn samples(&self) -> Result<usize, ServiceError> {
+    pub(super) fn samples_per_prompt(&self) -> Result<usize, ServiceError> {
         check_range("n", self.n.unwrap_or(1), 1..=MAX_SAMPLES)
     }
 
+    /// The engine's sampling settings, with the model's `defaults` for what the request leaves out.
     pub(super) fn sampling(&self, defaults: &SamplingDefaults) -> Result<Sampling, ServiceError> {
-        let temperature =
-            self.temperature.map(|value| check_range("temperature", value, 0.0..=2.0));
         let top_k = self.top_k.or(defaults.top_k).unwrap_or(0);
         if top_k < -1 {
-            return Err(ServiceError::invalid(
-                "top_k",
-                "must be positive, or 0 or -1 to keep all tokens",
-            ));
+            let reason = "must be positive, or 0 or -1 to keep all tokens";
+            return Err(ServiceError::invalid("top_k", reason));
         }
 
         let mut sampling = Sampling::default();
-        let beams = self.diffusion.as_ref().and_then(|diffusion| diffusion.beams);
-        sampling.temperature =
-            temperature.transpose()?.or(defaults.temperature(beams)).unwrap_or(1.0);
+        sampling.temperature = match self.temperature {
+            Some(temperature) => check_range("temperature", temperature, 0.0..=2.0)?,
+            None => {
+                let beams = self.diffusion.as_ref().and_then(|diffusion| diffusion.beams);
+                defaults.temperature(beams).unwrap_or(1.0)
+            }
+        };
         sampling.top_p = self.top_p.or(defaults.top_p).unwrap_or(1.0);
+        // The engine knows only 0 for "keep all tokens", so -1 becomes 0.
         sampling.top_k = top_k.try_into().unwrap_or(0);
         sampling.min_p = self.min_p.or(defaults.min_p).unwrap_or(0.0);
         sampling.repetition_penalty =
@@ -156,111 +160,72 @@ impl RequestParams {
             check_range("presence_penalty", self.presence_penalty, -2.0..=2.0)?;
         sampling.frequency_penalty =
             check_range("frequency_penalty", self.frequency_penalty, -2.0..=2.0)?;
-        at_most("logit_bias", self.logit_bias.len(), MAX_BIASES)?;
-        // "9" and "09" are one token.
-        let biases: BTreeMap<_, _> = self.logit_bias.iter().map(bias).collect::<Result<_, _>>()?;
-        sampling.logit_bias = biases.into_iter().collect();
+        sampling.logit_bias = self.logit_biases()?;
         sampling.seed = self.seed.as_ref().map(parse_seed).transpose()?;
         Ok(sampling)
     }
 
+    fn logit_biases(&self) -> Result<Vec<(u32, f32)>, ServiceError> {
+        check_len("logit_bias", self.logit_bias.len(), MAX_LOGIT_BIASES)?;
+        // Keys such as "9" and "09" name the same token, which must get only one bias.
+        let mut biases = BTreeMap::new();
+        for (key, &bias) in &self.logit_bias {
+            let Ok(id) = key.parse::<u32>() else {
+                return Err(ServiceError::invalid("logit_bias", "its keys must be token ids"));
+            };
+            biases.insert(id, check_range("logit_bias", bias, -100.0..=100.0)?);
+        }
+        Ok(biases.into_iter().collect())
+    }
+
     pub(super) fn stop_token_ids(&self) -> Result<Vec<u32>, ServiceError> {
-        at_most("stop_token_ids", self.stop_token_ids.len(), MAX_STOP_TOKENS)?;
+        check_len("stop_token_ids", self.stop_token_ids.len(), MAX_STOP_TOKENS)?;
         Ok(self.stop_token_ids.clone())
     }
 
     pub(super) fn stop_strings(&self) -> Result<StopStrings, ServiceError> {
-        at_most("stop", self.stop.len(), MAX_STOP_STRINGS)?;
-        if !self.stop.iter().all(|string| (1..=MAX_STOP_BYTES).contains(&string.len())) {
-            return Err(ServiceError::invalid(
-                "stop",
-                format!("a string has 1 to {MAX_STOP_BYTES} bytes"),
-            ));
+        check_len("stop", self.stop.len(), MAX_STOP_STRINGS)?;
+        if !self.stop.iter().all(|string| (1..=MAX_STOP_STRING_BYTES).contains(&string.len())) {
+            let reason = format!("a string has 1 to {MAX_STOP_STRING_BYTES} bytes");
+            return Err(ServiceError::invalid("stop", reason));
         }
         Ok(StopStrings::new(&self.stop, self.include_stop_str_in_output))
     }
 
     pub(super) fn cache_salt(&self) -> Result<String, ServiceError> {
         if self.cache_salt.len() > MAX_SALT_BYTES {
-            return Err(ServiceError::invalid(
-                "cache_salt",
-                format!("has at most {MAX_SALT_BYTES} bytes"),
-            ));
+            let reason = format!("has at most {MAX_SALT_BYTES} bytes");
+            return Err(ServiceError::invalid("cache_salt", reason));
         }
         Ok(self.cache_salt.clone())
     }
 
-    /// The `depth` object with its aliases folded in.
+    /// The `depth` object, with the values of its top-level aliases merged in.
     pub(super) fn depth(&self) -> Result<Depth, ServiceError> {
         let mut depth = self.depth.clone();
-        fold("max_loops", self.max_loops, "loops", &mut depth.loops)?;
-        fold("min_loops", self.min_loops, "min_loops", &mut depth.min_loops)?;
-        fold("exit_threshold", self.exit_threshold, "threshold", &mut depth.threshold)?;
+        merge_depth_alias("max_loops", self.max_loops, "loops", &mut depth.loops)?;
+        merge_depth_alias("min_loops", self.min_loops, "min_loops", &mut depth.min_loops)?;
+        merge_depth_alias(
+            "exit_threshold",
+            self.exit_threshold,
+            "threshold",
+            &mut depth.threshold,
+        )?;
         Ok(depth)
     }
 }
 
-pub(crate) fn check_range<T: PartialOrd + Display>(
-    field: &str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<T, ServiceError> {
-    if range.contains(&value) {
-        return Ok(value);
-    }
-    let (low, high) = range.into_inner();
-    Err(ServiceError::invalid(field, format!("must be from {low} to {high}, not {value}")))
-}
-
-pub(super) fn at_most(field: &str, entries: usize, most: usize) -> Result<(), ServiceError> {
-    if entries > most {
-        return Err(ServiceError::invalid(
-            field,
-            format!("takes at most {most} entries, not {entries}"),
-        ));
-    }
-    Ok(())
-}
-
-fn bias((id, &bias): (&String, &f32)) -> Result<(u32, f32), ServiceError> {
-    let id = id
-        .parse()
-        .map_err(|_| ServiceError::invalid("logit_bias", "its keys must be token ids"))?;
-    Ok((id, check_range("logit_bias", bias, -100.0..=100.0)?))
-}
-
-/// Clients send both signed and unsigned seeds.
-pub(crate) fn parse_seed(number: &Number) -> Result<u64, ServiceError> {
-    let seed = number.as_u64().or(number.as_i64().map(i64::cast_unsigned));
-    seed.ok_or_else(|| ServiceError::invalid("seed", "must be a 64-bit integer"))
-}
-
-fn fold<T: PartialEq>(
+/// Copies an alias's value to the key of `depth` that it stands for, unless the two disagree.
+fn merge_depth_alias<T: PartialEq>(
     alias: &str,
-    value: Option<T>,
-    key: &str,
-    slot: &mut Option<T>,
+    alias_value: Option<T>,
+    depth_key: &str,
+    depth_value: &mut Option<T>,
 ) -> Result<(), ServiceError> {
-    match (value, &slot) {
-        (Some(value), Some(other)) if value != *other => {
-            return Err(ServiceError::invalid(alias, format!("contradicts depth.{key}")));
-        }
-        (Some(value), _) => *slot = Some(value),
-        (None, _) => {}
+    let Some(alias_value) = alias_value else { return Ok(()) };
+    if depth_value.as_ref().is_some_and(|value| *value != alias_value) {
+        return Err(ServiceError::invalid(alias, format!("contradicts depth.{depth_key}")));
     }
+    *depth_value = Some(alias_value);
     Ok(())
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(untagged, expecting = "must be a string or a list of strings")]
-enum Strings {
-    One(String),
-    Many(Vec<String>),
-}
-
-fn one_or_many<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    Ok(match Strings::deserialize(input)? {
-        Strings::One(string) => vec![string],
-        Strings::Many(strings) => strings,
-    })
 }

@@ -1,110 +1,37 @@
-//! A reply as it is generated, and what it has cost.
+//! A whole reply: the deltas of all its choices as one stream, and their usage added up.
 
 use std::collections::VecDeque;
 
 use futures_util::stream::{SelectAll, StreamExt};
-use gyre_engine::{Cache, Compute, Exit, FinishReason, KvRule, Step};
+use gyre_engine::{Cache, Compute, Exit, KvRule};
 use schemars::JsonSchema;
 use serde::Serialize;
 use tracing::Span;
 
-use super::choice::Choice;
-use super::{ServiceError, ThoughtTrace, Vote, vote};
-use crate::text::ParsedCall;
+use super::choice::ChoiceStream;
+use super::{ChoiceDelta, ServiceError, Vote, vote};
 
-/// A stretch of one choice. All of its deltas joined are a delta too: the whole choice.
-#[derive(Default)]
-pub(crate) struct ChoiceDelta {
-    pub(crate) index: usize,
-    /// Whether this begins the choice. It comes no sooner than the first token.
-    pub(crate) is_first: bool,
-    pub(crate) text: String,
-    /// The bytes at its start that echo the prompt.
-    pub(crate) echoed_bytes: usize,
-    pub(crate) reasoning: String,
-    pub(crate) tool_calls: Vec<ToolCall>,
-    /// The prompt's tokens, if it is echoed.
-    pub(crate) prompt_tokens: Vec<ScoredToken>,
-    /// Their text may come in a later delta, or be cut by a stop string.
-    pub(crate) tokens: Vec<GeneratedToken>,
-    /// A diffusion model's steps, if asked for. Their tokens come again once they are settled.
-    pub(crate) steps: Vec<Step>,
-    pub(crate) finish: Option<ChoiceFinish>,
-    pub(crate) cached_tokens: usize,
-}
-
-/// A token in its place in the text.
-pub(crate) struct ScoredToken {
-    pub(crate) id: u32,
-    /// Characters before it.
-    pub(crate) text_offset: usize,
-    /// Nothing predicts a prompt's first token.
-    pub(crate) logprob: Option<f32>,
-    pub(crate) top_logprobs: Vec<(u32, f32)>,
-}
-
-pub(crate) struct GeneratedToken {
-    pub(crate) scored: ScoredToken,
-    pub(crate) loops: u32,
-    pub(crate) step: u32,
-    /// A latent model's thoughts before it, if they are asked for.
-    pub(crate) thoughts: Option<Vec<ThoughtTrace>>,
-    pub(super) reasoning: bool,
-}
-
-/// A whole call.
-pub(crate) struct ToolCall {
-    /// Among the calls of its choice.
-    pub(crate) index: usize,
-    pub(crate) id: String,
-    pub(crate) function: ParsedCall,
-}
-
-pub(crate) struct ChoiceFinish {
-    pub(crate) reason: FinishReason,
-    pub(crate) stop_string: Option<String>,
-    /// The choice has calls, of functions that the model chose.
-    pub(crate) calls_tools: bool,
-    pub(super) compute: Compute,
-}
-
-impl ChoiceDelta {
-    pub(crate) fn append(&mut self, next: Self) {
-        self.index = next.index;
-        self.is_first |= next.is_first;
-        self.text += &next.text;
-        self.echoed_bytes += next.echoed_bytes;
-        self.reasoning += &next.reasoning;
-        self.tool_calls.extend(next.tool_calls);
-        self.prompt_tokens.extend(next.prompt_tokens);
-        self.tokens.extend(next.tokens);
-        self.steps.extend(next.steps);
-        self.finish = next.finish;
-        self.cached_tokens += next.cached_tokens;
-    }
-}
-
-/// Counts over all choices, so far.
+/// The usage of all of a reply's choices so far.
 #[derive(Clone, Default)]
 pub(crate) struct ReplyTotals {
-    /// Each prompt counts once, however many samples it has.
+    /// The tokens of all prompts. Each prompt counts once, however many samples it has.
     pub(crate) prompt_tokens: usize,
-    /// Of those, the ones that a prompt's first sample found in the prefix cache.
+    /// The prompt tokens that the first sample of each prompt found in the prefix cache.
     pub(crate) cached_tokens: usize,
     pub(crate) completion_tokens: usize,
     pub(crate) reasoning_tokens: usize,
-    /// Known once every choice has ended.
+    /// `None` until every choice has finished.
     pub(crate) compute: Option<ComputeUsage>,
-    /// Likewise, if asked for: one for each prompt.
+    /// A vote for each prompt, if the request asked for votes and every choice has finished.
     pub(crate) votes: Vec<Vote>,
 }
 
-/// What a reply cost.
+/// What a reply cost, over all its choices.
 #[derive(Clone, Copy, Serialize, JsonSchema)]
 pub(crate) struct ComputeUsage {
     pub(crate) core_passes: u64,
     pub(crate) core_passes_saved: u64,
-    /// There is none if nothing was generated.
+    /// The mean loops of a generated token, or null if no token was generated.
     pub(crate) mean_loops: Option<f64>,
     forward_passes: u64,
     kv_bytes: u64,
@@ -119,65 +46,69 @@ pub(crate) struct ComputeUsage {
     pub(crate) latent_steps: Option<u64>,
 }
 
+/// The output of a running request. Dropping it cancels the request.
 pub(crate) struct ReplyStream {
-    choices: SelectAll<Choice>,
-    /// Choices begin in order: the SDK's stream helper fails on any other.
-    unbegun: VecDeque<Choice>,
-    count: usize,
-    samples: usize,
+    /// The choices that are being polled.
+    active: SelectAll<ChoiceStream>,
+    /// Choices that are not polled until the one before has sent its first delta. The stream helper
+    /// of OpenAI's SDK fails unless choices first appear in the order of their indices.
+    waiting: VecDeque<ChoiceStream>,
+    num_choices: usize,
+    samples_per_prompt: usize,
     totals: ReplyTotals,
-    loops: u64,
-    ended: Vec<Compute>,
-    /// Each choice's text so far, if they are to vote.
-    ballots: Vec<String>,
-    /// The request's, in the log.
+    /// The loops of all generated tokens together.
+    total_loops: u64,
+    /// What each finished choice cost.
+    finished: Vec<Compute>,
+    /// The generated text of each choice so far. Empty unless the request asked for a vote.
+    texts_to_vote_on: Vec<String>,
+    /// The request's span in the log, which gets the token counts when the reply is dropped.
     span: Span,
 }
 
 impl ReplyStream {
     pub(super) fn new(
-        mut unbegun: VecDeque<Choice>,
-        samples: usize,
+        mut choices: VecDeque<ChoiceStream>,
+        samples_per_prompt: usize,
         vote: bool,
         prompt_tokens: usize,
     ) -> Self {
-        let totals = ReplyTotals { prompt_tokens, ..ReplyTotals::default() };
-        let count = unbegun.len();
-        let choices = unbegun.pop_front().into_iter().collect();
+        let num_choices = choices.len();
+        let first_choice = choices.pop_front();
         Self {
-            count,
-            choices,
-            unbegun,
-            samples,
-            totals,
-            loops: 0,
-            ended: Vec::new(),
-            ballots: vec![String::new(); if vote { count } else { 0 }],
+            active: first_choice.into_iter().collect(),
+            waiting: choices,
+            num_choices,
+            samples_per_prompt,
+            totals: ReplyTotals { prompt_tokens, ..ReplyTotals::default() },
+            total_loops: 0,
+            finished: Vec::new(),
+            texts_to_vote_on: if vote { vec![String::new(); num_choices] } else { Vec::new() },
             span: Span::current(),
         }
     }
 
-    /// The next delta of any choice. An error ends them all.
+    /// The next delta of any choice. An error in one choice cancels all the others.
     pub(crate) async fn next(&mut self) -> Option<Result<ChoiceDelta, ServiceError>> {
-        let delta = self.choices.next().await?;
+        let delta = self.active.next().await?;
         match &delta {
             Ok(delta) => {
                 if delta.is_first {
-                    self.choices.extend(self.unbegun.pop_front());
+                    self.active.extend(self.waiting.pop_front());
                 }
-                self.count_in(delta);
+                self.add_to_totals(delta);
             }
             Err(_) => {
-                self.choices.clear();
-                self.unbegun.clear();
+                self.active.clear();
+                self.waiting.clear();
             }
         }
         Some(delta)
     }
 
-    /// Waits for every choice, and returns them in order.
+    /// Waits for every choice to finish, and returns each as a single delta, in order.
     pub(crate) async fn collect_choices(&mut self) -> Result<Vec<ChoiceDelta>, ServiceError> {
-        let mut choices: Vec<_> = (0..self.count).map(|_| ChoiceDelta::default()).collect();
+        let mut choices: Vec<_> = (0..self.num_choices).map(|_| ChoiceDelta::default()).collect();
         while let Some(delta) = self.next().await.transpose()? {
             choices[delta.index].append(delta);
         }
@@ -188,48 +119,53 @@ impl ReplyStream {
         &self.totals
     }
 
-    /// The cached prompt tokens of a reply with one choice. Unlike the totals, this is known while
-    /// the rest of the prompt is still being read.
+    /// The cached prompt tokens of a reply with one choice. The totals learn this number with the
+    /// first delta, but it is known here while the rest of the prompt is still being prefilled.
     pub(crate) fn cached_tokens_so_far(&self) -> usize {
-        let unreported: usize = self.choices.iter().map(Choice::unreported_cached_tokens).sum();
+        let unreported: usize =
+            self.active.iter().map(ChoiceStream::unreported_cached_tokens).sum();
         self.totals.cached_tokens + unreported
     }
 
-    fn count_in(&mut self, delta: &ChoiceDelta) {
-        if delta.index.is_multiple_of(self.samples) {
+    fn add_to_totals(&mut self, delta: &ChoiceDelta) {
+        let is_first_sample = delta.index.is_multiple_of(self.samples_per_prompt);
+        if is_first_sample {
             self.totals.cached_tokens += delta.cached_tokens;
         }
         for token in &delta.tokens {
             self.totals.completion_tokens += 1;
-            self.totals.reasoning_tokens += usize::from(token.reasoning);
-            self.loops += u64::from(token.loops);
+            self.totals.reasoning_tokens += usize::from(token.is_reasoning);
+            self.total_loops += u64::from(token.loops);
         }
-        if let Some(ballot) = self.ballots.get_mut(delta.index) {
-            *ballot += &delta.text[delta.echoed_bytes..];
+        if let Some(text) = self.texts_to_vote_on.get_mut(delta.index) {
+            *text += &delta.text[delta.echoed_bytes..];
         }
-        self.ended.extend(delta.finish.as_ref().map(|end| end.compute));
-        if self.ended.len() == self.count {
-            self.totals.compute = self.spent();
-            self.totals.votes = vote::tally(&self.ballots, self.samples);
+        if let Some(finish) = &delta.finish {
+            self.finished.push(finish.compute);
+        }
+        if self.finished.len() == self.num_choices {
+            self.totals.compute = self.compute_usage();
+            self.totals.votes = vote::tally(&self.texts_to_vote_on, self.samples_per_prompt);
         }
     }
 
-    fn spent(&self) -> Option<ComputeUsage> {
-        let &Compute { exit, threshold, kv, cache, .. } = self.ended.first()?;
-        let sum = |field: fn(&Compute) -> u64| self.ended.iter().map(field).sum();
+    fn compute_usage(&self) -> Option<ComputeUsage> {
+        // All choices run with the same settings, so any of them can report those.
+        let &Compute { exit, threshold, kv, cache, .. } = self.finished.first()?;
+        let sum = |field: fn(&Compute) -> u64| self.finished.iter().map(field).sum();
         let tokens = self.totals.completion_tokens;
         Some(ComputeUsage {
             core_passes: sum(|compute| compute.core_passes),
             core_passes_saved: sum(|compute| compute.core_passes_saved),
-            mean_loops: (tokens > 0).then(|| self.loops as f64 / tokens as f64),
+            mean_loops: (tokens > 0).then(|| self.total_loops as f64 / tokens as f64),
             forward_passes: sum(|compute| compute.forward_passes),
             kv_bytes: sum(|compute| compute.kv_bytes),
             exit,
             threshold,
             kv,
-            steps: self.ended.iter().map(|compute| compute.steps).sum(),
+            steps: self.finished.iter().map(|compute| compute.steps).sum(),
             cache,
-            latent_steps: self.ended.iter().map(|compute| compute.latent_steps).sum(),
+            latent_steps: self.finished.iter().map(|compute| compute.latent_steps).sum(),
         })
     }
 }

@@ -13,35 +13,36 @@ pub(super) struct SamplingDefaults {
     pub(super) top_k: Option<i64>,
     pub(super) min_p: Option<f32>,
     pub(super) repetition_penalty: Option<f32>,
-    /// The temperature of the family's authors, for a file that says nothing on the matter.
+    /// The temperature of the family's authors, for a checkpoint that names none.
     #[serde(skip)]
     family_temperature: Option<f32>,
-    /// Whether gyre.json sets `diffusion.beams` above 1.
+    /// Whether a request that does not set `diffusion.beams` runs a beam search.
     #[serde(skip)]
     searches_by_default: bool,
 }
 
 impl SamplingDefaults {
     pub(super) fn new(temperature: f32, top_p: f32, top_k: i64) -> Self {
-        let (temperature, top_p, top_k) = (Some(temperature), Some(top_p), Some(top_k));
-        Self { temperature, top_p, top_k, ..Self::default() }
+        Self {
+            temperature: Some(temperature),
+            top_p: Some(top_p),
+            top_k: Some(top_k),
+            ..Self::default()
+        }
     }
 
-    /// Adds what only the loaded model can tell.
-    pub(super) fn for_engine(self, engine: &Engine) -> Self {
-        let mut greedy = Request::new(vec![0]);
-        greedy.max_tokens = Some(0);
-        greedy.sampling.temperature = 0.0;
-        let searches_by_default = matches!(
-            engine.prepare(greedy),
-            Err(Refusal::Invalid { field: "diffusion.beams", .. })
-        );
-        Self { family_temperature: engine.info().default_temperature, searches_by_default, ..self }
+    /// Adds the defaults that come from the model's family and from its gyre.json.
+    pub(super) fn with_engine_defaults(self, engine: &Engine) -> Self {
+        Self {
+            family_temperature: engine.info().default_temperature,
+            searches_by_default: searches_by_default(engine),
+            ..self
+        }
     }
 
     /// The default temperature of a request with this `diffusion.beams`, if the model has one.
     pub(super) fn temperature(&self, beams: Option<u32>) -> Option<f32> {
-        // Greedy beams would all be the same, so asking for a search is asking to sample.
+        // Greedy beams would all be the same, so a beam search ignores a family's greedy default.
         if beams.map_or(self.searches_by_default, |beams| beams > 1) {
             return self.temperature;
         }
@@ -50,4 +51,16 @@ impl SamplingDefaults {
         let family_temperature = self.family_temperature.filter(|_| self.do_sample != Some(true));
         self.temperature.or(family_temperature)
     }
+}
+
+/// Whether the engine's request defaults (from gyre.json) set `diffusion.beams` above 1.
+///
+/// The engine merges those defaults into a request while it validates it, and does not expose the
+/// result. But it refuses a beam search at temperature 0. So this validates, and never runs, a
+/// greedy request that sets no `beams`: a refusal of that field can only be due to a default.
+fn searches_by_default(engine: &Engine) -> bool {
+    let mut greedy = Request::new(vec![0]);
+    greedy.max_tokens = Some(0);
+    greedy.sampling.temperature = 0.0;
+    matches!(engine.prepare(greedy), Err(Refusal::Invalid { field: "diffusion.beams", .. }))
 }

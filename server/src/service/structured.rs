@@ -1,11 +1,12 @@
-//! Structured output, under OpenAI's name for it and vLLM's.
+//! The request fields that ask for structured output: OpenAI's `response_format`, and vLLM's
+//! `structured_outputs` and `guided_*`.
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{RequestParams, ServiceError};
-use crate::grammar::Shape;
+use crate::grammar::AnswerConstraint;
 
 /// What kind of text the reply must be.
 #[derive(Clone, Deserialize, JsonSchema)]
@@ -23,20 +24,20 @@ enum ResponseKind {
     JsonSchema,
 }
 
-/// The schema is enforced whatever `strict` says.
+/// The JSON schema that the reply must meet. It is enforced whatever `strict` says.
 #[derive(Clone, Deserialize, JsonSchema)]
 struct NamedSchema {
     schema: Option<Value>,
 }
 
-/// One of these may be given.
+/// A constraint on the reply. At most one of its keys may be given.
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 pub(crate) struct StructuredOutputs {
-    /// A JSON schema, or a string that holds one.
+    /// A JSON schema that the reply must meet, or a string that holds one.
     pub(crate) json: Option<Value>,
-    /// Any JSON object.
+    /// If true, the reply must be a JSON object of any shape.
     pub(crate) json_object: Option<bool>,
-    /// A regular expression for the whole reply.
+    /// A regular expression that the whole reply must match.
     pub(crate) regex: Option<String>,
     /// The replies to choose from.
     pub(crate) choice: Option<Vec<String>>,
@@ -51,63 +52,94 @@ pub(crate) struct StructuredOutputs {
 }
 
 impl RequestParams {
-    /// The shape of the answer, after the field that asks for it.
-    pub(super) fn shape(&self) -> Result<Option<(&'static str, Shape)>, ServiceError> {
-        let outputs = &self.structured_outputs;
-        let unsupported = [
-            ("grammar", outputs.grammar.is_some()),
-            ("structural_tag", outputs.structural_tag.is_some()),
-            ("whitespace_pattern", outputs.whitespace_pattern.is_some()),
-            ("disable_additional_properties", outputs.disable_additional_properties == Some(true)),
-        ];
-        if let Some((key, _)) = unsupported.into_iter().find(|&(_, set)| set) {
-            return Err(ServiceError::invalid(
-                format!("structured_outputs.{key}"),
-                "is not supported",
-            ));
+    /// The request's constraint on the answer, if any, with the name of the field that gave it.
+    pub(super) fn answer_constraint(
+        &self,
+    ) -> Result<Option<(&'static str, AnswerConstraint)>, ServiceError> {
+        self.structured_outputs.refuse_unsupported_keys()?;
+        let mut constraints = self.all_answer_constraints()?.into_iter();
+        let Some((field, constraint)) = constraints.next() else { return Ok(None) };
+        if let Some((other_field, _)) = constraints.next() {
+            return Err(ServiceError::invalid(other_field, format!("cannot go with {field}")));
         }
-        let format = self.response_format.as_ref().map(ResponseFormat::shape).transpose()?;
-        let shapes = [
-            ("response_format", format.flatten()),
-            ("structured_outputs.json", outputs.json.clone().map(Shape::Json)),
-            (
-                "structured_outputs.json_object",
-                (outputs.json_object == Some(true)).then(any_object),
-            ),
-            ("structured_outputs.regex", outputs.regex.clone().map(Shape::Regex)),
-            ("structured_outputs.choice", outputs.choice.clone().map(Shape::Choice)),
-            // Clients send the older names regardless, empty.
-            ("guided_json", self.guided_json.clone().filter(|json| json != "").map(Shape::Json)),
-            (
-                "guided_regex",
-                (!self.guided_regex.is_empty()).then(|| Shape::Regex(self.guided_regex.clone())),
-            ),
-            (
-                "guided_choice",
-                (!self.guided_choice.is_empty()).then(|| Shape::Choice(self.guided_choice.clone())),
-            ),
-        ];
-        let mut asked = shapes.into_iter().filter_map(|(field, shape)| Some((field, shape?)));
-        match (asked.next(), asked.next()) {
-            (Some((first, _)), Some((second, _))) => {
-                Err(ServiceError::invalid(second, format!("cannot go with {first}")))
-            }
-            (Some((field, Shape::Json(Value::String(text)))), _) => serde_json::from_str(&text)
-                .map(|schema| Some((field, Shape::Json(schema))))
-                .map_err(|error| {
+        let constraint = match constraint {
+            AnswerConstraint::Json(Value::String(text)) => {
+                AnswerConstraint::Json(serde_json::from_str(&text).map_err(|error| {
                     ServiceError::invalid(field, format!("the schema is not JSON: {error}"))
-                }),
-            (only, _) => Ok(only),
+                })?)
+            }
+            other => other,
+        };
+        Ok(Some((field, constraint)))
+    }
+
+    /// Every field that constrains the answer, by its name. A valid request has at most one.
+    fn all_answer_constraints(
+        &self,
+    ) -> Result<Vec<(&'static str, AnswerConstraint)>, ServiceError> {
+        use AnswerConstraint::{Choice, Json, Regex};
+
+        let mut constraints = Vec::new();
+        if let Some(format) = &self.response_format
+            && let Some(constraint) = format.constraint()?
+        {
+            constraints.push(("response_format", constraint));
         }
+
+        let outputs = &self.structured_outputs;
+        if let Some(schema) = &outputs.json {
+            constraints.push(("structured_outputs.json", Json(schema.clone())));
+        }
+        if outputs.json_object == Some(true) {
+            constraints.push(("structured_outputs.json_object", any_json_object()));
+        }
+        if let Some(regex) = &outputs.regex {
+            constraints.push(("structured_outputs.regex", Regex(regex.clone())));
+        }
+        if let Some(choices) = &outputs.choice {
+            constraints.push(("structured_outputs.choice", Choice(choices.clone())));
+        }
+
+        // Some clients send the `guided_` fields with every request, so an empty one means "unset".
+        if let Some(schema) = &self.guided_json
+            && schema != ""
+        {
+            constraints.push(("guided_json", Json(schema.clone())));
+        }
+        if !self.guided_regex.is_empty() {
+            constraints.push(("guided_regex", Regex(self.guided_regex.clone())));
+        }
+        if !self.guided_choice.is_empty() {
+            constraints.push(("guided_choice", Choice(self.guided_choice.clone())));
+        }
+        Ok(constraints)
+    }
+}
+
+impl StructuredOutputs {
+    fn refuse_unsupported_keys(&self) -> Result<(), ServiceError> {
+        for (key, is_set) in [
+            ("grammar", self.grammar.is_some()),
+            ("structural_tag", self.structural_tag.is_some()),
+            ("whitespace_pattern", self.whitespace_pattern.is_some()),
+            ("disable_additional_properties", self.disable_additional_properties == Some(true)),
+        ] {
+            if is_set {
+                let field = format!("structured_outputs.{key}");
+                return Err(ServiceError::invalid(field, "is not supported"));
+            }
+        }
+        Ok(())
     }
 }
 
 impl ResponseFormat {
-    fn shape(&self) -> Result<Option<Shape>, ServiceError> {
-        match (self.kind, self.json_schema.as_ref().and_then(|named| named.schema.clone())) {
+    fn constraint(&self) -> Result<Option<AnswerConstraint>, ServiceError> {
+        let schema = self.json_schema.as_ref().and_then(|named| named.schema.clone());
+        match (self.kind, schema) {
             (ResponseKind::Text, _) => Ok(None),
-            (ResponseKind::JsonObject, _) => Ok(Some(any_object())),
-            (ResponseKind::JsonSchema, Some(schema)) => Ok(Some(Shape::Json(schema))),
+            (ResponseKind::JsonObject, _) => Ok(Some(any_json_object())),
+            (ResponseKind::JsonSchema, Some(schema)) => Ok(Some(AnswerConstraint::Json(schema))),
             (ResponseKind::JsonSchema, None) => {
                 Err(ServiceError::invalid("response_format.json_schema.schema", "is required"))
             }
@@ -115,6 +147,6 @@ impl ResponseFormat {
     }
 }
 
-fn any_object() -> Shape {
-    Shape::Json(json!({"type": "object"}))
+fn any_json_object() -> AnswerConstraint {
+    AnswerConstraint::Json(json!({"type": "object"}))
 }

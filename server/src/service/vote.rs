@@ -1,56 +1,65 @@
-//! A majority vote among the samples of a prompt.
+//! A majority vote among the samples of a prompt (self-consistency).
+
+use std::cmp::Reverse;
 
 use schemars::JsonSchema;
 use serde::Serialize;
 
-/// What models write before their final answer.
-const LEADS: [&str; 4] = ["#", "answer is", "Answer:", "\\boxed"];
+/// What models write just before their final answer.
+const ANSWER_MARKERS: [&str; 4] = ["#", "answer is", "Answer:", "\\boxed"];
 
-/// The answer that most of a prompt's samples gave. Among equals, the earliest wins.
+/// The answer that most of a prompt's samples gave. In a tie, the earliest answer wins.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub(crate) struct Vote {
-    /// Empty if no sample gave one.
+    /// The winning answer, or an empty string if no sample gave an answer.
     pub(crate) answer: String,
-    /// The samples that gave it.
+    /// How many samples gave this answer.
     pub(crate) count: usize,
-    /// The first choice that gave it.
+    /// The index of the first choice that gave this answer.
     pub(crate) index: usize,
 }
 
-/// A vote for each run of `samples` texts.
-pub(super) fn tally(texts: &[String], samples: usize) -> Vec<Vote> {
-    let vote = |(prompt, texts): (usize, &[String])| {
-        let answers: Vec<_> = texts.iter().map(|text| answer(text)).collect();
-        let votes = (prompt * samples..).zip(&answers).map(|(index, answer)| {
+/// The winning answer of each prompt. `texts` has the text of every choice, prompt by prompt.
+pub(super) fn tally(texts: &[String], samples_per_prompt: usize) -> Vec<Vote> {
+    let mut winners = Vec::new();
+    for (prompt_index, samples) in texts.chunks(samples_per_prompt).enumerate() {
+        let first_choice_index = prompt_index * samples_per_prompt;
+        let answers: Vec<_> = samples.iter().map(|text| extract_answer(text)).collect();
+        let candidates = (first_choice_index..).zip(&answers).map(|(index, answer)| {
             let count = answers.iter().filter(|&other| other == answer).count();
             Vote { answer: answer.clone(), count, index }
         });
-        votes.min_by_key(|vote| (vote.answer.is_empty(), samples - vote.count))
-    };
-    texts.chunks(samples).enumerate().filter_map(vote).collect()
+        // Any answer beats an empty one, however many samples are empty.
+        winners.extend(candidates.min_by_key(|vote| (vote.answer.is_empty(), Reverse(vote.count))));
+    }
+    winners
 }
 
-/// Of what follows the last lead, the last number, or else all of it.
-fn answer(text: &str) -> String {
-    let starts = LEADS.iter().filter_map(|lead| Some(text.rfind(lead)? + lead.len()));
-    let tail = &text[starts.max().unwrap_or(0)..];
+/// Takes the text after the last answer marker, or all the text if it has no marker. The answer is
+/// the last number in that text or, if there is none, the text without punctuation at its ends.
+fn extract_answer(text: &str) -> String {
+    let marker_ends =
+        ANSWER_MARKERS.iter().filter_map(|marker| Some(text.rfind(marker)? + marker.len()));
+    let tail = &text[marker_ends.max().unwrap_or(0)..];
     last_number(&tail.replace(',', "")).unwrap_or_else(|| {
         tail.trim_matches(|char: char| char.is_whitespace() || ":.{}$".contains(char)).into()
     })
 }
 
-/// Without the zeros that end a fraction, so that 18.0 and 18 agree.
+/// The last number in `text`, without the zeros that end a fraction, so that 18.0 and 18 agree.
 fn last_number(text: &str) -> Option<String> {
-    let text = &text[..=text.rfind(|char: char| char.is_ascii_digit())?];
+    let last_digit = text.rfind(|char: char| char.is_ascii_digit())?;
+    let text = &text[..=last_digit];
     let before = text.trim_end_matches(|char: char| char.is_ascii_digit() || char == '.');
     let mut digits = text[before.len()..].trim_start_matches('.');
     if digits.contains('.') {
         digits = digits.trim_end_matches('0').trim_end_matches('.');
     }
-    // After an operand, a minus subtracts.
-    let negative =
+    // A minus that follows an operand, as in "20-7", is a subtraction and not a sign.
+    let is_negative =
         before.strip_suffix('-').is_some_and(|rest| !rest.ends_with(char::is_alphanumeric));
-    Some(format!("{}{digits}", if negative { "-" } else { "" }))
+    let sign = if is_negative { "-" } else { "" };
+    Some(format!("{sign}{digits}"))
 }
 
 #[cfg(test)]
@@ -58,7 +67,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_answer_is_found_however_it_is_led_up_to() {
+    fn the_answer_is_extracted_after_any_marker() {
         for (text, expected) in [
             ("The answer is: 1,800.", "1800"),
             ("9 * 2\n### 18", "18"),
@@ -69,12 +78,12 @@ mod tests {
             ("é", "é"),
             ("7 ###", ""),
         ] {
-            assert_eq!(answer(text), expected, "{text}");
+            assert_eq!(extract_answer(text), expected, "{text}");
         }
     }
 
     #[test]
-    fn the_commonest_answer_wins_and_silence_never_does() {
+    fn the_most_common_non_empty_answer_wins() {
         let texts = ["1", "# 2", "2.0", "3", "", "", "b", "a"].map(String::from);
         let vote = |answer: &str, count, index| Vote { answer: answer.into(), count, index };
         assert_eq!(tally(&texts, 4), [vote("2", 2, 1), vote("b", 1, 6)]);

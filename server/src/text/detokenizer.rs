@@ -9,25 +9,32 @@ pub(crate) struct Detokenizer {
 }
 
 impl Detokenizer {
-    /// The tokens either begin a text (`at_start`) or continue one.
+    /// `at_start` says that the tokens begin a text, and do not continue one. Some tokenizers drop
+    /// the leading space of a text's first token.
     pub(crate) fn new(at_start: bool) -> Self {
         Self { incomplete: Vec::new(), at_start }
     }
 
-    /// The characters that this token completes. Bytes that never can be become U+FFFD.
+    /// The characters that this token completes. Invalid UTF-8 becomes U+FFFD.
     pub(crate) fn push(&mut self, tokenizer: &Tokenizer, id: u32) -> String {
         let first = std::mem::take(&mut self.at_start);
         let mut bytes = std::mem::take(&mut self.incomplete);
-        bytes.extend(if first { tokenizer.first_bytes(id) } else { tokenizer.token_bytes(id) });
+        bytes.extend(if first {
+            tokenizer.first_token_bytes(id)
+        } else {
+            tokenizer.token_bytes(id)
+        });
 
         let tail = bytes.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
-        if str::from_utf8(tail).is_err_and(|error| error.error_len().is_none()) {
+        // An error without a length means that the bytes are valid so far, but end too early.
+        let may_be_completed = str::from_utf8(tail).is_err_and(|error| error.error_len().is_none());
+        if may_be_completed {
             self.incomplete = bytes.split_off(bytes.len() - tail.len());
         }
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
-    /// What stands for a character that was cut off.
+    /// Returns U+FFFD if the tokens ended in the middle of a character, and otherwise nothing.
     pub(crate) fn finish(&mut self) -> String {
         String::from_utf8_lossy(&std::mem::take(&mut self.incomplete)).into_owned()
     }
@@ -35,7 +42,9 @@ impl Detokenizer {
     /// The whole text of `ids`, and the character at which each of them starts.
     pub(crate) fn decode(tokenizer: &Tokenizer, ids: &[u32]) -> (String, Vec<usize>) {
         let mut detokenizer = Self::new(true);
-        let (mut text, mut offsets, mut chars) = (String::new(), Vec::new(), 0);
+        let mut text = String::new();
+        let mut offsets = Vec::new();
+        let mut chars = 0;
         for &id in ids {
             offsets.push(chars);
             let piece = detokenizer.push(tokenizer, id);
@@ -57,14 +66,16 @@ mod tests {
 
     #[test]
     fn a_character_spread_over_tokens_comes_out_whole() {
-        let (tokenizer, mut detokenizer) = (sentencepiece(), Detokenizer::new(false));
+        let tokenizer = sentencepiece();
+        let mut detokenizer = Detokenizer::new(false);
         let pieces = [0xf0, 0x9f, 0x98, 0x80].map(|id| detokenizer.push(&tokenizer, id));
         assert_eq!(pieces, ["", "", "", "😀"]);
     }
 
     #[test]
     fn invalid_bytes_do_not_stall_the_text() {
-        let (tokenizer, mut detokenizer) = (sentencepiece(), Detokenizer::new(false));
+        let tokenizer = sentencepiece();
+        let mut detokenizer = Detokenizer::new(false);
         let pieces = [0x80, 0xf0, 257, 0xe2].map(|id| detokenizer.push(&tokenizer, id));
         assert_eq!(pieces, ["\u{fffd}", "", "\u{fffd}a", ""]);
         assert_eq!(detokenizer.finish(), "\u{fffd}");

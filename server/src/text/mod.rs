@@ -1,30 +1,27 @@
 //! Everything between text and token ids.
 //!
 //! On the way in, a [`ChatTemplate`] renders messages and a [`Tokenizer`] encodes them. On the way
-//! out, tokens pass through a [`Detokenizer`], a [`StopScanner`], a [`ReasoningSplitter`] and a
-//! [`ToolCallParser`], each of which gives the same text however its input is cut into pieces.
+//! out, tokens pass through a [`Detokenizer`], a [`StopScanner`], a [`ReasoningParser`] and a
+//! [`ToolCallParser`]. Each of those gives the same result however its input is split into pieces,
+//! so a streamed reply is the same as a whole one.
 
-mod bpe;
 mod calls;
-mod config;
-mod contain;
 mod detokenizer;
-mod jinja;
 mod reasoning;
-mod sandbox;
 mod stop;
 mod template;
-mod tojson;
 mod tokenizer;
 
 pub(crate) use calls::{
-    ANNOTATIONS, CALL_TAGS, ParsedCall, Text, ToolCallFormat, ToolCallParser, ToolFunction, ToolSet,
+    ANNOTATIONS, CALL_TAGS, ParsedCall, StringParameter, ToolCallFormat, ToolCallParser,
+    ToolFunction, ToolSet,
 };
 pub(crate) use detokenizer::Detokenizer;
-pub(crate) use reasoning::{ReasoningSplitter, THINK_TAGS, closes_thinking, opens_thinking};
-pub(crate) use sandbox::{RENDERER_ARGUMENT, run_renderer_process};
+pub(crate) use reasoning::{ReasoningParser, THINK_TAGS, closes_thinking, opens_thinking};
 pub(crate) use stop::{StopScanner, StopStrings};
-pub(crate) use template::{ChatTemplate, TemplateArgument};
+pub(crate) use template::{
+    ChatTemplate, RENDERER_ARGUMENT, TemplateArgument, run_renderer_process,
+};
 pub(crate) use tokenizer::Tokenizer;
 
 #[cfg(test)]
@@ -34,6 +31,7 @@ pub(crate) mod testing {
 
     pub(crate) use super::tokenizer::tests::{byte_level, sentencepiece};
 
+    /// Makes a property test try the same cases on every run.
     pub(crate) fn seeded() -> ProptestConfig {
         ProptestConfig {
             cases: 2000,
@@ -43,8 +41,8 @@ pub(crate) mod testing {
         }
     }
 
-    /// Cuts `text` into pieces of the given lengths in characters; the last piece is the rest.
-    pub(super) fn cut(text: &str, lengths: &[usize]) -> Vec<String> {
+    /// Splits `text` into pieces of the given lengths in characters; the last piece is the rest.
+    pub(super) fn split_into_pieces(text: &str, lengths: &[usize]) -> Vec<String> {
         let mut chars = text.chars();
         let mut pieces: Vec<String> =
             lengths.iter().map(|&length| chars.by_ref().take(length).collect()).collect();

@@ -1,23 +1,25 @@
-//! Tells a model's reasoning from its answer.
+//! Separates a model's reasoning, between `<think>` and `</think>`, from its answer.
 
-const OPEN: &str = "<think>";
-const CLOSE: &str = "</think>";
-pub(crate) const THINK_TAGS: [&str; 2] = [OPEN, CLOSE];
+const OPEN_TAG: &str = "<think>";
+const CLOSE_TAG: &str = "</think>";
+pub(crate) const THINK_TAGS: [&str; 2] = [OPEN_TAG, CLOSE_TAG];
 
-/// Whether a reply to `prompt` begins inside a think block. `continued` is the part of that reply
-/// which the prompt ends with; tags anywhere else may be a user's, and mean nothing.
+/// Whether a reply to `prompt` begins inside a think block. `continued` is the assistant's message
+/// that the reply continues, if any. Tags in other messages may be a user's, and mean nothing.
 pub(crate) fn opens_thinking(prompt: &str, continued: &str) -> bool {
-    prompt.trim_end().ends_with(OPEN) || continued.rfind(OPEN) > continued.rfind(CLOSE)
+    // A tag that is missing gives `None`, which compares as less than any position.
+    let has_unclosed_tag = continued.rfind(OPEN_TAG) > continued.rfind(CLOSE_TAG);
+    prompt.trim_end().ends_with(OPEN_TAG) || has_unclosed_tag
 }
 
 /// Whether `prompt` ends with a closed think block, so that a reply to it begins with the answer.
 pub(crate) fn closes_thinking(prompt: &str) -> bool {
-    prompt.trim_end().ends_with(CLOSE)
+    prompt.trim_end().ends_with(CLOSE_TAG)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Part {
-    /// Only white space so far, so a block may still open.
+enum Section {
+    /// The reply has only white space so far, so a think block may still open.
     Undecided,
     Reasoning,
     Answer,
@@ -25,50 +27,62 @@ enum Part {
 
 /// Sorts text into reasoning and answer. It drops every think tag, and the line breaks after those
 /// that open and close the block.
-pub(crate) struct ReasoningSplitter {
-    part: Part,
-    verbatim: bool,
-    /// Line breaks that may still be dropped.
-    breaks: usize,
-    /// Text that may begin a tag.
+pub(crate) struct ReasoningParser {
+    section: Section,
+    verbatim_answer: bool,
+    /// How many more line breaks to drop after the tag that was just read.
+    droppable_breaks: usize,
+    /// Text that is held back because it may be the beginning of a tag.
     held: String,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Split {
+pub(crate) struct SplitText {
     pub(crate) reasoning: String,
     pub(crate) answer: String,
 }
 
-impl ReasoningSplitter {
-    pub(crate) fn new(thinking: bool) -> Self {
-        let part = if thinking { Part::Reasoning } else { Part::Undecided };
-        Self { part, verbatim: false, breaks: 0, held: String::new() }
+impl ReasoningParser {
+    /// For a reply that may open a think block itself.
+    pub(crate) fn before_block() -> Self {
+        Self {
+            section: Section::Undecided,
+            verbatim_answer: false,
+            droppable_breaks: 0,
+            held: String::new(),
+        }
     }
 
-    /// For an answer that is data: it keeps its tags, and loses only the blank line before it.
-    pub(crate) fn verbatim(thinking: bool) -> Self {
-        Self { verbatim: true, ..Self::new(thinking) }
+    /// For a reply whose prompt has opened the think block.
+    pub(crate) fn inside_block() -> Self {
+        Self { section: Section::Reasoning, ..Self::before_block() }
+    }
+
+    /// For an answer that is data, such as JSON. Think tags within that answer are kept, and only
+    /// the blank line before it is dropped.
+    pub(crate) fn with_verbatim_answer(self) -> Self {
+        Self { verbatim_answer: true, ..self }
     }
 
     pub(crate) fn is_thinking(&self) -> bool {
-        self.part == Part::Reasoning
+        self.section == Section::Reasoning
     }
 
-    /// Nothing is held back from the `last` piece.
-    pub(crate) fn push(&mut self, piece: &str, last: bool) -> Split {
+    /// Sorts the next piece of the reply. If `is_last` is set, nothing is held back.
+    pub(crate) fn push(&mut self, piece: &str, is_last: bool) -> SplitText {
         let text = std::mem::take(&mut self.held) + piece;
-        let (mut rest, mut split) = (text.as_str(), Split::default());
+        let mut rest = text.as_str();
+        let mut split = SplitText::default();
         while let Some(char) = rest.chars().next() {
-            let tags =
-                if self.verbatim && self.part == Part::Answer { &[][..] } else { &THINK_TAGS };
+            let tags_are_text = self.verbatim_answer && self.section == Section::Answer;
+            let tags = if tags_are_text { &[][..] } else { &THINK_TAGS };
             if let Some(tag) = tags.iter().find(|&tag| rest.starts_with(tag)) {
-                self.take_tag(tag);
+                self.push_tag(tag);
                 rest = &rest[tag.len()..];
-            } else if !last && tags.iter().any(|tag| tag.starts_with(rest)) {
+            } else if !is_last && tags.iter().any(|tag| tag.starts_with(rest)) {
                 break;
             } else {
-                self.take_char(char, &mut split);
+                self.push_char(char, &mut split);
                 rest = &rest[char.len_utf8()..];
             }
         }
@@ -76,27 +90,27 @@ impl ReasoningSplitter {
         split
     }
 
-    fn take_tag(&mut self, tag: &str) {
-        self.part = match (self.part, tag) {
-            (Part::Undecided, OPEN) => Part::Reasoning,
-            (Part::Reasoning, CLOSE) => Part::Answer,
+    fn push_tag(&mut self, tag: &str) {
+        self.section = match (self.section, tag) {
+            (Section::Undecided, OPEN_TAG) => Section::Reasoning,
+            (Section::Reasoning, CLOSE_TAG) => Section::Answer,
             _ => return,
         };
-        self.breaks = if self.verbatim { 2 } else { usize::MAX };
+        self.droppable_breaks = if self.verbatim_answer { 2 } else { usize::MAX };
     }
 
-    fn take_char(&mut self, char: char, split: &mut Split) {
-        if char == '\n' && self.breaks > 0 {
-            self.breaks -= 1;
+    fn push_char(&mut self, char: char, split: &mut SplitText) {
+        if char == '\n' && self.droppable_breaks > 0 {
+            self.droppable_breaks -= 1;
             return;
         }
-        self.breaks = 0;
-        if self.part == Part::Undecided && !char.is_whitespace() {
-            self.part = Part::Answer;
+        self.droppable_breaks = 0;
+        if self.section == Section::Undecided && !char.is_whitespace() {
+            self.section = Section::Answer;
         }
-        match self.part {
-            Part::Reasoning => split.reasoning.push(char),
-            Part::Undecided | Part::Answer => split.answer.push(char),
+        match self.section {
+            Section::Reasoning => split.reasoning.push(char),
+            Section::Undecided | Section::Answer => split.answer.push(char),
         }
     }
 }
@@ -107,7 +121,11 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::text::testing::{cut, seeded};
+    use crate::text::testing::{seeded, split_into_pieces};
+
+    fn new_parser(thinking: bool) -> ReasoningParser {
+        if thinking { ReasoningParser::inside_block() } else { ReasoningParser::before_block() }
+    }
 
     #[test]
     fn text_lands_in_the_right_field() {
@@ -118,14 +136,16 @@ mod tests {
             (false, "1 < 2", "", "1 < 2"),
             (false, "4<think>, then</think> 5", "", "4, then 5"),
         ] {
-            let split = ReasoningSplitter::new(thinking).push(text, true);
+            let split = new_parser(thinking).push(text, true);
             assert_eq!((&*split.reasoning, &*split.answer), (reasoning, answer), "{text:?}");
         }
     }
 
     #[test]
     fn a_verbatim_answer_keeps_its_tags() {
-        let split = ReasoningSplitter::verbatim(true).push("hmm</think>\n\n\n<think>", true);
+        let split = ReasoningParser::inside_block()
+            .with_verbatim_answer()
+            .push("hmm</think>\n\n\n<think>", true);
         assert_eq!((&*split.reasoning, &*split.answer), ("hmm", "\n<think>"));
     }
 
@@ -141,18 +161,19 @@ mod tests {
         #![proptest_config(seeded())]
 
         #[test]
-        fn any_cutting_gives_the_same_split(
+        fn any_split_into_pieces_gives_the_same_result(
             text in "(<think>|</think>|</th|<|\n|é|a){0,10}",
             lengths in vec(0..9usize, 0..16),
             thinking: bool,
         ) {
-            let (mut splitter, mut joined) = (ReasoningSplitter::new(thinking), Split::default());
-            for (index, piece) in cut(&text, &lengths).iter().enumerate() {
-                let split = splitter.push(piece, index == lengths.len());
+            let mut parser = new_parser(thinking);
+            let mut joined = SplitText::default();
+            for (index, piece) in split_into_pieces(&text, &lengths).iter().enumerate() {
+                let split = parser.push(piece, index == lengths.len());
                 joined.reasoning += &split.reasoning;
                 joined.answer += &split.answer;
             }
-            prop_assert_eq!(joined, ReasoningSplitter::new(thinking).push(&text, true));
+            prop_assert_eq!(joined, new_parser(thinking).push(&text, true));
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 /// A request's stop strings, shared by its choices.
 #[derive(Clone)]
 pub(crate) struct StopStrings {
-    patterns: Arc<[Pattern]>,
+    patterns: Arc<[StopPattern]>,
     keep_match: bool,
 }
 
@@ -13,7 +13,7 @@ impl StopStrings {
     /// With `keep_match` the text ends after the string that matched, otherwise before it.
     pub(crate) fn new(strings: &[String], keep_match: bool) -> Self {
         let strings = strings.iter().filter(|string| !string.is_empty());
-        Self { patterns: strings.map(|string| Pattern::new(string)).collect(), keep_match }
+        Self { patterns: strings.map(|string| StopPattern::new(string)).collect(), keep_match }
     }
 
     pub(crate) fn scanner(&self) -> StopScanner {
@@ -23,13 +23,13 @@ impl StopStrings {
 }
 
 /// A Knuth-Morris-Pratt automaton, whose state is the number of bytes matched.
-struct Pattern {
+struct StopPattern {
     bytes: Vec<u8>,
     /// For each state, the longest shorter one that the same text also matches.
     fallback: Vec<usize>,
 }
 
-impl Pattern {
+impl StopPattern {
     fn new(string: &str) -> Self {
         let mut pattern = Self { bytes: string.into(), fallback: vec![0, 0] };
         for (index, byte) in string.bytes().enumerate().skip(1) {
@@ -52,17 +52,19 @@ impl Pattern {
 /// Passes text on, except what may turn out to begin a stop string.
 pub(crate) struct StopScanner {
     stops: StopStrings,
+    /// For each stop string, how many of its first bytes the text so far ends with.
     matched: Vec<usize>,
     held: String,
+    /// The stop string that ended the text.
     found: Option<String>,
 }
 
 impl StopScanner {
-    /// Returns the text that is now settled, and whether it ends here.
+    /// Returns the text that is now safe to send, and whether a stop string has ended it.
     ///
     /// The match that ends first wins, and of those the longest: any other rule would depend on
-    /// where tokens end. A match that ends in text which is not `armed` is passed over.
-    pub(crate) fn push(&mut self, text: &str, armed: bool) -> (String, bool) {
+    /// where tokens end. Unless `may_stop` is set, a match that ends in this piece is ignored.
+    pub(crate) fn push(&mut self, text: &str, may_stop: bool) -> (String, bool) {
         let start = self.held.len();
         self.held += text;
         for (end, byte) in (start + 1..).zip(text.bytes()) {
@@ -74,22 +76,24 @@ impl StopScanner {
                     *matched = pattern.fallback[*matched];
                 }
             }
-            if let Some((length, found)) = longest.filter(|_| armed) {
+            if may_stop && let Some((length, found)) = longest {
                 self.found = Some(String::from_utf8_lossy(found).into());
                 self.held.truncate(if self.stops.keep_match { end } else { end - length });
                 return (self.finish(), true);
             }
         }
-        let open = self.matched.iter().max().filter(|_| !self.stops.keep_match).unwrap_or(&0);
-        (self.held.drain(..self.held.len() - open).collect(), false)
+        // Bytes that may begin a stop string are held back, unless a match would be sent anyway.
+        let longest_partial_match = self.matched.iter().copied().max().unwrap_or(0);
+        let bytes_to_hold = if self.stops.keep_match { 0 } else { longest_partial_match };
+        (self.held.drain(..self.held.len() - bytes_to_hold).collect(), false)
     }
 
-    /// The string that the text has ended at.
-    pub(crate) fn found(&mut self) -> Option<String> {
+    /// The stop string that ended the text, if one did.
+    pub(crate) fn take_matched_string(&mut self) -> Option<String> {
         self.found.take()
     }
 
-    /// Releases what was held back.
+    /// Returns the text that was held back.
     pub(crate) fn finish(&mut self) -> String {
         std::mem::take(&mut self.held)
     }
@@ -101,7 +105,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::text::testing::{cut, seeded};
+    use crate::text::testing::{seeded, split_into_pieces};
 
     fn scanner(stop: &str) -> StopScanner {
         StopStrings::new(&[stop.into()], false).scanner()
@@ -116,7 +120,7 @@ mod tests {
     }
 
     #[test]
-    fn a_match_is_passed_over_until_armed() {
+    fn a_match_is_ignored_while_the_text_may_not_stop() {
         let mut scanner = scanner("aa");
         assert_eq!(scanner.push("baa", false), ("ba".into(), false));
         assert_eq!(scanner.push("ab", true), (String::new(), true));
@@ -126,7 +130,7 @@ mod tests {
         #![proptest_config(seeded())]
 
         #[test]
-        fn any_cutting_stops_where_a_plain_search_does(
+        fn any_split_into_pieces_stops_where_a_plain_search_does(
             text in "[abé]{0,24}",
             stops in vec("[abé]{1,6}", 0..4),
             lengths in vec(0..5usize, 0..12),
@@ -139,7 +143,7 @@ mod tests {
 
             let mut scanner = StopStrings::new(&stops, keep_match).scanner();
             let mut seen = String::new();
-            let stopped = cut(&text, &lengths).iter().any(|piece| {
+            let stopped = split_into_pieces(&text, &lengths).iter().any(|piece| {
                 let (settled, stopped) = scanner.push(piece, true);
                 seen += &settled;
                 stopped

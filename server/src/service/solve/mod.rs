@@ -1,27 +1,31 @@
 //! Solving puzzles, with a recursive solver or with a masked-diffusion model that was trained to.
 //!
-//! A face writes a [`SolveParams`], and [`PuzzleSolver::start`] turns it into an [`SolveStream`]: a stream of
-//! grids that ends with the [`SolveAnswer`].
+//! A front end gives [`PuzzleSolver::start`] a puzzle and [`SolveParams`]. It gets a
+//! [`SolveStream`] of intermediate grids, which ends with the [`SolveAnswer`].
 
-mod attempt;
+mod answer;
 pub(crate) mod grid;
+mod stream;
 
 use std::ops::Deref;
 use std::sync::Arc;
 
 use gyre_engine::{Diffusion, DiffusionInfo, Prepared, Puzzle, Refusal, Request, Search, Solve};
 
-pub(crate) use self::attempt::{GridFrame, SolveAnswer, SolveStream, SolveUpdate};
+pub(crate) use self::answer::{GridFrame, SolveAnswer};
+pub(crate) use self::stream::{SolveStream, SolveUpdate};
 use super::{ModelInstance, ServiceError, check_range};
 
-/// Puts every other token out of a draw's reach, and leaves the digits' logits their precision.
+/// The logit bias that makes a diffusion model write only digits into a Sudoku. It is large enough
+/// that no other token is ever drawn, and small enough that the digits' logits stay precise.
 const DIGIT_BIAS: f32 = 100.0;
-/// Far more than any grid with its box lines.
+/// The longest puzzle text that is parsed, which is far more than any grid with its box lines.
 const MAX_TEXT_BYTES: usize = 1 << 17;
 
 /// A model that solves puzzles.
 pub(crate) struct PuzzleSolver {
     instance: Arc<ModelInstance>,
+    /// The kind and size of puzzle that the model was trained on.
     pub(crate) puzzle: Puzzle,
 }
 
@@ -33,40 +37,56 @@ impl Deref for PuzzleSolver {
     }
 }
 
-/// A puzzle, as it was given.
+/// A puzzle as the client gave it.
 pub(crate) enum PuzzleInput {
     Text(String),
     Tokens(Vec<u32>),
 }
 
-/// How to solve a puzzle.
+/// The settings of a request to solve a puzzle.
 #[derive(Clone, Default)]
 pub(crate) struct SolveParams {
-    /// For a recursive solver.
+    /// How a recursive solver searches. A diffusion model refuses these settings.
     pub(crate) search: Search,
-    /// For a diffusion model, as is `temperature`.
+    /// How a diffusion model fills the blanks. A recursive solver refuses these settings.
     pub(crate) diffusion: Option<Diffusion>,
+    /// A diffusion model's sampling temperature, which is 0 by default.
     pub(crate) temperature: Option<f32>,
     pub(crate) seed: Option<u64>,
     pub(crate) priority: i64,
     pub(crate) trace: bool,
-    /// Send the grid after each segment.
+    /// Send the grid after each segment of a solver, or each step of a diffusion model.
     pub(crate) stream: bool,
 }
 
 impl PuzzleSolver {
-    /// `None` unless the model solves puzzles.
+    /// Returns `None` unless the model solves puzzles.
     pub(super) fn new(instance: &Arc<ModelInstance>) -> Option<Arc<Self>> {
         let puzzle = instance.engine.info().puzzle.clone()?;
         Some(Arc::new(Self { instance: instance.clone(), puzzle }))
     }
 
+    /// Checks a puzzle and queues it.
     pub(crate) fn start(
         self: &Arc<Self>,
-        grid: PuzzleInput,
-        question: &SolveParams,
+        input: PuzzleInput,
+        params: &SolveParams,
     ) -> Result<SolveStream, ServiceError> {
-        let (field, tokens) = match grid {
+        let tokens = self.encode(input)?;
+        // The reply reports the seed. A random one has only 32 bits, so that it survives clients
+        // that read every JSON number as a double.
+        let seed = params.seed.unwrap_or_else(|| rand::random::<u32>().into());
+        let prepared = match self.engine.info().diffusion {
+            Some(diffusion) => self.prepare_infill(&tokens, params, seed, diffusion)?,
+            None => self.prepare_search(&tokens, params, seed)?,
+        };
+        let generation = self.submit(vec![prepared])?.remove(0);
+        Ok(SolveStream::new(self.clone(), generation, tokens, seed, params.trace))
+    }
+
+    /// The tokens of a puzzle, checked against what the model takes.
+    fn encode(&self, input: PuzzleInput) -> Result<Vec<u32>, ServiceError> {
+        let (field, tokens) = match input {
             PuzzleInput::Text(text) if text.len() > MAX_TEXT_BYTES => {
                 ("puzzle", Err(format!("it has {} bytes, which is no grid", text.len())))
             }
@@ -74,72 +94,75 @@ impl PuzzleSolver {
             PuzzleInput::Tokens(tokens) => ("tokens", Ok(tokens)),
         };
         let tokens = tokens.map_err(|reason| ServiceError::invalid(field, reason))?;
-        self.puzzle
-            .check(&tokens)
-            .map_err(|error| ServiceError::invalid(field, error.to_string()))?;
-        // The reply gives the seed back, so it must survive clients whose numbers are doubles.
-        let seed = question.seed.unwrap_or_else(|| rand::random::<u32>().into());
-        let prepared = match self.engine.info().diffusion {
-            Some(model) => self.unmasking(&tokens, question, seed, model)?,
-            None => self.search(&tokens, question, seed)?,
-        };
-        let generation = self.submit(vec![prepared])?.remove(0);
-        Ok(SolveStream::new(self.clone(), generation, tokens, seed, question.trace))
+        self.puzzle.check(&tokens).map_err(|error| ServiceError::invalid(field, error))?;
+        Ok(tokens)
     }
 
-    fn search(
+    /// The request for a recursive solver.
+    fn prepare_search(
         &self,
         tokens: &[u32],
-        question: &SolveParams,
+        params: &SolveParams,
         seed: u64,
     ) -> Result<Prepared, ServiceError> {
-        let foreign = [
-            ("diffusion", question.diffusion.is_some()),
-            ("temperature", question.temperature.is_some()),
-        ];
-        if let Some((field, _)) = foreign.into_iter().find(|key| key.1) {
-            return Err(ServiceError::invalid(field, "it needs a masked-diffusion model"));
+        let needs_diffusion =
+            |field| ServiceError::invalid(field, "it needs a masked-diffusion model");
+        if params.diffusion.is_some() {
+            return Err(needs_diffusion("diffusion"));
+        }
+        if params.temperature.is_some() {
+            return Err(needs_diffusion("temperature"));
         }
         let mut solve = Solve::new(tokens.into());
-        (solve.search, solve.seed) = (question.search.clone(), seed);
-        (solve.report_segments, solve.priority) = (question.stream, question.priority);
-        self.engine.prepare_solve(solve).map_err(refused)
+        solve.search = params.search.clone();
+        solve.seed = seed;
+        solve.report_segments = params.stream;
+        solve.priority = params.priority;
+        self.engine.prepare_solve(solve).map_err(puzzle_refused)
     }
 
-    /// To a diffusion model a Sudoku is infilling: the blanks are gaps between the givens.
-    fn unmasking(
+    /// The request for a diffusion model, to which a Sudoku is infilling: the blanks are gaps
+    /// between the given digits.
+    fn prepare_infill(
         &self,
         tokens: &[u32],
-        question: &SolveParams,
+        params: &SolveParams,
         seed: u64,
-        model: DiffusionInfo,
+        diffusion: DiffusionInfo,
     ) -> Result<Prepared, ServiceError> {
-        let keys = serde_json::to_value(&question.search).unwrap_or_default();
-        if let Some((field, _)) =
-            keys.as_object().into_iter().flatten().find(|key| !key.1.is_null())
-        {
+        if let Some(field) = first_field_set(&params.search) {
             return Err(ServiceError::invalid(field, "it needs a recursive solver"));
         }
-        let (mut request, mut gaps) = (Request::new(model.opening.into_iter().collect()), 0);
+        let mut request = Request::new(diffusion.opening.into_iter().collect());
+        let mut num_blanks = 0;
         for &token in tokens {
-            if token == model.mask {
-                gaps += 1;
+            if token == diffusion.mask {
+                num_blanks += 1;
             } else {
-                request.known.push((gaps, vec![token]));
+                request.known.push((num_blanks, vec![token]));
             }
         }
         let digits = ('1'..='9').filter_map(|digit| self.puzzle.token(digit));
         request.sampling.logit_bias = digits.map(|token| (token, DIGIT_BIAS)).collect();
         request.sampling.temperature =
-            check_range("temperature", question.temperature.unwrap_or(0.0), 0.0..=2.0)?;
+            check_range("temperature", params.temperature.unwrap_or(0.0), 0.0..=2.0)?;
         request.sampling.seed = Some(seed);
-        request.diffusion = question.diffusion.clone().unwrap_or_default();
-        (request.max_tokens, request.ignore_eos) = (Some(gaps), true);
-        (request.report_steps, request.priority) = (question.stream, question.priority);
-        self.engine.prepare(request).map_err(refused)
+        request.diffusion = params.diffusion.clone().unwrap_or_default();
+        request.max_tokens = Some(num_blanks);
+        request.ignore_eos = true;
+        request.report_steps = params.stream;
+        request.priority = params.priority;
+        self.engine.prepare(request).map_err(puzzle_refused)
     }
 }
 
-fn refused(refusal: Refusal) -> ServiceError {
-    ServiceError::refused(refusal, "puzzle", "puzzle")
+/// The wire name of the first search setting that the request gave, if it gave any.
+fn first_field_set(search: &Search) -> Option<String> {
+    let fields = serde_json::to_value(search).ok()?;
+    let (name, _) = fields.as_object()?.iter().find(|(_, value)| !value.is_null())?;
+    Some(name.clone())
+}
+
+fn puzzle_refused(refusal: Refusal) -> ServiceError {
+    ServiceError::from_refusal(refusal, "puzzle", "puzzle")
 }

@@ -1,15 +1,16 @@
-//! A call that is a JSON object.
+//! Parses a tool call that is written as a JSON object.
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
-use super::{ParsedCall, ToolSet, Verdict};
+use super::{ParseStep, ParsedCall, ToolSet};
 
 /// Follows strings and brackets to the object's end, and parses it once.
 #[derive(Default)]
-pub(super) struct Body {
-    /// A tag has announced a call. Without one, the object may well be an answer.
+pub(super) struct JsonCallParser {
+    /// Whether a tag has announced a call. An untagged object may well be an ordinary answer, so it
+    /// counts as a call only if it has arguments.
     tagged: bool,
     text: String,
     depth: usize,
@@ -19,9 +20,9 @@ pub(super) struct Body {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Written<'a> {
+struct WrittenCall<'a> {
     name: String,
-    /// Kept as written, so that no number is rounded.
+    /// The arguments are kept as written, so that no number is rounded.
     #[serde(borrow, alias = "parameters")]
     arguments: Option<&'a RawValue>,
     #[serde(rename = "type")]
@@ -30,49 +31,53 @@ struct Written<'a> {
     _id: Option<IgnoredAny>,
 }
 
-impl Body {
-    pub(super) fn new(tagged: bool) -> Self {
-        Self { tagged, ..Self::default() }
+impl JsonCallParser {
+    pub(super) fn tagged() -> Self {
+        Self { tagged: true, ..Self::default() }
     }
 
-    pub(super) fn push(&mut self, char: char, toolbox: &ToolSet) -> Verdict {
+    pub(super) fn untagged() -> Self {
+        Self::default()
+    }
+
+    pub(super) fn push(&mut self, char: char, tools: &ToolSet) -> ParseStep {
         self.text.push(char);
         match char {
-            ..' ' if self.in_string => return Verdict::NoCall,
+            // A JSON string cannot contain a control character.
+            ..' ' if self.in_string => return ParseStep::NotACall,
             _ if self.escaped => self.escaped = false,
             '\\' if self.in_string => self.escaped = true,
             '"' if self.depth > 0 => self.in_string = !self.in_string,
             _ if self.in_string || char.is_ascii_whitespace() => {}
             '{' => self.depth += 1,
-            _ if self.depth == 0 => return Verdict::NoCall,
+            _ if self.depth == 0 => return ParseStep::NotACall,
             '}' if self.depth == 1 => {
-                return self.call(toolbox).map_or(Verdict::NoCall, Verdict::Call);
+                return self.call(tools).map_or(ParseStep::NotACall, ParseStep::Call);
             }
             '}' => self.depth -= 1,
             _ if char.is_ascii_alphanumeric() || "[],:+-.".contains(char) => {}
-            _ => return Verdict::NoCall,
+            _ => return ParseStep::NotACall,
         }
-        Verdict::Open
+        ParseStep::Incomplete
     }
 
     /// Whether the unfinished object has begun to name one of the functions.
-    pub(super) fn begins_call(&self, toolbox: &ToolSet) -> bool {
+    pub(super) fn begins_call(&self, tools: &ToolSet) -> bool {
         let text: String = self.text.split_whitespace().collect();
         let Some(rest) = text.strip_prefix(r#"{"name":""#) else { return false };
         match rest.split_once('"') {
-            Some((name, _)) => toolbox.functions.contains_key(name),
-            None => toolbox.functions.keys().any(|name| name.starts_with(rest)),
+            Some((name, _)) => tools.functions.contains_key(name),
+            None => tools.functions.keys().any(|name| name.starts_with(rest)),
         }
     }
 
-    fn call(&self, toolbox: &ToolSet) -> Option<ParsedCall> {
-        let Written { name, arguments, .. } = serde_json::from_str(&self.text).ok()?;
+    fn call(&self, tools: &ToolSet) -> Option<ParsedCall> {
+        let WrittenCall { name, arguments, .. } = serde_json::from_str(&self.text).ok()?;
         let written = arguments.map(RawValue::get).or(self.tagged.then_some("{}"))?;
-        // Some models write the object within a string, as OpenAI's replies have it.
+        // Some models write the object within a string, as OpenAI's own replies do.
         let arguments: String = serde_json::from_str(written).unwrap_or_else(|_| written.into());
         let is_object = serde_json::from_str::<&RawValue>(&arguments)
             .is_ok_and(|value| value.get().starts_with('{'));
-        (is_object && toolbox.functions.contains_key(&name))
-            .then_some(ParsedCall { name, arguments })
+        (is_object && tools.functions.contains_key(&name)).then_some(ParsedCall { name, arguments })
     }
 }

@@ -1,10 +1,11 @@
-//! Tells a model's tool calls from its text.
+//! Separates a model's tool calls from its text.
 //!
-//! The parser takes a character at a time and never goes back, so its time is linear and its result
-//! does not depend on how the text is cut. It holds back whatever may be a call, and releases that
-//! as text if it is not.
+//! The parser takes one character at a time and never backtracks, so its time is linear, and its
+//! result does not depend on how the text is split into tokens. It holds back whatever may be a
+//! call, and releases that as text if it turns out not to be one.
 
 mod json;
+mod string_parameter;
 #[cfg(test)]
 mod tests;
 mod xml;
@@ -16,12 +17,14 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 
-pub(crate) use xml::{ANNOTATIONS, Text};
+use json::JsonCallParser;
+pub(crate) use string_parameter::{ANNOTATIONS, StringParameter};
+use xml::XmlCallParser;
 
-const OPEN: &str = "<tool_call>";
-const CLOSE: &str = "</tool_call>";
-const PYTHON: &str = "<|python_tag|>";
-pub(crate) const CALL_TAGS: [&str; 3] = [OPEN, CLOSE, PYTHON];
+const OPEN_TAG: &str = "<tool_call>";
+const CLOSE_TAG: &str = "</tool_call>";
+const PYTHON_TAG: &str = "<|python_tag|>";
+pub(crate) const CALL_TAGS: [&str; 3] = [OPEN_TAG, CLOSE_TAG, PYTHON_TAG];
 
 /// How a model writes a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,21 +38,22 @@ pub(crate) enum ToolCallFormat {
 }
 
 impl ToolCallFormat {
-    /// The format that a chat template teaches, or else the commonest.
-    pub(crate) fn of(template: &str) -> Self {
+    /// Infers the format from the source of a chat template. The default is Hermes, the most
+    /// common.
+    pub(crate) fn from_template(template: &str) -> Self {
         let has = |text| template.contains(text);
-        match has(OPEN) {
-            true if has(xml::PARAMETER) => Self::Xml,
-            false if has(PYTHON) || has(r#""parameters""#) || has(r#"\"parameters\""#) => {
-                Self::Llama
-            }
-            _ => Self::Hermes,
+        if has(OPEN_TAG) {
+            if has(xml::PARAMETER) { Self::Xml } else { Self::Hermes }
+        } else if has(PYTHON_TAG) || has(r#""parameters""#) || has(r#"\"parameters\""#) {
+            Self::Llama
+        } else {
+            Self::Hermes
         }
     }
 
     /// What comes before a call, and what may come after one.
     pub(crate) fn delimiters(self) -> [&'static str; 2] {
-        if self == Self::Llama { [PYTHON, ";"] } else { [OPEN, CLOSE] }
+        if self == Self::Llama { [PYTHON_TAG, ";"] } else { [OPEN_TAG, CLOSE_TAG] }
     }
 }
 
@@ -57,16 +61,16 @@ impl ToolCallFormat {
 pub(crate) struct ToolSet {
     pub(crate) format: ToolCallFormat,
     pub(crate) functions: BTreeMap<String, ToolFunction>,
-    /// The reply is calls, and nothing else.
-    pub(crate) required: bool,
-    /// It ends with its first call.
-    pub(crate) single: bool,
+    /// The reply must consist of calls, and nothing else.
+    pub(crate) call_required: bool,
+    /// The reply ends after its first call.
+    pub(crate) single_call: bool,
 }
 
 pub(crate) struct ToolFunction {
-    /// Its place among the request's tools.
+    /// The function's index in the request's `tools`, for errors.
     pub(crate) index: usize,
-    /// A JSON schema of its arguments.
+    /// The JSON schema of the function's arguments.
     pub(crate) parameters: Value,
     pub(crate) strict: bool,
 }
@@ -74,146 +78,165 @@ pub(crate) struct ToolFunction {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 pub(crate) struct ParsedCall {
     pub(crate) name: String,
-    /// A JSON object.
+    /// The call's arguments, as the text of a JSON object.
     pub(crate) arguments: String,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Parsed {
+pub(crate) struct ParsedText {
     pub(crate) text: String,
     pub(crate) calls: Vec<ParsedCall>,
 }
 
-/// What is inside a call's delimiters, so far.
-enum Body {
-    Json(json::Body),
-    Xml(xml::Body),
+/// The parser of what stands between a call's delimiters.
+enum BodyParser {
+    Json(JsonCallParser),
+    Xml(XmlCallParser),
 }
 
-/// What a body makes of its next character.
-enum Verdict {
-    Open,
+/// What a [`BodyParser`] knows after one more character.
+enum ParseStep {
+    Incomplete,
     Call(ParsedCall),
-    NoCall,
+    NotACall,
 }
 
 pub(crate) struct ToolCallParser {
-    toolbox: Arc<ToolSet>,
-    /// White space, which is dropped if a call follows.
-    space: String,
-    /// What follows that: the beginning of a delimiter, or of a call.
+    tools: Arc<ToolSet>,
+    /// White space that is held back, because it is dropped if a call follows.
+    held_space: String,
+    /// The text after `held_space`, which may be the beginning of a delimiter or of a call.
     held: String,
-    body: Option<Body>,
-    calls: usize,
+    /// Set while the parser is inside what may be a call.
+    body: Option<BodyParser>,
+    num_calls: usize,
+    /// Whether any text has been released so far.
     has_text: bool,
-    /// No text has followed the last call.
+    /// Whether there has been a call, and no text since.
     after_call: bool,
 }
 
 impl ToolCallParser {
-    pub(crate) fn new(toolbox: Arc<ToolSet>) -> Self {
-        let (space, held, body, calls, has_text, after_call) = Default::default();
-        Self { toolbox, space, held, body, calls, has_text, after_call }
+    pub(crate) fn new(tools: Arc<ToolSet>) -> Self {
+        Self {
+            tools,
+            held_space: String::new(),
+            held: String::new(),
+            body: None,
+            num_calls: 0,
+            has_text: false,
+            after_call: false,
+        }
     }
 
-    /// How many calls it has found.
-    pub(crate) fn calls(&self) -> usize {
-        self.calls
+    /// How many calls have been found so far.
+    pub(crate) fn num_calls(&self) -> usize {
+        self.num_calls
     }
 
-    /// Whether the reply has all the calls that it may. Anything further is ignored.
+    /// Whether the reply has made the only call that it may make. Further input is then ignored.
     pub(crate) fn is_done(&self) -> bool {
-        self.toolbox.single && self.calls > 0
+        self.tools.single_call && self.num_calls > 0
     }
 
-    pub(crate) fn push(&mut self, piece: &str) -> Parsed {
-        let mut parsed = Parsed::default();
-        piece.chars().for_each(|char| self.take(char, &mut parsed));
+    pub(crate) fn push(&mut self, piece: &str) -> ParsedText {
+        let mut parsed = ParsedText::default();
+        for char in piece.chars() {
+            self.push_char(char, &mut parsed);
+        }
         parsed
     }
 
-    /// The text that was held back. A call that is `cut` off by the reply's length is neither a call
-    /// nor text.
-    pub(crate) fn finish(&mut self, cut: bool) -> String {
+    /// Returns the text that is still held back. `is_truncated` says that the reply hit its length
+    /// limit. A call that was cut short by that limit is dropped, so that no markup leaks as text.
+    pub(crate) fn finish(&mut self, is_truncated: bool) -> String {
         let is_markup = match self.body.take() {
-            Some(Body::Json(body)) if self.held.starts_with('{') => {
-                cut && (self.after_call || body.begins_call(&self.toolbox))
+            // An object without a tag may be an ordinary answer, unless something shows it is a
+            // call.
+            Some(BodyParser::Json(body)) if self.held.starts_with('{') => {
+                is_truncated && (self.after_call || body.begins_call(&self.tools))
             }
-            Some(_) => cut,
-            None => self.after_call && (cut || self.held.is_empty()),
+            Some(_) => is_truncated,
+            None => self.after_call && (is_truncated || self.held.is_empty()),
         };
-        let mut parsed = Parsed::default();
-        if !is_markup && !self.toolbox.required {
-            self.release(&mut parsed);
+        let mut parsed = ParsedText::default();
+        if !is_markup && !self.tools.call_required {
+            self.release_as_text(&mut parsed);
         }
         parsed.text
     }
 
-    fn take(&mut self, char: char, parsed: &mut Parsed) {
+    fn push_char(&mut self, char: char, parsed: &mut ParsedText) {
         if self.is_done() {
             return;
         }
-        let verdict = match &mut self.body {
-            None => return self.take_text(char, parsed),
-            Some(Body::Json(body)) => body.push(char, &self.toolbox),
-            Some(Body::Xml(body)) => body.push(char, &self.toolbox),
+        let step = match &mut self.body {
+            None => return self.push_text_char(char, parsed),
+            Some(BodyParser::Json(body)) => body.push(char, &self.tools),
+            Some(BodyParser::Xml(body)) => body.push(char, &self.tools),
         };
-        match verdict {
-            Verdict::Open => self.held.push(char),
-            Verdict::Call(call) => {
+        match step {
+            ParseStep::Incomplete => self.held.push(char),
+            ParseStep::Call(call) => {
                 parsed.calls.push(call);
-                (self.calls, self.after_call) = (self.calls + 1, true);
-                self.discard();
+                self.num_calls += 1;
+                self.after_call = true;
+                self.discard_held();
             }
-            Verdict::NoCall => {
-                self.release(parsed);
-                self.take_text(char, parsed);
+            ParseStep::NotACall => {
+                self.release_as_text(parsed);
+                self.push_text_char(char, parsed);
             }
         }
     }
 
-    fn take_text(&mut self, char: char, parsed: &mut Parsed) {
-        let format = self.toolbox.format;
+    /// Handles a character outside any call's body.
+    fn push_text_char(&mut self, char: char, parsed: &mut ParsedText) {
+        let format = self.tools.format;
         let [open, close] = format.delimiters();
         let was_empty = self.held.is_empty();
         if was_empty && char.is_whitespace() {
-            return self.space.push(char);
+            self.held_space.push(char);
+            return;
         }
         self.held.push(char);
         if self.held == open {
             self.body = Some(match format {
-                ToolCallFormat::Xml => Body::Xml(xml::Body::default()),
-                _ => Body::Json(json::Body::new(true)),
+                ToolCallFormat::Xml => BodyParser::Xml(XmlCallParser::default()),
+                _ => BodyParser::Json(JsonCallParser::tagged()),
             });
         } else if format == ToolCallFormat::Llama
             && self.held == "{"
             && (self.after_call || !self.has_text)
         {
+            // Llama may write a call without a tag, at the start of a reply or after another call.
             self.held.clear();
-            self.body = Some(Body::Json(json::Body::new(false)));
-            self.take(char, parsed);
+            self.body = Some(BodyParser::Json(JsonCallParser::untagged()));
+            self.push_char(char, parsed);
         } else if self.after_call && self.held == close {
-            self.discard();
+            self.discard_held();
         } else if open.starts_with(&self.held) || (self.after_call && close.starts_with(&self.held))
         {
-            // It may yet be a delimiter.
+            // The held text may still become a delimiter, so it stays held.
         } else if was_empty {
-            self.release(parsed);
+            self.release_as_text(parsed);
         } else {
+            // The held text is no delimiter, but the new character may begin one, so it is retried.
             self.held.pop();
-            self.release(parsed);
-            self.take_text(char, parsed);
+            self.release_as_text(parsed);
+            self.push_text_char(char, parsed);
         }
     }
 
-    fn release(&mut self, parsed: &mut Parsed) {
-        parsed.text.extend([self.space.as_str(), self.held.as_str()]);
-        (self.has_text, self.after_call) = (true, false);
-        self.discard();
+    fn release_as_text(&mut self, parsed: &mut ParsedText) {
+        parsed.text.extend([self.held_space.as_str(), self.held.as_str()]);
+        self.has_text = true;
+        self.after_call = false;
+        self.discard_held();
     }
 
-    fn discard(&mut self) {
-        self.space.clear();
+    fn discard_held(&mut self) {
+        self.held_space.clear();
         self.held.clear();
         self.body = None;
     }

@@ -5,9 +5,9 @@ use serde_json::json;
 
 use super::ToolCallFormat::{Hermes, Llama, Xml};
 use super::*;
-use crate::text::testing::{cut, seeded};
+use crate::text::testing::{seeded, split_into_pieces};
 
-fn parser(format: ToolCallFormat, single: bool) -> ToolCallParser {
+fn parser(format: ToolCallFormat, single_call: bool) -> ToolCallParser {
     let parameters = json!({
         "$defs": {"unit": {"enum": ["1", "None"]}},
         "properties": {
@@ -19,26 +19,27 @@ fn parser(format: ToolCallFormat, single: bool) -> ToolCallParser {
         },
     });
     let functions = [("f".into(), ToolFunction { index: 0, parameters, strict: false })].into();
-    ToolCallParser::new(Arc::new(ToolSet { format, functions, required: false, single }))
+    ToolCallParser::new(Arc::new(ToolSet { format, functions, call_required: false, single_call }))
 }
 
-/// The text, and each call's arguments.
+/// Parses a whole reply. Returns its text, and the arguments of each of its calls.
 fn parse(
     mut parser: ToolCallParser,
     pieces: &[impl AsRef<str>],
-    cut: bool,
+    is_truncated: bool,
 ) -> (String, Vec<String>) {
-    let (mut text, mut arguments) = (String::new(), Vec::new());
+    let mut text = String::new();
+    let mut arguments = Vec::new();
     for piece in pieces {
         let parsed = parser.push(piece.as_ref());
         text += &parsed.text;
         arguments.extend(parsed.calls.into_iter().map(|call| call.arguments));
     }
-    (text + &parser.finish(cut), arguments)
+    (text + &parser.finish(is_truncated), arguments)
 }
 
-/// A call with one string.
-fn written(format: ToolCallFormat, value: &str) -> String {
+/// The text of a call to `f` whose parameter `s` has this value.
+fn write_call(format: ToolCallFormat, value: &str) -> String {
     let arguments = json!({"s": value});
     match format {
         Hermes => {
@@ -52,7 +53,7 @@ fn written(format: ToolCallFormat, value: &str) -> String {
 }
 
 #[test]
-fn calls_are_told_from_text() {
+fn calls_are_separated_from_text() {
     for (format, reply, text, calls) in [
         (Hermes, "A\n<tool_call>{\"name\":\"f\"}</tool_call>\nB ", "A\nB ", &["{}"][..]),
         (Hermes, r#"<tool_call>{"arguments":{"x":1e999},"name":"f"}"#, "", &[r#"{"x":1e999}"#]),
@@ -113,7 +114,7 @@ fn a_bare_value_takes_the_type_of_its_parameter() {
         ("other", "[1, {\"a\": 2.5}]", json!([1, {"a": 2.5}])),
         ("other", "two words", json!("two words")),
     ] {
-        let reply = written(Xml, value).replace("=s>", &format!("={key}>"));
+        let reply = write_call(Xml, value).replace("=s>", &format!("={key}>"));
         let (_, arguments) = parse(parser(Xml, false), &[reply], false);
         assert_eq!(serde_json::from_str::<Value>(&arguments[0]).unwrap(), json!({key: expected}));
     }
@@ -122,9 +123,9 @@ fn a_bare_value_takes_the_type_of_its_parameter() {
 #[test]
 fn a_call_that_is_cut_off_leaks_no_markup() {
     for format in [Hermes, Xml, Llama] {
-        let reply = written(format, "a") + "\n" + &written(format, "b");
-        // Until then, it could as well be text.
-        let recognised = if format == Llama { r#"{"name": ""#.len() } else { OPEN.len() };
+        let reply = write_call(format, "a") + "\n" + &write_call(format, "b");
+        // A prefix shorter than this could be ordinary text, and is rightly released as such.
+        let recognised = if format == Llama { r#"{"name": ""#.len() } else { OPEN_TAG.len() };
         for end in recognised..=reply.len() {
             assert_eq!(parse(parser(format, false), &[&reply[..end]], true).0, "");
         }
@@ -132,9 +133,9 @@ fn a_call_that_is_cut_off_leaks_no_markup() {
     assert_eq!(parse(parser(Llama, false), &[r#"{"name": "Ada"#], true).0, r#"{"name": "Ada"#);
 }
 
-/// Any of these would take hours if the parser went back over what it holds.
+/// Each of these replies would take hours to parse if the parser rescanned the text that it holds.
 #[test]
-fn time_is_linear() {
+fn parsing_time_is_linear() {
     for (format, opening, unit) in [
         (Hermes, "<tool_call>{\"", "</tool_call>"),
         (Hermes, "", "<tool_call>{\""),
@@ -150,8 +151,9 @@ fn time_is_linear() {
 
 const FORMATS: &[ToolCallFormat] = &[Hermes, Xml, Llama];
 
-fn scraps() -> impl Strategy<Value = String> {
-    let scraps = [
+/// Texts made of whole calls and of pieces of their markup.
+fn fragments() -> impl Strategy<Value = String> {
+    let fragments = [
         "<tool_call>",
         "</tool_call>",
         "<tool",
@@ -172,34 +174,34 @@ fn scraps() -> impl Strategy<Value = String> {
         " ",
         "é",
     ];
-    let calls = FORMATS.iter().map(|&format| written(format, "a"));
-    let scraps: Vec<String> = scraps.into_iter().map(Into::into).chain(calls).collect();
-    vec(select(scraps), 0..10).prop_map(|scraps| scraps.concat())
+    let calls = FORMATS.iter().map(|&format| write_call(format, "a"));
+    let fragments: Vec<String> = fragments.into_iter().map(Into::into).chain(calls).collect();
+    vec(select(fragments), 0..10).prop_map(|fragments| fragments.concat())
 }
 
 proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn any_cutting_gives_the_same_calls_and_loses_no_text(
+    fn any_split_into_pieces_gives_the_same_calls_and_loses_no_text(
         format in select(FORMATS),
-        reply in scraps(),
+        reply in fragments(),
         lengths in vec(0..20usize, 0..24),
-        single: bool,
-        cut_off: bool,
+        single_call: bool,
+        is_truncated: bool,
     ) {
-        let whole = parse(parser(format, single), &[&reply], cut_off);
-        prop_assert_eq!(&parse(parser(format, single), &cut(&reply, &lengths), cut_off), &whole);
-        prop_assert!(!single || whole.1.len() < 2);
-        prop_assert!(cut_off || !whole.1.is_empty() || whole.0 == reply);
+        let whole = parse(parser(format, single_call), &[&reply], is_truncated);
+        prop_assert_eq!(&parse(parser(format, single_call), &split_into_pieces(&reply, &lengths), is_truncated), &whole);
+        prop_assert!(!single_call || whole.1.len() < 2);
+        prop_assert!(is_truncated || !whole.1.is_empty() || whole.0 == reply);
     }
 
     #[test]
-    fn any_strings_survive_as_arguments(format in select(FORMATS), values in vec(scraps(), 1..4)) {
-        // The one thing that the tags cannot hold.
+    fn any_strings_survive_as_arguments(format in select(FORMATS), values in vec(fragments(), 1..4)) {
+        // The XML format cannot hold a value that has the closing tag at the start of a line.
         let ends_early = |value: &String| format!("\n{value}").contains("\n</parameter>");
         let values: Vec<_> = values.into_iter().filter(|value| format != Xml || !ends_early(value)).collect();
-        let reply: Vec<_> = values.iter().map(|value| written(format, value) + "\n").collect();
+        let reply: Vec<_> = values.iter().map(|value| write_call(format, value) + "\n").collect();
         let (text, arguments) = parse(parser(format, false), &reply, false);
         let parsed: Vec<Value> = arguments.iter().map(|text| serde_json::from_str(text).unwrap()).collect();
         prop_assert_eq!(parsed, values.iter().map(|value| json!({"s": value})).collect::<Vec<_>>());

@@ -8,22 +8,26 @@ use tokenizers::models::wordpiece::WordPiece;
 use tokenizers::normalizers::BertNormalizer;
 use tokenizers::pre_tokenizers::bert::BertPreTokenizer;
 
-use crate::text::config::{Class, Config};
+use super::class::TokenizerClass;
+use super::config::TokenizerConfig;
 
-pub(super) fn read(folder: &ModelSource, config: &Config) -> Result<tokenizers::Tokenizer> {
+pub(super) fn read(
+    source: &ModelSource,
+    config: &TokenizerConfig,
+) -> Result<tokenizers::Tokenizer> {
     ensure!(
-        config.class() == Some(Class::Bert),
+        config.class() == Some(TokenizerClass::Bert),
         "{}: tokenizer class {:?} needs a tokenizer.json; vocab.txt is enough only for BERT's",
-        folder.path().display(),
+        source.path().display(),
         config.class_name()
     );
-    let file = folder.file("vocab.txt");
+    let file = source.file("vocab.txt");
     let mut vocab: Vocab = file.read_text()?.lines().map(str::to_owned).zip(0..).collect();
-    config.place_added_tokens(folder, &mut vocab)?;
+    config.place_added_tokens(source, &mut vocab)?;
     assemble(vocab, config).map_err(|error| anyhow!("{}: {error}", file.path().display()))
 }
 
-fn assemble(vocab: Vocab, config: &Config) -> tokenizers::Result<tokenizers::Tokenizer> {
+fn assemble(vocab: Vocab, config: &TokenizerConfig) -> tokenizers::Result<tokenizers::Tokenizer> {
     let mut model = WordPiece::builder().vocab(vocab);
     if let Some((_, unknown)) = config.roles().find(|(role, _)| *role == "unk_token") {
         model = model.unk_token(unknown.content);

@@ -4,7 +4,7 @@ use minijinja::value::Kwargs;
 use minijinja::{Error, ErrorKind, State};
 use serde_json::Value;
 
-use super::jinja::weigh;
+use super::jinja::charge_for_output;
 
 const MAX_INDENT: usize = 64;
 
@@ -25,15 +25,17 @@ pub(super) fn tojson(
     if indent.iter().chain([&comma, &colon]).any(|text| text.len() > MAX_INDENT) {
         return Err(invalid("an indent or a separator is too long"));
     }
-    weigh(state, value, 0)?;
-    let ascii = options.get::<Option<bool>>("ensure_ascii")?.or(ensure_ascii).unwrap_or(false);
+    charge_for_output(state, value, 0)?;
+    // `ensure_ascii` may be given by name or as the first argument.
+    let ensure_ascii =
+        options.get::<Option<bool>>("ensure_ascii")?.or(ensure_ascii).unwrap_or(false);
     let mut value = serde_json::to_value(value).map_err(invalid)?;
     if options.get::<Option<bool>>("sort_keys")? == Some(true) {
         value.sort_all_objects();
     }
     options.assert_all_used()?;
 
-    let mut writer = Writer { out: String::new(), indent, comma, colon, ascii };
+    let mut writer = JsonWriter { out: String::new(), indent, comma, colon, ensure_ascii };
     writer.value(&value, 0);
     Ok(writer.out)
 }
@@ -42,15 +44,15 @@ fn invalid(reason: impl ToString) -> Error {
     Error::new(ErrorKind::InvalidOperation, reason.to_string())
 }
 
-struct Writer {
+struct JsonWriter {
     out: String,
     indent: Option<String>,
     comma: String,
     colon: String,
-    ascii: bool,
+    ensure_ascii: bool,
 }
 
-impl Writer {
+impl JsonWriter {
     fn value(&mut self, value: &Value, depth: usize) {
         match value {
             Value::Array(items) => self.items("[]", items.iter().map(|item| (None, item)), depth),
@@ -65,6 +67,8 @@ impl Writer {
         }
     }
 
+    /// Writes an array or an object between the two characters of `brackets`. An array's items have
+    /// no keys.
     fn items<'a>(
         &mut self,
         brackets: &str,
@@ -98,7 +102,7 @@ impl Writer {
 
     fn string(&mut self, string: &str) {
         for char in Value::from(string).to_string().chars() {
-            if self.ascii && char > '~' {
+            if self.ensure_ascii && char > '~' {
                 for unit in char.encode_utf16(&mut [0; 2]) {
                     self.out += &format!("\\u{unit:04x}");
                 }
@@ -109,7 +113,8 @@ impl Writer {
     }
 }
 
-/// Rust and Python agree on a float, except that Python gives an exponent a sign and two digits.
+/// Formats a float as Python does. That differs from Rust only in that an exponent has a sign and
+/// at least two digits.
 pub(super) fn python_float(number: f64) -> String {
     let text = format!("{number:?}");
     match text.split_once('e').map(|(digits, exponent)| (digits, exponent.parse::<i32>())) {
