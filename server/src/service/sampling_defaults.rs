@@ -48,7 +48,9 @@ impl SamplingDefaults {
         }
         // As in vLLM, `do_sample` never overrides a temperature. It only says that the checkpoint
         // wants sampling, even though its family is greedy.
-        let family_temperature = self.family_temperature.filter(|_| self.do_sample != Some(true));
+        let wants_sampling = self.do_sample == Some(true);
+        let family_temperature =
+            self.family_temperature.map(|usual| if wants_sampling { 1.0 } else { usual });
         self.temperature.or(family_temperature)
     }
 }
