@@ -109,7 +109,8 @@ impl Drop for DeviceShare {
 mod tests {
     use super::*;
 
-    /// The milliseconds that each engine gets of the next ten seconds, given the length of its steps.
+    /// The milliseconds that each engine gets of the next ten seconds, given the length of its
+    /// steps.
     fn simulate<const N: usize>(shares: &mut TimeShares, step_millis: [u64; N]) -> [u64; N] {
         let mut totals = [0; N];
         while totals.iter().sum::<u64>() < 10_000 {

@@ -73,7 +73,8 @@ impl Engine {
         Ok(setup::dry_run(&CheckpointLoader(checkpoint), &Options::default())?.info)
     }
 
-    /// Like [`Self::inspect`], and also estimates the memory that the model would need under these options.
+    /// Like [`Self::inspect`], and also estimates the memory that the model would need under these
+    /// options.
     pub fn estimate_memory(
         checkpoint: Checkpoint,
         options: &Options,
@@ -83,8 +84,8 @@ impl Engine {
 
     /// Loads models that share the machine, each as the iterator reaches it.
     ///
-    /// All models run on the compute threads of the first, and step_millis models get equal time. KV pools
-    /// that are given no size get equal parts of the memory that the weights leave.
+    /// All models run on the compute threads of the first, and step_millis models get equal time.
+    /// KV pools that are given no size get equal parts of the memory that the weights leave.
     pub fn load_all(
         models: impl IntoIterator<Item = (Checkpoint, Options)>,
     ) -> impl Iterator<Item = Result<Self, LoadError>> {
@@ -137,9 +138,9 @@ impl Engine {
         &self.validator.info
     }
 
-    /// Whether this is a diffusion model whose steps work on the prompt and a whole canvas together.
-    /// Every other language model reads its prompt once, and then writes from left to right, a token
-    /// or a block at a time.
+    /// Whether this is a diffusion model whose steps work on the prompt and a whole canvas
+    /// together. Every other language model reads its prompt once, and then writes from left to
+    /// right, a token or a block at a time.
     pub fn denoises_whole_canvas(&self) -> bool {
         self.validator.denoises_whole_canvas()
     }
@@ -182,7 +183,8 @@ impl Engine {
         Ok(Prepared { decoder: self.validator.prepare_solve(request)?, priority, status })
     }
 
-    /// The search settings of a request that sets none. `None` unless the model is a recursive solver.
+    /// The search settings of a request that sets none. `None` unless the model is a recursive
+    /// solver.
     pub fn usual_search(&self) -> Option<Search> {
         decoders::default_search(&self.validator).ok().flatten()
     }
@@ -204,12 +206,14 @@ impl Engine {
 }
 
 impl Prepared {
-    /// An upper bound on the request's work, in the unit of [`Compute::core_passes`](crate::Compute).
+    /// An upper bound on the request's work, in the unit of
+    /// [`Compute::core_passes`](crate::Compute).
     pub fn cost(&self) -> u64 {
         self.decoder.max_core_passes()
     }
 
-    /// The reply's first canvas, if the model [denoises whole canvases](Engine::denoises_whole_canvas).
+    /// The reply's first canvas, if the model [denoises whole
+    /// canvases](Engine::denoises_whole_canvas).
     pub fn first_canvas(&self) -> Option<FirstCanvas> {
         self.decoder.first_canvas()
     }

@@ -5,7 +5,8 @@ use gyre_models::{Architecture, CheckpointLoader, LoadError, ModelInfo, Visibili
 
 use crate::{Options, setup};
 
-/// The memory that it takes to serve one sequence of the whole context, with the default request settings.
+/// The memory that it takes to serve one sequence of the whole context, with the default request
+/// settings.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct MemoryEstimate {

@@ -132,8 +132,8 @@ pub enum Refusal {
     Invalid {
         /// The setting's path in [`Request`](crate::Request) or [`Solve`](crate::Solve), without a
         /// leading `sampling.` or `search.`: `top_p`, `depth.loops`. The exceptions are
-        /// `reasoning_effort` for `effort`, `reveals` for `report_steps`, and `model` when the model
-        /// takes no such request.
+        /// `reasoning_effort` for `effort`, `reveals` for `report_steps`, and `model` when the
+        /// model takes no such request.
         field: &'static str,
         /// What is wrong with the setting.
         reason: String,

@@ -40,7 +40,8 @@ impl GpuMemoryNeed {
         let vocab_size = info.vocab_size as u64;
         let parameters = info.parameters.min(SIZE_CAP);
         let weight_bytes = match options.quantize {
-            // One more bit for each weight covers the scales. The embedding and the head keep 8 bits.
+            // One more bit for each weight covers the scales. The embedding and the head keep 8
+            // bits.
             Some(integers) => {
                 parameters * (integers.bits() as u64 + 1) / 8 + vocab_size * hidden_size
             }
@@ -89,10 +90,11 @@ impl GpuMemoryNeed {
         self.bytes_per_page.saturating_mul(self.max_pages.saturating_sub(self.min_pages))
     }
 
-    /// This model's KV pages, if the `later` models are to load after it. What is left once all have
-    /// their minimum is shared equally, except that none gets more than it could use.
+    /// This model's KV pages, if the `later` models are to load after it. What is left once all
+    /// have their minimum is shared equally, except that none gets more than it could use.
     fn fair_pages(&self, later: &[&Self], free_bytes: u64) -> Result<u64, DeviceError> {
-        // Keep a sixteenth for graphs, for activations beyond the guess, and for the driver's rounding.
+        // Keep a sixteenth for graphs, for activations beyond the guess, and for the driver's
+        // rounding.
         let usable = free_bytes - free_bytes / 16;
         let models = || later.iter().copied().chain([self]);
         let needed: u64 = models().map(Self::min_bytes).sum();
@@ -103,7 +105,8 @@ impl GpuMemoryNeed {
                 usable >> 20
             ))
         })?;
-        // A model that wants less than an equal share gets what it wants, and the others divide the rest.
+        // A model that wants less than an equal share gets what it wants, and the others divide the
+        // rest.
         let mut wanted: Vec<_> = models().map(Self::max_extra_bytes).collect();
         wanted.sort_unstable_by(|a, b| b.cmp(a));
         while let [_, .., smallest] = wanted[..]

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use gyre_kernels::{Dtype, Isa, Quantization};
 
-/// The settings of an engine. A setting left at `None` gets a default that suits the machine and the
-/// checkpoint.
+/// The settings of an engine. A setting left at `None` gets a default that suits the machine and
+/// the checkpoint.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
@@ -122,7 +122,8 @@ pub struct Capacity {
     /// The most positions in one request, whatever its settings.
     pub max_model_len: usize,
     /// Prompt and output tokens that a request with the default settings can use. It is less than
-    /// `max_model_len` if the KV pool holds fewer, or if a separator or latent steps take positions.
+    /// `max_model_len` if the KV pool holds fewer, or if a separator or latent steps take
+    /// positions.
     pub usable_context: usize,
     /// Tokens that the whole KV pool holds at the default settings; 0 on a recursive solver.
     pub kv_tokens: usize,

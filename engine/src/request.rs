@@ -38,8 +38,8 @@ pub struct Request {
     /// How a diffusion model scores `forced`.
     pub method: Method,
     /// Infilling, on a diffusion model. Each `(n, tokens)` fixes `tokens` in the canvas after the
-    /// first `n` generated tokens, and the pairs are in order of `n`. These tokens count towards the
-    /// context, and are not sent back.
+    /// first `n` generated tokens, and the pairs are in order of `n`. These tokens count towards
+    /// the context, and are not sent back.
     pub known: Vec<(usize, Vec<u32>)>,
     /// How a diffusion model fills its canvas.
     pub diffusion: Diffusion,
@@ -47,8 +47,8 @@ pub struct Request {
     pub report_steps: bool,
     /// How long a latent model thinks.
     pub latent: Latent,
-    /// Tokens to feed between a latent model's thoughts and its answer, which are not sent back. Pass
-    /// the encoding of [`LatentInfo::answer_prompt`](crate::LatentInfo::answer_prompt).
+    /// Tokens to feed between a latent model's thoughts and its answer, which are not sent back.
+    /// Pass the encoding of [`LatentInfo::answer_prompt`](crate::LatentInfo::answer_prompt).
     pub answer_prompt: Vec<u32>,
     /// Send an [`Event::Thoughts`](crate::Event::Thoughts) for a latent model's thoughts.
     pub report_thoughts: bool,
@@ -133,7 +133,8 @@ pub enum Effort {
     Medium,
     /// The trained loops.
     High,
-    /// The same as `High`: looping beyond training costs accuracy, so it must be asked for by number.
+    /// The same as `High`: looping beyond training costs accuracy, so it must be asked for by
+    /// number.
     Xhigh,
     /// The same as `High`.
     Max,

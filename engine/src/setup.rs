@@ -24,7 +24,8 @@ pub(crate) const BATCH_SETTING_LIMIT: usize = 1 << 16;
 pub(crate) struct Machine {
     memory: HostMemory,
     num_models: u64,
-    /// For the models that may run on the CPU: their weights, and the KV pools that were given a size.
+    /// For the models that may run on the CPU: their weights, and the KV pools that were given a
+    /// size.
     host_weight_bytes: u64,
     host_pool_bytes: u64,
     /// The compute threads, which are started for the first model that runs on the CPU.
@@ -56,8 +57,8 @@ impl Machine {
         }
     }
 
-    /// Refuses to load what cannot fit. Otherwise the operating system would kill the process later,
-    /// once the KV pool had filled.
+    /// Refuses to load what cannot fit. Otherwise the operating system would kill the process
+    /// later, once the KV pool had filled.
     fn check_host_memory(&self) -> Result<(), LoadError> {
         let (weights, pools) = (self.host_weight_bytes, self.host_pool_bytes);
         let total = self.memory.total;

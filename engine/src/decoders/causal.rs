@@ -30,7 +30,8 @@ pub(super) trait CausalSequence {
     fn max_chunk_len(&self, start: usize) -> usize;
 
     /// Feeds the next prompt tokens, and answers `score_requests`. Those are for the chunk's first
-    /// tokens, one each: a token has none if the prompt is not scored, or if it is the prompt's last.
+    /// tokens, one each: a token has none if the prompt is not scored, or if it is the prompt's
+    /// last.
     async fn prefill_chunk(
         &mut self,
         tokens: &[u32],
@@ -52,8 +53,8 @@ pub(super) trait TokenByToken: CausalSequence {
     /// Feeds the last token of `output`, if there is one, and answers `request` about the next.
     async fn predict_next(&mut self, output: &[u32], request: LogitsRequest) -> TokenPrediction;
 
-    /// Whether the context and the pool can take this token as an input. Only a sequence whose needs
-    /// are not known at validation can run out.
+    /// Whether the context and the pool can take this token as an input. Only a sequence whose
+    /// needs are not known at validation can run out.
     fn has_room_for(&self, _token: u32) -> bool {
         true
     }
@@ -81,14 +82,14 @@ pub(super) struct TokenPrediction {
     pub(super) loops: usize,
 }
 
-/// Whether the prompt is to be scored in this admission. Scores are sent once, so after a preemption
-/// it may not be.
+/// Whether the prompt is to be scored in this admission. Scores are sent once, so after a
+/// preemption it may not be.
 pub(super) fn must_score_prompt(sampler: &Sampler, context: &DecoderContext) -> bool {
     sampler.scores_prompt() && !context.has_sent_prompt_scores()
 }
 
-/// Feeds the part of the prompt that the prefix cache lacks, and publishes it chunk by chunk. If the
-/// request asks for it, this also scores the prompt and sends the scores.
+/// Feeds the part of the prompt that the prefix cache lacks, and publishes it chunk by chunk. If
+/// the request asks for it, this also scores the prompt and sends the scores.
 pub(super) async fn prefill(
     sequence: &mut impl CausalSequence,
     sampler: &Sampler,

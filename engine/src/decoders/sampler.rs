@@ -10,8 +10,8 @@ use super::grammar_mask::{GrammarMasker, TokenMask, mask_allows};
 use crate::validate::check_sampling;
 use crate::{FinishReason, Refusal, Request, Score};
 
-/// A sampler does not change as it draws. Each draw depends only on the seed and on the tokens before
-/// it, so it can be repeated after a probe, a rollback or a preemption.
+/// A sampler does not change as it draws. Each draw depends only on the seed and on the tokens
+/// before it, so it can be repeated after a probe, a rollback or a preemption.
 pub(crate) struct Sampler {
     /// The request, with the model's end tokens added to `stop_token_ids` unless it ignores them.
     request: Request,

@@ -1,8 +1,9 @@
 //! The KV cache of a looped model's core: a plane for each loop, arranged as a [`KvPolicy`] says.
 //!
 //! A token in flight keeps its own list of `loop_slots`, one for each loop that it has run, and is
-//! added to the planes once it has finished. Entries are never copied: where one loop's entry stands
-//! in for another's, both planes name the same slot. So memory follows the loops that really ran.
+//! added to the planes once it has finished. Entries are never copied: where one loop's entry
+//! stands in for another's, both planes name the same slot. So memory follows the loops that really
+//! ran.
 
 use gyre_kernels::KvSlot;
 

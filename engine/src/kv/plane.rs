@@ -103,7 +103,8 @@ impl Plane {
         }
     }
 
-    /// Forgets the positions from `len` on. The plane must have a slot of its own for each position.
+    /// Forgets the positions from `len` on. The plane must have a slot of its own for each
+    /// position.
     pub(crate) fn truncate(&mut self, len: usize) {
         self.kv_slots.truncate(len);
         self.store.truncate(len);

@@ -4,8 +4,8 @@
 //! that its first owner is still filling. Nothing is copied.
 //!
 //! A page that no request holds is *idle*, and a block with an idle page is *evictable*. The pool
-//! tells the cache whenever a page becomes idle or is held again, so the evictable blocks are always
-//! in a list, oldest first, and an eviction never searches.
+//! tells the cache whenever a page becomes idle or is held again, so the evictable blocks are
+//! always in a list, oldest first, and an eviction never searches.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -93,7 +93,8 @@ pub(super) struct CacheHit {
 pub(super) struct PrefixCache {
     ids: HashMap<Rc<BlockKey>, BlockId>,
     blocks: HashMap<BlockId, CachedBlock>,
-    /// The blocks that refer to each page. A slot is in one block at most, so these lists are short.
+    /// The blocks that refer to each page. A slot is in one block at most, so these lists are
+    /// short.
     blocks_of_page: HashMap<u32, Vec<BlockId>>,
     /// The evictable blocks, least recently used first.
     evictable: LinkedHashSet<BlockId>,
@@ -149,7 +150,8 @@ impl PrefixCache {
     /// cache has stopped referring to.
     ///
     /// A block that is cached already has the same values in other slots. If that copy is evictable
-    /// the caller's replaces it, so that the blocks that the caller adds next cannot lose their parent.
+    /// the caller's replaces it, so that the blocks that the caller adds next cannot lose their
+    /// parent.
     pub(super) fn insert(
         &mut self,
         key: BlockKey,
@@ -167,8 +169,8 @@ impl PrefixCache {
         (id, forgotten)
     }
 
-    /// Forgets the least recently used evictable block. Returns the pages that the cache has stopped
-    /// referring to, or `None` if no block is evictable.
+    /// Forgets the least recently used evictable block. Returns the pages that the cache has
+    /// stopped referring to, or `None` if no block is evictable.
     pub(super) fn evict(&mut self) -> Option<Vec<u32>> {
         let id = self.evictable.pop_front()?;
         let forgotten = self.replace_entries(id, &[]);
@@ -224,8 +226,8 @@ impl PrefixCache {
         id
     }
 
-    /// Points a block at entries whose pages are all held. Returns the pages that no block refers to
-    /// any longer.
+    /// Points a block at entries whose pages are all held. Returns the pages that no block refers
+    /// to any longer.
     fn replace_entries(&mut self, id: BlockId, entries: &[TokenSlots]) -> Vec<u32> {
         let pages = distinct(entries.iter().flatten().map(|slot| slot.page()));
         for &page in &pages {

@@ -64,8 +64,8 @@ impl MemoryPool {
         self.block_pool.borrow_mut().trim(self.max_idle_pages.unwrap_or(0));
     }
 
-    /// Reserves `pages_needed`, less the pages that the prefix cache has of `prompt`. Returns `None`
-    /// unless `headroom` more pages would still be available.
+    /// Reserves `pages_needed`, less the pages that the prefix cache has of `prompt`. Returns
+    /// `None` unless `headroom` more pages would still be available.
     pub(crate) fn reserve(
         self: &Rc<Self>,
         pages_needed: usize,

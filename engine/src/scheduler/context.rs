@@ -217,8 +217,8 @@ impl DecoderContext {
         self.0.reservation.reused_slots.take()
     }
 
-    /// The prompt scores that the reused tokens' rows would have given. Empty unless the request has
-    /// a [`CacheablePrompt::score_key`].
+    /// The prompt scores that the reused tokens' rows would have given. Empty unless the request
+    /// has a [`CacheablePrompt::score_key`].
     pub(crate) fn take_reused_scores(&self) -> Vec<Score> {
         self.0.reservation.reused_scores.take()
     }
@@ -230,7 +230,8 @@ impl DecoderContext {
         self.publish_scored(entries, &[]);
     }
 
-    /// Like [`Self::publish`], and also caches the prompt's scores, which begin at its second token.
+    /// Like [`Self::publish`], and also caches the prompt's scores, which begin at its second
+    /// token.
     pub(crate) fn publish_scored(&self, entries: &[TokenSlots], scores: &[Score]) {
         let Some(prompt) = self.0.request.cacheable_prompt() else { return };
         let committed = self.0.request.committed_tokens.borrow();

@@ -1,8 +1,8 @@
 //! Admission by cost. Requests of similar cost form a *tier*, and wait only for each other.
 //!
-//! A solver's search may cost thousands of times what an ordinary request does, so in a single queue
-//! a few searches would hold up everyone for hours. Instead each tier gets its own allowance of
-//! rows, and the costly tiers together leave half of `max_num_seqs` and half of the KV pool to
+//! A solver's search may cost thousands of times what an ordinary request does, so in a single
+//! queue a few searches would hold up everyone for hours. Instead each tier gets its own allowance
+//! of rows, and the costly tiers together leave half of `max_num_seqs` and half of the KV pool to
 //! tier 0.
 
 use std::collections::BTreeMap;

@@ -73,9 +73,9 @@ fn check_depths(model: &str, depths: Vec<Value>) {
     scenarios(&golden(model), depths, 0, apply);
 }
 
-/// Runs random mixes of requests on random engine_options, and compares each answer with that of the request
-/// alone. Each request gets one of `controls` through `apply`. The KV pool has `slack` more pages than
-/// the largest request needs, or a few more, so that requests are preempted.
+/// Runs random mixes of requests on random engine_options, and compares each answer with that of
+/// the request alone. Each request gets one of `controls` through `apply`. The KV pool has `slack`
+/// more pages than the largest request needs, or a few more, so that requests are preempted.
 pub(super) fn scenarios(
     folder: &Path,
     controls: Vec<Value>,

@@ -38,8 +38,8 @@ fn latent_request(prompt: &[u32], max_tokens: usize, latent: Value) -> Request {
     Request { latent, ..request(prompt, max_tokens, json!({})) }
 }
 
-/// Runs the scenarios of [`invariance`]. Each request gets one of these `latent` controls, and these
-/// logit biases.
+/// Runs the scenarios of [`invariance`]. Each request gets one of these `latent` controls, and
+/// these logit biases.
 fn check_invariance(folder: &Path, controls: Value, biases: &[(u32, f32)]) {
     let controls = controls.as_array().unwrap().clone();
     // What HybridCoT will take is not known in advance, and a pool that is full ends its reply.
@@ -99,7 +99,8 @@ fn an_eviction_gives_pages_back_to_the_pool() {
     let page_bytes = Rig::new(folder.path(), &options(Dtype::F32)).validator.capacity.page_bytes;
     let small = Options { kv_cache_size: Some(6 * page_bytes), ..options(Dtype::F32) };
     let mut rig = Rig::new(folder.path(), &small);
-    // Five blocks, each of 43 temporary tokens and 2 of maths, would take 16 pages with no evictions.
+    // Five blocks, each of 43 temporary tokens and 2 of maths, would take 16 pages with no
+    // evictions.
     let block = [&[7; 40][..], &[MATH_TAGS[0], 8, 9, MATH_TAGS[1], START_MARKER]].concat();
     let forced = [block.repeat(5), vec![7, 7]].concat();
     let request =

@@ -81,8 +81,8 @@ fn only_relative_positions_matter_and_not_the_order_of_rows() {
 #[test]
 fn a_token_changes_exactly_the_rows_that_see_it() {
     let mut executor = load_executor("mdlm");
-    // The rows whose outputs change with the token at `index`. The rows from `first_isolated` on also attend
-    // to themselves.
+    // The rows whose outputs change with the token at `index`. The rows from `first_isolated` on
+    // also attend to themselves.
     let mut changed = |index: usize, visible: fn(u32) -> u32, first_isolated: usize| {
         let [before, after] = [5, 150].map(|token| {
             let mut rows = embed_rows(&[7, 90, 201, 33, 8, 61], &[0, 1, 2, 3, 4, 5], visible);

@@ -118,8 +118,9 @@ fn samples_share_a_prompt_even_if_the_first_ends_at_once() {
     assert_eq!(counts.core_rows.load(Relaxed), 4 * (64 + 8));
 }
 
-/// Two turns of a chat: a prompt of 20 tokens with a reply of 46, and then both with 5 more. Returns
-/// how many tokens the second finds cached, having checked that its answer is the uncached one.
+/// Two turns of a chat: a prompt of 20 tokens with a reply of 46, and then both with 5 more.
+/// Returns how many tokens the second finds cached, having checked that its answer is the uncached
+/// one.
 fn second_turn_hit(model: &str, first_depth: Value, second_depth: Value) -> usize {
     let speculating = Options { speculate: Speculate::Auto, ..caching(64 << 20) };
     let mut rig = Rig::new(&golden(model), &speculating);

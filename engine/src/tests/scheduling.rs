@@ -36,8 +36,8 @@ impl Executor for RecordingExecutor {
     }
 }
 
-/// A decoder that runs `rows` rows through each of `depths` loops in turn, with a readout after each.
-/// A depth of 0 makes it panic.
+/// A decoder that runs `rows` rows through each of `depths` loops in turn, with a readout after
+/// each. A depth of 0 makes it panic.
 struct ScriptedDecoder {
     rows: usize,
     depths: Vec<u32>,

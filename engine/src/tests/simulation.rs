@@ -142,8 +142,8 @@ fn random_request(
     (ScheduledRequest::new(decoder.unwrap(), pick(3) as i64, events), receiver)
 }
 
-/// Runs requests with these `controls` on a pool of `pages`, and cancels some. Each of the others must
-/// start once and end once. Returns the number of preemptions.
+/// Runs requests with these `controls` on a pool of `pages`, and cancels some. Each of the others
+/// must start once and end once. Returns the number of preemptions.
 fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
     let counts = Arc::new(OutcomeCounts::default());
     let options = Options {

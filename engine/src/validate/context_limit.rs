@@ -16,7 +16,7 @@ impl RequestValidator {
     /// The most tokens to generate after `prompt_len` positions, which include any separator.
     /// `pages_needed` gives the request's KV pages for a reply of some length.
     ///
-    /// It refuses a request that could not finish even with the engine to itself. Without
+    /// Refuses a request that could not finish even with the engine to itself. Without
     /// `max_tokens`, the reply may fill the context or the pool, whichever is smaller.
     pub(crate) fn fit(
         &self,

@@ -1,4 +1,5 @@
-//! The values of [`Refusal::Invalid::field`](crate::Refusal) that name no field of the engine's own.
+//! The values of [`Refusal::Invalid::field`](crate::Refusal) that name no field of the engine's
+//! own.
 //!
 //! A refusal names a setting by its path in [`Request`](crate::Request) or
 //! [`Solve`](crate::Solve), without a leading `sampling.` or `search.`. The names below have been

@@ -19,7 +19,8 @@ use crate::kv::CacheablePrompt;
 use crate::scheduler::{Decoder, DecoderContext, Outcome};
 use crate::validate::{EarlyExitSettings, ValidatedRequest};
 
-/// The most tokens on the stack. It bounds the states held, and how long tokens wait to be verified.
+/// The most tokens on the stack. It bounds the states held, and how long tokens wait to be
+/// verified.
 const MAX_STACK_LEN: usize = 16;
 /// The depth of a token that has run the shallow layers only, and of one that has run all.
 const SHALLOW_DEPTH: u32 = 1;
@@ -38,7 +39,8 @@ impl EarlyExitDecoder {
         settings: EarlyExitSettings,
         calibrations: &Arc<Calibrations>,
     ) -> Self {
-        // The learned threshold is read once, so that the text depends on nothing that happens later.
+        // The learned threshold is read once, so that the text depends on nothing that happens
+        // later.
         if settings.adaptive
             && let Some(threshold) = calibrations.threshold(settings.layer)
         {

@@ -60,9 +60,9 @@ impl<'a> EarlyExitSequence<'a> {
 
     /// Runs the request to its end.
     ///
-    /// This is not [`causal::generate`], because a token may be committed long after it is drawn, or
-    /// never. After a preemption it decodes the whole reply again: only that repeats every rollback,
-    /// which the request's `compute` counts.
+    /// This is not [`causal::generate`], because a token may be committed long after it is drawn,
+    /// or never. After a preemption it decodes the whole reply again: only that repeats every
+    /// rollback, which the request's `compute` counts.
     pub(super) async fn generate(mut self) -> Outcome {
         let EarlyExitDecoder { request, settings, .. } = self.decoder;
         let context = self.context;

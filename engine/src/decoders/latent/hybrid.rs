@@ -26,8 +26,8 @@ impl SpaceUsed {
 }
 
 impl LatentSequence<'_> {
-    /// Feeds generated tokens. Each start marker among them is followed by thoughts, an eviction and
-    /// the end marker.
+    /// Feeds generated tokens. Each start marker among them is followed by thoughts, an eviction
+    /// and the end marker.
     pub(super) async fn feed_blocks(&mut self, tokens: &[u32]) {
         let settings = &self.decoder.settings;
         let is_start_marker = |token: &u32| Some(*token) == settings.model.start_token;
@@ -72,8 +72,8 @@ impl LatentSequence<'_> {
 }
 
 impl LatentDecoder {
-    /// Whether the next token of the text outlives its block. It also updates `in_math`: the opening
-    /// maths tag sets that, and every other tag or marker clears it.
+    /// Whether the next token of the text outlives its block. It also updates `in_math`: the
+    /// opening maths tag sets that, and every other tag or marker clears it.
     fn retention_of(&self, token: u32, in_math: &mut bool) -> Retention {
         let model = &self.settings.model;
         let is_tag = [model.start_token, model.end_token].contains(&Some(token))
@@ -85,8 +85,9 @@ impl LatentDecoder {
         if is_kept { Retention::Permanent } else { Retention::Temporary }
     }
 
-    /// Whether the context and the whole pool can take `token`, with the thoughts and the marker that
-    /// it leads to. The other methods' needs are known in advance, and were checked at validation.
+    /// Whether the context and the whole pool can take `token`, with the thoughts and the marker
+    /// that it leads to. The other methods' needs are known in advance, and were checked at
+    /// validation.
     pub(super) fn has_room_for(&self, token: u32, used: SpaceUsed) -> bool {
         let settings = &self.settings;
         if settings.method != LatentMethod::HybridCot {
@@ -102,8 +103,8 @@ impl LatentDecoder {
         used.positions + new_rows < self.max_model_len && pages_needed <= self.pool_pages
     }
 
-    /// Refuses forced tokens that would run out of room. A reply that is drawn may end early for that
-    /// reason, but a text that is to be scored must be scored whole.
+    /// Refuses forced tokens that would run out of room. A reply that is drawn may end early for
+    /// that reason, but a text that is to be scored must be scored whole.
     pub(super) fn check_forced_tokens_fit(&self) -> Result<(), Refusal> {
         let Request { prompt, forced, .. } = self.request.sampler.request();
         let model = &self.settings.model;

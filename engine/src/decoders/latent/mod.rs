@@ -1,9 +1,10 @@
 //! Decoding with latent steps. A *thought* is a row whose input is made from an earlier row's
 //! output, and not from a token.
 //!
-//! Once it has its input, a thought is a row like any other, so the thoughts, prompts and text of all
-//! requests share the core's batches. The methods differ in when they think: `question` once before
-//! the answer, `ponder` after every token, and `hybrid` wherever the text has a start marker.
+//! Once it has its input, a thought is a row like any other, so the thoughts, prompts and text of
+//! all requests share the core's batches. The methods differ in when they think: `question` once
+//! before the answer, `ponder` after every token, and `hybrid` wherever the text has a start
+//! marker.
 
 mod hybrid;
 mod phases;

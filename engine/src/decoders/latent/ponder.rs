@@ -1,4 +1,5 @@
-//! PonderLM-2: every token is followed by its thoughts, and the last of them predicts the next token.
+//! PonderLM-2: every token is followed by its thoughts, and the last of them predicts the next
+//! token.
 //!
 //! Both ways of feeding tokens return, for each token, the state that makes that prediction.
 
@@ -6,8 +7,8 @@ use super::sequence::{LatentInput, LatentSequence, Retention};
 use crate::kv::DeviceState;
 
 impl LatentSequence<'_> {
-    /// Feeds tokens exactly, one after another. A token's input does not depend on the thought before
-    /// it, so the two share a pass.
+    /// Feeds tokens exactly, one after another. A token's input does not depend on the thought
+    /// before it, so the two share a pass.
     pub(super) async fn ponder(&mut self, tokens: &[u32]) -> Vec<DeviceState> {
         let steps = self.decoder.settings.steps;
         if steps == 0 {
@@ -20,7 +21,8 @@ impl LatentSequence<'_> {
             for step in 1..=steps {
                 // A thought's state takes the place of the state that it is made from.
                 let source = states.remove(states.len() - 1);
-                // Only the last token's thoughts lead to an output token, so only those are reported.
+                // Only the last token's thoughts lead to an output token, so only those are
+                // reported.
                 if next_token.is_none() {
                     let thought = self.logit_lens(&[&source]).await;
                     self.thoughts.extend(thought);

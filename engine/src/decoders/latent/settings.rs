@@ -117,8 +117,9 @@ impl LatentSettings {
         (self.slots_needed(prompt_len, output_len) + extra_rows) as u64
     }
 
-    /// KV slots that are enough for a prompt and an output of these lengths. For HybridCoT it counts
-    /// only the prompt: what the output takes is not known, and the reply ends if the pool is full.
+    /// KV slots that are enough for a prompt and an output of these lengths. For HybridCoT it
+    /// counts only the prompt: what the output takes is not known, and the reply ends if the pool
+    /// is full.
     pub(super) fn slots_needed(&self, prompt_len: usize, output_len: usize) -> usize {
         // The last output token is never fed back.
         let num_fed =

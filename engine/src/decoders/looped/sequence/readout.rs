@@ -120,7 +120,8 @@ impl LoopedSequence<'_> {
         }
     }
 
-    /// Takes these tokens' current states through the coda, which leaves their outputs for the head.
+    /// Takes these tokens' current states through the coda, which leaves their outputs for the
+    /// head.
     pub(super) async fn run_coda(&mut self, indices: &[usize]) {
         let Some(&last) = indices.last() else { return };
         if self.request.structure.num_coda_layers > 0 {

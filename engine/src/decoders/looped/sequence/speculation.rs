@@ -108,7 +108,8 @@ impl Drafter {
 }
 
 impl LoopedSequence<'_> {
-    /// Like [`Self::feed`] for the last token of `output`, which may be in flight already as a draft.
+    /// Like [`Self::feed`] for the last token of `output`, which may be in flight already as a
+    /// draft.
     ///
     /// That token is `in_flight[0]`, and `in_flight[i + 1]` is the token of `drafts[i]`.
     pub(super) async fn feed_speculatively(
