@@ -92,3 +92,25 @@ def test_a_later_turn_on_sdar_comes_from_the_cache():
     ]
     assert cached[0] >= first["usage"]["total_tokens"] - 20 > first["usage"]["prompt_tokens"]
     assert cached[1] == 0
+
+
+@pytest.mark.parametrize("family", ["dream", "llada", "sdar"])
+def test_the_checkpoints_max_new_tokens_wins_over_the_familys_length(tmp_path, family):
+    with Server(variant(family, tmp_path, generation_config={"max_new_tokens": 9})) as server:
+        default, nine, longer = (
+            server.post("/generate", prompt=[5, 6], **GREEDY, **length)["tokens"]
+            for length in ({}, {"max_tokens": 9}, {"max_tokens": 12})
+        )
+    assert default == nine
+    assert (len(nine), len(longer)) == (9, 12)
+
+
+def test_a_cap_stays_a_cap_where_no_whole_canvas_fits():
+    with Server(GOLDENS / "llada", "--preset", "fast", "--max-model-len", 70) as server:
+        capped, exact = (
+            server.post("/generate", prompt=[5] * 50, max_tokens=max_tokens, **GREEDY)
+            for max_tokens in (4000, 20)
+        )
+        assert (capped["tokens"], capped["finish_reason"]) == (exact["tokens"], "length")
+        full = server.request("POST", "/generate", {"prompt": [5] * 70, "max_tokens": 4000})
+        assert full.error()["code"] == "context_length_exceeded"

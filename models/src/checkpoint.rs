@@ -97,6 +97,10 @@ impl Checkpoint {
             latent_builder.attach(&config, &mut network, &mut manifest, &mut tensors)?;
         }
         puzzle::attach(&mut solver, &mut network)?;
+        if let Network::Diffusion(denoiser) = &mut network {
+            let max_new_tokens = generation.optional("max_new_tokens")?;
+            denoiser.config.max_new_tokens = max_new_tokens.filter(|&tokens| tokens > 0);
+        }
 
         let stored_as = if tensors.is_empty() {
             declared_element(&config)?.unwrap_or(network.defaults().stored_as)

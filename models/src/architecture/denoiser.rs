@@ -59,6 +59,9 @@ pub struct DenoiserConfig {
     pub defaults: DiffusionDefaults,
     /// The canvas, in tokens, of a request that names neither a canvas nor `max_tokens`.
     pub usual_canvas: usize,
+    /// The `max_new_tokens` of `generation_config.json`. It is the `max_tokens` of a request that
+    /// names none, in place of any default of the family's.
+    pub max_new_tokens: Option<usize>,
     /// Whether the authors rank positions by the distribution after temperature, top-p and top-k,
     /// rather than by the raw one.
     pub ranks_by_processed_scores: bool,
@@ -178,6 +181,7 @@ impl DenoiserConfig {
             shift: false,
             defaults,
             usual_canvas: Self::COMMON_CANVAS,
+            max_new_tokens: None,
             ranks_by_processed_scores: false,
             fast_preset: None,
             max_loops: None,

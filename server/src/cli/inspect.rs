@@ -29,7 +29,7 @@ struct MemoryArgs {
     #[arg(long, env = "GYRE_MAX_MODEL_LEN", value_name = "N")]
     max_model_len: Option<NonZeroUsize>,
 
-    /// The precision of matrix products and the KV cache: auto (the checkpoint's), f32 or bf16
+    /// The precision of matrix products and the KV cache: auto (as the model's authors run it), f32 or bf16
     #[arg(long, env = "GYRE_DTYPE", default_value = "auto")]
     dtype: Auto<Dtype>,
 
@@ -70,6 +70,9 @@ fn print_memory(
     // A solver's memory depends on the search that a request asks for.
     if estimate.info.solver.is_none() {
         write!(out, ", for one sequence of {} tokens", HumanCount(estimate.context as u64))?;
+        if estimate.context == estimate.info.context {
+            write!(out, " (the most that the model allows)")?;
+        }
         parts.push(("KV cache", estimate.kv_bytes));
         parts.push(("activations", estimate.activation_bytes));
         parts.push(("total", parts.iter().map(|&(_, bytes)| bytes).fold(0, u64::saturating_add)));

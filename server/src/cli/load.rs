@@ -30,7 +30,7 @@ pub(super) struct EngineArgs {
     #[arg(long, env = "GYRE_ISA", default_value = "auto")]
     isa: Auto<Isa>,
 
-    /// The precision of matrix products and the KV cache: auto (the checkpoint's), f32 or bf16
+    /// The precision of matrix products and the KV cache: auto (as the model's authors run it), f32 or bf16
     #[arg(long, env = "GYRE_DTYPE", default_value = "auto")]
     dtype: Auto<Dtype>,
 

@@ -29,10 +29,9 @@ pub(super) fn max_tokens(
         return require_room_for(request.max_tokens.unwrap_or(request.forced.len()));
     }
     match (request.max_tokens, settings.max_canvas) {
-        // `max_tokens` is only a cap here. The first canvas has to fit, and later ones stop where
-        // the context or the pool does.
+        // `max_tokens` is only a cap here, so the reply stops where the context or the pool does.
         (Some(cap), Some(canvas)) if cap > canvas && request.known.is_empty() => {
-            require_room_for(canvas.max(request.min_tokens).min(cap))?;
+            require_room_for(request.min_tokens.clamp(1, cap))?;
             Ok(cap.min(longest_that_fits()?))
         }
         (Some(max_tokens), _) => require_room_for(max_tokens),
@@ -73,6 +72,9 @@ fn default_max_tokens(
     settings: &DiffusionSettings,
     model: &DenoiserConfig,
 ) -> usize {
+    if let Some(max_new_tokens) = model.max_new_tokens {
+        return max_new_tokens;
+    }
     let canvas = settings.max_canvas.unwrap_or(model.usual_canvas);
     let can_grow = settings.max_canvas.is_some() || is_block_causal(model);
     // A model whose canvas has a closing token never writes an end token itself.

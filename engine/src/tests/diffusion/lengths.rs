@@ -21,7 +21,9 @@ fn a_reply_stops_where_the_context_does() {
     let exact = rig.run(canvas_request(&PROMPT, 23, diffusion.clone()));
     assert_eq!(rig.run(canvas_request(&PROMPT, 4000, diffusion.clone())), exact);
     assert_eq!(rig.run(open_ended(&PROMPT, diffusion.clone())), exact);
-    assert_eq!(refused_field(&rig, canvas_request(&[1; 21], 4000, diffusion)), "length");
+    // The first canvas is cut to the room that is left too, as long as there is any.
+    assert_eq!(rig.run(canvas_request(&[1; 21], 4000, diffusion.clone())).tokens.len(), 9);
+    assert_eq!(refused_field(&rig, canvas_request(&[1; 30], 4000, diffusion)), "length");
     assert_eq!(refused_field(&rig, canvas_request(&PROMPT, 4000, json!({}))), "length");
 }
 
