@@ -34,7 +34,7 @@ pub use architecture::solver::{SolverCanvas, SolverConfig, SolverInfo};
 pub use architecture::transformer::{TrainedExit, TrainedKvSharing};
 pub use checkpoint::{Checkpoint, CheckpointLoader};
 pub use error::LoadError;
-pub use families::tokenizer_class;
+pub use families::{auto_tokenizer_class, tokenizer_class};
 pub use source::{
     BuiltInModel, GyreJson, LatentDescription, LatentPreset, ModelParts, ModelSource, SourceFile,
     files, training_run,

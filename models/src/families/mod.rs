@@ -122,6 +122,13 @@ pub fn tokenizer_class(model_type: &str) -> Option<&'static str> {
     family.tokenizer_class
 }
 
+/// The class that `transformers` itself chooses for a checkpoint that names none. For a model type
+/// that comes with its own code it chooses none, and so applies no class's defaults.
+pub fn auto_tokenizer_class(model_type: &str) -> Option<&'static str> {
+    const BUILT_INTO_TRANSFORMERS: [&str; 4] = ["gpt2", "gpt_neox", "qwen2", "qwen3"];
+    tokenizer_class(model_type).filter(|_| BUILT_INTO_TRANSFORMERS.contains(&model_type))
+}
+
 /// Reads the heads, given the key of the query heads. They divide `hidden_size` between them,
 /// unless `head_dim` says otherwise.
 fn read_heads(

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Result, bail};
-use gyre_models::{ModelSource, tokenizer_class};
+use gyre_models::{ModelSource, auto_tokenizer_class, tokenizer_class};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokenizers::AddedToken;
@@ -16,10 +16,6 @@ const SPECIAL_TOKEN_ROLES: [&str; 7] =
     ["bos_token", "eos_token", "unk_token", "sep_token", "pad_token", "cls_token", "mask_token"];
 /// The keys that list special tokens which have no role.
 const SPECIAL_TOKEN_LISTS: [&str; 2] = ["additional_special_tokens", "extra_special_tokens"];
-
-/// The model types for which `transformers` itself chooses a tokenizer class when a checkpoint
-/// names none. For a model type that comes with its own code, it applies no class's defaults.
-const TRANSFORMERS_MODEL_TYPES: [&str; 4] = ["gpt2", "gpt_neox", "qwen2", "qwen3"];
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -108,8 +104,7 @@ impl TokenizerConfig {
         self.family_class = if source.has("tokenizer.json") {
             // `tokenizer.json` lacks only the roles of special tokens. `transformers` takes those
             // from a class only if it knows the model type.
-            let is_known = TRANSFORMERS_MODEL_TYPES.contains(&model_type.as_str());
-            tokenizer_class(&model_type).filter(|_| is_known)
+            auto_tokenizer_class(&model_type)
         } else if source.has("vocab.json") {
             tokenizer_class(&model_type)
         } else {
