@@ -25,7 +25,8 @@ pub struct Diffusion {
     pub tokens_per_step: Option<u32>,
     /// The confidence that reveals a position, or the factor of [`Reveal::Factor`].
     pub threshold: Option<f32>,
-    /// KLASS: a position is stable while the KL divergence from its previous prediction is below this.
+    /// KLASS: a position is stable while the KL divergence from its previous prediction is below
+    /// this.
     pub kl_threshold: Option<f32>,
     /// KLASS: the steps for which a position must have been stable before it is revealed.
     pub kl_history: Option<u32>,
@@ -99,8 +100,8 @@ pub enum Reveal {
     Even,
     /// `tokens_per_step` positions.
     Fixed,
-    /// A share of the masks that are left, rounded down. Time falls evenly from 1 to nearly 0, and a
-    /// step from time `t` to `s` reveals the share `1 - s / t`.
+    /// A share of the masks that are left, rounded down. Time falls evenly from 1 to nearly 0, and
+    /// a step from time `t` to `s` reveals the share `1 - s / t`.
     Timestep,
     /// A random number of positions: each mask is revealed with the probability `1 - s / t` of
     /// `Timestep`.
@@ -173,14 +174,15 @@ pub enum Method {
     Oracle,
 }
 
-/// The first canvas of a reply, as [`Prepared::first_canvas`](crate::Prepared::first_canvas) gives it.
+/// The first canvas of a reply, as [`Prepared::first_canvas`](crate::Prepared::first_canvas) gives
+/// it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FirstCanvas {
     /// The masks that the canvas begins with.
     pub num_masks: usize,
-    /// Whether [`Diffusion::canvas`] is in force and such a canvas fits, so that `max_tokens` is only
-    /// a cap. Otherwise this canvas is the whole reply.
+    /// Whether [`Diffusion::canvas`] is in force and such a canvas fits, so that `max_tokens` is
+    /// only a cap. Otherwise this canvas is the whole reply.
     pub may_continue: bool,
 }
 

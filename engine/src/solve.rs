@@ -131,8 +131,8 @@ pub struct Trajectory {
     pub segments: u32,
     /// The halt logit after each segment. Empty if the model has no halt head.
     pub halt_logits: Vec<f32>,
-    /// How much a restart's logits changed in each segment but the first; with [`Select::Residual`],
-    /// its latent states.
+    /// How much a restart's logits changed in each segment but the first; with
+    /// [`Select::Residual`], its latent states.
     pub deltas: Vec<f32>,
     /// A restart's mean delta over the window, or a particle's weight.
     pub score: f32,
@@ -149,8 +149,8 @@ pub struct Diagnostics {
     pub path_entropy: f32,
     /// `path_entropy` less the mean of `cell_entropy`: how far the particles came to agree.
     pub contraction: f32,
-    /// The largest standard deviation of the particles' log halt probabilities in any cycle. Near 0,
-    /// the halt head cannot tell the particles apart, and `guidance` cannot help.
+    /// The largest standard deviation of the particles' log halt probabilities in any cycle. Near
+    /// 0, the halt head cannot tell the particles apart, and `guidance` cannot help.
     pub guide_spread: f32,
     /// The number of times that the particles were resampled.
     pub resamplings: u32,

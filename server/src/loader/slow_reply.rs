@@ -53,8 +53,8 @@ pub(crate) fn warn_if_slow(
 struct TypicalReply {
     tokens: usize,
     core_passes: u64,
-    /// Whether all the reply's tokens are masks of one canvas, however soon its text ends. A smaller
-    /// `diffusion.canvas` would then help.
+    /// Whether all the reply's tokens are masks of one canvas, however soon its text ends. A
+    /// smaller `diffusion.canvas` would then help.
     is_one_canvas: bool,
 }
 

@@ -23,8 +23,8 @@ impl LanguageModel {
         self.engine.denoises_whole_canvas()
     }
 
-    /// The first canvas that `request` fills after a prompt of this length. `None` if the model does
-    /// not denoise whole canvases, or the engine would refuse the request.
+    /// The first canvas that `request` fills after a prompt of this length. `None` if the model
+    /// does not denoise whole canvases, or the engine would refuse the request.
     pub(crate) fn first_canvas(
         &self,
         request: &Request,

@@ -27,8 +27,8 @@ pub(super) struct AttentionSpan {
 }
 
 impl AttentionPlan {
-    /// A pass that predicts the block at `block_positions`, with each position in the slot of its own
-    /// number. `num_reusable` is that of the previous pass, if the cache holds one.
+    /// A pass that predicts the block at `block_positions`, with each position in the slot of its
+    /// own number. `num_reusable` is that of the previous pass, if the cache holds one.
     pub(super) fn in_position_order(
         canvas: &Canvas,
         block_positions: Range<usize>,
@@ -54,11 +54,12 @@ impl AttentionPlan {
         }
     }
 
-    /// The rows that a block-causal model with an exact cache runs, for the block that begins at the
-    /// position `block_start`.
+    /// The rows that a block-causal model with an exact cache runs, for the block that begins at
+    /// the position `block_start`.
     ///
-    /// A block's last pass still saw masks, so the next block's first pass runs those rows once more.
-    /// A shifted model also needs the row before the block, which predicts the block's first token.
+    /// A block's last pass still saw masks, so the next block's first pass runs those rows once
+    /// more. A shifted model also needs the row before the block, which predicts the block's first
+    /// token.
     pub(super) fn exact_cache_queries(
         canvas: &Canvas,
         block_start: usize,
@@ -85,8 +86,8 @@ impl AttentionPlan {
         Self { query_slots: first_query..positions.len(), positions, num_reusable: num_clean }
     }
 
-    /// A chunk of a block-causal model's prefill, from the position `start` to no later than `limit`.
-    /// The chunk is as many whole attention blocks as fit in `max_rows`, and at least one.
+    /// A chunk of a block-causal model's prefill, from the position `start` to no later than
+    /// `limit`. The chunk is as many whole attention blocks as fit in `max_rows`, and at least one.
     pub(super) fn prefill_chunk(
         canvas: &Canvas,
         start: usize,

@@ -2,8 +2,8 @@
 //!
 //! Within a block, the K beams drift apart because each samples with its own random numbers. At the
 //! block's last step, each beam has K children. A child finishes the block, and guesses the rest of
-//! the canvas. Each child is scored by how well the model predicts its newest block from the rest of
-//! its text. The best K survive, without their guesses.
+//! the canvas. Each child is scored by how well the model predicts its newest block from the rest
+//! of its text. The best K survive, without their guesses.
 
 use std::ops::Range;
 
@@ -18,7 +18,8 @@ struct BeamChild {
     beam_score: f64,
 }
 
-/// Takes one step of every beam. After a block's last step, the beams are sorted with the best first.
+/// Takes one step of every beam. After a block's last step, the beams are sorted with the best
+/// first.
 pub(super) async fn take_step(
     beams: &mut [DenoiseState<'_>],
     block: &Range<usize>,
@@ -67,7 +68,8 @@ async fn expand(
         let requests = beam.logits_requests_for_child(&masks, child_index);
         let sampled = beam.read_tokens(prediction.state_ids(), requests).await?;
         let mut canvas = beam.canvas.clone();
-        // The probe shows the child's guesses for the later blocks, and masks the whole current block.
+        // The probe shows the child's guesses for the later blocks, and masks the whole current
+        // block.
         let mut probe = beam.canvas.clone();
         for (&gen_index, score) in masks.iter().zip(sampled) {
             probe.show_token(gen_index, score.id);

@@ -1,7 +1,7 @@
 //! The tokens of one sequence, some of them still masks.
 //!
-//! A *position* counts all the tokens of a canvas. A *generation index* (`gen_index`) counts only the
-//! tokens that the canvas generates, and so skips the prompt and infilling's known tokens.
+//! A *position* counts all the tokens of a canvas. A *generation index* (`gen_index`) counts only
+//! the tokens that the canvas generates, and so skips the prompt and infilling's known tokens.
 //!
 //! Whether a position is masked is never read from its token, so a mask token in a prompt is inert.
 
@@ -99,8 +99,8 @@ impl Canvas {
         }
     }
 
-    /// Reveals the tokens that were sent before a preemption. Only their ids are read again, so their
-    /// other fields are placeholders.
+    /// Reveals the tokens that were sent before a preemption. Only their ids are read again, so
+    /// their other fields are placeholders.
     pub(super) fn restore(&mut self, sent: &[u32]) {
         self.add_masks_up_to(sent.len());
         for (gen_index, &id) in sent.iter().enumerate() {
@@ -152,8 +152,8 @@ impl Canvas {
             .collect()
     }
 
-    /// The positions that hold no mask: first the given ones, and then the generated ones in the order
-    /// in which they were revealed.
+    /// The positions that hold no mask: first the given ones, and then the generated ones in the
+    /// order in which they were revealed.
     pub(super) fn clean_positions(&self) -> Vec<usize> {
         let is_given = |position: &usize| self.positions.binary_search(position).is_err();
         let given = (0..self.tokens.len()).filter(is_given);

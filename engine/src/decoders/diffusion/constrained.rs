@@ -9,8 +9,8 @@ use super::canvas::RevealedToken;
 use super::state::DenoiseState;
 use crate::{Diffusion, Effort, Policy};
 
-/// The defaults of a constrained request: a left-to-right order, and the keys of `gyre.json` that go
-/// with one. A step reveals one token, unless `effort` or the request itself says otherwise.
+/// The defaults of a constrained request: a left-to-right order, and the keys of `gyre.json` that
+/// go with one. A step reveals one token, unless `effort` or the request itself says otherwise.
 pub(super) fn defaults(configured: &Diffusion, effort: Option<Effort>) -> Diffusion {
     Diffusion {
         policy: Some(Policy::LeftToRight),

@@ -51,7 +51,8 @@ fn max_canvas_rows(
                     let num_shifted = usize::from(decoder.model.shift);
                     (attention_block.start, attention_block.len() + num_shifted)
                 } else {
-                    // With causal attention the given rows are cached, and any generated row may run.
+                    // With causal attention the given rows are cached, and any generated row may
+                    // run.
                     (layout.num_given(), layout.gen_len)
                 };
                 // A beam that takes another's text rebuilds its whole cache.
@@ -60,8 +61,8 @@ fn max_canvas_rows(
                 rows_to_cache as u128 + num_passes * rows_per_pass as u128
             }
             Cache::Prefix | Cache::Dual => {
-                // A block's first pass refreshes the cache by running every row. In a beam search, so do
-                // the pass that samples the children and each child's probe.
+                // A block's first pass refreshes the cache by running every row. In a beam search,
+                // so do the pass that samples the children and each child's probe.
                 let max_refreshes = if has_beams { 2 + settings.num_beams as u128 } else { 1 };
                 let num_refreshes = num_passes.min(max_refreshes);
                 let rows_per_pass = match settings.cache {

@@ -13,8 +13,8 @@ use crate::kv::TokenSlots;
 use crate::scheduler::{Decoder, DecoderContext, Outcome};
 use crate::{Finish, Method, Step};
 
-/// A point from which a request can go on knowing only its committed tokens: the end of a canvas, or
-/// of a block-causal model's block. A preempted request starts again from the latest one.
+/// A point from which a request can go on knowing only its committed tokens: the end of a canvas,
+/// or of a block-causal model's block. A preempted request starts again from the latest one.
 #[derive(Clone, Copy, Default)]
 pub(super) struct RestartPoint {
     /// The tokens of the reply before this point.

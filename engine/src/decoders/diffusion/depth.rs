@@ -12,8 +12,8 @@ const DEFAULT_EXIT_THRESHOLD: f32 = 0.1;
 pub(super) struct CanvasDepth {
     pub(super) max_loops: usize,
     pub(super) min_loops: usize,
-    /// The canvas exits once a loop changes its hidden states by less than this share of their norm.
-    /// `None` if every pass runs `max_loops`.
+    /// The canvas exits once a loop changes its hidden states by less than this share of their
+    /// norm. `None` if every pass runs `max_loops`.
     pub(super) exit_threshold: Option<f32>,
 }
 

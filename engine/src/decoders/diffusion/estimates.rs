@@ -9,9 +9,9 @@ use crate::Score;
 
 /// Scores a whole block by a Monte Carlo estimate of the evidence lower bound (ELBO), in one step.
 ///
-/// A sample masks `n` random positions of the block, and takes `block_len / n` times the sum of their
-/// log-probabilities. The samples spread `n` evenly from 1 to `block_len`. Each token's log-probability
-/// is reported as its own contribution to the mean of the samples.
+/// A sample masks `n` random positions of the block, and takes `block_len / n` times the sum of
+/// their log-probabilities. The samples spread `n` evenly from 1 to `block_len`. Each token's
+/// log-probability is reported as its own contribution to the mean of the samples.
 pub(super) async fn elbo(state: &mut DenoiseState<'_>, block: &Range<usize>) -> Result<(), String> {
     let block_len = block.len();
     let num_samples = if block_len == 1 { 1 } else { state.settings().num_elbo_samples };
@@ -87,7 +87,8 @@ pub(super) async fn oracle(
     Ok(())
 }
 
-/// Scores the targets of `masks` in one forward pass, in which the rest of the block shows its targets.
+/// Scores the targets of `masks` in one forward pass, in which the rest of the block shows its
+/// targets.
 async fn score_masked(
     state: &mut DenoiseState<'_>,
     block: &Range<usize>,

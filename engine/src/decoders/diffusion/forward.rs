@@ -26,8 +26,8 @@ impl CanvasRunner<'_> {
             CfgBranch::Conditional => self.shared_slots.len(),
             CfgBranch::Unconditional => 0,
         };
-        // A row whose entry is shared through the prefix cache runs only if its output is wanted. In a
-        // shifted model, the last shared row may predict the first mask.
+        // A row whose entry is shared through the prefix cache runs only if its output is wanted.
+        // In a shifted model, the last shared row may predict the first mask.
         let must_run = |slot: &usize| *slot >= num_shared || output_slots.contains(slot);
         let slots: Vec<_> = plan.query_slots.clone().filter(must_run).collect();
         if slots.is_empty() {
@@ -54,8 +54,8 @@ impl CanvasRunner<'_> {
             states.push(Some(state));
         }
 
-        // The rows with their write slots in one plane, and the slots that they attend to there. The
-        // prelude has plane 0, each loop has the next, and the coda has the last.
+        // The rows with their write slots in one plane, and the slots that they attend to there.
+        // The prelude has plane 0, each loop has the next, and the coda has the last.
         let rows_in_plane = |plane_index: usize| {
             let planes = self.planes(branch);
             let (plane, kind) = match self.settings.cache {
@@ -113,8 +113,8 @@ impl CanvasRunner<'_> {
     /// The passes that make up one loop over `num_rows` rows.
     ///
     /// A canvas's rows see each other, so it cannot be cut by rows. A canvas with more rows than a
-    /// batch is cut by layers instead, which gives other requests their turn in between. A loop whose
-    /// change is measured has to run whole.
+    /// batch is cut by layers instead, which gives other requests their turn in between. A loop
+    /// whose change is measured has to run whole.
     fn loop_spans(&self, num_rows: usize) -> Vec<LoopSpan> {
         let num_layers = self.decoder.structure.num_core_layers;
         let measure_change = self.settings.depth.is_adaptive();

@@ -77,8 +77,8 @@ impl CanvasLayout {
         end.saturating_sub(size)..end.min(self.total_len)
     }
 
-    /// The blocks to fill, from the generation index `first` on. They have `block_len` masks, or in a
-    /// block-causal model end where its attention blocks do.
+    /// The blocks to fill, from the generation index `first` on. They have `block_len` masks, or in
+    /// a block-causal model end where its attention blocks do.
     pub(super) fn blocks(
         self,
         first: usize,
@@ -87,7 +87,8 @@ impl CanvasLayout {
         let mut start = first;
         std::iter::from_fn(move || {
             let end = if self.is_block_causal() {
-                // A block-causal model cannot infill, so its masks follow the prompt without a break.
+                // A block-causal model cannot infill, so its masks follow the prompt without a
+                // break.
                 self.attention_block(self.prompt_len + start).end - self.prompt_len
             } else {
                 start.saturating_add(block_len)

@@ -6,8 +6,8 @@ use super::{DiffusionDecoder, DiffusionSettings, is_block_causal};
 use crate::validate::RequestValidator;
 use crate::{Cache, Eos, Refusal, Request};
 
-/// The length of an ordinary answer, on any model. An open-ended reply gets its `steps` for each run
-/// of this many tokens, and a long prompt does not shrink a default canvas below it.
+/// The length of an ordinary answer, on any model. An open-ended reply gets its `steps` for each
+/// run of this many tokens, and a long prompt does not shrink a default canvas below it.
 pub(super) const TYPICAL_CANVAS: usize = 128;
 /// Where the text so far is run again and again, work grows with the square of the reply's length.
 /// A reply without `max_tokens` then stops here, so that its cost bound stays one that a server
@@ -90,7 +90,8 @@ fn default_max_tokens(
         MAX_RECOMPUTED_REPLY.max(canvas)
     };
 
-    // A default stays within what the model was trained on, unless that leaves too little to answer.
+    // A default stays within what the model was trained on, unless that leaves too little to
+    // answer.
     let Some(trained_context) = model.tokens.trained_context else { return length };
     let trained_room = trained_context.saturating_sub(num_given);
     let enough_to_answer = canvas.min(TYPICAL_CANVAS);
@@ -103,9 +104,9 @@ pub(super) fn warn_past_trained_context(num_positions: usize, decoder: &Diffusio
     if num_positions > trained {
         decoder.trained_context_warning.call_once(|| {
             tracing::warn!(
-                "a request has {num_positions} tokens of prompt and canvas, but the model was trained \
-                 on a context of {trained}, past which its answers may be poor; --max-model-len \
-                 {trained} refuses such requests (this is logged once)"
+                "a request has {num_positions} tokens of prompt and canvas, but the model was \
+                 trained on a context of {trained}, past which its answers may be poor; \
+                 --max-model-len {trained} refuses such requests (this is logged once)"
             );
         });
     }

@@ -73,8 +73,8 @@ pub(super) struct DiffusionDecoder {
     restart_point: Mutex<RestartPoint>,
 }
 
-/// The KV pages that a request with the default settings needs for `num_tokens` of prompt and reply,
-/// and for the closing token that the engine adds if the model has one.
+/// The KV pages that a request with the default settings needs for `num_tokens` of prompt and
+/// reply, and for the closing token that the engine adds if the model has one.
 pub(super) fn default_pages(
     validator: &RequestValidator,
     model: &DenoiserConfig,
@@ -100,7 +100,8 @@ fn num_known_tokens(known: &[(usize, Vec<u32>)]) -> usize {
 impl RequestValidator {
     /// See [`Engine::denoises_whole_canvas`](crate::Engine::denoises_whole_canvas).
     pub(crate) fn denoises_whole_canvas(&self) -> bool {
-        matches!(&self.structure.architecture, Architecture::Diffusion(model) if !is_block_causal(model))
+        matches!(&self.structure.architecture, Architecture::Diffusion(model)
+            if !is_block_causal(model))
     }
 }
 
@@ -140,7 +141,8 @@ impl DiffusionDecoder {
 
 impl Decoder for DiffusionDecoder {
     fn pages_needed(&self, num_committed: usize) -> usize {
-        // Passes reach to the end of the attention block, or of the canvas, that holds the next token.
+        // Passes reach to the end of the attention block, or of the canvas, that holds the next
+        // token.
         let reply_len = match (self.model.visibility, self.settings.max_canvas) {
             (Visibility::Blocks { size, .. }, _) => num_committed + size,
             (_, Some(canvas)) => (num_committed + 1).next_multiple_of(canvas),

@@ -7,8 +7,8 @@ use gyre_models::op::{MaskInput, RankMasks, StateId};
 use super::state::DenoiseState;
 
 impl DenoiseState<'_> {
-    /// The order network's score for each of `masks`, which have these final hidden `states` and these
-    /// `outputs` of the head.
+    /// The order network's score for each of `masks`, which have these final hidden `states` and
+    /// these `outputs` of the head.
     pub(super) async fn order_network_scores(
         &self,
         features: OrderFeatures,
@@ -17,13 +17,14 @@ impl DenoiseState<'_> {
         outputs: &[SamplerOutput],
     ) -> Vec<f64> {
         let canvas = &self.canvas;
-        // The network reads a position as a share of the canvas's length. An open-ended reply counts
-        // as one typical canvas, until it has outgrown that.
+        // The network reads a position as a share of the canvas's length. An open-ended reply
+        // counts as one typical canvas, until it has outgrown that.
         let nominal_gen_len = self.settings().step_budget_len(canvas.layout.gen_len);
         let canvas_len = (canvas.layout.num_given() + nominal_gen_len).max(canvas.tokens.len());
         let relative = |position: usize| position as f32 / canvas_len as f32;
 
-        // A position's statistics: its top probability, its entropy, its place, and 1 if it is masked.
+        // A position's statistics: its top probability, its entropy, its place, and 1 if it is
+        // masked.
         let revealed_input = |position| MaskInput::Statistics([1.0, 0.0, relative(position), 0.0]);
         let positions: Vec<_> =
             masks.iter().map(|&gen_index| canvas.positions[gen_index]).collect();

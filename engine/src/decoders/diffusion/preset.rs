@@ -1,5 +1,5 @@
-//! The `fast` preset: a confidence threshold and the dual cache, as in "Fast-dLLM". Each family that
-//! the preset was published for states its own numbers.
+//! The `fast` preset: a confidence threshold and the dual cache, as in "Fast-dLLM". Each family
+//! that the preset was published for states its own numbers.
 
 use gyre_models::{DenoiserConfig, OrderFeatures};
 
@@ -7,8 +7,8 @@ use super::depth::CanvasDepth;
 use crate::validate::RequestValidator;
 use crate::{Cache, Diffusion, Policy, Preset, Request};
 
-/// Fills in the keys that the request and `gyre.json` have left open. A setting of the preset is left
-/// out wherever it would conflict with theirs, so the preset never causes a refusal.
+/// Fills in the keys that the request and `gyre.json` have left open. A setting of the preset is
+/// left out wherever it would conflict with theirs, so the preset never causes a refusal.
 pub(super) fn fill_in(
     keys: Diffusion,
     request: &Request,

@@ -56,8 +56,8 @@ impl DenoiseState<'_> {
             _ => self.masks_in_prior_order(block),
         };
 
-        // The candidates are the first of `masks`. If the prior order already decides which masks are
-        // revealed, no others need a prediction.
+        // The candidates are the first of `masks`. If the prior order already decides which masks
+        // are revealed, no others need a prediction.
         let order_is_known = matches!(settings.policy, Policy::LeftToRight | Policy::Random);
         let num_candidates = match (size.count(), settings.mask_window) {
             (Some(count), _) if order_is_known || size == StepSize::BlockStartOnly => count,
@@ -69,8 +69,8 @@ impl DenoiseState<'_> {
         let order_features = decoder.model.order_features.filter(|_| uses_order_network);
         let is_klass = matches!(settings.reveal_rule, RevealRule::Klass { .. });
 
-        // An order network may read the logits of every mask. KLASS keeps every mask's hidden state,
-        // so that the next block has predictions to compare with.
+        // An order network may read the logits of every mask. KLASS keeps every mask's hidden
+        // state, so that the next block has predictions to compare with.
         let reads_every_mask = order_features == Some(OrderFeatures::Canvas);
         let num_read = if reads_every_mask { masks.len() } else { num_candidates };
         let predicted = if is_klass { &masks[..] } else { &masks[..num_read] };
@@ -116,8 +116,8 @@ impl DenoiseState<'_> {
             candidates.push(MaskCandidate { gen_index, score, confidence, priority });
         }
         if needs_ranking {
-            // The sort is stable, so a tie goes to the earlier mask. Adding 0 turns -0 into 0, which
-            // `total_cmp` would tell apart.
+            // The sort is stable, so a tie goes to the earlier mask. Adding 0 turns -0 into 0,
+            // which `total_cmp` would tell apart.
             candidates.sort_by(|a, b| (b.priority + 0.0).total_cmp(&(a.priority + 0.0)));
         }
         if is_klass {
@@ -160,8 +160,8 @@ impl DenoiseState<'_> {
         -self.settings().order_noise * libm::log(-libm::log(uniform.max(f64::MIN_POSITIVE)))
     }
 
-    /// What to ask of the head for each of `states`. The first states are those of the `candidates`,
-    /// and need a token. Any others give only statistics, for an order network.
+    /// What to ask of the head for each of `states`. The first states are those of the
+    /// `candidates`, and need a token. Any others give only statistics, for an order network.
     fn logits_rows(&self, candidates: &[usize], states: &[StateId]) -> Vec<LogitsRow> {
         let mut requests = self.logits_requests(candidates);
         requests.resize(states.len(), LogitsRequest::default());

@@ -118,7 +118,8 @@ fn with_defaults(asked: &Diffusion, defaults: &Diffusion) -> Diffusion {
     }
 }
 
-/// What a request needs of the order of reveals. A model's default gives way if it cannot meet that.
+/// What a request needs of the order of reveals. A model's default gives way if it cannot meet
+/// that.
 #[derive(Clone, Copy)]
 struct OrderNeeds {
     /// `steps` or `effort` is set, which a confidence threshold would ignore.

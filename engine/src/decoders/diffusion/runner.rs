@@ -65,8 +65,8 @@ pub(super) struct CanvasRunner<'a> {
     planes: Vec<Vec<Option<Plane>>>,
     /// The [`AttentionPlan::num_reusable`] of the last pass. `None` while the cache is empty.
     num_reusable: Option<usize>,
-    /// The slots of the first positions, which the prefix cache shares with other requests. They are
-    /// never written again. The unconditional branch shares nothing.
+    /// The slots of the first positions, which the prefix cache shares with other requests. They
+    /// are never written again. The unconditional branch shares nothing.
     pub(super) shared_slots: Vec<TokenSlots>,
     /// The work as it would be without the prefix cache, so that a hit does not change the report.
     pub(super) work: DenoiseWork,
@@ -110,8 +110,8 @@ impl<'a> CanvasRunner<'a> {
         self.shared_slots = hit.to_vec();
     }
 
-    /// Marks the reusable entries before the position `limit` as shared, so that no pass writes them
-    /// again. Returns all the shared slots, for the caller to publish.
+    /// Marks the reusable entries before the position `limit` as shared, so that no pass writes
+    /// them again. Returns all the shared slots, for the caller to publish.
     pub(super) fn share_up_to(&mut self, limit: usize) -> &[TokenSlots] {
         let end = limit.min(self.num_reusable.unwrap_or(0));
         for position in self.shared_slots.len()..end {
@@ -159,8 +159,8 @@ impl<'a> CanvasRunner<'a> {
         }
     }
 
-    /// After a preemption, brings a block-causal model's cache back to where it was before the block
-    /// at the position `block_start`. That work was counted when it was first done.
+    /// After a preemption, brings a block-causal model's cache back to where it was before the
+    /// block at the position `block_start`. That work was counted when it was first done.
     pub(super) async fn rebuild_cache(&mut self, canvas: &Canvas, block_start: usize) {
         if self.settings.cache != Cache::Exact {
             return;
@@ -175,14 +175,16 @@ impl<'a> CanvasRunner<'a> {
         self.work = work_before;
     }
 
-    /// The next pass that extends the exact cache towards the position `end`, if it is not there yet.
+    /// The next pass that extends the exact cache towards the position `end`, if it is not there
+    /// yet.
     fn next_prefill_chunk(&self, canvas: &Canvas, end: usize) -> Option<AttentionPlan> {
         let start = self.num_reusable.unwrap_or(0);
         let max_rows = self.decoder.max_num_batched_tokens;
         (start < end).then(|| AttentionPlan::prefill_chunk(canvas, start, max_rows, end))
     }
 
-    /// The generation indices, from the block's first on, that the next pass over the block can predict.
+    /// The generation indices, from the block's first on, that the next pass over the block can
+    /// predict.
     pub(super) fn predictable_range(&self, canvas: &Canvas, block: &Range<usize>) -> Range<usize> {
         let is_refreshed = self.num_reusable == Some(canvas.positions[block.start]);
         let runs_only_the_block =
@@ -234,7 +236,8 @@ impl<'a> CanvasRunner<'a> {
         self.run_branches(canvas, &plan, &output_slots).await
     }
 
-    /// Runs the plan on each CFG branch, and returns the outputs of these slots with guidance applied.
+    /// Runs the plan on each CFG branch, and returns the outputs of these slots with guidance
+    /// applied.
     async fn run_branches(
         &mut self,
         canvas: &Canvas,

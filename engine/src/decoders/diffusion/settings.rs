@@ -53,8 +53,8 @@ pub(super) struct MaskWindow {
 }
 
 impl DiffusionSettings {
-    /// The most masks on one canvas. A block-causal model holds the masks of just one block at a time,
-    /// so it writes its whole reply on one canvas.
+    /// The most masks on one canvas. A block-causal model holds the masks of just one block at a
+    /// time, so it writes its whole reply on one canvas.
     pub(super) fn canvas_limit(&self, model: &DenoiserConfig) -> Option<usize> {
         self.max_canvas.filter(|_| !is_block_causal(model))
     }
@@ -69,8 +69,8 @@ impl DiffusionSettings {
         self.step_budget_tokens.map_or(gen_len, |tokens| tokens.min(gen_len))
     }
 
-    /// The steps of a block of `block_len` masks, on a canvas of `gen_len`. Blocks share the budget in
-    /// proportion to their lengths.
+    /// The steps of a block of `block_len` masks, on a canvas of `gen_len`. Blocks share the budget
+    /// in proportion to their lengths.
     pub(super) fn block_steps(&self, block_len: usize, gen_len: usize) -> usize {
         let budget_len = self.step_budget_len(gen_len);
         let one_per_mask = budget_len.clamp(1, MAX_STEPS as usize) as u32;
@@ -115,8 +115,8 @@ impl DiffusionSettings {
     /// The slots that a page holds in each of a canvas's planes: the prelude's, each loop's and the
     /// coda's. A stage without layers has no plane.
     ///
-    /// Without a cache, no entry outlives its layer, so all layers of all loops take turns in a single
-    /// plane of one layer.
+    /// Without a cache, no entry outlives its layer, so all layers of all loops take turns in a
+    /// single plane of one layer.
     pub(super) fn slots_per_page_by_plane(
         &self,
         structure: &ModelStructure,

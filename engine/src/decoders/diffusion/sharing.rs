@@ -4,10 +4,11 @@
 //! must match whole attention blocks. The cache's own blocks begin at position 0, and their length
 //! is a multiple of the attention block's. That is enough if the attention blocks begin at 0 too.
 //!
-//! If they are aligned with the end of the prompt, the first one may be short, and every cache block
-//! then ends inside an attention block. The tokens that the cache matches are therefore shifted: the
-//! entry of position `p` is filed under the token at `p + lookahead`, and the first `lookahead` tokens
-//! are part of the key. A hit again implies that every attention block it touches has the same tokens.
+//! If they are aligned with the end of the prompt, the first one may be short, and every cache
+//! block then ends inside an attention block. The tokens that the cache matches are therefore
+//! shifted: the entry of position `p` is filed under the token at `p + lookahead`, and the first
+//! `lookahead` tokens are part of the key. A hit again implies that every attention block it
+//! touches has the same tokens.
 
 use gyre_models::DenoiserConfig;
 
@@ -18,8 +19,8 @@ use crate::{Cache, Request};
 
 /// How a request's entries are filed in the prefix cache.
 ///
-/// A request that scores its prompt publishes the entries of that scoring, which costs far more than
-/// its generation. Any other request publishes the entries of its generation.
+/// A request that scores its prompt publishes the entries of that scoring, which costs far more
+/// than its generation. Any other request publishes the entries of its generation.
 pub(super) struct PrefixSharing {
     /// Everything besides the matched tokens that the entries depend on.
     key: PrefixKey,
@@ -31,8 +32,8 @@ pub(super) struct PrefixSharing {
 }
 
 impl PrefixSharing {
-    /// `None` if the request shares nothing. Only a block-causal model can: in any other, a prompt's
-    /// entries depend on the rest of the canvas.
+    /// `None` if the request shares nothing. Only a block-causal model can: in any other, a
+    /// prompt's entries depend on the rest of the canvas.
     pub(super) fn new(
         request: &Request,
         settings: &DiffusionSettings,
@@ -79,9 +80,9 @@ impl PrefixSharing {
         })
     }
 
-    /// Whether generation can use the entries of a cache hit. A hit on a scored prompt is of no use to
-    /// it if attention blocks are aligned with the end of the prompt, because scoring aligns them with
-    /// the end of the first token instead.
+    /// Whether generation can use the entries of a cache hit. A hit on a scored prompt is of no use
+    /// to it if attention blocks are aligned with the end of the prompt, because scoring aligns
+    /// them with the end of the first token instead.
     pub(super) fn hit_serves_generation(&self) -> bool {
         self.score_key.is_none() || self.lookahead == 0
     }

@@ -1,5 +1,5 @@
-//! A canvas that is being filled, and one step of that: predict the masks, rank them, and reveal the
-//! best.
+//! A canvas that is being filled, and one step of that: predict the masks, rank them, and reveal
+//! the best.
 
 use std::ops::Range;
 
@@ -38,8 +38,8 @@ pub(super) struct DenoiseState<'a> {
     pub(super) runner: CanvasRunner<'a>,
     /// The tokens to score, by generation index. Empty if the tokens are sampled.
     pub(super) targets: &'a [u32],
-    /// The steps so far on all of the reply's canvases. Random numbers are addressed by step, so each
-    /// canvas gets new ones.
+    /// The steps so far on all of the reply's canvases. Random numbers are addressed by step, so
+    /// each canvas gets new ones.
     pub(super) step: u32,
     /// The step at which the current block began.
     block_first_step: u32,
@@ -201,8 +201,8 @@ impl<'a> DenoiseState<'a> {
         masks.iter().map(request_for).collect()
     }
 
-    /// The distribution by which a mask is ranked, when its token is sampled with `sampling`. `None`
-    /// stands for the model's raw distribution, whose statistics the sampler gives anyway.
+    /// The distribution by which a mask is ranked, when its token is sampled with `sampling`.
+    /// `None` stands for the model's raw distribution, whose statistics the sampler gives anyway.
     fn ranking_distribution(&self, sampling: &SamplingParams) -> Option<SamplingParams> {
         let settings = self.settings();
         let mut params = match settings.scores {
@@ -225,7 +225,8 @@ impl<'a> DenoiseState<'a> {
         (!is_raw).then_some(params)
     }
 
-    /// Takes final hidden states through the head, and returns the token that each request asks for.
+    /// Takes final hidden states through the head, and returns the token that each request asks
+    /// for.
     pub(super) async fn read_tokens(
         &self,
         states: impl IntoIterator<Item = StateId>,

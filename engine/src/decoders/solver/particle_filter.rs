@@ -120,8 +120,8 @@ impl ParticleWeights {
         sum_of_powers(1.0).powi(2) / sum_of_powers(2.0)
     }
 
-    /// Systematic resampling: the particles that evenly spaced points hit on the cumulative weights.
-    /// `offset`, from 0 to 1, places the points within their intervals.
+    /// Systematic resampling: the particles that evenly spaced points hit on the cumulative
+    /// weights. `offset`, from 0 to 1, places the points within their intervals.
     fn systematic_ancestors(&self, offset: f64) -> Vec<usize> {
         let weights = self.normalized();
         let num_particles = weights.len();
@@ -139,8 +139,9 @@ impl ParticleWeights {
         ancestors
     }
 
-    /// The weighted standard deviation of the scores, at its largest over reweightings with exponents
-    /// from 0 to `exponent`. Reweighting moves at most `exponent / 2` times this much of the mass.
+    /// The weighted standard deviation of the scores, at its largest over reweightings with
+    /// exponents from 0 to `exponent`. Reweighting moves at most `exponent / 2` times this much of
+    /// the mass.
     fn score_spread(&self, scores: &[f64], exponent: f64) -> f64 {
         let deviation_at = |interval: u32| {
             let partial_exponent = exponent * f64::from(interval) / f64::from(SPREAD_INTERVALS);

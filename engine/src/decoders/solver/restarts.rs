@@ -1,5 +1,5 @@
-//! Independent trajectories, as in "Equilibrium Reasoners". A *wave* of them holds memory at a time,
-//! and a trajectory that ends gives its place in the wave to the next.
+//! Independent trajectories, as in "Equilibrium Reasoners". A *wave* of them holds memory at a
+//! time, and a trajectory that ends gives its place in the wave to the next.
 
 use super::trajectory::LiveTrajectory;
 use super::{FinishedTrajectory, SearchResult, SolverDecoder, SolverSettings, weighted_vote};
@@ -8,8 +8,9 @@ use crate::scheduler::DecoderContext;
 
 /// Runs the restarts, and picks one of their grids.
 ///
-/// With the verifier, the search ends at the trajectory of the lowest index that finds a valid grid,
-/// and later ones are dropped. Taking the first in time would make the answer depend on the wave.
+/// With the verifier, the search ends at the trajectory of the lowest index that finds a valid
+/// grid, and later ones are dropped. Taking the first in time would make the answer depend on the
+/// wave.
 pub(super) async fn search(
     decoder: &SolverDecoder,
     context: &DecoderContext,
@@ -68,8 +69,8 @@ fn stops_here(trajectory: &LiveTrajectory, settings: &SolverSettings) -> bool {
     segments == settings.max_segments || (halts && segments >= settings.min_segments)
 }
 
-/// The mean of the last `window` deltas. A trajectory that halts after one segment has no delta. The
-/// authors' code scores that 0, which is the best score, and so does this.
+/// The mean of the last `window` deltas. A trajectory that halts after one segment has no delta.
+/// The authors' code scores that 0, which is the best score, and so does this.
 fn convergence_score(deltas: &[f32], window: usize) -> f32 {
     let last = &deltas[deltas.len().saturating_sub(window)..];
     // `sum` would give -0.0 for no deltas.

@@ -49,7 +49,8 @@ impl LiveTrajectory {
     /// Takes each trajectory through `num_cycles` cycles, and then reads it out.
     ///
     /// The cycles write to each trajectory's other buffer, so the states that they start from stay
-    /// intact. A delta is measured against those, and several particles may start from the same one.
+    /// intact. A delta is measured against those, and several particles may start from the same
+    /// one.
     pub(super) async fn advance_all(
         trajectories: &mut [Self],
         num_cycles: u32,
@@ -171,8 +172,8 @@ impl LiveTrajectory {
         Ok(())
     }
 
-    /// For a recursive denoiser: guesses every masked cell of the grid, and reveals the most confident
-    /// guesses on the canvas. The number of masks falls evenly to 0 over the segments.
+    /// For a recursive denoiser: guesses every masked cell of the grid, and reveals the most
+    /// confident guesses on the canvas. The number of masks falls evenly to 0 over the segments.
     fn unmask_canvas(&mut self, grid_rows: &[SolverRowOutput], mask: u32, decoder: &SolverDecoder) {
         let first_row = self.first_grid_row();
         let mut guesses = Vec::new();
@@ -197,7 +198,8 @@ impl LiveTrajectory {
         }
     }
 
-    /// The grid to report while the trajectory goes on. A recursive denoiser's still shows its masks.
+    /// The grid to report while the trajectory goes on. A recursive denoiser's still shows its
+    /// masks.
     pub(super) fn grid_in_progress(&self, decoder: &SolverDecoder) -> Vec<u32> {
         let mut grid = self.grid.clone();
         if decoder.model.canvas.is_some() {

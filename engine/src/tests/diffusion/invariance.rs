@@ -60,8 +60,8 @@ struct CanvasCoverage {
     cache_hits: usize,
 }
 
-/// Runs random requests together in a tight pool, and compares the events of each with those that it
-/// gets alone.
+/// Runs random requests together in a tight pool, and compares the events of each with those that
+/// it gets alone.
 fn check_invariance(
     name: &str,
     model: Value,
@@ -221,8 +221,8 @@ fn canvases_at_different_loops_share_a_batch_if_they_fit_whole() {
     }
 
     let folder = golden_with_config("llada", json!({"loop": {"start": 0, "default": 3}}));
-    // The canvases have 7 and 9 rows. Under a budget of 8, the larger waits for the smaller, and then
-    // runs each loop in two parts.
+    // The canvases have 7 and 9 rows. Under a budget of 8, the larger waits for the smaller, and
+    // then runs each loop in two parts.
     for (budget, batches) in [(16, vec![7, 16, 16, 9]), (8, vec![7, 7, 7, 9, 9, 9, 9, 9, 9])] {
         let core_batches = Arc::new(CoreBatchRows::default());
         let settings = Options {

@@ -53,8 +53,8 @@ impl EnginePair {
         Self { caching: Rig { validator, scheduler }, plain: golden_rig(name, model), rows }
     }
 
-    /// Runs the request on both engines, and checks that they agree and that no cached row runs again.
-    /// Returns the number of tokens that the request found in the cache, and its reply.
+    /// Runs the request on both engines, and checks that they agree and that no cached row runs
+    /// again. Returns the number of tokens that the request found in the cache, and its reply.
     #[track_caller]
     fn run_both(&mut self, request: Request) -> (usize, Vec<u32>) {
         self.rows.lock().unwrap().clear();
@@ -198,7 +198,8 @@ fn a_scored_prompt_keeps_its_scores_with_its_blocks() {
             ..sample(&[&text(57), ending].concat(), max_tokens, json!({}))
         };
         assert_eq!(engines.run_both(echo(&[1, 2], 1)).0, 0, "{name}");
-        // The last cached block runs again, because the first score of the block after it is not cached.
+        // The last cached block runs again, because the first score of the block after it is not
+        // cached.
         assert_eq!(engines.run_both(echo(&[3, 4, 5], 1)).0, cached, "{name}");
         assert_eq!(engines.run_both(echo(&[3, 4, 5], 2)).0, 0, "{name}");
     }

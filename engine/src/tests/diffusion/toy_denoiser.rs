@@ -18,7 +18,8 @@ struct ToyDenoiser {
     mask: u32,
     vocab: usize,
     cpu: Cpu,
-    /// For each state: the canvas that its pass saw, with `None` for a mask, and the row's position.
+    /// For each state: the canvas that its pass saw, with `None` for a mask, and the row's
+    /// position.
     rows: HashMap<u32, (Vec<Option<u32>>, usize)>,
 }
 
