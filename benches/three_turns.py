@@ -1,6 +1,6 @@
 """Holds a three-turn chat through the `openai` SDK, and reports what a user would wait for.
 
-    python benches/chat.py ByteDance/Ouro-1.4B --quantize int8
+    python benches/three_turns.py ByteDance/Ouro-1.4B --quantize int8
 
 It starts the server itself, on 127.0.0.1. Flags that it does not know go to `gyre serve`.
 """
