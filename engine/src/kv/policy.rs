@@ -120,7 +120,8 @@ impl KvPolicy {
         self.rule == KvRule::Full
     }
 
-    /// Whether the generated token at `position` runs every loop at once, whatever its exit.
+    /// Whether the generated token at `position` runs every loop now, even if it exits early: always
+    /// under `Full`, and at every [`MAX_BACKFILL_LAG`]-th position under `Backfill`.
     pub(crate) fn runs_every_loop_at(&self, position: u32) -> bool {
         self.runs_every_loop() || (self.backfills() && position.is_multiple_of(MAX_BACKFILL_LAG))
     }

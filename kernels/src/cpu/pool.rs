@@ -114,7 +114,8 @@ impl ThreadPool {
         assert!(!shared.panicked.swap(false, Relaxed), "a kernel panicked");
     }
 
-    /// Calls `work` on each chunk of `width` elements of `data`. `values` is as in [`Self::run`].
+    /// Calls `work(index, chunk)` on each chunk of `width` elements of `data`, in parallel. `values`
+    /// estimates how many values the whole job touches, so that a small job stays on this thread.
     pub(super) fn chunks<T: Send>(
         &mut self,
         data: &mut [T],

@@ -105,7 +105,8 @@ impl StripShape {
         self.groups.div_ceil(self.slice) as usize
     }
 
-    /// The row of the stacked weights that goes to one output of a strip, or `None` for padding.
+    /// The row of the stacked weights that becomes one output of a strip, or `None` for padding. A
+    /// strip is [`STRIP`] outputs that are packed together; if gated, half are gates and half are ups.
     fn row(self, strip: usize, output: usize) -> Option<usize> {
         let (half, index) = match self.gated {
             0 => (0, STRIP * strip + output),

@@ -32,14 +32,16 @@ fn build_qwen3(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
 }
 
 pub(super) fn qwen2(config: &JsonConfig, manifest: &mut Manifest) -> Result<Transformer> {
-    let mut llama = LlamaBuilder::read(config)?;
+    let config = config.with_defaults(&[("max_position_embeddings", 32768.into())]);
+    let mut llama = LlamaBuilder::read(&config)?;
     llama.qkv_bias = true;
     llama.output_bias = false;
     Ok(llama.transformer(manifest))
 }
 
 pub(super) fn qwen3(config: &JsonConfig, manifest: &mut Manifest) -> Result<Transformer> {
-    let mut llama = LlamaBuilder::read(config)?;
+    let config = config.with_defaults(&[("max_position_embeddings", 32768.into())]);
+    let mut llama = LlamaBuilder::read(&config)?;
     llama.qk_norms = Some(["q_norm", "k_norm"]);
     Ok(llama.transformer(manifest))
 }

@@ -64,6 +64,16 @@ impl JsonConfig {
         }
     }
 
+    /// A copy in which each of these keys has its default if the file omits it, as a configuration
+    /// class of `transformers` would have it. A key that the file sets to `null` stays so.
+    pub(crate) fn with_defaults(&self, defaults: &[(&str, Value)]) -> Self {
+        let mut config = self.clone();
+        for (key, default) in defaults {
+            config.entries.entry(*key).or_insert_with(|| default.clone());
+        }
+        config
+    }
+
     pub(crate) fn has(&self, key: &str) -> bool {
         self.find(key).is_some()
     }
@@ -228,5 +238,22 @@ impl JsonConfig {
     /// The folder that holds the file.
     pub(crate) fn folder(&self) -> ModelSource {
         self.file.folder()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_default_fills_an_omitted_key_but_not_a_null() {
+        let Value::Object(entries) = json!({"given": 1, "null": null}) else { unreachable!() };
+        let file = ModelSource::folder(".").file("config.json");
+        let keys = ["given", "null", "omitted"];
+        let config =
+            JsonConfig::new(&file, entries).with_defaults(&keys.map(|key| (key, json!(7))));
+        assert_eq!(keys.map(|key| config.optional::<u32>(key).unwrap()), [Some(1), None, Some(7)]);
     }
 }
