@@ -131,7 +131,7 @@ pub enum DiffusionDefaults {
     /// The most confident positions first, within one block at a time.
     Blockwise,
     /// The positions of lowest entropy first, on a grid of timesteps, as Dream does.
-    Dream,
+    EntropyTimestep,
     /// All positions that are confident enough.
     Threshold,
     /// Each position with a probability that the noise schedule gives.

@@ -68,7 +68,7 @@ fn build_dream(files: ModelFiles, manifest: &mut Manifest) -> Result<Network> {
         usual_canvas: DREAM_CANVAS,
         ranks_by_processed_scores: true,
         fast_preset: Some(FastPreset::FAST_DLLM),
-        ..DenoiserConfig::new(DiffusionDefaults::Dream)
+        ..DenoiserConfig::new(DiffusionDefaults::EntropyTimestep)
     };
     denoiser.tokens.trained_context = Some(DREAM_TRAINED_CONTEXT);
     denoiser.build(files, manifest, transformer, None).map(Network::Diffusion)

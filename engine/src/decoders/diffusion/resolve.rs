@@ -139,7 +139,7 @@ fn resolve_reveal(keys: &Diffusion, needs: OrderNeeds, defaults: DiffusionDefaul
             Reveal::Threshold
         }
         DiffusionDefaults::Ancestral if may_be_random => Reveal::Ancestral,
-        DiffusionDefaults::Dream => Reveal::Timestep,
+        DiffusionDefaults::EntropyTimestep => Reveal::Timestep,
         _ => Reveal::Even,
     })
 }
@@ -161,7 +161,7 @@ fn resolve_policy(
         Some(Policy::Duel) => Policy::Confidence,
         Some(policy) => policy,
         None if prefers_random && !needs.exact_likelihood => Policy::Random,
-        None if defaults == DiffusionDefaults::Dream && reveal == Reveal::Timestep => {
+        None if defaults == DiffusionDefaults::EntropyTimestep && reveal == Reveal::Timestep => {
             Policy::Entropy
         }
         None => Policy::Confidence,
