@@ -84,7 +84,7 @@ impl Engine {
 
     /// Loads models that share the machine, each as the iterator reaches it.
     ///
-    /// All models run on the compute threads of the first, and step_millis models get equal time.
+    /// All models run on the compute threads of the first, and busy models get equal time.
     /// KV pools that are given no size get equal parts of the memory that the weights leave.
     pub fn load_all(
         models: impl IntoIterator<Item = (Checkpoint, Options)>,

@@ -30,7 +30,8 @@ pub struct BackendEconomics {
     pub default_dtype: fn(Dtype) -> Dtype,
 }
 
-/// A device: its buffers, and coarse operations that each take a whole ragged batch.
+/// A device: its buffers, and coarse operations that each take a whole batch, whose sequences may
+/// differ in length.
 ///
 /// Every operation is batch invariant: an output row is bit for bit a function of its own inputs,
 /// whatever other rows there are and however many threads run. An operation gives `out` the shape

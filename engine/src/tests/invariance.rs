@@ -73,7 +73,7 @@ fn check_depths(model: &str, depths: Vec<Value>) {
     scenarios(&golden(model), depths, 0, apply);
 }
 
-/// Runs random mixes of requests on random engine_options, and compares each answer with that of
+/// Runs random mixes of requests on random engine options, and compares each answer with that of
 /// the request alone. Each request gets one of `controls` through `apply`. The KV pool has `slack`
 /// more pages than the largest request needs, or a few more, so that requests are preempted.
 pub(super) fn scenarios(
@@ -116,19 +116,19 @@ pub(super) fn scenarios(
             settings.kv_cache_size = Some(pages as u64 * alone.validator.capacity.page_bytes);
             settings.observer = Some(preemptions.clone());
 
-            let mut crowded = Rig::new(folder, &settings);
+            let mut batched = Rig::new(folder, &settings);
             let mut streams: Vec<_> = requests.iter().map(|_| None).collect();
             for batch in 0..200 {
                 for ((request, arrival, departure), stream) in requests.iter().zip(&mut streams) {
                     if *arrival == batch {
-                        *stream = Some(crowded.submit(request.clone()));
+                        *stream = Some(batched.submit(request.clone()));
                     } else if *departure == Some(batch) {
                         *stream = None;
                     }
                 }
-                crowded.step();
+                batched.step();
             }
-            crowded.drain();
+            batched.drain();
             for ((request, ..), stream) in requests.into_iter().zip(streams) {
                 if let Some(stream) = stream {
                     prop_assert_eq!(Answer::of(stream), alone.run(request));

@@ -45,7 +45,7 @@ fn one_loop(
     let rows: Vec<_> = embeddings.iter().map(|embed| embed.row).collect();
     let slots = rows.iter().filter_map(|row| row.write_slot).collect();
     let kv = KvView { slots, kind: AttentionKind::Bidirectional };
-    let loop_start = LoopStart::Noise { stream: RngKey::new(0), scale: 1.0 };
+    let loop_start = LoopStart::Noise { rng: RngKey::new(0), scale: 1.0 };
     run_op(executor, Embed { rows: embeddings, kv: kv.clone(), loop_start }, &range);
     let mut signals = Vec::new();
     for span in spans {

@@ -67,13 +67,13 @@ fn a_seed_gives_one_answer_in_any_batch_and_wave() {
         for (round, batching) in (0..).zip([Batching::Depth, Batching::Lockstep, Batching::Depth]) {
             let random_below =
                 |index, bound: f64| (RngKey::new(round).uniform(index) * bound) as usize;
-            let crowded = Options {
+            let batched = Options {
                 max_num_batched_tokens: Some(ROWS + random_below(0, 900.0)),
                 threads: Some(1 + round as usize),
                 batching,
                 ..options(dtype)
             };
-            let mut rig = Rig::new(&golden(name), &crowded);
+            let mut rig = Rig::new(&golden(name), &batched);
             let mut submit = |(seed, search): (u64, &Value)| {
                 let mut request = solve(seed, search.clone());
                 request.search.wave = request.search.restarts.map(|_| 1 + round as u32);

@@ -14,7 +14,7 @@ use crate::{Activation, Dtype, MatmulFusion, MoeParams, NormParams, Quantization
 const THREADS: usize = 128;
 const OCTET: usize = 8;
 
-/// The part of the output that one thread block computes. The sizes must match `device/fusion.cu`.
+/// The part of the output that one thread block computes. The sizes must match `device/product.cu`.
 #[derive(Clone, Copy, PartialEq)]
 struct BlockTile {
     rows: usize,
@@ -45,7 +45,7 @@ struct Tiling {
     gathers: bool,
 }
 
-/// Where a matmul writes, and what it applies first: `Output` in `device/fusion.cu`.
+/// Where a matmul writes, and what it applies first: `Output` in `device/product.cu`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Epilogue {

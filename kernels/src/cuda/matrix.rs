@@ -33,7 +33,7 @@ pub(super) enum StripFormat {
     Integer(Quantization),
 }
 
-/// `Shape` in `device/fusion.cu`.
+/// `Shape` in `device/product.cu`.
 #[derive(Clone, Copy, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct StripShape {

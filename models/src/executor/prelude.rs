@@ -86,8 +86,8 @@ impl<B: Backend> TransformerRunner<B> {
         let mut states_to_normalise = Vec::new();
         for (op, EmbedRow { row, .. }) in rows_of(batch, |op: &Embed| &op.rows) {
             match op.loop_start {
-                LoopStart::Noise { stream, scale } => {
-                    noise_keys.push((stream.fork(row.position.into()), scale * noise_std));
+                LoopStart::Noise { rng, scale } => {
+                    noise_keys.push((rng.fork(row.position.into()), scale * noise_std));
                     noisy_states.push(row.state);
                 }
                 LoopStart::KeepNormalised => states_to_normalise.push(row.state),

@@ -132,8 +132,8 @@ impl GridBatch<'_> {
 
     /// Expands each grid's noise key and scale into a key and a scale for each of its rows.
     fn noise_keys(&self, grids: impl Iterator<Item = (RngKey, f32)>) -> Vec<(RngKey, f32)> {
-        let rows = |(stream, scale): (RngKey, f32)| {
-            (0..self.rows_per_grid as u64).map(move |row| (stream.fork(row), scale))
+        let rows = |(rng, scale): (RngKey, f32)| {
+            (0..self.rows_per_grid as u64).map(move |row| (rng.fork(row), scale))
         };
         grids.flat_map(rows).collect()
     }
@@ -178,7 +178,7 @@ impl<B: Backend> SolverRunner<B> {
                 std::mem::swap(&mut self.x, state);
             }
             if cycles.iter().any(|cycle| cycle.noise != 0.0) {
-                let noise = |cycle: &&SolverCycle| (cycle.stream.fork(call.into()), cycle.noise);
+                let noise = |cycle: &&SolverCycle| (cycle.rng.fork(call.into()), cycle.noise);
                 backend.add_noise(
                     &grids.noise_keys(cycles.iter().map(noise)),
                     NormalTails::Full,
@@ -219,7 +219,7 @@ impl<B: Backend> SolverRunner<B> {
             match cycle.from {
                 InitialState::State(state) => sources[index] = state,
                 InitialState::Fresh(deviations) => {
-                    fresh.push((index as u32, cycle.stream, deviations))
+                    fresh.push((index as u32, cycle.rng, deviations))
                 }
             }
             if cycle.reset {
@@ -247,8 +247,7 @@ impl<B: Backend> SolverRunner<B> {
             }
             // A cycle's calls fork its key by 0, 1, 2 and so on, so the initial states count down
             // from the largest number.
-            let noise =
-                fresh.iter().map(|(_, stream, std)| (stream.fork(!level as u64), std[level]));
+            let noise = fresh.iter().map(|(_, rng, std)| (rng.fork(!level as u64), std[level]));
             backend.add_noise(&grids.noise_keys(noise), NormalTails::Truncated, &mut self.x);
             backend.scatter(&self.x, &fresh_rows, state);
         }

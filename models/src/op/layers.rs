@@ -91,10 +91,10 @@ pub enum RowInput {
 /// The first hidden state of a model whose loops do not start from its prelude, such as Huginn.
 #[derive(Clone, Copy, Debug)]
 pub enum LoopStart {
-    /// Random noise, which depends on `stream` and the row's position.
+    /// Random noise, which depends on `rng` and the row's position.
     Noise {
         /// The source of the noise.
-        stream: RngKey,
+        rng: RngKey,
         /// A factor on the deviation that the model was trained with.
         scale: f32,
     },

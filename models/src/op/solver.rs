@@ -29,7 +29,7 @@ pub struct SolverCycle {
     /// The deviation of the noise on each update's output.
     pub noise: f32,
     /// The source of all the cycle's noise.
-    pub stream: RngKey,
+    pub rng: RngKey,
 }
 
 /// What a [`SolverCycle`] starts from.

@@ -144,8 +144,8 @@ mod tests {
             let mut scanner = StopStrings::new(&stops, keep_match).scanner();
             let mut seen = String::new();
             let stopped = split_into_pieces(&text, &lengths).iter().any(|piece| {
-                let (settled, stopped) = scanner.push(piece, true);
-                seen += &settled;
+                let (released, stopped) = scanner.push(piece, true);
+                seen += &released;
                 stopped
             });
             prop_assert_eq!(seen + &scanner.finish(), &text[..end]);

@@ -14,7 +14,7 @@ use super::{DiffusionDecoder, DiffusionSettings};
 use crate::kv::DeviceState;
 use crate::{Eos, Score, Scores};
 
-/// What a step's random numbers are for. Each purpose has its own stream, which its discriminant
+/// What a step's random numbers are for. Each purpose has its own key, which its discriminant
 /// selects, so reordering the variants would change what a seed gives.
 pub(super) enum RngPurpose {
     Token,

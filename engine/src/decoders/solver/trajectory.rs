@@ -97,7 +97,7 @@ impl LiveTrajectory {
             reset: begins_segment && segment_resets,
             damping: settings.damping,
             noise: settings.noise,
-            stream: decoder.noise_rng().fork(self.index as u64).fork(self.num_cycles.into()),
+            rng: decoder.noise_rng().fork(self.index as u64).fork(self.num_cycles.into()),
         };
         self.next_cycle_from = InitialState::State(self.current_state.id);
         self.num_cycles += 1;

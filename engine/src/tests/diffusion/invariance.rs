@@ -105,25 +105,25 @@ fn check_invariance(
                 batching,
                 ..options(dtype)
             };
-            let mut crowded = Rig::new(folder.path(), &settings);
+            let mut batched = Rig::new(folder.path(), &settings);
             let mut streams = Vec::new();
             for batch in 0..30 {
                 for (request, _) in arrivals.iter().filter(|(_, arrival)| *arrival == batch) {
-                    streams.push((request.clone(), crowded.submit(request.clone())));
+                    streams.push((request.clone(), batched.submit(request.clone())));
                 }
-                crowded.step();
+                batched.step();
             }
-            crowded.drain();
+            batched.drain();
             for (request, stream) in streams {
                 let own = alone.submit(request);
                 alone.drain();
                 let own = received_events(own);
                 prop_assert!(matches!(own.last(), Some(Event::Finished(_))), "{own:?}");
-                let (hits, crowded): (Vec<_>, Vec<_>) = received_events(stream)
+                let (hits, batched): (Vec<_>, Vec<_>) = received_events(stream)
                     .into_iter()
                     .partition(|event| matches!(event, Event::Cached { .. }));
                 cache_hits.fetch_add(hits.len(), Relaxed);
-                prop_assert_eq!(crowded, own);
+                prop_assert_eq!(batched, own);
             }
             Ok(())
         },

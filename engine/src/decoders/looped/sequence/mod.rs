@@ -157,7 +157,7 @@ impl<'a> LoopedSequence<'a> {
         let loop_start = match warm_state {
             Some(_) if depth.exit == Exit::None => LoopStart::KeepNormalised,
             Some(_) => LoopStart::Keep,
-            None => LoopStart::Noise { stream: sampler.noise_rng(), scale: depth.init_scale },
+            None => LoopStart::Noise { rng: sampler.noise_rng(), scale: depth.init_scale },
         };
         let first_new = self.in_flight.len();
         for input in inputs {
