@@ -118,7 +118,6 @@ pub(crate) fn load_on(
     loader: CheckpointLoader,
     options: &Options,
 ) -> Result<(RequestValidator, Box<dyn Executor>), LoadError> {
-    loader.require_weights()?;
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
     let threads = check_flag("threads", options.threads.unwrap_or(cores), MAX_THREADS)?;
     let gpu_error = match machine.reserve_gpu(options.device) {
@@ -131,6 +130,8 @@ pub(crate) fn load_on(
     };
 
     let backend = machine.cpu_backend(threads, options.isa)?;
+    // Missing weights would otherwise be reported as weights that do not fit.
+    loader.require_weights()?;
     machine.check_host_memory()?;
     let structure = loader.structure();
     let dtype = resolve_dtype(loader.0.info(), options, &Cpu::economics());
