@@ -266,7 +266,7 @@ fn run_engine_loop(
             let request = if scheduler.is_idle() {
                 status.step_began.store(IDLE, Relaxed);
                 device_share.mark_idle();
-                requests.recv().map_err(TryRecvError::from)
+                wait_for_request(&mut scheduler, requests)
             } else {
                 requests.try_recv()
             };
@@ -287,6 +287,22 @@ fn run_engine_loop(
             return scheduler.fail_all();
         }
         status.publish(scheduler.stats(), 0);
+    }
+}
+
+/// Blocks until a request comes, and uses the start of that time to prepare KV pages.
+fn wait_for_request(
+    scheduler: &mut Scheduler,
+    requests: &mpsc::Receiver<ScheduledRequest>,
+) -> Result<ScheduledRequest, TryRecvError> {
+    loop {
+        match requests.try_recv() {
+            Err(TryRecvError::Empty) => {}
+            received => return received,
+        }
+        if !scheduler.prefault_page() {
+            return Ok(requests.recv()?);
+        }
     }
 }
 

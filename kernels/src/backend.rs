@@ -71,6 +71,10 @@ pub trait Backend: Send + 'static {
         pages: usize,
     ) -> Result<Self::KvCache, DeviceError>;
 
+    /// Has the operating system back a page that is not in use, so that its first use is fast. A
+    /// device whose pool has all its memory from the start does nothing.
+    fn prefault_kv_page(_cache: &mut Self::KvCache, _page: u32) {}
+
     /// Copies rows of this width to the device.
     fn upload(&mut self, values: &[f32], width: usize, out: &mut Self::Rows);
 

@@ -41,6 +41,11 @@ impl BlockPool {
         self.num_held
     }
 
+    /// Pages that have ever been taken, which are those with the lowest numbers.
+    pub(super) fn num_ever_used(&self) -> usize {
+        self.ref_counts.len()
+    }
+
     pub(super) fn is_held(&self, page: u32) -> bool {
         self.ref_counts[page as usize] > 0
     }

@@ -12,6 +12,7 @@ mod cache_key;
 mod loop_planes;
 mod plane;
 mod policy;
+mod prefault;
 mod prefix_cache;
 mod reservation;
 
@@ -19,5 +20,6 @@ pub(crate) use self::cache_key::{EntrySettings, MAX_CACHED_TOP_LOGPROBS, PrefixK
 pub(crate) use self::loop_planes::LoopPlanes;
 pub(crate) use self::plane::{PageSource, Plane, SlotStore};
 pub(crate) use self::policy::{KvPolicy, OwedAfterExit, PlaneSharing};
+pub(crate) use self::prefault::Prefaulter;
 pub(crate) use self::prefix_cache::{CacheablePrompt, TokenSlots};
 pub(crate) use self::reservation::{DeviceState, KvPage, MemoryPool, Reservation};

@@ -41,6 +41,11 @@ impl MemoryPool {
         self.block_pool.borrow().num_held() + self.num_reserved_pages.get()
     }
 
+    /// Pages that have ever been allocated, which are those with the lowest numbers.
+    pub(crate) fn num_pages_ever_used(&self) -> usize {
+        self.block_pool.borrow().num_ever_used()
+    }
+
     pub(crate) fn num_available_pages(&self) -> usize {
         self.num_pages - self.num_used_pages()
     }

@@ -21,7 +21,7 @@ use gyre_models::op::Executor;
 pub(crate) use self::context::{DecoderContext, ScheduledRequest};
 use self::cost_tiers::TierUsage;
 use self::queue::PassQueue;
-use crate::kv::{CacheablePrompt, MemoryPool};
+use crate::kv::{CacheablePrompt, MemoryPool, Prefaulter};
 use crate::{Batching, Capacity, Finish, FirstCanvas, Observer, Options, Stats};
 
 /// How many more urgent requests may overtake a waiting one. The limit prevents starvation.
@@ -64,6 +64,7 @@ pub(crate) trait Decoder: Send + Sync {
 pub(crate) struct Scheduler {
     executor: Box<dyn Executor>,
     pool: Rc<MemoryPool>,
+    prefaulter: Prefaulter,
     queue: PassQueue,
     /// The next request to admit comes first.
     waiting: VecDeque<Rc<ScheduledRequest>>,
@@ -91,6 +92,7 @@ impl Scheduler {
         Self {
             executor,
             pool: Rc::new(MemoryPool::new(capacity.pages, capacity.prefix_cache_pages)),
+            prefaulter: Prefaulter::new(capacity.page_bytes, capacity.prefix_cache_pages),
             queue: PassQueue::default(),
             waiting: VecDeque::new(),
             running: Vec::new(),
@@ -101,6 +103,15 @@ impl Scheduler {
             observer: options.observer.clone(),
             fault: None,
         }
+    }
+
+    /// Faults in one KV page that coming requests are likely to need. Returns whether there was one.
+    pub(crate) fn prefault_page(&mut self) -> bool {
+        let Some(page) = self.prefaulter.next_page(self.pool.num_pages_ever_used()) else {
+            return false;
+        };
+        self.executor.prefault_kv_page(page);
+        true
     }
 
     /// Schedules and runs one batch. In between, `report_load` is told the load, since the batch

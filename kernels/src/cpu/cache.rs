@@ -23,6 +23,17 @@ impl CpuKvCache {
     pub(super) fn new(layout: KvLayout, pages: usize) -> Result<Self, DeviceError> {
         Ok(Self { layout, pages: MappedBuffer::new(pages.saturating_mul(layout.page_bytes()))? })
     }
+
+    /// Writes a zero to each of the operating system's pages within one KV page.
+    pub(super) fn prefault(&mut self, page: u32) {
+        const SMALLEST_OS_PAGE: usize = 4096;
+        let page_bytes = self.layout.page_bytes();
+        let bytes =
+            &mut self.pages.as_mut_slice::<u8>()[page as usize * page_bytes..][..page_bytes];
+        for byte in bytes.iter_mut().step_by(SMALLEST_OS_PAGE) {
+            *byte = 0;
+        }
+    }
 }
 
 /// Sixteen values of a key or a value, in the cache's format: f32, or the bits of bf16.

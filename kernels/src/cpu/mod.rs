@@ -115,6 +115,10 @@ impl Backend for Cpu {
         CpuMatrix::pack(self, weights)
     }
 
+    fn prefault_kv_page(cache: &mut CpuKvCache, page: u32) {
+        cache.prefault(page);
+    }
+
     fn allocate_kv_cache(
         &mut self,
         layout: KvLayout,

@@ -98,6 +98,10 @@ struct TransformerRunner<B: Backend> {
 }
 
 impl<B: Backend> Executor for TransformerExecutor<B> {
+    fn prefault_kv_page(&mut self, page: u32) {
+        B::prefault_kv_page(&mut self.runner.layers.cache, page);
+    }
+
     fn weights_read(&self, key: BatchKey) -> u64 {
         let Transformer { shape, prelude, core, coda, .. } = &self.transformer;
         // The block's weights, in rows of `hidden_size` values. An MLP counts as gated: its down

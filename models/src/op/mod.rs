@@ -170,6 +170,9 @@ pub trait Executor: Send {
 
     /// Runs chunks that all have this key, and returns an output for each of their rows, in order.
     fn run(&mut self, key: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>, DeviceError>;
+
+    /// Has the operating system back a KV page that is not in use, so that its first use is fast.
+    fn prefault_kv_page(&mut self, _page: u32) {}
 }
 
 /// One row's output on its way through the scheduler, which does not know the kind of its op.
