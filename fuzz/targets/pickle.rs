@@ -1,7 +1,6 @@
 #![no_main]
 
-use libfuzzer_sys::{arbitrary::Unstructured, fuzz_target};
+use gyre_server::fuzz::PICKLE;
+use libfuzzer_sys::fuzz_target;
 
-fuzz_target!(|bytes| {
-    _ = gyre_server::fuzz::pickle(&mut Unstructured::new(bytes));
-});
+fuzz_target!(init: PICKLE.seed_corpus(), |input| PICKLE.check(input));

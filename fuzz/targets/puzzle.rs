@@ -1,7 +1,6 @@
 #![no_main]
 
-use libfuzzer_sys::{arbitrary::Unstructured, fuzz_target};
+use gyre_server::fuzz::PUZZLE;
+use libfuzzer_sys::fuzz_target;
 
-fuzz_target!(|bytes| {
-    _ = gyre_server::fuzz::puzzle(&mut Unstructured::new(bytes));
-});
+fuzz_target!(init: PUZZLE.seed_corpus(), |input| PUZZLE.check(input));

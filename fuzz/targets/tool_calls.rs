@@ -1,7 +1,6 @@
 #![no_main]
 
-use libfuzzer_sys::{arbitrary::Unstructured, fuzz_target};
+use gyre_server::fuzz::TOOL_CALLS;
+use libfuzzer_sys::fuzz_target;
 
-fuzz_target!(|bytes| {
-    _ = gyre_server::fuzz::tool_calls(&mut Unstructured::new(bytes));
-});
+fuzz_target!(init: TOOL_CALLS.seed_corpus(), |input| TOOL_CALLS.check(input));

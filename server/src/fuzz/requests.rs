@@ -1,50 +1,50 @@
 //! Fuzzes the HTTP routes. Every request must be answered or refused with a client error, and none
 //! may cause a server error.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use arbitrary::{Result, Unstructured};
 use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{Request, StatusCode};
 use gyre_engine::Checkpoint;
 use gyre_models::ModelSource;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::runtime::Runtime;
 use tower::ServiceExt;
 
-use super::edits::{self, EditableField};
-use super::{golden, load};
+use super::edits::{self, DocumentInput, EditableField};
+use super::request_seeds::{LANGUAGE_MODELS, SOLVER, seeds};
+use super::{FuzzTarget, Validation, golden, load};
 use crate::http::{HttpState, router};
 use crate::metrics::Metrics;
 use crate::service::{ModelHost, ModelInstance, RequestLimits, ServedModel, TextAssets};
 use crate::text::TemplateArgument;
 
-const LANGUAGE_MODELS: [&str; 6] = ["ouro", "huginn", "llada", "sdar", "colar", "ponderlm2"];
-const SOLVER: &str = "eqr";
-const TEMPLATE: &str = "{% for message in messages %}{{ message | tojson }}{% endfor %}";
+/// Sends a request to a server that has a model of each kind. An input's title is the method and
+/// the path, and its document is the body.
+pub const REQUEST: FuzzTarget = FuzzTarget { name: "request", property: check_request, seeds };
+
+const TEMPLATE: &str = "{% for tool in tools or [] %}{{ tool.function.name }}{% endfor %}\
+    {% for message in messages %}{{ message.content | tojson }}{% endfor %}";
+const KV_CACHE_SIZE: u64 = 16 << 20;
+
+static SERVER: LazyLock<TestServer> = LazyLock::new(|| TestServer::start().unwrap());
 
 struct TestServer {
     runtime: Runtime,
     router: Router,
-    routes: Vec<FuzzedRoute>,
-}
-
-struct FuzzedRoute {
-    path: &'static str,
-    /// A valid request, which the edits start from.
-    body: Value,
-    /// Every field that the OpenAPI document describes for this route.
-    fields: Vec<EditableField>,
+    /// For each operation of the OpenAPI document, such as `POST /generate`, its body's fields.
+    body_fields: BTreeMap<String, Vec<EditableField>>,
 }
 
 impl TestServer {
     fn start() -> anyhow::Result<Self> {
         let mut models = Vec::new();
         for name in LANGUAGE_MODELS.into_iter().chain([SOLVER]) {
-            let engine = load(Checkpoint::open(&golden(name), None)?)?;
+            let engine = load(Checkpoint::open(&golden(name), None)?, KV_CACHE_SIZE)?;
             let metrics = Metrics::new(name)?;
             let limits = RequestLimits { max_queued_sequences: 16, max_core_passes: 1000 };
             let instance = ModelInstance::new(name.into(), engine, metrics.into(), limits);
@@ -57,24 +57,17 @@ impl TestServer {
         let host = Arc::new(ModelHost::new(Vec::new(), None, 16, Duration::from_secs(60)));
         host.start_serving(models);
         let router = router(HttpState::new(host, None).into(), Vec::new());
-        let mut server = Self { runtime: Runtime::new()?, router, routes: Vec::new() };
+        let mut server = Self { runtime: Runtime::new()?, router, body_fields: BTreeMap::new() };
 
         let (_, document) = server.send(Request::get("/openapi.json").body(Body::empty())?);
         let document: Value = serde_json::from_str(&document)?;
-        let messages = json!([{"role": "user", "content": "a"}]);
-        for (path, body) in [
-            ("/v1/completions", json!({"prompt": "ab", "max_tokens": 3, "seed": 0})),
-            ("/v1/chat/completions", json!({"messages": messages, "max_tokens": 3, "seed": 0})),
-            ("/generate", json!({"prompt": [5], "max_tokens": 3, "seed": 0})),
-            ("/v1/likelihood", json!({"prompt": "a", "completion": "bc", "seed": 0})),
-            ("/v1/solve", json!({"puzzle": ".".repeat(81), "segments": 1, "seed": 0})),
-            ("/tokenize", json!({"prompt": "a"})),
-            ("/detokenize", json!({"tokens": [5]})),
-        ] {
-            let content = &document["paths"][path]["post"]["requestBody"]["content"];
-            let mut fields = Vec::new();
-            edits::collect_schema_fields(&content["application/json"]["schema"], &[], &mut fields);
-            server.routes.push(FuzzedRoute { path, body, fields });
+        for (path, operations) in document["paths"].as_object().into_iter().flatten() {
+            for (method, operation) in operations.as_object().into_iter().flatten() {
+                let schema = &operation["requestBody"]["content"]["application/json"]["schema"];
+                let mut fields = Vec::new();
+                edits::collect_schema_fields(schema, &[], &mut fields);
+                server.body_fields.insert(format!("{} {path}", method.to_uppercase()), fields);
+            }
         }
         Ok(server)
     }
@@ -89,18 +82,35 @@ impl TestServer {
     }
 }
 
-/// Sends a request with random values in its fields to a random route, on a model of a random kind.
-pub fn request(bytes: &mut Unstructured) -> Result<()> {
-    static SERVER: LazyLock<TestServer> = LazyLock::new(|| TestServer::start().unwrap());
-    let FuzzedRoute { path, body, fields } = bytes.choose(&SERVER.routes)?;
-    let mut body = body.clone();
-    body["model"] =
-        json!(if *path == "/v1/solve" { SOLVER } else { *bytes.choose(&LANGUAGE_MODELS)? });
-    edits::apply(bytes, fields, &mut body)?;
+fn check_request(input: &[u8]) -> Validation {
+    let input = DocumentInput::parse(input)?;
+    let (method, path) = input.title.split_once(' ').ok_or("no path")?;
+    let fields = SERVER.body_fields.get(input.title).map_or(&[][..], Vec::as_slice);
+    // A body that is not a JSON object is sent as it is.
+    let body = match input.edited_document(fields) {
+        Some(body) => body.to_string().into_bytes(),
+        None => input.document.to_vec(),
+    };
+    let request = Request::builder()
+        .method(method)
+        .uri(path)
+        .header(CONTENT_TYPE, "application/json")
+        .body(body.clone().into())
+        .map_err(|error| error.to_string())?;
 
-    let request = Request::post(*path).header(CONTENT_TYPE, "application/json");
-    let (status, reply) = SERVER.send(request.body(body.to_string().into()).unwrap());
-    let failed = status.is_server_error() || reply.contains("data: {\"error\"");
-    assert!(!failed, "{path} {body}: {status} {reply}");
-    Ok(())
+    let (status, reply) = SERVER.send(request);
+    let failed = status.is_server_error()
+        || (status.is_success() && reply.lines().any(|line| line.starts_with("data: {\"error\"")));
+    assert!(!failed, "{} {}: {status} {reply}", input.title, String::from_utf8_lossy(&body));
+    if status.is_success() { Ok(()) } else { Err(reply) }
+}
+
+#[test]
+fn every_route_has_a_seed() {
+    let seeds = seeds();
+    for operation in SERVER.body_fields.keys() {
+        let before_parameter = operation.split('{').next().unwrap();
+        let has_seed = seeds.iter().any(|seed| seed.starts_with(before_parameter.as_bytes()));
+        assert!(has_seed, "add a request for {operation} to request_seeds.rs");
+    }
 }
