@@ -22,8 +22,8 @@ pub struct LogitsRequest {
 /// How to sample one token. The steps apply in the order of the fields.
 #[derive(Clone, Debug, Default)]
 pub struct SamplingParams {
-    /// Penalties and biases, at most one for each token.
-    pub logit_biases: Vec<LogitBias>,
+    /// Penalties and biases, at most one for each token. The rows of a canvas share one list.
+    pub logit_biases: Arc<[LogitBias]>,
     /// A bit mask of the tokens that may be sampled: token `t` has bit `t % 32` of word `t / 32`.
     /// Tokens beyond the last word are not allowed.
     pub allowed_tokens: Option<Arc<[u32]>>,

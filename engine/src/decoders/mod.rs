@@ -6,6 +6,7 @@ mod diffusion;
 mod early_exit;
 mod grammar_mask;
 mod latent;
+mod logit_biases;
 mod looped;
 mod sampler;
 mod solver;

@@ -1,12 +1,13 @@
 //! From a request's sampling settings to requests for the head, and from its answers to tokens.
 
-use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
 use std::time::UNIX_EPOCH;
 
-use gyre_kernels::{LogitBias, LogitsRequest, RngKey, SamplerOutput, SamplingParams};
+use gyre_kernels::{LogitsRequest, RngKey, SamplerOutput, SamplingParams};
 use gyre_models::ModelInfo;
 
 use super::grammar_mask::{GrammarMasker, TokenMask, mask_allows};
+use super::logit_biases::BiasTracker;
 use crate::validate::check_sampling;
 use crate::{FinishReason, Refusal, Request, Score};
 
@@ -14,11 +15,13 @@ use crate::{FinishReason, Refusal, Request, Score};
 /// before it, so it can be repeated after a probe, a rollback or a preemption.
 pub(crate) struct Sampler {
     /// The request, with the model's end tokens added to `stop_token_ids` unless it ignores them.
+    /// That list is sorted.
     request: Request,
     max_tokens: usize,
     sampling_rng: RngKey,
     noise_seed: u64,
     grammar_masker: Option<GrammarMasker>,
+    bias_tracker: Mutex<BiasTracker>,
 }
 
 impl Sampler {
@@ -50,7 +53,8 @@ impl Sampler {
             .constraint
             .clone()
             .map(|constraint| GrammarMasker::new(constraint, info.vocab_size));
-        Ok(Self { request, max_tokens, sampling_rng, noise_seed, grammar_masker })
+        let bias_tracker = Mutex::new(BiasTracker::new(&request));
+        Ok(Self { request, max_tokens, sampling_rng, noise_seed, grammar_masker, bias_tracker })
     }
 
     pub(crate) fn prompt(&self) -> &[u32] {
@@ -88,7 +92,7 @@ impl Sampler {
     pub(super) fn finish_reason(&self, output: &[u32]) -> Option<FinishReason> {
         // A forced stop token does not end the sequence.
         let drawn = output.last().filter(|_| output.len() > self.request.forced.len());
-        if drawn.is_some_and(|token| self.request.stop_token_ids.contains(token)) {
+        if drawn.is_some_and(|token| self.request.stop_token_ids.binary_search(token).is_ok()) {
             return Some(FinishReason::Stop);
         }
         let end_of_grammar = self.mask(output).and_then(Result::err);
@@ -113,7 +117,8 @@ impl Sampler {
         if let Some(&forced) = self.request.forced.get(output.len()) {
             return self.score_request(forced);
         }
-        let params = self.sampling_params(output, output.len(), self.sampling_rng);
+        let distribution = self.distribution(output, self.may_stop_at(output.len()));
+        let params = self.draw_from(distribution, output.len(), self.sampling_rng);
         LogitsRequest {
             sampling: Some(params),
             top_logprobs: self.request.top_logprobs,
@@ -121,23 +126,35 @@ impl Sampler {
         }
     }
 
-    /// How to draw the output token at `index`, once the tokens in `output` have been generated.
-    pub(super) fn sampling_params(
-        &self,
-        output: &[u32],
-        index: usize,
-        rng: RngKey,
-    ) -> SamplingParams {
+    /// Whether `min_tokens` lets the output token at `index` be a stop token.
+    pub(super) fn may_stop_at(&self, index: usize) -> bool {
+        index >= self.request.min_tokens
+    }
+
+    /// What a token is drawn from, once the tokens in `output` have been generated. It has no
+    /// random numbers yet and is cheap to clone, so the masks of a canvas can share it.
+    pub(super) fn distribution(&self, output: &[u32], may_stop: bool) -> SamplingParams {
         let sampling = &self.request.sampling;
+        let mut bias_tracker = self.bias_tracker.lock().unwrap_or_else(PoisonError::into_inner);
         SamplingParams {
-            logit_biases: self.logit_biases(output, index),
+            logit_biases: bias_tracker.biases(&self.request, output, may_stop),
             allowed_tokens: self.mask(output).map(Result::unwrap_or_default),
             temperature: sampling.temperature,
             min_p: sampling.min_p,
             top_k: sampling.top_k,
             top_p: sampling.top_p,
-            uniform: rng.uniform(index as u64),
+            ..SamplingParams::default()
         }
+    }
+
+    /// Gives a [distribution](Self::distribution) the random numbers of the output token at `index`.
+    pub(super) fn draw_from(
+        &self,
+        distribution: SamplingParams,
+        index: usize,
+        rng: RngKey,
+    ) -> SamplingParams {
+        SamplingParams { uniform: rng.uniform(index as u64), ..distribution }
     }
 
     /// The token that the head drew or scored in answer to `request`, with its log-probabilities.
@@ -157,37 +174,6 @@ impl Sampler {
             }
             _ => Err("the model's logits are not finite".into()),
         }
-    }
-
-    /// The penalties and biases of the draw at `index`, sorted by token.
-    fn logit_biases(&self, output: &[u32], index: usize) -> Vec<LogitBias> {
-        fn entry(biases: &mut BTreeMap<u32, LogitBias>, token: u32) -> &mut LogitBias {
-            biases.entry(token).or_insert(LogitBias { token, penalty: 1.0, bias: 0.0 })
-        }
-        let Request { prompt, sampling, min_tokens, stop_token_ids, .. } = &self.request;
-        let mut biases = BTreeMap::new();
-        if sampling.presence_penalty != 0.0 || sampling.frequency_penalty != 0.0 {
-            for &token in output {
-                entry(&mut biases, token).bias -= sampling.frequency_penalty;
-            }
-            for generated in biases.values_mut() {
-                generated.bias -= sampling.presence_penalty;
-            }
-        }
-        if sampling.repetition_penalty != 1.0 {
-            for &token in prompt.iter().chain(output) {
-                entry(&mut biases, token).penalty = sampling.repetition_penalty;
-            }
-        }
-        for &(token, bias) in &sampling.logit_bias {
-            entry(&mut biases, token).bias += bias;
-        }
-        if index < *min_tokens {
-            for &token in stop_token_ids {
-                entry(&mut biases, token).bias = f32::NEG_INFINITY;
-            }
-        }
-        biases.into_values().collect()
     }
 }
 

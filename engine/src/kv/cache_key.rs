@@ -10,7 +10,7 @@ use crate::{Exit, KvRule, Request};
 
 /// The most `top_logprobs` that prompt scores may have and still be cached. Cached scores live in
 /// host memory that the KV pool does not count, so they must stay small beside their entries.
-pub(crate) const MAX_CACHED_TOP_LOGPROBS: usize = 20;
+const MAX_CACHED_TOP_LOGPROBS: usize = 20;
 
 /// Requests share KV entries only if their keys are equal. It is cheap to clone.
 #[derive(Clone, PartialEq, Eq, Hash)]

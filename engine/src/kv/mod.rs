@@ -16,7 +16,7 @@ mod prefault;
 mod prefix_cache;
 mod reservation;
 
-pub(crate) use self::cache_key::{EntrySettings, MAX_CACHED_TOP_LOGPROBS, PrefixKey, ScoreKey};
+pub(crate) use self::cache_key::{EntrySettings, PrefixKey, ScoreKey};
 pub(crate) use self::loop_planes::LoopPlanes;
 pub(crate) use self::plane::{PageSource, Plane, SlotStore};
 pub(crate) use self::policy::{KvPolicy, OwedAfterExit, PlaneSharing};

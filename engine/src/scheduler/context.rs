@@ -143,6 +143,8 @@ struct Admission {
     /// The passes that the decoder has posted since the scheduler last collected them.
     new_passes: RefCell<Vec<PendingPass>>,
     is_waiting_for_page: Cell<bool>,
+    /// True from a [`DecoderContext::yield_now`] until the scheduler's next step.
+    has_yielded: Cell<bool>,
 }
 
 /// The scheduler's side.
@@ -158,6 +160,7 @@ impl DecoderContext {
             observer,
             new_passes: RefCell::default(),
             is_waiting_for_page: Cell::new(false),
+            has_yielded: Cell::new(false),
         }))
     }
 
@@ -178,6 +181,11 @@ impl DecoderContext {
 
     pub(super) fn is_waiting_for_page(&self) -> bool {
         self.0.is_waiting_for_page.get()
+    }
+
+    /// Ends the decoder's yield, and returns whether there was one. If so, it must be resumed.
+    pub(super) fn end_yield(&self) -> bool {
+        self.0.has_yielded.take()
     }
 
     pub(super) fn take_new_passes(&self) -> Vec<PendingPass> {
@@ -209,6 +217,13 @@ impl DecoderContext {
             Some(outputs) => Poll::Ready(outputs.into_iter().map(O::output).collect()),
             None => Poll::Pending,
         })
+    }
+
+    /// Waits for the scheduler's next step. Every request waits while a decoder computes, so a loop
+    /// that runs no pass, and whose length a request controls, must call this now and then.
+    pub(crate) async fn yield_now(&self) {
+        self.0.has_yielded.set(true);
+        poll_fn(|_| if self.0.has_yielded.get() { Poll::Pending } else { Poll::Ready(()) }).await;
     }
 
     /// The slots of the prompt tokens that were found in the prefix cache. The decoder must adopt

@@ -54,7 +54,8 @@ pub(crate) trait Decoder: Send + Sync {
     }
 
     /// Starts decoding. The future may await nothing but `context`, because only the scheduler
-    /// polls it.
+    /// polls it. For the same reason it must do a bounded amount of work in each poll: see
+    /// [`DecoderContext::yield_now`].
     ///
     /// To preempt a request, the scheduler drops the future, and later calls this again. The new
     /// future must arrive at the same tokens, and may skip ahead over those already committed.
@@ -172,12 +173,17 @@ impl Scheduler {
         }
     }
 
-    /// Drops cancelled requests, preempts if the pool has run out, and admits waiting requests.
+    /// Drops cancelled requests, resumes those that have yielded, preempts if the pool has run out,
+    /// and admits waiting requests.
     pub(crate) fn schedule(&mut self) {
         self.waiting.retain(|request| !request.is_cancelled());
         let is_cancelled = |task: &RunningTask| task.context.request().is_cancelled();
         while let Some(index) = self.running.iter().position(is_cancelled) {
             self.remove(index);
+        }
+        let yielded = self.running.iter().filter(|task| task.context.end_yield());
+        for task_id in Vec::from_iter(yielded.map(|task| task.id)) {
+            self.resume(task_id);
         }
         if self.supply_pages() {
             self.admit();

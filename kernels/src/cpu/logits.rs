@@ -85,7 +85,7 @@ fn top_tokens(values: &[f32], count: usize) -> Vec<u32> {
 #[inline(always)]
 fn apply_biases_and_mask(logits: &[f32], sampling: &SamplingParams, weights: &mut [f32]) {
     weights.copy_from_slice(logits);
-    for logit_bias in &sampling.logit_biases {
+    for logit_bias in sampling.logit_biases.iter() {
         let logit = &mut weights[logit_bias.token as usize];
         let penalised =
             if *logit > 0.0 { *logit / logit_bias.penalty } else { *logit * logit_bias.penalty };

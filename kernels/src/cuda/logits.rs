@@ -1,5 +1,7 @@
 //! Encodes logits requests for `device/logits.cu`, and decodes its results.
 
+use std::collections::HashMap;
+
 use bytemuck::{Pod, Zeroable};
 
 use super::kernels::NONE;
@@ -59,6 +61,8 @@ struct RawSamplerOutput {
 #[derive(Default)]
 struct RequestLists {
     logit_biases: Vec<[u32; 3]>,
+    /// Where each list of biases begins, by its address. A list that rows share is uploaded once.
+    first_bias_by_list: HashMap<*const LogitBias, u32>,
     masks: Vec<u32>,
     /// How many top log-probabilities the requests ask for, in all.
     tops: u32,
@@ -66,11 +70,15 @@ struct RequestLists {
 
 impl RequestLists {
     fn encode_sampling(&mut self, sampling: &SamplingParams, vocab: usize) -> RawSamplingParams {
-        let first_bias = self.logit_biases.len() as u32;
-        for &LogitBias { token, penalty, bias } in &sampling.logit_biases {
-            assert!((token as usize) < vocab, "no such token");
-            self.logit_biases.push([token, penalty.to_bits(), bias.to_bits()]);
-        }
+        let biases = &sampling.logit_biases;
+        let first_bias = *self.first_bias_by_list.entry(biases.as_ptr()).or_insert_with(|| {
+            let first_bias = self.logit_biases.len() as u32;
+            for &LogitBias { token, penalty, bias } in biases.iter() {
+                assert!((token as usize) < vocab, "no such token");
+                self.logit_biases.push([token, penalty.to_bits(), bias.to_bits()]);
+            }
+            first_bias
+        });
         let first_mask_word = self.masks.len() as u32;
         self.masks.extend(sampling.allowed_tokens.as_deref().unwrap_or_default());
         let &SamplingParams { uniform, min_p, top_p, .. } = sampling;

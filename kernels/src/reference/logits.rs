@@ -26,7 +26,7 @@ fn tied(values: &[f32]) -> Vec<f32> {
 /// The distribution that these parameters sample from.
 fn distribution(logits: &[f32], sampling: &SamplingParams) -> Vec<f64> {
     let mut logits = widen(logits);
-    for LogitBias { token, penalty, bias } in &sampling.logit_biases {
+    for LogitBias { token, penalty, bias } in sampling.logit_biases.iter() {
         let logit = &mut logits[*token as usize];
         *logit = *logit * f64::from(*penalty).powf(-logit.signum()) + f64::from(*bias);
     }
@@ -113,10 +113,11 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
         .map(|_| case.size(0..1 << 32) as u32 | 2)
         .collect();
     let sampling = SamplingParams {
-        logit_biases: vec![
+        logit_biases: [
             LogitBias { token: 0, penalty: 1.5, bias: 1.0 },
             LogitBias { token: 1, penalty: 0.5, bias: -0.5 },
-        ],
+        ]
+        .into(),
         allowed_tokens: masked.then_some(words),
         temperature: case.real(0.3..2.0),
         min_p: if min_p { case.real(0.0..0.5) } else { 0.0 },
@@ -166,7 +167,7 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
 pub(super) fn check_non_finite<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
     let ban = LogitBias { token: 0, penalty: 1e-38, bias: f32::NEG_INFINITY };
     let sampling = SamplingParams {
-        logit_biases: vec![ban],
+        logit_biases: [ban].into(),
         temperature: 1.0,
         top_p: 0.5,
         ..SamplingParams::default()

@@ -83,6 +83,7 @@ impl DiffusionDecoder {
                 beam.begin_block(&block);
             }
             while !beams[0].canvas.is_filled(&block) {
+                self.skip_idle_steps(&mut beams, &block).await;
                 let step = beams[0].step;
                 self.take_step(&mut beams, &block).await?;
                 if request.report_steps {
@@ -109,6 +110,18 @@ impl DiffusionDecoder {
         let finish = emitter.send_best(&beams);
         self.save_restart_point(&emitter, &beams);
         Ok(finish)
+    }
+
+    /// Moves all beams on to the next step that reveals something. They share one schedule.
+    async fn skip_idle_steps(&self, beams: &mut [DenoiseState<'_>], block: &Range<usize>) {
+        // The ELBO and the oracle follow no schedule.
+        if self.sampler.request().method == Method::Exact {
+            beams[0].skip_idle_steps(block).await;
+            let step = beams[0].step;
+            for beam in beams {
+                beam.step = step;
+            }
+        }
     }
 
     /// Takes one step in this block. The ELBO and the oracle finish the whole block at once.

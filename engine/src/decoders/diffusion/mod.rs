@@ -22,6 +22,7 @@ mod depth;
 mod emitter;
 mod estimates;
 mod forward;
+mod idle_steps;
 mod layout;
 mod length;
 mod order_network;
@@ -57,7 +58,7 @@ pub(super) struct DiffusionDecoder {
     /// The positions that are not generated: the prompt, infilling's known tokens, and any closing
     /// token.
     num_given_tokens: usize,
-    /// The model's end tokens and the request's stop tokens.
+    /// The model's end tokens and the request's stop tokens, sorted.
     end_tokens: Vec<u32>,
     model: DenoiserConfig,
     structure: ModelStructure,
@@ -122,8 +123,11 @@ impl DiffusionDecoder {
             // The sampler bans stop tokens until `min_tokens`.
             request.min_tokens = request.min_tokens.max(max_tokens);
         }
+        let mut end_tokens = [&validator.info.eos_token_ids[..], &request.stop_token_ids].concat();
+        end_tokens.sort_unstable();
+        end_tokens.dedup();
         Ok(Self {
-            end_tokens: [&validator.info.eos_token_ids[..], &request.stop_token_ids].concat(),
+            end_tokens,
             prefix_sharing: PrefixSharing::new(&request, &settings, &model),
             may_continue: length::full_canvas_fits(num_given_tokens, &settings, validator),
             sampler: Sampler::new(request, max_tokens, &validator.info)?,

@@ -100,7 +100,8 @@ impl DenoiseState<'_> {
             let score = decoder.sampler.score(&requests[index], output)?;
             let confidence =
                 if settings.exact_likelihood { stats.top_prob } else { stats.sampled_prob };
-            let goes_last = settings.eos == Eos::Last && decoder.end_tokens.contains(&score.id);
+            let goes_last =
+                settings.eos == Eos::Last && decoder.end_tokens.binary_search(&score.id).is_ok();
             let policy_score = match settings.policy {
                 _ if goes_last => f64::NEG_INFINITY,
                 _ if !needs_ranking => 0.0,

@@ -61,6 +61,12 @@ impl RevealRule {
         matches!(self, Self::Threshold(_) | Self::Factor(_) | Self::Klass { .. })
     }
 
+    /// The work of finding a [scheduled count](Self::scheduled_count), in random numbers or the
+    /// like of them.
+    pub(super) fn scheduling_work(self, masks_left: usize) -> usize {
+        if self == Self::Ancestral { masks_left } else { 1 }
+    }
+
     /// How many positions the next step reveals. `None` if that depends on their confidences.
     pub(super) fn scheduled_count(self, progress: BlockProgress, rng: RngKey) -> Option<usize> {
         let masks_left = progress.masks_left;

@@ -14,7 +14,7 @@ use gyre_models::DenoiserConfig;
 
 use super::DiffusionSettings;
 use super::layout::AttentionBlocks;
-use crate::kv::{CacheablePrompt, EntrySettings, MAX_CACHED_TOP_LOGPROBS, PrefixKey, ScoreKey};
+use crate::kv::{CacheablePrompt, EntrySettings, PrefixKey, ScoreKey};
 use crate::{Cache, Request};
 
 /// How a request's entries are filed in the prefix cache.
@@ -61,8 +61,8 @@ impl PrefixSharing {
             mask_window: _,
             num_elbo_samples: _,
         } = settings;
-        let scores_are_too_large =
-            request.prompt_logprobs && request.top_logprobs > MAX_CACHED_TOP_LOGPROBS;
+        let score_key = ScoreKey::new(request);
+        let scores_are_too_large = request.prompt_logprobs && score_key.is_none();
         if *cache != Cache::Exact || scores_are_too_large {
             return None;
         }
@@ -74,7 +74,7 @@ impl PrefixSharing {
         let entries = EntrySettings::Diffusion { loops: depth.max_loops, leading_tokens };
         Some(Self {
             key: PrefixKey::new(request, entries),
-            score_key: ScoreKey::new(request),
+            score_key,
             attention_block_size: size,
             lookahead,
         })

@@ -1,9 +1,10 @@
 //! A canvas that is being filled, and one step of that: predict the masks, rank them, and reveal
 //! the best.
 
+use std::cell::OnceCell;
 use std::ops::Range;
 
-use gyre_kernels::{LogitBias, LogitsRequest, RngKey, SamplingParams};
+use gyre_kernels::{LogitsRequest, RngKey, SamplingParams};
 use gyre_models::op::{Logits, StateId};
 
 use super::canvas::{Canvas, RevealedToken};
@@ -11,6 +12,7 @@ use super::ranking::{MaskCandidate, StepSize};
 use super::reveal_rule::{BlockProgress, RevealRule};
 use super::runner::CanvasRunner;
 use super::{DiffusionDecoder, DiffusionSettings};
+use crate::decoders::logit_biases::with_banned;
 use crate::kv::DeviceState;
 use crate::{Eos, Score, Scores};
 
@@ -104,21 +106,23 @@ impl<'a> DenoiseState<'a> {
         self.scheduled_count(progress) == Some(progress.masks_left)
     }
 
-    /// Takes one step in this block.
-    pub(super) async fn take_step(&mut self, block: &Range<usize>) -> Result<(), String> {
-        let decoder = self.decoder();
-        let progress = self.progress(block);
+    /// What is known in advance of how many masks the current step reveals.
+    pub(super) fn step_size(&self, progress: BlockProgress) -> StepSize {
         let is_first_step = progress.steps_taken == 0;
-        let size = if is_first_step && self.settings().reveals_block_start_first(&decoder.model) {
-            StepSize::BlockStartOnly
-        } else {
-            self.scheduled_count(progress).map_or(StepSize::ByConfidence, StepSize::Scheduled)
-        };
+        if is_first_step && self.settings().reveals_block_start_first(&self.decoder().model) {
+            return StepSize::BlockStartOnly;
+        }
+        self.scheduled_count(progress).map_or(StepSize::ByConfidence, StepSize::Scheduled)
+    }
+
+    /// Takes one step in this block. The caller has [skipped](Self::skip_idle_steps) any steps that
+    /// reveal nothing.
+    pub(super) async fn take_step(&mut self, block: &Range<usize>) -> Result<(), String> {
+        let progress = self.progress(block);
+        let size = self.step_size(progress);
         let is_constrained =
-            decoder.sampler.request().constraint.is_some() && self.targets.is_empty();
+            self.decoder().sampler.request().constraint.is_some() && self.targets.is_empty();
         match size.count() {
-            // A step that reveals nothing needs no forward pass.
-            Some(0) => {}
             Some(count) if is_constrained => self.reveal_constrained(block, count).await?,
             _ => self.reveal_best(block, progress, size).await?,
         }
@@ -178,27 +182,37 @@ impl<'a> DenoiseState<'a> {
         masks: &[usize],
         child_index: usize,
     ) -> Vec<LogitsRequest> {
-        let DiffusionDecoder { sampler, model, .. } = self.decoder();
+        let sampler = &self.decoder().sampler;
         let rng = self.step_rng(RngPurpose::Token).fork(child_index as u64);
-        let reply = self.canvas.revealed_reply();
+        // The masks before `min_tokens` share one pair of distributions, and the rest another.
+        let (without_stops, with_stops) = (OnceCell::new(), OnceCell::new());
         let request_for = |&gen_index: &usize| {
             if let Some(&target) = self.targets.get(gen_index) {
                 return sampler.score_request(target);
             }
             let reply_index = self.canvas.reply_offset + gen_index;
-            let mut sampling = sampler.sampling_params(&reply, reply_index, rng);
-            // The mask and the banned tokens are never sampled, but do count in the ranking.
-            let stats = self.ranking_distribution(&sampling);
-            ban(&mut sampling, &[model.tokens.mask]);
-            ban(&mut sampling, &model.banned);
+            let may_stop = sampler.may_stop_at(reply_index);
+            let shared = if may_stop { &with_stops } else { &without_stops };
+            let (sampling, stats) = shared.get_or_init(|| self.distributions(may_stop)).clone();
             LogitsRequest {
-                sampling: Some(sampling),
+                sampling: Some(sampler.draw_from(sampling, reply_index, rng)),
                 stats,
                 top_logprobs: sampler.request().top_logprobs,
                 ..LogitsRequest::default()
             }
         };
         masks.iter().map(request_for).collect()
+    }
+
+    /// The distribution from which a mask's token is sampled, and the one by which it is ranked.
+    fn distributions(&self, may_stop: bool) -> (SamplingParams, Option<SamplingParams>) {
+        let DiffusionDecoder { sampler, model, .. } = self.decoder();
+        let mut sampling = sampler.distribution(&self.canvas.revealed_reply(), may_stop);
+        // The mask and the banned tokens are never sampled, but do count in the ranking.
+        let ranking = self.ranking_distribution(&sampling);
+        let never_sampled = [&[model.tokens.mask][..], &model.banned[..]].concat();
+        sampling.logit_biases = with_banned(&sampling.logit_biases, &never_sampled);
+        (sampling, ranking)
     }
 
     /// The distribution by which a mask is ranked, when its token is sampled with `sampling`.
@@ -215,7 +229,7 @@ impl<'a> DenoiseState<'a> {
             }
         };
         if settings.eos == Eos::Last {
-            ban(&mut params, &self.decoder().end_tokens);
+            params.logit_biases = with_banned(&params.logit_biases, &self.decoder().end_tokens);
         }
         let is_raw = params.logit_biases.is_empty()
             && params.temperature == 1.0
@@ -251,20 +265,12 @@ impl<'a> DenoiseState<'a> {
         self.settings().reveal_rule.scheduled_count(progress, rng)
     }
 
-    fn progress(&self, block: &Range<usize>) -> BlockProgress {
+    pub(super) fn progress(&self, block: &Range<usize>) -> BlockProgress {
         BlockProgress {
             steps_taken: (self.step - self.block_first_step) as usize,
             num_steps: self.settings().block_steps(block.len(), self.canvas.layout.gen_len),
             masks_left: self.canvas.masks_in(block).len(),
             block_len: block.len(),
         }
-    }
-}
-
-/// Gives these tokens a probability of 0, whatever bias they had.
-fn ban(params: &mut SamplingParams, tokens: &[u32]) {
-    for &token in tokens {
-        params.logit_biases.retain(|bias| bias.token != token);
-        params.logit_biases.push(LogitBias { token, penalty: 1.0, bias: f32::NEG_INFINITY });
     }
 }

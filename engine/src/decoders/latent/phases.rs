@@ -1,11 +1,12 @@
 //! The latent sequence's part in each phase of a request: prefill, replay and decoding.
 
-use gyre_kernels::{LogitBias, LogitsRequest, SamplerOutput};
+use gyre_kernels::{LogitsRequest, SamplerOutput};
 use gyre_models::LatentMethod;
 
 use super::LatentDecoder;
 use super::sequence::LatentSequence;
 use crate::decoders::causal::{CausalSequence, ReplayedToken, TokenByToken, TokenPrediction};
+use crate::decoders::logit_biases::with_banned;
 use crate::kv::TokenSlots;
 use crate::validate::WorkDone;
 use crate::{Compute, Thought};
@@ -92,8 +93,9 @@ impl TokenByToken for LatentSequence<'_> {
         // CODI never writes its end marker.
         if settings.method == LatentMethod::Codi
             && let Some(token) = settings.model.end_token
+            && let Some(sampling) = &mut request.sampling
         {
-            ban_token(&mut request, token);
+            sampling.logit_biases = with_banned(&sampling.logit_biases, &[token]);
         }
         TokenPrediction { output: self.predict(request).await, loops: 1 }
     }
@@ -133,13 +135,4 @@ impl LatentSequence<'_> {
             _ => self.feed_tokens(tokens).await,
         }
     }
-}
-
-/// Keeps `token` from being drawn. The biases stay sorted by token.
-fn ban_token(request: &mut LogitsRequest, token: u32) {
-    let Some(sampling) = &mut request.sampling else { return };
-    let biases = &mut sampling.logit_biases;
-    biases.retain(|bias| bias.token != token);
-    let index = biases.partition_point(|bias| bias.token < token);
-    biases.insert(index, LogitBias { token, penalty: 1.0, bias: f32::NEG_INFINITY });
 }
