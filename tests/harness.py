@@ -34,6 +34,11 @@ Json = dict[str, Any]
 T = TypeVar("T")
 
 
+def memory_cap(mebibytes: int) -> list[str]:
+    """A value for `under`, with which an allocation past this much data aborts the process."""
+    return ["bash", "-c", f'ulimit -d {mebibytes << 10}; exec "$@"', "bash"]
+
+
 def environment(extra: dict[str, str] | None) -> dict[str, str]:
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("GYRE_")}
     return inherited | {"HF_HUB_OFFLINE": "1"} | (extra or {})
@@ -223,6 +228,14 @@ class Server(Endpoint):
         self.process.wait()
         with self.folder:
             assert "panicked" not in self.log.read_text(), self.log.read_text()
+
+    def peak_memory(self) -> int:
+        """The most bytes that the process has had resident."""
+        match = re.search(
+            r"VmHWM:\s+(\d+) kB", Path(f"/proc/{self.process.pid}/status").read_text()
+        )
+        assert match, self.log.read_text()
+        return int(match[1]) << 10
 
     def logged_port(self) -> int | None:
         assert self.process.poll() is None, self.log.read_text()

@@ -5,6 +5,8 @@
 //!
 //! This crate offers no interface to other programs: `gyre-engine` is the library.
 
+#[allow(dead_code, reason = "the front ends do not charge the budget yet")]
+mod budget;
 mod cli;
 mod demos;
 #[cfg(any(test, fuzzing))]

@@ -31,6 +31,7 @@ use tonic_health::pb::health_server::HealthServer;
 use vllm_proto::control_server::ControlServer;
 use vllm_proto::inference_server::InferenceServer;
 
+use crate::budget::{BudgetError, MemoryUse};
 use crate::service::{ModelHost, ServiceError};
 use crate::transport::{ErrorEncoding, MAX_REQUEST_BYTES, admit_request};
 use aborts::AbortRegistry;
@@ -104,7 +105,13 @@ impl From<ServiceError> for Status {
             ServiceError::Invalid { .. }
             | ServiceError::TooLong { .. }
             | ServiceError::TooCostly { .. } => Code::InvalidArgument,
-            ServiceError::Busy => Code::ResourceExhausted,
+            ServiceError::Memory(BudgetError::TooLarge { memory_use, .. }) => match memory_use {
+                MemoryUse::Bodies | MemoryUse::Parsing => Code::OutOfRange,
+                _ => Code::InvalidArgument,
+            },
+            ServiceError::Busy | ServiceError::Memory(BudgetError::Full(_)) => {
+                Code::ResourceExhausted
+            }
             ServiceError::Unauthorized => Code::Unauthenticated,
             ServiceError::NotFound(_) => Code::NotFound,
             ServiceError::Unavailable(_) => Code::Unavailable,

@@ -10,6 +10,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::HttpState;
+use crate::budget::{BudgetError, MemoryUse};
 use crate::service::ServiceError;
 use crate::transport::ErrorEncoding;
 
@@ -67,7 +68,16 @@ impl From<ServiceError> for ApiError {
             ServiceError::TooCostly { .. } => {
                 Self::bad_request(message).code("compute_limit_exceeded")
             }
-            ServiceError::Busy => Self::new(StatusCode::TOO_MANY_REQUESTS, message),
+            ServiceError::Memory(BudgetError::TooLarge { memory_use, .. }) => {
+                let status = match memory_use {
+                    MemoryUse::Bodies | MemoryUse::Parsing => StatusCode::PAYLOAD_TOO_LARGE,
+                    _ => StatusCode::BAD_REQUEST,
+                };
+                Self::new(status, message).code("memory_limit_exceeded")
+            }
+            ServiceError::Busy | ServiceError::Memory(BudgetError::Full(_)) => {
+                Self::new(StatusCode::TOO_MANY_REQUESTS, message)
+            }
             ServiceError::Unauthorized => {
                 Self::new(StatusCode::UNAUTHORIZED, message).code("invalid_api_key")
             }

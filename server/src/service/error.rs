@@ -4,6 +4,8 @@ use std::fmt::Display;
 
 use gyre_engine::Refusal;
 
+use crate::budget::BudgetError;
+
 /// Error messages are cut to this length, because they may quote a request that is megabytes long.
 const MAX_MESSAGE_BYTES: usize = 1000;
 
@@ -22,6 +24,9 @@ pub(crate) enum ServiceError {
     TooCostly { asked: u64, most: u64 },
     #[error("the queue is full; try again shortly")]
     Busy,
+    /// The memory budget has no room for the request, either now or ever.
+    #[error(transparent)]
+    Memory(#[from] BudgetError),
     #[error("the API key is missing or wrong")]
     Unauthorized,
     /// The server has no model of the name, or of the kind, that the request needs.

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use gyre_engine::{Engine, Generation, Prepared};
 
 use super::ServiceError;
+use crate::budget::MemoryBudget;
 use crate::metrics::Metrics;
 
 /// The operator's limits on the work that requests may give one model.
@@ -29,6 +30,9 @@ pub(crate) struct ModelInstance {
     pub(crate) root: String,
     pub(crate) engine: Engine,
     pub(crate) metrics: Arc<Metrics>,
+    /// The memory for requests, which all of a server's models share.
+    #[allow(dead_code, reason = "the front ends do not charge the budget yet")]
+    pub(crate) budget: Arc<MemoryBudget>,
     limits: RequestLimits,
     /// Held while a request checks the queue's length and joins it, so that two requests cannot
     /// both take the last places.
@@ -48,6 +52,7 @@ impl ModelInstance {
             root,
             engine,
             metrics,
+            budget: MemoryBudget::unlimited(),
             limits,
             admission_lock: Mutex::new(()),
         }
