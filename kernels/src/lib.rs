@@ -25,7 +25,8 @@ pub use cpu::{Cpu, Isa};
 pub use cuda::Cuda;
 pub use layer::{Activation, LinearWeights, MatmulFusion, NormParams, RowChange};
 pub use logits::{
-    DistributionStats, KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingParams,
+    DistributionStats, KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingNoise,
+    SamplingParams,
 };
 pub use moe::{MoeParams, Routing};
 pub use random::{NormalTails, RngKey};

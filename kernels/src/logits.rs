@@ -3,11 +3,15 @@
 
 use std::sync::Arc;
 
+use crate::RngKey;
+
 /// What to compute from one row of logits.
 #[derive(Clone, Debug, Default)]
 pub struct LogitsRequest {
     /// Sample a token with these parameters.
     pub sampling: Option<SamplingParams>,
+    /// Return the sampled token's [margin](SamplerOutput::margin).
+    pub margin: bool,
     /// Return the log-probability of this token.
     pub score_token: Option<u32>,
     /// Return this many of the likeliest tokens, with their log-probabilities.
@@ -35,9 +39,35 @@ pub struct SamplingParams {
     pub top_k: usize,
     /// Keeps the fewest tokens whose probabilities add up to this.
     pub top_p: f32,
-    /// The random number, in [0, 1). The sampled token is the one at this point of the cumulative
+    /// The random numbers that pick one of the tokens that are left.
+    pub noise: SamplingNoise,
+}
+
+/// The random numbers of one draw. Both kinds give each token exactly its probability.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SamplingNoise {
+    /// A number in [0, 1). The sampled token is the one at this point of the cumulative
     /// distribution, in vocabulary order.
-    pub uniform: f64,
+    Uniform(f64),
+    /// An exponential race, which is the Gumbel-max trick: token `t` finishes at the time
+    /// [`key.exponential(t)`](RngKey::exponential) over its probability, and the first one wins.
+    ///
+    /// Similar distributions mostly have the same winner under one key, whereas a small change
+    /// anywhere moves every point of a cumulative distribution. So a draft can predict this draw.
+    Race(RngKey),
+}
+
+impl Default for SamplingNoise {
+    fn default() -> Self {
+        Self::Uniform(0.0)
+    }
+}
+
+impl SamplingParams {
+    /// Whether the likeliest token is always sampled.
+    pub fn is_greedy(&self) -> bool {
+        self.temperature.recip().is_infinite()
+    }
 }
 
 /// A change to one token's logit.
@@ -68,6 +98,11 @@ pub struct KlRequest {
 pub struct SamplerOutput {
     /// The sampled token, and its log-probability.
     pub sampled: Option<(u32, f32)>,
+    /// How far the sampled token's logit could fall before another were sampled, if that was
+    /// requested: after biases, and in a race after temperature. Truncation is taken as fixed, so a
+    /// token without a rival has an infinite margin. A [`SamplingNoise::Uniform`] draw has none
+    /// unless it is greedy.
+    pub margin: Option<f32>,
     /// The log-probability of the token that the request asked to score.
     pub token_logprob: Option<f32>,
     /// The likeliest tokens, best first, and the lowest id first among equals.

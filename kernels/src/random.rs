@@ -56,6 +56,19 @@ impl RngKey {
         ((u64::from(a) << 32 | u64::from(b)) >> 11) as f64 / (1u64 << 53) as f64
     }
 
+    /// The exponential number at `index`, with mean 1.
+    pub fn exponential(self, index: u64) -> f64 {
+        exponential(self.words(index / 4)[index as usize % 4])
+    }
+
+    /// The random words of the 64 indices from `64 * chunk` on, in a loop that vectorises.
+    #[inline(always)]
+    pub(crate) fn fill_words(self, chunk: usize, words: &mut [[u32; 4]; 16]) {
+        for (index, words) in words.iter_mut().enumerate() {
+            *words = self.words((16 * chunk + index) as u64);
+        }
+    }
+
     /// The normal number at `index`, with standard deviation 1.
     pub fn normal(self, index: u64, tails: NormalTails) -> f32 {
         quantile(self.words(index / 4)[index as usize % 4], tails.quantile_constants())
@@ -67,9 +80,7 @@ impl RngKey {
         let constants = tails.quantile_constants();
         let mut words = [[0; 4]; 16];
         for (chunk, values) in values.chunks_mut(64).enumerate() {
-            for (index, words) in words.iter_mut().enumerate() {
-                *words = self.words((16 * chunk + index) as u64);
-            }
+            self.fill_words(chunk, &mut words);
             for (value, &word) in values.iter_mut().zip(words.as_flattened()) {
                 *value += scale * quantile(word, constants);
             }
@@ -86,6 +97,14 @@ impl RngKey {
         });
         candidates.into_iter().find(|z| z.abs() <= 3.0).unwrap_or(0.0) as f32
     }
+}
+
+/// The number of different random words.
+pub(crate) const NUM_WORDS: f64 = (1u64 << 32) as f64;
+
+/// The exponential quantile of a random word. It is always above `word / NUM_WORDS`.
+pub(crate) fn exponential(word: u32) -> f64 {
+    -(-(f64::from(word) + 0.5) / NUM_WORDS).ln_1p()
 }
 
 /// The normal quantile of a random word, by the polynomials of "Approximating the erfinv function".

@@ -1,15 +1,17 @@
 //! From a request's sampling settings to requests for the head, and from its answers to tokens.
 
 use std::sync::{Mutex, PoisonError};
-use std::time::UNIX_EPOCH;
 
-use gyre_kernels::{LogitsRequest, RngKey, SamplerOutput, SamplingParams};
+use gyre_kernels::{LogitsRequest, RngKey, SamplerOutput, SamplingNoise, SamplingParams};
 use gyre_models::ModelInfo;
 
 use super::grammar_mask::{GrammarMasker, TokenMask, mask_allows};
 use super::logit_biases::BiasTracker;
 use crate::validate::check_sampling;
 use crate::{FinishReason, Refusal, Request, Score};
+
+/// The fork of the sampling key that the races come from. Decoders use low numbers for their own.
+const RACE_RNG_FORK: u64 = u64::MAX;
 
 /// A sampler does not change as it draws. Each draw depends only on the seed and on the tokens
 /// before it, so it can be repeated after a probe, a rollback or a preemption.
@@ -118,11 +120,20 @@ impl Sampler {
             return self.score_request(forced);
         }
         let distribution = self.distribution(output, self.may_stop_at(output.len()));
-        let params = self.draw_from(distribution, output.len(), self.sampling_rng);
+        let params = SamplingParams { noise: self.noise_at(output.len()), ..distribution };
         LogitsRequest {
             sampling: Some(params),
             top_logprobs: self.request.top_logprobs,
             ..LogitsRequest::default()
+        }
+    }
+
+    /// The random numbers of the output token at `index`, in left-to-right decoding. A draft can
+    /// predict the winner of a race, but a named seed must keep giving the text that it always has.
+    fn noise_at(&self, index: usize) -> SamplingNoise {
+        match self.request.sampling.seed {
+            Some(_) => SamplingNoise::Uniform(self.sampling_rng.uniform(index as u64)),
+            None => SamplingNoise::Race(self.sampling_rng.fork(RACE_RNG_FORK).fork(index as u64)),
         }
     }
 
@@ -154,7 +165,7 @@ impl Sampler {
         index: usize,
         rng: RngKey,
     ) -> SamplingParams {
-        SamplingParams { uniform: rng.uniform(index as u64), ..distribution }
+        SamplingParams { noise: SamplingNoise::Uniform(rng.uniform(index as u64)), ..distribution }
     }
 
     /// The token that the head drew or scored in answer to `request`, with its log-probabilities.
@@ -179,6 +190,14 @@ impl Sampler {
 
 /// A seed for a request that gives none. Nothing secret depends on it, so the clock will do if the
 /// operating system has no random numbers.
+#[cfg(not(test))]
 fn fresh_seed() -> u64 {
-    getrandom::u64().unwrap_or_else(|_| UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64)
+    let clock = || std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+    getrandom::u64().unwrap_or_else(|_| clock())
+}
+
+/// This crate's tests must repeat, so there a request without a seed varies only by its `stream`.
+#[cfg(test)]
+fn fresh_seed() -> u64 {
+    0x5eed
 }

@@ -42,6 +42,7 @@ impl RandomExecutor {
         let entropy = 1.0 - confidence;
         let output = request.map(|request| SamplerOutput {
             sampled: request.sampling.as_ref().map(|_| (token, logprob)),
+            margin: request.margin.then_some(confidence),
             token_logprob: request.score_token.map(|_| logprob),
             top_logprobs: (0..request.top_logprobs)
                 .map(|rank| (token + rank as u32, best[rank.min(1)].ln()))

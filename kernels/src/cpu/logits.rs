@@ -5,7 +5,11 @@ use std::cmp::Ordering;
 use super::math::{exp, exponentiate, max};
 use super::memory::CpuRows;
 use super::simd::{LANES, Simd};
-use crate::{DistributionStats, KlRequest, LogitsRequest, SamplerOutput, SamplingParams};
+use crate::random::{NUM_WORDS, exponential};
+use crate::{
+    DistributionStats, KlRequest, LogitsRequest, RngKey, SamplerOutput, SamplingNoise,
+    SamplingParams,
+};
 
 /// Computes what `request` asks of one row of logits.
 #[inline(always)]
@@ -29,9 +33,11 @@ pub(super) fn read<S: Simd>(
     let (total, moment) = (s.sum(total), s.sum(moment));
     let logprob = |token: u32| logits[token as usize] - highest - total.ln();
 
-    let mut sampled = None;
+    let (mut sampled, mut margin) = (None, None);
     if let Some(sampling) = &request.sampling {
-        sampled = Some(sample(s, logits, sampling, scratch.reshape(1, logits.len())));
+        let draw = sample(s, logits, sampling, scratch.reshape(1, logits.len()));
+        sampled = Some(draw.token);
+        margin = draw.margin.filter(|_| request.margin);
     }
     let mut stats = None;
     if let Some(sampling) = &request.stats {
@@ -43,6 +49,7 @@ pub(super) fn read<S: Simd>(
     SamplerOutput {
         stats,
         sampled: sampled.map(|token| (token, logprob(token))),
+        margin,
         token_logprob: request.score_token.map(logprob),
         top_logprobs: top_tokens(logits, request.top_logprobs)
             .into_iter()
@@ -126,23 +133,80 @@ fn distribution_stats(weights: &[f32], sampled: Option<u32>) -> DistributionStat
     }
 }
 
-/// Samples a token by inverting the cumulative distribution. `weights` is scratch memory.
+/// A sampled token.
+struct Draw {
+    token: u32,
+    /// See [`SamplerOutput::margin`].
+    margin: Option<f32>,
+}
+
+/// Samples a token. `weights` is scratch memory.
 #[inline(always)]
-fn sample<S: Simd>(s: S, logits: &[f32], sampling: &SamplingParams, weights: &mut [f32]) -> u32 {
+fn sample<S: Simd>(s: S, logits: &[f32], sampling: &SamplingParams, weights: &mut [f32]) -> Draw {
     apply_biases_and_mask(logits, sampling, weights);
-    let greedy = top_tokens(weights, 1)[0];
-    if sampling.temperature.recip().is_infinite() {
-        return greedy;
+    let top = top_tokens(weights, 2);
+    let greedy = top[0];
+    if sampling.is_greedy() {
+        let runner_up = top.get(1).map_or(f32::NEG_INFINITY, |&token| weights[token as usize]);
+        return Draw { token: greedy, margin: Some(weights[greedy as usize] - runner_up) };
     }
     to_sampling_weights(s, sampling, weights);
+    match sampling.noise {
+        SamplingNoise::Uniform(uniform) => {
+            Draw { token: invert_cumulative(s, weights, uniform, greedy), margin: None }
+        }
+        SamplingNoise::Race(key) => race(weights, key, greedy),
+    }
+}
 
+/// Runs the race of [`SamplingNoise::Race`]. If no weight is positive, `greedy` wins.
+///
+/// Only a token that beats the two best times so far matters, and its random word alone shows that
+/// nearly every token does not. So a row takes a few dozen logarithms, whatever its length.
+#[inline(always)]
+fn race(weights: &[f32], key: RngKey, greedy: u32) -> Draw {
+    /// Widens the test of a word by more than its rounding errors in f32.
+    const SLACK: f64 = 1.001;
+
+    let mut winner = greedy;
+    let (mut best_time, mut second_time) = (f64::INFINITY, f64::INFINITY);
+    let mut words = [[0; 4]; 16];
+    let chunk_len = words.as_flattened().len();
+    // The tests of a whole chunk are folds and not searches, so that they vectorise.
+    for (index, chunk) in weights.chunks(chunk_len).enumerate() {
+        if !chunk.iter().fold(false, |any, &weight| any | (weight > 0.0)) {
+            continue;
+        }
+        key.fill_words(index, &mut words);
+        let entrants = chunk.iter().zip(words.as_flattened());
+        let word_limit = (second_time * NUM_WORDS * SLACK) as f32;
+        let may_place = |(&weight, &word): (&f32, &u32)| (word as f32) < weight * word_limit;
+        if !entrants.clone().fold(false, |any, entrant| any | may_place(entrant)) {
+            continue;
+        }
+        for (token, (weight, word)) in (index * chunk_len..).zip(entrants) {
+            if may_place((weight, word)) {
+                let time = exponential(*word) / f64::from(*weight);
+                second_time = second_time.min(time.max(best_time));
+                if time < best_time {
+                    (winner, best_time) = (token as u32, time);
+                }
+            }
+        }
+    }
+    Draw { token: winner, margin: Some((second_time / best_time).ln() as f32) }
+}
+
+/// The token at the point `uniform` of the cumulative distribution, or `greedy` if there is none.
+#[inline(always)]
+fn invert_cumulative<S: Simd>(s: S, weights: &[f32], uniform: f64, greedy: u32) -> u32 {
     // Find the block of 16 tokens that holds the sample first, so that most of the sum is taken a
     // vector at a time.
     let mut rest = 0.0;
     for block in weights.chunks(LANES) {
         rest += block_mass(s, block);
     }
-    rest *= sampling.uniform;
+    rest *= uniform;
     for (index, block) in weights.chunks(LANES).enumerate() {
         if rest < block_mass(s, block) {
             let mut sampled = greedy;

@@ -9,7 +9,8 @@ use super::queue::{CudaPending, LaunchQueue};
 use super::rows::CudaRows;
 use super::script::{LaunchConfig, padded_rows};
 use crate::{
-    DistributionStats, KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingParams,
+    DistributionStats, KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingNoise,
+    SamplingParams,
 };
 
 /// `SamplingParams` in `device/sample.cuh`.
@@ -27,7 +28,9 @@ struct RawSamplingParams {
     min_p: f32,
     top_p: f32,
     top_k: u32,
-    padding: u32,
+    /// If 1, `race_key` takes the place of `uniform`.
+    is_race: u32,
+    race_key: [u32; 2],
 }
 
 /// `LogitsRequest` in `device/logits.cu`.
@@ -43,6 +46,8 @@ struct RawLogitsRequest {
     divergence: u32,
     earlier: u32,
     min_p: f32,
+    wants_margin: u32,
+    padding: u32,
 }
 
 /// `SamplerOutput` in `device/logits.cu`.
@@ -54,6 +59,7 @@ struct RawSamplerOutput {
     given: f32,
     entropy: f32,
     divergence: f32,
+    margin: f32,
     stats: [f32; 4],
 }
 
@@ -81,7 +87,11 @@ impl RequestLists {
         });
         let first_mask_word = self.masks.len() as u32;
         self.masks.extend(sampling.allowed_tokens.as_deref().unwrap_or_default());
-        let &SamplingParams { uniform, min_p, top_p, .. } = sampling;
+        let &SamplingParams { min_p, top_p, .. } = sampling;
+        let (uniform, race_key) = match sampling.noise {
+            SamplingNoise::Uniform(uniform) => (uniform, None),
+            SamplingNoise::Race(rng) => (0.0, Some(rng.key)),
+        };
         RawSamplingParams {
             uniform,
             wanted: 1,
@@ -96,7 +106,8 @@ impl RequestLists {
             min_p,
             top_p,
             top_k: sampling.top_k.min(vocab) as u32,
-            padding: 0,
+            is_race: race_key.is_some().into(),
+            race_key: race_key.unwrap_or_default(),
         }
     }
 
@@ -123,7 +134,22 @@ impl RequestLists {
         });
         let given = request.score_token.unwrap_or(NONE);
         let earlier = earlier.map_or(NONE, |row| row as u32);
-        RawLogitsRequest { params, given, first_top, top, divergence, earlier, min_p }
+        let has_margin = |sampling: &SamplingParams| {
+            sampling.is_greedy() || matches!(sampling.noise, SamplingNoise::Race(_))
+        };
+        let wants_margin =
+            (request.margin && request.sampling.as_ref().is_some_and(has_margin)).into();
+        RawLogitsRequest {
+            params,
+            given,
+            first_top,
+            top,
+            divergence,
+            earlier,
+            min_p,
+            wants_margin,
+            padding: 0,
+        }
     }
 }
 
@@ -159,6 +185,7 @@ pub(super) fn read(
             let top = tops[request.first_top as usize..][..request.top as usize].iter();
             SamplerOutput {
                 sampled: (raw.sampled != NONE).then_some((raw.sampled, raw.drawn_logprob)),
+                margin: (request.wants_margin != 0).then_some(raw.margin),
                 token_logprob: (request.given != NONE).then_some(raw.given),
                 top_logprobs: top
                     .map(|&[token, logprob]| (token, f32::from_bits(logprob)))

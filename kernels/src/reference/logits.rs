@@ -2,7 +2,7 @@
 
 use super::case::require;
 use super::*;
-use crate::{KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingParams};
+use crate::{KlRequest, LogitBias, LogitsRequest, SamplerOutput, SamplingNoise, SamplingParams};
 
 /// Runs each request on its own copy of one row of logits.
 fn read<B: Backend>(
@@ -80,7 +80,7 @@ pub(super) fn check_statistics<B: Backend>(backend: &mut B, case: &mut TestCase)
         score_token: Some(1),
         top_logprobs: top,
         divergence,
-        stats: None,
+        ..LogitsRequest::default()
     };
     let rows = upload(backend, &logits, len);
     let got = backend.read_logits(&rows, &[request])?.remove(0);
@@ -101,8 +101,8 @@ pub(super) fn check_statistics<B: Backend>(backend: &mut B, case: &mut TestCase)
     case.check_close(&got.map(|value| value.unwrap_or(f32::NAN)), &want, 1e-6)
 }
 
-/// Checks that sampling inverts the cumulative distribution that is left after truncation.
-pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+/// A row of logits, and parameters that take every step of sampling in some cases.
+fn sampling_case(case: &mut TestCase) -> (Vec<f32>, SamplingParams) {
     let top_k = case.cycle_through(&[true, false]);
     let top_p = case.cycle_through(&[true, false]);
     let len = case.cycle_through(&[2, 1100]) + case.size(0..120);
@@ -123,8 +123,14 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
         min_p: if min_p { case.real(0.0..0.5) } else { 0.0 },
         top_k: if top_k { case.size(1..40) } else { 0 },
         top_p: if top_p { case.real(-0.1..1.0).max(0.0) } else { 1.0 },
-        uniform: 0.0,
+        noise: SamplingNoise::default(),
     };
+    (logits, sampling)
+}
+
+/// Checks that sampling inverts the cumulative distribution that is left after truncation.
+pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+    let (logits, sampling) = sampling_case(case);
     let p = distribution(&logits, &sampling);
     let order = ranked(&p);
     let entropy = p.iter().filter(|&&p| p > 0.0).map(|p| -p * p.ln()).sum();
@@ -139,7 +145,7 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
         .flat_map(|&token| [token; 2])
         .collect();
     let point = |(&token, within): (&usize, f64)| SamplingParams {
-        uniform: p[..token].iter().sum::<f64>() + within * p[token],
+        noise: SamplingNoise::Uniform(p[..token].iter().sum::<f64>() + within * p[token]),
         ..sampling.clone()
     };
     let params = tokens
@@ -162,14 +168,60 @@ pub(super) fn check_sampling<B: Backend>(backend: &mut B, case: &mut TestCase) -
     )
 }
 
+/// Checks the winners and the margins of races, and the margin of a greedy draw.
+pub(super) fn check_races<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+    const NUM_RACES: usize = 4;
+    let (logits, sampling) = sampling_case(case);
+    let log_probabilities =
+        |sampling: &SamplingParams| distribution(&logits, sampling).into_iter().map(f64::ln);
+    // Each draw, with the scores of which it picks the highest.
+    let mut draws = Vec::new();
+    for _ in 0..NUM_RACES {
+        let key = case.next_key();
+        let gumbels = (0..).map(|token| -key.exponential(token).ln());
+        let scores = log_probabilities(&sampling).zip(gumbels).map(|(score, noise)| score + noise);
+        let race = SamplingParams { noise: SamplingNoise::Race(key), ..sampling.clone() };
+        draws.push((race, Vec::from_iter(scores)));
+    }
+    let untruncated =
+        SamplingParams { temperature: 1.0, min_p: 0.0, top_k: 0, top_p: 1.0, ..sampling.clone() };
+    let scores = log_probabilities(&untruncated).collect();
+    draws.push((SamplingParams { temperature: 0.0, ..sampling }, scores));
+
+    let request = |(sampling, _): &(SamplingParams, _)| LogitsRequest {
+        sampling: Some(sampling.clone()),
+        margin: true,
+        ..LogitsRequest::default()
+    };
+    let outputs = read(backend, &logits, &Vec::from_iter(draws.iter().map(request)))?;
+    for ((_, scores), output) in draws.iter().zip(outputs) {
+        let order = ranked(scores);
+        case.check_equal(&[sampled_token(&output)], &[order[0] as f32])?;
+        // A margin may be infinite, so it is compared as a ratio of probabilities.
+        let ratio = output.margin.map_or(f32::NAN, |margin| (-margin).exp());
+        case.check_close(&[ratio], &[(scores[order[1]] - scores[order[0]]).exp()], 1e-4)?;
+    }
+    Ok(())
+}
+
 /// Checks that a NaN or +infinity among the logits shows as a NaN entropy, and that a banned token
 /// is never sampled.
 pub(super) fn check_non_finite<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
+    check_non_finite_with(SamplingNoise::default(), backend, case)?;
+    check_non_finite_with(SamplingNoise::Race(case.next_key()), backend, case)
+}
+
+fn check_non_finite_with<B: Backend>(
+    noise: SamplingNoise,
+    backend: &mut B,
+    case: &mut TestCase,
+) -> CheckResult {
     let ban = LogitBias { token: 0, penalty: 1e-38, bias: f32::NEG_INFINITY };
     let sampling = SamplingParams {
         logit_biases: [ban].into(),
         temperature: 1.0,
         top_p: 0.5,
+        noise,
         ..SamplingParams::default()
     };
     let request =

@@ -26,7 +26,7 @@ enum Cases {
 }
 
 /// Every check, with its name in the report.
-fn checks<B: Backend>() -> [(&'static str, CheckFn<B>, Cases); 16] {
+fn checks<B: Backend>() -> [(&'static str, CheckFn<B>, Cases); 17] {
     [
         ("moving rows", rows::check_gather_and_scatter, Cases::Seeded),
         ("blending rows", rows::check_elementwise, Cases::Seeded),
@@ -43,6 +43,7 @@ fn checks<B: Backend>() -> [(&'static str, CheckFn<B>, Cases); 16] {
         ("mean entries", attention::check_average_kv, Cases::Fixed),
         ("statistics", logits::check_statistics, Cases::Seeded),
         ("draws", logits::check_sampling, Cases::Seeded),
+        ("races", logits::check_races, Cases::Seeded),
         ("broken logits", logits::check_non_finite, Cases::Fixed),
     ]
 }

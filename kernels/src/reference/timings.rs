@@ -7,7 +7,7 @@ use super::upload;
 use crate::{
     AttentionMetadata, AttentionParams, AttentionSegment, Backend, DeviceError, Dtype, Heads,
     KvLayer, KvLayout, KvSlot, LinearWeights, LogitsRequest, MatmulFusion, NormParams,
-    Quantization, SamplingParams,
+    Quantization, RngKey, SamplingNoise, SamplingParams,
 };
 
 type Result<T> = std::result::Result<T, DeviceError>;
@@ -177,13 +177,15 @@ impl<B: Backend> Bench<'_, B> {
             backend.norm(&x, norm, false, &mut out);
         })?;
         let logits = upload(self.backend, &values(rows * vocab), vocab);
-        for (name, temperature) in [("greedy", 0.0), ("top-p", 1.0)] {
-            let sampling = Some(SamplingParams {
-                temperature,
-                top_p: 0.9,
-                uniform: 0.5,
-                ..SamplingParams::default()
-            });
+        let (uniform, race) = (SamplingNoise::Uniform(0.5), SamplingNoise::Race(RngKey::new(0)));
+        for (name, temperature, top_p, noise) in [
+            ("greedy", 0.0, 1.0, uniform),
+            ("seeded", 1.0, 1.0, uniform),
+            ("unseeded", 1.0, 1.0, race),
+            ("top-p", 1.0, 0.9, race),
+        ] {
+            let sampling =
+                Some(SamplingParams { temperature, top_p, noise, ..SamplingParams::default() });
             let requests = vec![LogitsRequest { sampling, ..LogitsRequest::default() }; rows];
             self.measure(
                 format!("{name} draw, {rows} x {vocab}"),

@@ -1,7 +1,7 @@
 //! Thoughts between a question and its answer: Coconut, CODI and MUX, PCCoT, CoLaR, and Latent
 //! Thought Flow.
 
-use gyre_kernels::{LogitsRequest, SamplingParams};
+use gyre_kernels::{LogitsRequest, SamplingNoise, SamplingParams};
 use gyre_models::LatentMethod;
 
 use super::LatentDecoder;
@@ -47,10 +47,11 @@ impl LatentSequence<'_> {
     fn stop_sampling(&self, step: usize) -> SamplingParams {
         let LatentDecoder { request, settings, .. } = self.decoder;
         let is_noisy = settings.noise_scale > 0.0;
+        let stop_rng = request.sampler.sampling_rng().fork(STOP_RNG_FORK);
         SamplingParams {
             temperature: if is_noisy { settings.model.stop_temperature } else { 0.0 },
             top_p: 1.0,
-            uniform: request.sampler.sampling_rng().fork(STOP_RNG_FORK).uniform(step as u64),
+            noise: SamplingNoise::Uniform(stop_rng.uniform(step as u64)),
             ..SamplingParams::default()
         }
     }

@@ -10,11 +10,12 @@ struct LogitsRequest {
     Direction divergence;
     u32 earlier;  // `NONE` is the uniform distribution.
     float min_p;
+    u32 wants_margin;
 };
 
 struct SamplerOutput {
     u32 drawn;
-    float sampled_logprob, given, entropy, divergence;
+    float sampled_logprob, given, entropy, divergence, margin;
     float sampled_prob, top_probs[2], stats_entropy;
 };
 
@@ -132,8 +133,20 @@ void read_logits(const float* rows, u32 len, List<LogitsRequest> requests,
                                     : apply_biases_and_mask(logits, len, sampling, logit_biases,
                                                             masks, weights);
         if (!greedy) to_sampling_weights(weights, len, token, sampling);
-        if (for_stats) distribution_stats(weights, len, output);
-        else output.drawn = greedy ? token : invert(weights, len, sampling.uniform, token);
+        if (for_stats) {
+            distribution_stats(weights, len, output);
+        } else if (greedy) {
+            const float* scores = plain ? logits : weights;
+            output.drawn = token;
+            if (request.wants_margin)
+                output.margin = scores[token] - runner_up(scores, len, token, MINUS_INFINITY);
+        } else if (sampling.is_race) {
+            output.drawn = token = race(weights, len, sampling);
+            if (request.wants_margin)
+                output.margin = logf(weights[token] / runner_up(weights, len, token, 0.0f));
+        } else {
+            output.drawn = invert(weights, len, sampling.uniform, token);
+        }
     }
     if (request.divergence != NO_DIVERGENCE) output.divergence = kl_divergence(rows, len, request);
     output.sampled_logprob = logprob(output.drawn), output.given = logprob(request.given);

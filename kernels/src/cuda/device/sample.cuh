@@ -2,6 +2,7 @@
 // result. Between barriers a thread touches only the weights that `SPREAD` gives it.
 #pragma once
 
+#include "philox.cuh"
 #include "reduce.cuh"
 
 constexpr u32 THREADS = 512, BINS = 16;
@@ -19,6 +20,8 @@ struct SamplingParams {
     float inverse_temperature;
     float min_p, top_p;
     u32 top_k;
+    u32 is_race;  // If so, `race_key` takes the place of `uniform`.
+    u32 race_key[2];
 };
 
 // The highest `rank` below `bound` among the values at `first`, `first + step` and so on, or 0 if
@@ -139,4 +142,28 @@ DEVICE u32 invert(const float* weights, u32 len, double uniform, u32 fallback) {
     }
     __syncthreads();
     return drawn[0];
+}
+
+// Runs an exponential race, and returns the winner. Each weight is replaced by its token's speed:
+// the weight over the token's exponential random number.
+DEVICE u32 race(float* weights, u32 len, const SamplingParams& sampling) {
+    SPREAD(four, div_ceil(len, 4)) {
+        u32 words[4];
+        philox(sampling.race_key, four, words);
+        UNROLL
+        for (u32 i = 0; i < 4; i++) {
+            u32 token = 4 * four + i;
+            float uniform = fminf(((float)words[i] + 0.5f) * 0x1p-32f, 1.0f - 0x1p-24f);
+            if (token < len) weights[token] /= -log1pf(-uniform);
+        }
+    }
+    __syncthreads();
+    return index_of(best_of(weights, len));
+}
+
+// The highest of the values other than that of `winner`, which is the highest of all, or `absent`
+// if there is no other.
+DEVICE float runner_up(const float* values, u32 len, u32 winner, float absent) {
+    u64 second = best_of(values, len, rank(values[winner], winner));
+    return second ? values[index_of(second)] : absent;
 }
