@@ -10,8 +10,9 @@ pub trait Constraint: Debug + Send + Sync {
     /// What may follow `output`, the tokens generated so far.
     ///
     /// The answer must depend on `output` alone. That usually grows by one token from call to call,
-    /// but drafts are rolled back, and a preempted request may start again. This runs on the
-    /// engine's thread, between batches, so its time must be bounded.
+    /// but drafts are rolled back, and a preempted request may start again. This runs on one of
+    /// the engine's worker threads, while the model computes, and calls may overlap. The request
+    /// waits for the answer, so its time must be bounded. A panic fails that request alone.
     fn allowed(&self, output: &[u32]) -> Allowed;
 }
 

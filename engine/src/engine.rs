@@ -123,7 +123,7 @@ impl Engine {
             .name("gyre-engine".into())
             .spawn(move || {
                 run_engine_loop(
-                    Scheduler::new(executor, &capacity, &options),
+                    Scheduler::new(executor, &capacity, &options).with_worker_threads(),
                     &requests,
                     &shared_status,
                     device_share,
@@ -196,10 +196,12 @@ impl Engine {
         if request.status.as_ptr() != Arc::as_ptr(&self.status) {
             let reason = "another engine prepared this request".into();
             let _ = events.send(Event::Failed { reason });
-        } else if let Some((sender, _)) = &self.worker {
+        } else if let Some((sender, thread)) = &self.worker {
             self.status.num_submitted.fetch_add(1, Relaxed);
             // If the thread has ended, the request is dropped, and then reports its own failure.
             let _ = sender.send(ScheduledRequest::new(request.decoder, request.priority, events));
+            // The scheduler may be asleep while its requests wait for worker threads.
+            thread.thread().unpark();
         }
         Generation(receiver)
     }
@@ -276,6 +278,10 @@ fn run_engine_loop(
                 Err(TryRecvError::Disconnected) => return,
             }
             received += 1;
+        }
+        if received == 0 && scheduler.is_blocked() {
+            device_share.mark_idle();
+            scheduler.sleep();
         }
         status.step_began.store(status.now(), Relaxed);
         device_share.wait_for_turn();

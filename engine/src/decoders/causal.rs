@@ -10,6 +10,7 @@
 use gyre_kernels::{LogitsRequest, SamplerOutput};
 
 use super::Sampler;
+use super::grammar_mask::GrammarMask;
 use crate::kv::TokenSlots;
 use crate::scheduler::{DecoderContext, Outcome};
 use crate::{Compute, Finish, FinishReason, Thought, Token};
@@ -51,7 +52,13 @@ pub(super) trait TokenByToken: CausalSequence {
     async fn replay_chunk(&mut self, tokens: &[ReplayedToken]);
 
     /// Feeds the last token of `output`, if there is one, and answers `request` about the next.
-    async fn predict_next(&mut self, output: &[u32], request: LogitsRequest) -> TokenPrediction;
+    /// `mask` is applied to `request` as late as can be, since a worker is still computing it.
+    async fn predict_next(
+        &mut self,
+        output: &[u32],
+        request: LogitsRequest,
+        mask: GrammarMask,
+    ) -> TokenPrediction;
 
     /// Whether the context and the pool can take this token as an input. Only a sequence whose
     /// needs are not known at validation can run out.
@@ -134,26 +141,31 @@ pub(super) async fn generate(
     let mut output = replay(&mut sequence, context).await;
     context.release_reservation();
 
-    let mut finish_reason = sampler.finish_reason(&output);
-    loop {
-        if let Some(reason) = finish_reason {
-            return Ok(Finish { reason, compute: sequence.compute(output.len()) });
-        }
-        let request = sampler.next_token_request(&output);
-        let prediction = sequence.predict_next(&output, request.clone()).await;
+    let mut compute = sequence.compute(output.len());
+    let mut has_room = true;
+    while has_room && sampler.may_continue(&output) {
+        let mask = sampler.start_mask(&output, context);
+        let mut request = sampler.next_token_request(&output);
+        let prediction = sequence.predict_next(&output, request.clone(), mask.clone());
+        let prediction = match mask.unless_finished(prediction).await {
+            Ok(prediction) => prediction,
+            // How far the abandoned prediction got is a matter of timing, so it is not reported.
+            Err(reason) => return Ok(Finish { reason, compute }),
+        };
+        mask.apply_to(&mut request).await;
         context.publish(sequence.shareable_slots());
         let score = sampler.score(&request, prediction.output)?;
-        let is_out_of_room = !sequence.has_room_for(score.id);
+        has_room = sequence.has_room_for(score.id);
 
         let index = output.len();
         output.push(score.id);
-        let compute = sequence.compute(output.len());
+        compute = sequence.compute(output.len());
         let token = Token { score, loops: prediction.loops as u32, step: index as u32, compute };
         context.send_thoughts(index, sequence.take_thoughts());
         context.commit_token(index, token);
-        finish_reason =
-            sampler.finish_reason(&output).or(is_out_of_room.then_some(FinishReason::Length));
     }
+    let reason = sampler.finish_reason(&output, context).await.unwrap_or(FinishReason::Length);
+    Ok(Finish { reason, compute })
 }
 
 /// Feeds the tokens that were committed before a preemption, but for the last, which has not been

@@ -5,8 +5,9 @@ use std::sync::{Mutex, PoisonError};
 use gyre_kernels::{LogitsRequest, RngKey, SamplerOutput, SamplingNoise, SamplingParams};
 use gyre_models::ModelInfo;
 
-use super::grammar_mask::{GrammarMasker, TokenMask, mask_allows};
+use super::grammar_mask::{GrammarMask, GrammarMasker, mask_allows};
 use super::logit_biases::BiasTracker;
+use crate::scheduler::DecoderContext;
 use crate::validate::check_sampling;
 use crate::{FinishReason, Refusal, Request, Score};
 
@@ -51,10 +52,7 @@ impl Sampler {
         // Without a seed the noise is fixed, so that greedy decoding repeats on every model. All
         // streams have the same noise, so that the samples of a prompt can share its KV entries.
         let noise_seed = sampling.seed.unwrap_or(0);
-        let grammar_masker = request
-            .constraint
-            .clone()
-            .map(|constraint| GrammarMasker::new(constraint, info.vocab_size));
+        let grammar_masker = GrammarMasker::for_request(&request, info.vocab_size);
         let bias_tracker = Mutex::new(BiasTracker::new(&request));
         Ok(Self { request, max_tokens, sampling_rng, noise_seed, grammar_masker, bias_tracker })
     }
@@ -91,18 +89,33 @@ impl Sampler {
     }
 
     /// Why the sequence ends after `output`, if it does.
-    pub(super) fn finish_reason(&self, output: &[u32]) -> Option<FinishReason> {
-        // A forced stop token does not end the sequence.
-        let drawn = output.last().filter(|_| output.len() > self.request.forced.len());
-        if drawn.is_some_and(|token| self.request.stop_token_ids.binary_search(token).is_ok()) {
+    pub(super) async fn finish_reason(
+        &self,
+        output: &[u32],
+        context: &DecoderContext,
+    ) -> Option<FinishReason> {
+        if self.ends_with_stop_token(output) {
             return Some(FinishReason::Stop);
         }
-        let end_of_grammar = self.mask(output).and_then(Result::err);
+        let end_of_grammar = self.start_mask(output, context).finish_reason().await;
         end_of_grammar.or((output.len() >= self.max_tokens).then_some(FinishReason::Length))
     }
 
-    fn mask(&self, output: &[u32]) -> Option<TokenMask> {
-        self.grammar_masker.as_ref().map(|masker| masker.mask(&self.request, output))
+    /// Whether another token follows `output`, provided that the grammar mask allows one.
+    pub(super) fn may_continue(&self, output: &[u32]) -> bool {
+        !self.ends_with_stop_token(output) && output.len() < self.max_tokens
+    }
+
+    fn ends_with_stop_token(&self, output: &[u32]) -> bool {
+        // A forced stop token does not end the sequence.
+        let drawn = output.last().filter(|_| output.len() > self.request.forced.len());
+        drawn.is_some_and(|token| self.request.stop_token_ids.binary_search(token).is_ok())
+    }
+
+    /// Starts to compute the grammar mask of the token after `output`.
+    pub(super) fn start_mask(&self, output: &[u32], context: &DecoderContext) -> GrammarMask {
+        let masker = self.grammar_masker.as_ref();
+        masker.map(|masker| masker.start(output, context)).unwrap_or_default()
     }
 
     /// Asks for the score of a known token.
@@ -114,7 +127,7 @@ impl Sampler {
         }
     }
 
-    /// Asks for the token after `output`.
+    /// Asks for the token after `output`. The caller applies the [mask](Self::start_mask).
     pub(super) fn next_token_request(&self, output: &[u32]) -> LogitsRequest {
         if let Some(&forced) = self.request.forced.get(output.len()) {
             return self.score_request(forced);
@@ -149,7 +162,7 @@ impl Sampler {
         let mut bias_tracker = self.bias_tracker.lock().unwrap_or_else(PoisonError::into_inner);
         SamplingParams {
             logit_biases: bias_tracker.biases(&self.request, output, may_stop),
-            allowed_tokens: self.mask(output).map(Result::unwrap_or_default),
+            allowed_tokens: None,
             temperature: sampling.temperature,
             min_p: sampling.min_p,
             top_k: sampling.top_k,

@@ -6,10 +6,12 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use gyre_models::op::{Op, Operation, RowOutput};
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::workers::{JobHandle, WorkerPool};
 use super::{Decoder, Outcome};
 use crate::kv::{CacheablePrompt, DeviceState, KvPage, PageSource, Reservation, TokenSlots};
 use crate::{Event, Observer, Score, Step, Thought, Token};
@@ -140,11 +142,10 @@ struct Admission {
     request: Rc<ScheduledRequest>,
     reservation: Reservation,
     observer: Option<Arc<dyn Observer>>,
+    workers: Rc<WorkerPool>,
     /// The passes that the decoder has posted since the scheduler last collected them.
     new_passes: RefCell<Vec<PendingPass>>,
     is_waiting_for_page: Cell<bool>,
-    /// True from a [`DecoderContext::yield_now`] until the scheduler's next step.
-    has_yielded: Cell<bool>,
 }
 
 /// The scheduler's side.
@@ -153,14 +154,15 @@ impl DecoderContext {
         request: Rc<ScheduledRequest>,
         reservation: Reservation,
         observer: Option<Arc<dyn Observer>>,
+        workers: Rc<WorkerPool>,
     ) -> Self {
         Self(Rc::new(Admission {
             request,
             reservation,
             observer,
+            workers,
             new_passes: RefCell::default(),
             is_waiting_for_page: Cell::new(false),
-            has_yielded: Cell::new(false),
         }))
     }
 
@@ -181,11 +183,6 @@ impl DecoderContext {
 
     pub(super) fn is_waiting_for_page(&self) -> bool {
         self.0.is_waiting_for_page.get()
-    }
-
-    /// Ends the decoder's yield, and returns whether there was one. If so, it must be resumed.
-    pub(super) fn end_yield(&self) -> bool {
-        self.0.has_yielded.take()
     }
 
     pub(super) fn take_new_passes(&self) -> Vec<PendingPass> {
@@ -222,8 +219,24 @@ impl DecoderContext {
     /// Waits for the scheduler's next step. Every request waits while a decoder computes, so a loop
     /// that runs no pass, and whose length a request controls, must call this now and then.
     pub(crate) async fn yield_now(&self) {
-        self.0.has_yielded.set(true);
-        poll_fn(|_| if self.0.has_yielded.get() { Poll::Pending } else { Poll::Ready(()) }).await;
+        let mut has_yielded = false;
+        poll_fn(|context| {
+            if std::mem::replace(&mut has_yielded, true) {
+                return Poll::Ready(());
+            }
+            context.waker().wake_by_ref();
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// Starts `work` on a worker thread, where it waits only for jobs of a similar `expected_time`.
+    pub(crate) fn spawn_job<T: Send + 'static>(
+        &self,
+        expected_time: Option<Duration>,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> JobHandle<T> {
+        self.0.workers.spawn(expected_time, work)
     }
 
     /// The slots of the prompt tokens that were found in the prefix cache. The decoder must adopt

@@ -2,10 +2,13 @@
 //!
 //! This file admits, preempts and runs requests. `queue` picks the passes of each batch, `context`
 //! is what a decoder sees, and `cost_tiers` keeps costly requests from crowding out cheap ones.
+//! `workers` runs decoders' jobs on other threads, and `wakeups` says when those are done.
 
 mod context;
 mod cost_tiers;
 mod queue;
+mod wakeups;
+mod workers;
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -13,7 +16,8 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{self, Poll, Waker};
-use std::time::Instant;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use gyre_kernels::DeviceError;
 use gyre_models::op::Executor;
@@ -21,11 +25,17 @@ use gyre_models::op::Executor;
 pub(crate) use self::context::{DecoderContext, ScheduledRequest};
 use self::cost_tiers::TierUsage;
 use self::queue::PassQueue;
+use self::wakeups::Wakeups;
+pub(crate) use self::workers::JobHandle;
+use self::workers::WorkerPool;
 use crate::kv::{CacheablePrompt, MemoryPool, Prefaulter};
 use crate::{Batching, Capacity, Finish, FirstCanvas, Observer, Options, Stats};
 
 /// How many more urgent requests may overtake a waiting one. The limit prevents starvation.
 const MAX_TIMES_OVERTAKEN: u32 = 64;
+
+/// Cancelling a request wakes nobody, so a blocked scheduler looks for cancellations this often.
+const MAX_SLEEP: Duration = Duration::from_millis(50);
 
 /// How a request ends: with its finish reason, or with the message of a failure.
 pub(crate) type Outcome = Result<Finish, String>;
@@ -79,6 +89,10 @@ pub(crate) struct Scheduler {
     observer: Option<Arc<dyn Observer>>,
     /// The device's error, once it has faulted and cannot be used again.
     fault: Option<String>,
+    workers: Rc<WorkerPool>,
+    wakeups: Arc<Wakeups>,
+    /// Whether the latest step has polled any decoder.
+    has_polled: bool,
 }
 
 /// One admission of a request.
@@ -86,6 +100,7 @@ struct RunningTask {
     id: u64,
     context: DecoderContext,
     future: Pin<Box<dyn Future<Output = Outcome>>>,
+    waker: Waker,
 }
 
 impl Scheduler {
@@ -103,7 +118,26 @@ impl Scheduler {
             batching: options.batching,
             observer: options.observer.clone(),
             fault: None,
+            workers: Rc::new(WorkerPool::without_threads()),
+            wakeups: Wakeups::new(),
+            has_polled: false,
         }
+    }
+
+    /// Has worker threads run the decoders' jobs. Otherwise each step begins by running them, which
+    /// makes the order of all batches repeatable.
+    pub(crate) fn with_worker_threads(self) -> Self {
+        Self { workers: Rc::new(WorkerPool::with_threads()), ..self }
+    }
+
+    /// Whether the latest step could do nothing, because the requests wait for worker threads.
+    pub(crate) fn is_blocked(&self) -> bool {
+        !self.has_polled && self.queue.is_empty() && self.wakeups.is_empty()
+    }
+
+    /// Sleeps until a job that a decoder awaits is done, or until this thread is unparked.
+    pub(crate) fn sleep(&self) {
+        thread::park_timeout(MAX_SLEEP);
     }
 
     /// Faults in one KV page that coming requests are likely to need. Returns whether there was one.
@@ -128,6 +162,7 @@ impl Scheduler {
         // Chunked prefill, early exit, speculation and denoising all follow, and the scheduler
         // knows none of them. A request is admitted for the memory that it needs now. When the KV
         // pool runs out, the youngest is preempted and recomputes later, so the oldest can finish.
+        self.has_polled = false;
         self.schedule();
         report_load(self.stats());
         self.run_batch();
@@ -173,16 +208,16 @@ impl Scheduler {
         }
     }
 
-    /// Drops cancelled requests, resumes those that have yielded, preempts if the pool has run out,
-    /// and admits waiting requests.
+    /// Drops cancelled requests, resumes those that have yielded or whose jobs are done, preempts if
+    /// the pool has run out, and admits waiting requests.
     pub(crate) fn schedule(&mut self) {
         self.waiting.retain(|request| !request.is_cancelled());
         let is_cancelled = |task: &RunningTask| task.context.request().is_cancelled();
         while let Some(index) = self.running.iter().position(is_cancelled) {
             self.remove(index);
         }
-        let yielded = self.running.iter().filter(|task| task.context.end_yield());
-        for task_id in Vec::from_iter(yielded.map(|task| task.id)) {
+        self.workers.run_unattended_jobs();
+        for task_id in self.wakeups.take() {
             self.resume(task_id);
         }
         if self.supply_pages() {
@@ -243,12 +278,17 @@ impl Scheduler {
             let headroom = self.running.len();
             let reservation = self.pool.reserve(request.pages_needed(), headroom, prompt.as_ref());
             let Some(reservation) = reservation else { return };
-            let context =
-                DecoderContext::new(Rc::clone(request), reservation, self.observer.clone());
+            let context = DecoderContext::new(
+                Rc::clone(request),
+                reservation,
+                self.observer.clone(),
+                Rc::clone(&self.workers),
+            );
             let future = request.start(context.clone());
             self.waiting.remove(index);
             self.last_task_id += 1;
-            self.running.push(RunningTask { id: self.last_task_id, context, future });
+            let waker = self.wakeups.waker(self.last_task_id);
+            self.running.push(RunningTask { id: self.last_task_id, context, future, waker });
             self.resume(self.last_task_id);
             tier_usage.recount(self);
         }
@@ -303,8 +343,9 @@ impl Scheduler {
     /// Lets a decoder run until it waits again, and queues the passes that it has posted.
     fn resume(&mut self, task_id: u64) {
         let Some(index) = self.index_of(task_id) else { return };
+        self.has_polled = true;
         let task = &mut self.running[index];
-        let poll = || task.future.as_mut().poll(&mut task::Context::from_waker(Waker::noop()));
+        let poll = || task.future.as_mut().poll(&mut task::Context::from_waker(&task.waker));
         match catch_unwind(AssertUnwindSafe(poll)) {
             Ok(Poll::Pending) => {
                 for pass in task.context.take_new_passes() {
@@ -329,7 +370,7 @@ impl Scheduler {
 
     /// Drops a running decoder, which frees its pages and states.
     fn remove(&mut self, index: usize) -> Rc<ScheduledRequest> {
-        let RunningTask { id, context, future } = self.running.remove(index);
+        let RunningTask { id, context, future, .. } = self.running.remove(index);
         self.queue.remove_task(id);
         drop(future);
         Rc::clone(context.request())

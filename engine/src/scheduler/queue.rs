@@ -53,6 +53,10 @@ impl PassQueue {
         });
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.passes.is_empty()
+    }
+
     pub(super) fn remove_task(&mut self, task_id: u64) {
         self.passes.retain(|pass| pass.task_id != task_id);
     }

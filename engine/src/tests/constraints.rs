@@ -47,8 +47,8 @@ fn constrained(depth: Value, diffusion: Value) -> Request {
     }
 }
 
-/// A model and a request for each decoder.
-fn decoders() -> Vec<(Rig, Request)> {
+/// The name of a model and a request, for each decoder.
+pub(super) fn decoder_cases() -> Vec<(&'static str, Request)> {
     let cases = [
         ("ouro", json!({}), json!({})),
         ("ouro", json!({"exit": "margin", "threshold": 0.15}), json!({})),
@@ -61,11 +61,13 @@ fn decoders() -> Vec<(Rig, Request)> {
         ("sdar", json!({}), json!({"tokens_per_step": 3})),
         ("mdlm", json!({}), json!({})),
     ];
+    cases.map(|(name, depth, diffusion)| (name, constrained(depth, diffusion))).into()
+}
+
+fn decoders() -> impl Iterator<Item = (Rig, Request)> {
     let options = Options { speculate: Speculate::Auto, ..options(Dtype::F32) };
-    let case = |(name, depth, diffusion)| {
-        (Rig::new(&golden(name), &options), constrained(depth, diffusion))
-    };
-    cases.into_iter().map(case).collect()
+    let case = move |(name, request)| (Rig::new(&golden(name), &options), request);
+    decoder_cases().into_iter().map(case)
 }
 
 #[test]

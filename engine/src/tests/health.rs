@@ -18,7 +18,7 @@ impl Observer for BlockingObserver {
     }
 }
 
-fn eventually(mut condition: impl FnMut() -> bool) {
+pub(super) fn eventually(mut condition: impl FnMut() -> bool) {
     let met = (0..60_000).any(|_| {
         thread::sleep(Duration::from_millis(1));
         condition()

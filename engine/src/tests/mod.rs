@@ -6,6 +6,7 @@ mod goldens;
 mod health;
 mod invariance;
 mod latent;
+mod mask_workers;
 mod ops;
 mod reuse;
 mod scheduling;

@@ -32,17 +32,20 @@ impl DenoiseState<'_> {
         block: &Range<usize>,
         count: usize,
     ) -> Result<(), String> {
+        let (sampler, context) = (&self.decoder().sampler, self.runner.context);
         let masks = self.predictable_masks(block);
         let (wanted, later) = masks.split_at(count);
         let latent = self.latent_masks(later);
         let prediction = self.runner.predict(&self.canvas, block, wanted, latent).await;
         for (&gen_index, state) in wanted.iter().zip(prediction.state_ids()) {
             // The request is built only now, because the allowed tokens depend on the last reveal.
-            let requests = self.logits_requests(&[gen_index]);
+            let mut requests = self.logits_requests(&[gen_index]);
+            let mask = sampler.start_mask(&self.canvas.revealed_reply(), context);
+            mask.apply_to(&mut requests[0]).await;
             let score = self.read_tokens([state], requests).await?.remove(0);
             let token = RevealedToken { score, loops: prediction.loops, step: self.step };
             self.canvas.reveal(gen_index, token);
-            if self.decoder().sampler.finish_reason(&self.canvas.revealed_reply()).is_some() {
+            if sampler.finish_reason(&self.canvas.revealed_reply(), context).await.is_some() {
                 break;
             }
         }

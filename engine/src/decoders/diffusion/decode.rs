@@ -65,7 +65,7 @@ impl DiffusionDecoder {
         };
         let mut beams: Vec<_> = (0..settings.num_beams).map(new_beam).collect();
         let mut emitter = TokenEmitter { decoder: self, context, earlier_work: start.work, sent };
-        if let Some(reason) = self.sampler.finish_reason(&emitter.sent) {
+        if let Some(reason) = self.sampler.finish_reason(&emitter.sent, context).await {
             return Ok(Some(Finish { reason, compute: emitter.compute(&beams) }));
         }
 
@@ -90,7 +90,7 @@ impl DiffusionDecoder {
                     let revealed = beams[0].canvas.revealed_in_step(step);
                     context.send_step(Step { index: step, revealed });
                 }
-                let finish = emitter.send_agreed(&beams);
+                let finish = emitter.send_agreed(&beams).await;
                 context.release_reservation();
                 if self.cacheable_prompt().is_some() {
                     // Beams may yet disagree about any attention block that is not wholly sent.
@@ -107,7 +107,7 @@ impl DiffusionDecoder {
             }
         }
         // The best beam wins the canvas, and all beams of the next canvas continue its text.
-        let finish = emitter.send_best(&beams);
+        let finish = emitter.send_best(&beams).await;
         self.save_restart_point(&emitter, &beams);
         Ok(finish)
     }

@@ -20,16 +20,20 @@ pub(super) struct TokenEmitter<'a> {
 
 impl TokenEmitter<'_> {
     /// Sends the further tokens on which all beams agree. Returns the finish if they end the reply.
-    pub(super) fn send_agreed(&mut self, beams: &[DenoiseState]) -> Option<Finish> {
-        self.send_common_prefix(beams, self.compute(beams))
+    pub(super) async fn send_agreed(&mut self, beams: &[DenoiseState<'_>]) -> Option<Finish> {
+        self.send_common_prefix(beams, self.compute(beams)).await
     }
 
     /// Sends the further tokens of the best beam. Returns the finish if they end the reply.
-    pub(super) fn send_best(&mut self, beams: &[DenoiseState]) -> Option<Finish> {
-        self.send_common_prefix(&beams[..1], self.compute(beams))
+    pub(super) async fn send_best(&mut self, beams: &[DenoiseState<'_>]) -> Option<Finish> {
+        self.send_common_prefix(&beams[..1], self.compute(beams)).await
     }
 
-    fn send_common_prefix(&mut self, beams: &[DenoiseState], compute: Compute) -> Option<Finish> {
+    async fn send_common_prefix(
+        &mut self,
+        beams: &[DenoiseState<'_>],
+        compute: Compute,
+    ) -> Option<Finish> {
         let (best, others) = beams.split_first()?;
         loop {
             let reply_index = self.sent.len();
@@ -41,7 +45,8 @@ impl TokenEmitter<'_> {
             let RevealedToken { score, loops, step } = next.clone()?;
             self.sent.push(score.id);
             self.context.commit_token(reply_index, Token { score, loops, step, compute });
-            if let Some(reason) = self.decoder.sampler.finish_reason(&self.sent) {
+            if let Some(reason) = self.decoder.sampler.finish_reason(&self.sent, self.context).await
+            {
                 return Some(Finish { reason, compute });
             }
         }

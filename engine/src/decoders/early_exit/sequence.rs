@@ -23,6 +23,8 @@ struct StackedToken {
     row: TokenRow,
     /// The index in the output of the token that this one predicts.
     output_index: usize,
+    /// The request for that token, with its grammar mask.
+    request: LogitsRequest,
     shallow_output: SamplerOutput,
     /// The token that was drawn from `shallow_output`, if that was confident.
     guess: Option<Score>,
@@ -68,7 +70,7 @@ impl<'a> EarlyExitSequence<'a> {
         let context = self.context;
         causal::prefill(&mut self, &request.sampler, context).await?;
         loop {
-            match request.sampler.finish_reason(&self.output) {
+            match request.sampler.finish_reason(&self.output, context).await {
                 // A guess that has not been verified may yet be rolled back, even the last token.
                 Some(_) if settings.verifies() && !self.stack.is_empty() => {
                     self.flush_stack().await?;
@@ -85,7 +87,8 @@ impl<'a> EarlyExitSequence<'a> {
         let ValidatedRequest { sampler, depth, .. } = &self.decoder.request;
         let token = self.output.last().or(sampler.prompt().last()).copied();
         let (mut states, rows) = self.run_shallow_layers(token.as_slice()).await;
-        let request = sampler.next_token_request(&self.output);
+        let mut request = sampler.next_token_request(&self.output);
+        sampler.start_mask(&self.output, self.context).apply_to(&mut request).await;
         // The margin needs the two likeliest tokens.
         let with_margin =
             LogitsRequest { top_logprobs: request.top_logprobs.max(2), ..request.clone() };
@@ -107,6 +110,7 @@ impl<'a> EarlyExitSequence<'a> {
             _state: states.remove(0),
             row: rows[0],
             output_index,
+            request,
             shallow_output,
             guess,
         });
@@ -129,7 +133,7 @@ impl<'a> EarlyExitSequence<'a> {
         let to_read: Vec<_> =
             stack.iter().filter(|token| reads_guesses || token.guess.is_none()).collect();
         let rows: Vec<_> = to_read.iter().map(|token| token.row).collect();
-        let requests: Vec<_> = to_read.iter().map(|token| self.deep_request(token)).collect();
+        let requests: Vec<_> = to_read.iter().map(|token| Self::deep_request(token)).collect();
         let deep_outputs = self.read_out(&rows, requests.clone()).await;
         if settings.adaptive && stack.len() > 1 && self.output.len() >= self.num_replayed {
             self.calibrate(&stack, &deep_outputs);
@@ -164,9 +168,8 @@ impl<'a> EarlyExitSequence<'a> {
     }
 
     /// Asks the whole model for its own draw, its likeliest token, and the score of any guess.
-    fn deep_request(&self, token: &StackedToken) -> LogitsRequest {
-        let sampler = &self.decoder.request.sampler;
-        let request = sampler.next_token_request(&self.output[..token.output_index]);
+    fn deep_request(token: &StackedToken) -> LogitsRequest {
+        let request = token.request.clone();
         LogitsRequest {
             top_logprobs: request.top_logprobs.max(1),
             score_token: token.guess.as_ref().map(|guess| guess.id).or(request.score_token),

@@ -6,6 +6,7 @@ use gyre_models::LatentMethod;
 use super::LatentDecoder;
 use super::sequence::LatentSequence;
 use crate::decoders::causal::{CausalSequence, ReplayedToken, TokenByToken, TokenPrediction};
+use crate::decoders::grammar_mask::GrammarMask;
 use crate::decoders::logit_biases::with_banned;
 use crate::kv::TokenSlots;
 use crate::validate::WorkDone;
@@ -62,7 +63,9 @@ impl TokenByToken for LatentSequence<'_> {
     /// After a preemption the latent steps run again, and the same seed gives the same thoughts.
     async fn end_prompt(&mut self) {
         let LatentDecoder { request, settings, .. } = self.decoder;
-        if settings.method.thinks_once() && request.sampler.finish_reason(&[]).is_none() {
+        if settings.method.thinks_once()
+            && request.sampler.finish_reason(&[], self.context).await.is_none()
+        {
             self.run_latent_steps().await;
         }
     }
@@ -80,6 +83,7 @@ impl TokenByToken for LatentSequence<'_> {
         &mut self,
         output: &[u32],
         mut request: LogitsRequest,
+        mask: GrammarMask,
     ) -> TokenPrediction {
         let LatentDecoder { request: validated, settings, .. } = self.decoder;
         // Any replay is over, so the thoughts from here on are new to the caller.
@@ -97,6 +101,7 @@ impl TokenByToken for LatentSequence<'_> {
         {
             sampling.logit_biases = with_banned(&sampling.logit_biases, &[token]);
         }
+        mask.apply_to(&mut request).await;
         TokenPrediction { output: self.predict(request).await, loops: 1 }
     }
 

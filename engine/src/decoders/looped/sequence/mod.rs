@@ -19,6 +19,7 @@ pub(super) use self::speculation::SpeculationConfig;
 use super::exit::ExitState;
 use crate::Exit;
 use crate::decoders::causal::TokenPrediction;
+use crate::decoders::grammar_mask::GrammarMask;
 use crate::kv::{DeviceState, LoopPlanes, Plane, TokenSlots};
 use crate::scheduler::DecoderContext;
 use crate::validate::ValidatedRequest;
@@ -28,13 +29,15 @@ struct TokenInput {
     id: u32,
     /// What to ask of the head about the next token, if anything.
     logits_request: Option<LogitsRequest>,
+    /// The grammar mask of the next token, which every readout of this one applies.
+    mask: GrammarMask,
     /// In a replay, the loop after which the token exited the first time.
     replayed_exit: Option<usize>,
 }
 
 impl TokenInput {
     fn new(id: u32, logits_request: Option<LogitsRequest>) -> Self {
-        Self { id, logits_request, replayed_exit: None }
+        Self { id, logits_request, mask: GrammarMask::default(), replayed_exit: None }
     }
 }
 

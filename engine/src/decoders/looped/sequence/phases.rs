@@ -5,6 +5,7 @@ use gyre_models::TrainedKvSharing;
 
 use super::{LoopedSequence, TokenInput};
 use crate::decoders::causal::{self, CausalSequence, ReplayedToken, TokenByToken, TokenPrediction};
+use crate::decoders::grammar_mask::GrammarMask;
 use crate::kv::TokenSlots;
 use crate::validate::{ValidatedRequest, WorkDone};
 use crate::{Compute, Exit};
@@ -72,12 +73,14 @@ impl CausalSequence for LoopedSequence<'_> {
         // request for the first output token through its loops.
         let predicts_first_token = self.num_tokens + tokens.len() == self.prefill_len()
             && self.context.committed_tokens().is_empty()
-            && sampler.finish_reason(&[]).is_none();
+            && sampler.finish_reason(&[], self.context).await.is_none();
         let mut inputs: Vec<_> = (tokens.iter().enumerate())
             .map(|(index, &id)| TokenInput::new(id, score_requests.get(index).cloned()))
             .collect();
         if predicts_first_token {
-            inputs[tokens.len() - 1].logits_request = Some(sampler.next_token_request(&[]));
+            let last = &mut inputs[tokens.len() - 1];
+            last.logits_request = Some(sampler.next_token_request(&[]));
+            last.mask = sampler.start_mask(&[], self.context);
         }
         let mut predictions = self.feed(inputs).await;
         if predicts_first_token {
@@ -114,9 +117,8 @@ impl TokenByToken for LoopedSequence<'_> {
 
     async fn replay_chunk(&mut self, tokens: &[ReplayedToken]) {
         let input = |token: &ReplayedToken| TokenInput {
-            id: token.id,
-            logits_request: None,
             replayed_exit: Some(token.exit_loop),
+            ..TokenInput::new(token.id, None)
         };
         // A replay leaves its cohort, which would wait for it at the head, where it never comes.
         let cohort = self.cohort.take();
@@ -124,11 +126,16 @@ impl TokenByToken for LoopedSequence<'_> {
         self.cohort = cohort;
     }
 
-    async fn predict_next(&mut self, output: &[u32], request: LogitsRequest) -> TokenPrediction {
+    async fn predict_next(
+        &mut self,
+        output: &[u32],
+        request: LogitsRequest,
+        mask: GrammarMask,
+    ) -> TokenPrediction {
         if let Some(prediction) = self.first_prediction.take() {
             return prediction;
         }
-        let input = TokenInput::new(output[output.len() - 1], Some(request));
+        let input = TokenInput { mask, ..TokenInput::new(output[output.len() - 1], Some(request)) };
         let Some(mut drafter) = self.drafter.take() else {
             return self.feed(vec![input]).await.remove(0);
         };

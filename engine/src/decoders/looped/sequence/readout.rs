@@ -139,8 +139,11 @@ impl LoopedSequence<'_> {
     pub(super) async fn run_head(
         &self,
         indices: &[usize],
-        requests: Vec<LogitsRequest>,
+        mut requests: Vec<LogitsRequest>,
     ) -> Vec<SamplerOutput> {
+        for (&index, request) in indices.iter().zip(&mut requests) {
+            self.in_flight[index].input.mask.apply_to(request).await;
+        }
         let states = indices.iter().map(|&index| self.in_flight[index].state.id);
         // A request joins its cohort when it predicts its first token, which takes a single row.
         let is_in_cohort = !self.in_prompt || indices.len() == 1;

@@ -140,9 +140,10 @@ impl LoopedSequence<'_> {
             self.cohort = Some(loops_between_readouts as u32);
             // The newest draft starts only now, once the draft before it has not been found wrong.
             if let Some(&draft) = drafter.drafts.get(self.in_flight.len() - 1)
-                && sampler.finish_reason(&drafter.drafted_output(output)).is_none()
+                && sampler.may_continue(&drafter.drafted_output(output))
             {
-                self.run_prelude(vec![TokenInput::new(draft, None)]).await;
+                let mask = sampler.start_mask(&drafter.drafted_output(output), self.context);
+                self.run_prelude(vec![TokenInput { mask, ..TokenInput::new(draft, None) }]).await;
             }
             self.run_next_loops().await;
 
@@ -150,7 +151,8 @@ impl LoopedSequence<'_> {
             let newest = self.in_flight.len() - 1;
             let makes_draft = self.in_flight[newest].loops_done() == draft_loops
                 && drafter.drafts.len() == newest
-                && newest < max_drafts;
+                && newest < max_drafts
+                && self.in_flight[newest].input.mask.finish_reason().await.is_none();
             let mut indices = Vec::new();
             let mut requests = Vec::new();
             if self.in_flight[0].loops_done() == loops {
