@@ -8,7 +8,7 @@ use gyre_engine::{Checkpoint, Engine, Event, Request, Solve};
 use serde_json::json;
 
 use super::edits::DocumentInput;
-use super::{FuzzTarget, Validation, golden, load};
+use super::{FuzzTarget, Validation, golden, load, scratch};
 
 /// Changes a model's `config.json` and `gyre.json`, and keeps its weights as they are. An input's
 /// title names the model, and its document has a member for each file.
@@ -39,27 +39,25 @@ fn check_config(input: &[u8]) -> Validation {
     let input = DocumentInput::parse(input)?;
     let model = MODELS.split(' ').find(|&model| model == input.title).ok_or("no such model")?;
     let files = input.edited_document(&[]).ok_or("the files are not JSON")?;
-    let folder = tempfile::tempdir().unwrap();
-    link_folder(&golden(model), folder.path());
+    let folder = scratch::folder(model, |folder| copy_folder(&golden(model), folder));
     for name in CONFIG_FILES {
-        if let Some(settings) = files.get(name) {
-            let path = folder.path().join(name);
-            // Writing through a link would change the golden's own file.
-            fs::remove_file(&path).ok();
-            fs::write(path, settings.to_string()).unwrap();
+        match files.get(name) {
+            Some(settings) => {
+                scratch::overwrite(&folder.join(name), settings.to_string().as_bytes())
+            }
+            None => _ = fs::remove_file(folder.join(name)),
         }
     }
-    assert_refused_or_runs(folder.path())
+    assert_refused_or_runs(&folder)
 }
 
-/// Gives `to` the files of `from`: as hard links, which cost next to nothing, or else as copies.
-fn link_folder(from: &Path, to: &Path) {
+fn copy_folder(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         let destination = to.join(entry.file_name());
         if entry.path().is_dir() {
-            link_folder(&entry.path(), &destination);
-        } else if fs::hard_link(entry.path(), &destination).is_err() {
+            copy_folder(&entry.path(), &destination);
+        } else {
             fs::copy(entry.path(), destination).unwrap();
         }
     }

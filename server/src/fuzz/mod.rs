@@ -8,6 +8,7 @@ mod pickles;
 mod puzzles;
 mod request_seeds;
 mod requests;
+mod scratch;
 #[cfg(test)]
 mod tests;
 mod tool_calls;

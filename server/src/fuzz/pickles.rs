@@ -6,7 +6,7 @@ use std::fs;
 use serde_json::json;
 
 use super::checkpoints::assert_refused_or_runs;
-use super::{FuzzTarget, Validation};
+use super::{FuzzTarget, Validation, scratch};
 
 /// An input is the pickle of a tiny Llama's state dict. The file around it has the legacy layout,
 /// which records no offsets or lengths that a mutation would make wrong.
@@ -37,14 +37,14 @@ fn check_pickle(state_dict: &[u8]) -> Validation {
     // This byte, repeated, is a small positive number in every float format.
     let storage = [0x3c; 4 * STORAGE_LEN as usize];
     let file = [HEAD, state_dict, STORAGE_KEYS, &storage_len, &storage].concat();
-    let config = json!({"model_type": "llama", "vocab_size": SIZE, "hidden_size": SIZE,
-        "intermediate_size": SIZE, "num_hidden_layers": 1, "num_attention_heads": 1,
-        "max_position_embeddings": 16, "tie_word_embeddings": true});
-
-    let folder = tempfile::tempdir().unwrap();
-    fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
-    fs::write(folder.path().join("pytorch_model.bin"), file).unwrap();
-    assert_refused_or_runs(folder.path())
+    let folder = scratch::folder("pickle", |folder| {
+        let config = json!({"model_type": "llama", "vocab_size": SIZE, "hidden_size": SIZE,
+            "intermediate_size": SIZE, "num_hidden_layers": 1, "num_attention_heads": 1,
+            "max_position_embeddings": 16, "tie_word_embeddings": true});
+        fs::write(folder.join("config.json"), config.to_string()).unwrap();
+    });
+    scratch::overwrite(&folder.join("pytorch_model.bin"), &file);
+    assert_refused_or_runs(&folder)
 }
 
 /// The opcodes before and after some part of a pickle. Python's `pickletools` explains them.
