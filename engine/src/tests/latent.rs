@@ -19,7 +19,7 @@ fn described(latent: Value) -> TempDir {
 }
 
 /// A HybridCoT model: CoLaR's base model, with a projection that shifts and halves a vector.
-fn hybridcot() -> TempDir {
+pub(super) fn hybridcot() -> TempDir {
     let folder = described(json!({
         "method": "hybridcot", "base_model": golden("colar/base"), "checkpoint": "head",
         "steps": 3, "start_token_id": START_MARKER, "math_token_ids": MATH_TAGS,
@@ -31,6 +31,15 @@ fn hybridcot() -> TempDir {
     let bytes: Vec<_> = bytes.chain(values.flat_map(f32::to_le_bytes)).collect();
     std::fs::write(folder.path().join("head"), bytes).unwrap();
     folder
+}
+
+/// A PCCoT model, with Coconut's weights.
+pub(super) fn pccot() -> TempDir {
+    described(json!({
+        "method": "pccot", "base_model": golden("coconut"), "steps": 24, "iterations": 3,
+        "checkpoint": golden("coconut/checkpoint_33"),
+        "start_token_id": 272, "end_token_id": 273, "latent_token_id": 274,
+    }))
 }
 
 fn latent_request(prompt: &[u32], max_tokens: usize, latent: Value) -> Request {
@@ -73,12 +82,7 @@ fn a_sampled_chain_is_the_same_in_any_batch() {
 
 #[test]
 fn parallel_thoughts_are_the_same_in_any_batch() {
-    let pccot = described(json!({
-        "method": "pccot", "base_model": golden("coconut"), "steps": 24, "iterations": 3,
-        "checkpoint": golden("coconut/checkpoint_33"),
-        "start_token_id": 272, "end_token_id": 273, "latent_token_id": 274,
-    }));
-    check_invariance(pccot.path(), json!([{}, {"steps": 2, "iterations": 0}]), &[]);
+    check_invariance(pccot().path(), json!([{}, {"steps": 2, "iterations": 0}]), &[]);
 }
 
 #[test]

@@ -8,8 +8,10 @@ mod invariance;
 mod latent;
 mod mask_workers;
 mod ops;
+mod poll_time;
 mod reuse;
 mod scheduling;
+mod short_requests;
 mod simulation;
 mod solver;
 

@@ -10,8 +10,10 @@ use crate::Cache;
 /// The rows of one forward pass. They are listed in the order of their KV slots, which is such that
 /// each row attends to a prefix of the list.
 pub(super) struct AttentionPlan {
-    /// The position on the canvas that each slot holds.
-    pub(super) positions: Vec<usize>,
+    pub(super) num_slots: usize,
+    /// The position on the canvas that each slot holds. `None` if that is the slot's own number, so
+    /// that a plan takes no time for the cached text before its rows.
+    reordered_positions: Option<Vec<usize>>,
     /// The slots whose rows the pass runs. The entries of the others come from the cache.
     pub(super) query_slots: Range<usize>,
     /// After the pass, this many of the first slots hold entries that later passes may reuse.
@@ -48,7 +50,8 @@ impl AttentionPlan {
             _ => 0..visible_end,
         };
         Self {
-            positions: (0..visible_end).collect(),
+            num_slots: visible_end,
+            reordered_positions: None,
             query_slots,
             num_reusable: if cache == Cache::Exact { attention_block.start } else { block_start },
         }
@@ -83,7 +86,12 @@ impl AttentionPlan {
         let num_clean = positions.len();
         positions.extend(masks.map(|gen_index| canvas.positions[gen_index]));
         let first_query = if cache == Cache::Exact { num_reusable } else { 0 };
-        Self { query_slots: first_query..positions.len(), positions, num_reusable: num_clean }
+        Self {
+            num_slots: positions.len(),
+            query_slots: first_query..positions.len(),
+            reordered_positions: Some(positions),
+            num_reusable: num_clean,
+        }
     }
 
     /// A chunk of a block-causal model's prefill, from the position `start` to no later than
@@ -97,7 +105,17 @@ impl AttentionPlan {
         let last_boundary = canvas.layout.attention_block(start + max_rows).start;
         let first_boundary = canvas.layout.attention_block(start).end;
         let end = last_boundary.max(first_boundary).min(limit);
-        Self { positions: (0..end).collect(), query_slots: start..end, num_reusable: end }
+        Self {
+            num_slots: end,
+            reordered_positions: None,
+            query_slots: start..end,
+            num_reusable: end,
+        }
+    }
+
+    /// The position on the canvas that this slot holds.
+    pub(super) fn position(&self, slot: usize) -> usize {
+        self.reordered_positions.as_ref().map_or(slot, |positions| positions[slot])
     }
 
     /// What the row in this slot attends to.
@@ -110,7 +128,7 @@ impl AttentionPlan {
         // The models that need this always run `clean_then_masks`.
         let num_clean = self.num_reusable;
         let num_visible = match model.visibility {
-            Visibility::Full => self.positions.len(),
+            Visibility::Full => self.num_slots,
             Visibility::Blocks { .. } => canvas.layout.attention_block(slot).end,
             Visibility::Independent => num_clean,
             Visibility::SemiCausal => num_clean.max(slot + 1),

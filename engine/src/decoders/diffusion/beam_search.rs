@@ -7,14 +7,15 @@
 
 use std::ops::Range;
 
-use super::canvas::{Canvas, RevealedToken};
+use super::canvas::RevealedToken;
 use super::runner::join_all;
 use super::state::DenoiseState;
 
 /// One way for a beam to finish its block.
 struct BeamChild {
     parent_index: usize,
-    canvas: Canvas,
+    /// The child's token for each mask that its parent has left in the block, by generation index.
+    reveals: Vec<(usize, RevealedToken)>,
     beam_score: f64,
 }
 
@@ -39,12 +40,19 @@ pub(super) async fn take_step(
         children.extend(siblings?);
     }
     children.sort_by(|a, b| b.beam_score.total_cmp(&a.beam_score));
-    for (index, (beam, child)) in beams.iter_mut().zip(children).enumerate() {
+    children.truncate(beams.len());
+    let parent_canvases: Vec<_> =
+        children.iter().map(|child| beams[child.parent_index].canvas.clone()).collect();
+    for (index, (child, parent_canvas)) in children.into_iter().zip(parent_canvases).enumerate() {
+        let beam = &mut beams[index];
         if child.parent_index != index {
             // This beam's KV cache holds the text of another beam than the child's parent.
             beam.runner.invalidate_cache();
         }
-        beam.canvas = child.canvas;
+        beam.canvas = parent_canvas;
+        for (gen_index, token) in child.reveals {
+            beam.canvas.reveal(gen_index, token);
+        }
         beam.beam_score = child.beam_score;
         beam.end_step(block);
     }
@@ -63,35 +71,37 @@ async fn expand(
     let masks = beam.predictable_masks(block);
     let prediction = beam.runner.predict(&beam.canvas, block, &masks, &[]).await;
 
+    // The probe shows a child's guesses for the later blocks, and masks the whole current block.
+    let mut probe = beam.canvas.clone();
+    let mut block_tokens = Vec::new();
+    for gen_index in block.clone() {
+        block_tokens.push(probe.tokens[probe.positions[gen_index]]);
+        probe.show_mask(gen_index);
+    }
+
     let mut children = Vec::new();
     for child_index in 0..beam.settings().num_beams {
         let requests = beam.logits_requests_for_child(&masks, child_index);
         let sampled = beam.read_tokens(prediction.state_ids(), requests).await?;
-        let mut canvas = beam.canvas.clone();
-        // The probe shows the child's guesses for the later blocks, and masks the whole current
-        // block.
-        let mut probe = beam.canvas.clone();
+        let mut reveals = Vec::new();
         for (&gen_index, score) in masks.iter().zip(sampled) {
-            probe.show_token(gen_index, score.id);
             if block.contains(&gen_index) {
+                block_tokens[gen_index - block.start] = score.id;
                 let token = RevealedToken { score, loops: prediction.loops, step: beam.step };
-                canvas.reveal(gen_index, token);
+                reveals.push((gen_index, token));
+            } else {
+                probe.show_token(gen_index, score.id);
             }
-        }
-        for gen_index in block.clone() {
-            probe.show_mask(gen_index);
         }
 
         invalidate_approximate_cache(beam);
         let probed = beam.runner.predict(&probe, block, &block_indices, &[]).await;
-        let block_tokens =
-            block.clone().map(|gen_index| canvas.tokens[canvas.positions[gen_index]]);
-        let requests = block_tokens.map(|token| sampler.score_request(token)).collect();
+        let requests = block_tokens.iter().map(|&token| sampler.score_request(token)).collect();
         let scores = beam.read_tokens(probed.state_ids(), requests).await?;
         let block_score: f64 = scores.iter().map(|score| f64::from(score.logprob)).sum();
         children.push(BeamChild {
             parent_index,
-            canvas,
+            reveals,
             beam_score: beam.beam_score + block_score,
         });
     }

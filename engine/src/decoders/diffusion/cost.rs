@@ -2,10 +2,11 @@
 
 use super::layout::CanvasLayout;
 use super::reveal_rule::RevealRule;
-use super::{DiffusionDecoder, DiffusionSettings, num_known_tokens};
+use super::{DiffusionDecoder, DiffusionSettings, idle_steps, num_known_tokens};
 use crate::{Cache, Method};
 
 /// The most core passes of a request, over its prompt's scoring and every canvas that it may fill.
+/// Steps that run no pass count too, as [`idle_steps::max_cost`] says.
 pub(super) fn max_core_passes(decoder: &DiffusionDecoder) -> u64 {
     let DiffusionDecoder { sampler, settings, model, .. } = decoder;
     let request = sampler.request();
@@ -14,18 +15,20 @@ pub(super) fn max_core_passes(decoder: &DiffusionDecoder) -> u64 {
     let num_known = num_known_tokens(&request.known);
 
     let mut num_rows = 0;
+    let mut idle_cost = 0;
     let canvas_limit = settings.canvas_limit(model).unwrap_or(usize::MAX);
     for reply_offset in (0..max_tokens).step_by(canvas_limit) {
         let gen_len = settings.canvas_gen_len(max_tokens - reply_offset, model);
         let layout = CanvasLayout::new(prompt_len + reply_offset, num_known, gen_len, model);
         num_rows += max_canvas_rows(decoder, settings, layout, request.method);
+        idle_cost += idle_steps::max_cost(request, settings, layout);
     }
     if request.prompt_logprobs {
         // The prompt is scored as the reply to its own first token.
         let layout = CanvasLayout::new(1, 0, prompt_len - 1, model);
         num_rows += max_canvas_rows(decoder, &settings.for_prompt_scoring(), layout, Method::Exact);
     }
-    u64::try_from(num_rows * settings.depth.max_loops as u128).unwrap_or(u64::MAX)
+    u64::try_from(num_rows * settings.depth.max_loops as u128 + idle_cost).unwrap_or(u64::MAX)
 }
 
 /// The most rows that the forward passes over one canvas have, for all its beams and CFG branches.

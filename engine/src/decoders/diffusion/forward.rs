@@ -1,5 +1,7 @@
 //! One forward pass over a canvas: its rows go through the prelude, the loops and the coda.
 
+use std::collections::BTreeSet;
+
 use gyre_models::op::{
     AttentionKind, CodaLayers, CoreLayers, Embed, EmbedRow, ExitSignals, KvView, LoopSpan,
     LoopStart, RowInput, TokenRow,
@@ -28,7 +30,8 @@ impl CanvasRunner<'_> {
         };
         // A row whose entry is shared through the prefix cache runs only if its output is wanted.
         // In a shifted model, the last shared row may predict the first mask.
-        let must_run = |slot: &usize| *slot >= num_shared || output_slots.contains(slot);
+        let outputs: BTreeSet<_> = output_slots.iter().collect();
+        let must_run = |slot: &usize| *slot >= num_shared || outputs.contains(slot);
         let slots: Vec<_> = plan.query_slots.clone().filter(must_run).collect();
         if slots.is_empty() {
             return Prediction { states: Vec::new(), loops: depth.max_loops as u32 };
@@ -39,7 +42,7 @@ impl CanvasRunner<'_> {
         let mut rows = Vec::new();
         for &slot in &slots {
             let state = self.context.allocate_state();
-            let position = plan.positions[slot];
+            let position = plan.position(slot);
             let span = plan.attention_span(slot, canvas, model);
             let is_masked_prompt =
                 branch == CfgBranch::Unconditional && position < canvas.layout.prompt_len;
@@ -66,7 +69,7 @@ impl CanvasRunner<'_> {
             let mut rows = rows.clone();
             let mut kv = KvView { slots: Vec::new(), kind };
             if let Some(plane) = plane {
-                kv.slots.extend(&plane.kv_slots[..plan.positions.len()]);
+                kv.slots.extend(&plane.kv_slots[..plan.num_slots]);
                 for (row, &slot) in rows.iter_mut().zip(&slots) {
                     row.write_slot = (slot >= num_shared).then(|| plane.kv_slots[slot]);
                 }

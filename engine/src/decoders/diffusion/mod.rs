@@ -112,6 +112,10 @@ impl DiffusionDecoder {
         validator: &RequestValidator,
         model: DenoiserConfig,
     ) -> Result<Self, Refusal> {
+        if model.shift && request.prompt.is_empty() {
+            let reason = "it has no tokens, but this model predicts each from the one before it";
+            return Err(Refusal::invalid("prompt", reason));
+        }
         let num_given_tokens = request.prompt.len()
             + num_known_tokens(&request.known)
             + usize::from(model.tokens.closing.is_some());

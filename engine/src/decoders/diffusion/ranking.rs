@@ -157,8 +157,12 @@ impl DenoiseState<'_> {
 
     /// The Gumbel noise on a mask's score in this step, scaled by `diffusion.order_noise`.
     fn order_noise(&self, gen_index: usize) -> f64 {
+        let scale = self.settings().order_noise;
+        if scale == 0.0 {
+            return 0.0;
+        }
         let uniform = self.step_rng(RngPurpose::OrderNoise).uniform(gen_index as u64);
-        -self.settings().order_noise * libm::log(-libm::log(uniform.max(f64::MIN_POSITIVE)))
+        -scale * libm::log(-libm::log(uniform.max(f64::MIN_POSITIVE)))
     }
 
     /// What to ask of the head for each of `states`. The first states are those of the

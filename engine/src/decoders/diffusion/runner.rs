@@ -212,8 +212,7 @@ impl<'a> CanvasRunner<'a> {
             let masks = latent.iter().chain(wanted).copied();
             let num_reusable = self.num_reusable.unwrap_or(0);
             let plan = AttentionPlan::clean_then_masks(canvas, masks, cache, num_reusable);
-            let num_slots = plan.positions.len();
-            let output_slots: Vec<_> = (num_slots - wanted.len()..num_slots).collect();
+            let output_slots: Vec<_> = (plan.num_slots - wanted.len()..plan.num_slots).collect();
             return self.run_branches(canvas, &plan, &output_slots).await;
         }
 

@@ -68,7 +68,8 @@ impl LatentSettings {
             steps,
             noise_scale,
             jacobi_prefill,
-            iterations: iterations as usize,
+            // With no thoughts to refine, an iteration would run no pass, and so would never wait.
+            iterations: if steps > 0 { iterations as usize } else { 0 },
             added_positions,
         })
     }

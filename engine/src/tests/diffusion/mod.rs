@@ -46,12 +46,16 @@ fn merged(object: &Value, more: Value) -> Value {
 
 /// A copy of a golden checkpoint, with this `diffusion` object in its gyre.json.
 fn golden_with_config(name: &str, diffusion: Value) -> TempDir {
+    golden_with_gyre_json(name, &json!({"diffusion": diffusion}))
+}
+
+/// A copy of a golden checkpoint, with this gyre.json.
+pub(super) fn golden_with_gyre_json(name: &str, gyre_json: &Value) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
     for file in fs::read_dir(golden(name)).unwrap().map(Result::unwrap) {
         fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
     }
-    fs::write(folder.path().join("gyre.json"), json!({"diffusion": diffusion}).to_string())
-        .unwrap();
+    fs::write(folder.path().join("gyre.json"), gyre_json.to_string()).unwrap();
     folder
 }
 
