@@ -14,6 +14,7 @@ mod scheduling;
 mod short_requests;
 mod simulation;
 mod solver;
+mod unread_rows;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

@@ -110,42 +110,59 @@ impl<B: Backend> BatchAttention<B> {
         index.expect("a layer is planned before it runs")
     }
 
-    /// Stores keys and values for later passes to read, so none of the rows may be transient.
+    /// Stores the rows' keys and values.
     pub(super) fn store(
-        &self,
-        backend: &mut B,
-        qkv: &B::Rows,
-        config: &AttentionConfig,
-        params: &AttentionParams<B::Rows>,
-        cache: &mut B::KvCache,
-    ) {
-        assert!(self.transient.rows.is_empty(), "nothing could read a transient entry");
-        backend.store_kv(qkv, &self.lasting.plans[self.plan_index(config)], params, cache);
-    }
-
-    /// Stores the rows' keys and values, and attends.
-    pub(super) fn attend(
         &mut self,
         backend: &mut B,
         qkv: &B::Rows,
         config: &AttentionConfig,
         params: AttentionParams<B::Rows>,
         cache: &mut B::KvCache,
+    ) {
+        let plan_index = self.plan_index(config);
+        let Self { lasting, transient, group_qkv, .. } = self;
+        let transient_params = AttentionParams { layer: ONLY_LAYER, ..params };
+        if transient.rows.is_empty() {
+            return backend.store_kv(qkv, &lasting.plans[plan_index], &params, cache);
+        }
+        if lasting.rows.is_empty() {
+            return backend.store_kv(qkv, &transient.plans[plan_index], &transient_params, cache);
+        }
+        for (group, params) in [(lasting, params), (transient, transient_params)] {
+            backend.gather(qkv, &group.rows, group_qkv);
+            backend.store_kv(group_qkv, &group.plans[plan_index], &params, cache);
+        }
+    }
+
+    /// Attends to the cache, which must hold the keys and values of the batch's own rows too.
+    pub(super) fn attend(
+        &mut self,
+        backend: &mut B,
+        qkv: &B::Rows,
+        config: &AttentionConfig,
+        params: AttentionParams<B::Rows>,
+        cache: &B::KvCache,
         out: &mut B::Rows,
     ) {
         let plan_index = self.plan_index(config);
         let Self { lasting, transient, group_qkv, group_out, .. } = self;
         let transient_params = AttentionParams { layer: ONLY_LAYER, ..params };
         if transient.rows.is_empty() {
-            return lasting.attend(backend, plan_index, qkv, &params, cache, out);
+            return backend.attend(qkv, &lasting.plans[plan_index], &params, cache, out);
         }
         if lasting.rows.is_empty() {
-            return transient.attend(backend, plan_index, qkv, &transient_params, cache, out);
+            return backend.attend(
+                qkv,
+                &transient.plans[plan_index],
+                &transient_params,
+                cache,
+                out,
+            );
         }
         backend.zeros(lasting.rows.len() + transient.rows.len(), config.output_size(), out);
         for (group, params) in [(lasting, params), (transient, transient_params)] {
             backend.gather(qkv, &group.rows, group_qkv);
-            group.attend(backend, plan_index, group_qkv, &params, cache, group_out);
+            backend.attend(group_qkv, &group.plans[plan_index], &params, cache, group_out);
             backend.scatter(group_out, &group.rows, out);
         }
     }
@@ -159,20 +176,6 @@ impl<B: Backend> RowGroup<B> {
         for (config, plan) in ropes.iter().zip(&mut self.plans) {
             backend.plan_attention(metadata, config.rope.as_deref(), plan);
         }
-    }
-
-    fn attend(
-        &self,
-        backend: &mut B,
-        plan_index: usize,
-        qkv: &B::Rows,
-        params: &AttentionParams<B::Rows>,
-        cache: &mut B::KvCache,
-        out: &mut B::Rows,
-    ) {
-        let plan = &self.plans[plan_index];
-        backend.store_kv(qkv, plan, params, cache);
-        backend.attend(qkv, plan, params, cache, out);
     }
 }
 

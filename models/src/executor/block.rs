@@ -50,16 +50,37 @@ impl<B: Backend> BlockRunner<B> {
         layer: KvLayer,
         x: &mut B::Rows,
     ) -> Result<(), DeviceError> {
+        self.store_kv(ops, &block.attention, layer, x);
+        self.finish_layer(ops, block, layer, x)
+    }
+
+    /// Keeps only these rows of the batch, between [`Self::store_kv`] and [`Self::finish_layer`].
+    /// Attention must then be planned again.
+    pub(super) fn keep_rows(&mut self, backend: &mut B, rows: &[u32], x: &mut B::Rows) {
+        for all_rows in [&mut self.qkv, x] {
+            // Each buffer keeps its role, so that a GPU sees the same addresses in every batch.
+            backend.gather(all_rows, rows, &mut self.scratch[0]);
+            backend.gather(&self.scratch[0], &Vec::from_iter(0..rows.len() as u32), all_rows);
+        }
+    }
+
+    /// All of a layer that follows [`Self::store_kv`]: attention, its output and the MLP.
+    pub(super) fn finish_layer(
+        &mut self,
+        ops: &mut LayerOps<B>,
+        block: &Block,
+        layer: KvLayer,
+        x: &mut B::Rows,
+    ) -> Result<(), DeviceError> {
         let Block { attention, feed_forward, parallel } = block;
         let output = &attention.layer.output;
         let post_norm = &attention.post_norm;
-        self.project_qkv(ops, attention, layer.index, x);
         self.attention.attend(
             &mut ops.backend,
             &self.qkv,
             &attention.layer.config,
             attention_params(&ops.weights, &attention.layer, layer),
-            &mut self.cache,
+            &self.cache,
             &mut self.attended,
         );
         if !parallel {
@@ -105,7 +126,7 @@ impl<B: Backend> BlockRunner<B> {
             &mut ops.backend,
             &self.qkv,
             &branch.layer.config,
-            &attention_params,
+            attention_params,
             &mut self.cache,
         );
     }

@@ -52,11 +52,19 @@ impl<B: Backend> TransformerRunner<B> {
             .map(|(op, range)| AttendingChunk { rows: &op.rows[range], kv: &op.kv })
             .collect();
         self.run_blocks(&chunks, &transformer.core, layers)?;
-        if ends_loop {
-            return self.end_loop(transformer, batch);
-        }
-        self.ops.backend.scatter(&self.x, &self.layers.states, &mut self.hidden);
-        Ok(vec![ExitSignals::default(); self.layers.states.len()])
+        let signals = if self.is_batch_empty() {
+            Vec::new()
+        } else if ends_loop {
+            self.end_loop(transformer, batch)?
+        } else {
+            self.ops.backend.scatter(&self.x, &self.layers.states, &mut self.hidden);
+            Vec::new()
+        };
+        // Only the rows that have reached the end of the loop have signals.
+        let mut signals = signals.into_iter();
+        let signals_of = |row: &TokenRow| if row.kv_only { None } else { signals.next() };
+        let rows = chunks.iter().flat_map(|chunk| chunk.rows);
+        Ok(rows.map(signals_of).map(Option::unwrap_or_default).collect())
     }
 
     /// Makes the last layer's output, in `x`, the new hidden state, and asks the gate or the
@@ -91,8 +99,8 @@ impl<B: Backend> TransformerRunner<B> {
             self.ops.backend.post_download(&self.scratch[0])
         });
         if let Some(router) = &recurrence.router {
-            let rows = rows_of(batch, |op: &CoreLayers| &op.rows);
-            let loops_done: Vec<_> = rows.map(|(op, _)| op.loop_index as usize + 1).collect();
+            let loop_of_row = self.ops.loop_of_each_row();
+            let loops_done: Vec<_> = loop_of_row.iter().map(|&index| index as usize + 1).collect();
             self.reroute(transformer, router, &loops_done)?;
             for (row, &state) in self.layers.states.iter().enumerate() {
                 signals[row].routed_out = self.routes[state as usize].loops <= loops_done[row];

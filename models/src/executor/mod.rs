@@ -30,7 +30,7 @@ use crate::architecture::order::OrderNetwork;
 use crate::architecture::transformer::{DepthRouter, Transformer};
 use crate::executor::weights::DeviceWeights;
 use crate::layers::{Block, FeedForward};
-use crate::op::{BatchKey, Executor, PassChunk, RowOutput, StateId};
+use crate::op::{BatchKey, Executor, PassChunk, RowOutput, StateId, TokenRow};
 
 type Result<T> = std::result::Result<T, DeviceError>;
 
@@ -246,7 +246,8 @@ impl<B: Backend> TransformerRunner<B> {
         self.layers.attention.plan_passes(&mut self.ops.backend, chunks, blocks);
     }
 
-    /// Takes `x` through some of a stage's layers.
+    /// Takes `x` through some of a stage's layers. Afterwards the batch holds only the rows whose
+    /// results are read, and may be empty.
     fn run_blocks(
         &mut self,
         chunks: &[AttendingChunk],
@@ -256,11 +257,48 @@ impl<B: Backend> TransformerRunner<B> {
         if !range.is_empty() {
             self.plan(chunks, &blocks[range.clone()]);
         }
-        for index in range {
+        for index in range.clone() {
+            let block = &blocks[index];
             let layer = KvLayer { index, num_layers: blocks.len() };
-            self.layers.forward(&mut self.ops, &blocks[index], layer, &mut self.x)?;
+            self.layers.store_kv(&mut self.ops, &block.attention, layer, &self.x);
+            if index + 1 == range.end {
+                self.drop_kv_only_rows(chunks, block);
+            }
+            if !self.is_batch_empty() {
+                self.layers.finish_layer(&mut self.ops, block, layer, &mut self.x)?;
+            }
         }
         Ok(())
+    }
+
+    /// Takes the [`kv_only`](TokenRow::kv_only) rows out of the batch, once they have written their
+    /// entries in `last_block`.
+    fn drop_kv_only_rows(&mut self, chunks: &[AttendingChunk], last_block: &Block) {
+        let rows = (0..).zip(chunks.iter().flat_map(|chunk| chunk.rows));
+        let kept: Vec<u32> = rows.filter(|(_, row)| !row.kv_only).map(|(index, _)| index).collect();
+        if kept.len() == self.layers.states.len() {
+            return;
+        }
+        let loop_of_row = self.ops.loop_of_each_row();
+        let states = std::mem::take(&mut self.layers.states);
+        self.begin_batch(kept.iter().map(|&row| (states[row as usize], loop_of_row[row as usize])));
+        if kept.is_empty() {
+            return;
+        }
+        self.layers.keep_rows(&mut self.ops.backend, &kept, &mut self.x);
+
+        let kept_rows = |chunk: &AttendingChunk| -> Vec<TokenRow> {
+            chunk.rows.iter().copied().filter(|row| !row.kv_only).collect()
+        };
+        let rows_by_chunk: Vec<_> = chunks.iter().map(kept_rows).collect();
+        let chunks: Vec<_> = (chunks.iter().zip(&rows_by_chunk))
+            .map(|(chunk, rows)| AttendingChunk { rows, kv: chunk.kv })
+            .collect();
+        self.plan(&chunks, std::slice::from_ref(last_block));
+    }
+
+    fn is_batch_empty(&self) -> bool {
+        self.layers.states.is_empty()
     }
 
     /// The index in `outputs` of each row of the batch. `place` is [`output_row`] or

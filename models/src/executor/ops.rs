@@ -66,6 +66,17 @@ impl<B: Backend> LayerOps<B> {
         }
     }
 
+    /// The loop that each row of the batch is in.
+    pub(super) fn loop_of_each_row(&self) -> Vec<u32> {
+        let mut loop_of_row = vec![0; self.rows_by_loop.iter().map(Vec::len).sum()];
+        for (loop_index, rows) in (0..).zip(&self.rows_by_loop) {
+            for &row in rows {
+                loop_of_row[row as usize] = loop_index;
+            }
+        }
+        loop_of_row
+    }
+
     /// `out += norm(x)`, for a norm that all loops share.
     pub(super) fn add_norm(&mut self, x: &B::Rows, norm: &Norm, out: &mut B::Rows) {
         let accumulate = true;
@@ -130,13 +141,8 @@ impl<B: Backend> LayerOps<B> {
     /// Leaves each row's low-rank terms in `delta`. Merging them into the matrix instead would
     /// give every loop its own, and rows at different loops could no longer share the product.
     fn compute_lora_delta(&mut self, x: &B::Rows, linear: &Linear) {
-        let Self { backend, weights, rows_by_loop, delta, .. } = self;
-        let mut loop_of_row = vec![0; rows_by_loop.iter().map(Vec::len).sum()];
-        for (loop_index, rows) in (0..).zip(&*rows_by_loop) {
-            for &row in rows {
-                loop_of_row[row as usize] = loop_index;
-            }
-        }
+        let loop_of_row = self.loop_of_each_row();
+        let Self { backend, weights, delta, .. } = self;
         backend.zeros(loop_of_row.len(), linear.outputs, delta);
         // The kernel for experts does the work: each loop's adapter is an expert, and each row is
         // routed to that of its loop.

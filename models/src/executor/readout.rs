@@ -26,6 +26,9 @@ impl<B: Backend> TransformerRunner<B> {
             .map(|(op, range)| AttendingChunk { rows: &op.rows[range], kv: &op.kv })
             .collect();
         self.run_blocks(&chunks, &transformer.coda, 0..transformer.coda.len())?;
+        if self.is_batch_empty() {
+            return Ok(());
+        }
         if let Some((linear, activation)) = &transformer.head_transform {
             let fusion = LinearFusion { activation: *activation, ..LinearFusion::NONE };
             self.ops.linear(&self.x, linear, fusion, &mut self.scratch[0]);

@@ -20,12 +20,23 @@ pub struct TokenRow {
     /// The row also attends to its own `write_slot`, which lies beyond the visible ones. No other
     /// row sees that entry. Such rows come last in a pass.
     pub sees_own_entry: bool,
+    /// Nothing will read what the pass makes of this row, which runs only for its keys and values.
+    /// In the last layer of a [`CoreLayers`] or a [`CodaLayers`], the row stops once it has written
+    /// those. Its state is then undefined, and so are its [`ExitSignals`].
+    pub kv_only: bool,
 }
 
 impl TokenRow {
     /// A row for a stage that has no layers, and so no use for the cache.
     pub fn without_attention(state: StateId, position: u32) -> Self {
-        Self { state, position, write_slot: None, num_visible: 0, sees_own_entry: false }
+        Self {
+            state,
+            position,
+            write_slot: None,
+            num_visible: 0,
+            sees_own_entry: false,
+            kv_only: false,
+        }
     }
 }
 

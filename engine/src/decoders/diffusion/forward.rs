@@ -53,6 +53,7 @@ impl CanvasRunner<'_> {
                 write_slot: None,
                 num_visible: span.num_visible as u32,
                 sees_own_entry: span.sees_own_entry,
+                kv_only: false,
             });
             states.push(Some(state));
         }
@@ -77,6 +78,13 @@ impl CanvasRunner<'_> {
             (rows, kv)
         };
 
+        // In the last layer of all, a row that is no output runs only for its key and value.
+        let skip_unread_rows = |rows: &mut [TokenRow]| {
+            for (row, slot) in rows.iter_mut().zip(&slots) {
+                row.kv_only = !outputs.contains(slot);
+            }
+        };
+
         let (prelude_rows, kv) = rows_in_plane(0);
         let embed_rows = (tokens.into_iter().zip(prelude_rows))
             .map(|(token, row)| EmbedRow { input: RowInput::Token(token), row })
@@ -87,8 +95,12 @@ impl CanvasRunner<'_> {
         let mut num_loops = 0;
         while num_loops < depth.max_loops {
             let mut signals = Vec::new();
-            for span in spans.iter().cloned() {
-                let (rows, kv) = rows_in_plane(1 + num_loops);
+            let is_last_stage = structure.num_coda_layers == 0 && num_loops + 1 == depth.max_loops;
+            for (index, span) in spans.iter().cloned().enumerate() {
+                let (mut rows, kv) = rows_in_plane(1 + num_loops);
+                if is_last_stage && index + 1 == spans.len() {
+                    skip_unread_rows(&mut rows);
+                }
                 let core = CoreLayers { loop_index: num_loops as u32, span, rows, kv };
                 signals = self.context.run(core, None).await;
             }
@@ -104,7 +116,11 @@ impl CanvasRunner<'_> {
         let (rows, kv) = match structure.num_coda_layers {
             // Without layers the coda is only a norm, which the output rows alone need.
             0 => (output_rows.iter().map(|&row| rows[row]).collect(), KvView::causal(Vec::new())),
-            _ => rows_in_plane(1 + depth.max_loops),
+            _ => {
+                let (mut rows, kv) = rows_in_plane(1 + depth.max_loops);
+                skip_unread_rows(&mut rows);
+                (rows, kv)
+            }
         };
         self.context.run(CodaLayers { rows, kv }, None).await;
         Prediction {

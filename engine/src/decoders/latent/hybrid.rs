@@ -58,8 +58,7 @@ impl LatentSequence<'_> {
                 Retention::Temporary => LatentInput::TemporaryToken(token),
             });
         }
-        let states = self.append(inputs).await;
-        self.continue_from(states);
+        self.feed(inputs).await;
     }
 
     pub(super) fn usage(&self) -> SpaceUsed {

@@ -50,6 +50,10 @@ impl CausalSequence for LatentSequence<'_> {
                 self.ponder_by_jacobi(tokens).await
             }
             LatentMethod::PonderLm2 => self.ponder(tokens).await,
+            _ if score_requests.is_empty() => {
+                self.feed_tokens(tokens).await;
+                Vec::new()
+            }
             _ => self.append_tokens(tokens).await,
         };
         let outputs = self.run_head(&states, score_requests.to_vec()).await;

@@ -162,7 +162,7 @@ impl<'a> LatentSequence<'a> {
             };
             embed_rows.push(EmbedRow { input, row });
         }
-        let rows: Vec<_> = inputs.into_iter().map(|(_, row)| row).collect();
+        let mut rows: Vec<_> = inputs.into_iter().map(|(_, row)| row).collect();
         // A latent model's backbone is a plain one, so only its core has layers and a KV cache.
         let no_kv = || KvView::causal(Vec::new());
 
@@ -178,6 +178,7 @@ impl<'a> LatentSequence<'a> {
             kv: KvView::causal(kv_slots),
         };
         self.context.run(core, self.cohort).await;
+        rows.retain(|row| !row.kv_only);
         self.context.run(CodaLayers { rows, kv: no_kv() }, self.cohort).await;
     }
 
@@ -186,6 +187,26 @@ impl<'a> LatentSequence<'a> {
         &mut self,
         inputs: impl IntoIterator<Item = LatentInput>,
     ) -> Vec<DeviceState> {
+        let (rows, states) = self.new_rows(inputs).await;
+        self.forward(rows, self.kv_slots.clone()).await;
+        states
+    }
+
+    /// Runs a new row for each input, and continues from the last. The others give no output.
+    pub(super) async fn feed(&mut self, inputs: impl IntoIterator<Item = LatentInput>) {
+        let (mut rows, states) = self.new_rows(inputs).await;
+        for (_, row) in rows.iter_mut().rev().skip(1) {
+            row.kv_only = true;
+        }
+        self.forward(rows, self.kv_slots.clone()).await;
+        self.continue_from(states);
+    }
+
+    /// Gives each input the next position, a slot and a state.
+    async fn new_rows(
+        &mut self,
+        inputs: impl IntoIterator<Item = LatentInput>,
+    ) -> (Vec<InputRow>, Vec<DeviceState>) {
         let mut rows = Vec::new();
         let mut states = Vec::new();
         for input in inputs {
@@ -206,8 +227,7 @@ impl<'a> LatentSequence<'a> {
             rows.push(input.row(&state, self.next_position - 1, &self.kv_slots));
             states.push(state);
         }
-        self.forward(rows, self.kv_slots.clone()).await;
-        states
+        (rows, states)
     }
 
     pub(super) async fn append_tokens(&mut self, tokens: &[u32]) -> Vec<DeviceState> {
@@ -223,14 +243,12 @@ impl<'a> LatentSequence<'a> {
 
     /// Appends tokens, and continues from the last of them.
     pub(super) async fn feed_tokens(&mut self, tokens: &[u32]) {
-        let states = self.append_tokens(tokens).await;
-        self.continue_from(states);
+        self.feed(tokens.iter().copied().map(LatentInput::Token)).await;
     }
 
     /// One latent step: appends a thought made from the latest output, and continues from it.
     pub(super) async fn feed_thought(&mut self) {
-        let states = self.append([LatentInput::Thought(self.last_state.id)]).await;
-        self.continue_from(states);
+        self.feed([LatentInput::Thought(self.last_state.id)]).await;
         self.extra_forward_passes += 1;
     }
 
