@@ -12,14 +12,15 @@ use vllm_proto as vllm;
 use vllm_proto::finish_info::{self, StopReason};
 
 use super::proto::{GenerateRequest, GenerateResponse};
-use super::receive::message_and_permit;
+use super::receive::message_and_memory;
 use super::request::{
     merge_params, non_empty, num_candidates, parse_controls, take_prompt, to_infill,
 };
 use super::response::{LogprobLists, compute_message, trace_message, vote_message};
 use super::{GrpcState, RpcStream};
 use crate::service::{
-    ChoiceDelta, GenerationRequest, LanguageModel, MAX_LOGPROBS, Prompt, ReplyStream, ServiceError,
+    ChoiceDelta, Delivery, GenerationRequest, LanguageModel, MAX_LOGPROBS, Overlong, Prompt,
+    ReplyStream, ServiceError, run_blocking,
 };
 
 pub(super) struct GenerateCall {
@@ -59,7 +60,7 @@ impl GenerateCall {
             let reason = "a response holds one sequence; GenerateStream takes more";
             return Err(ServiceError::invalid("num_sequences", reason));
         }
-        let mut call = Self::start(state, request).await?;
+        let mut call = Self::start(state, request, Delivery::OneMessage).await?;
         let mut sequence = ChoiceDelta::default();
         while sequence.finish.is_none() && call.reply.is_some() {
             let Some(delta) = call.next_delta().await else { break };
@@ -76,7 +77,7 @@ impl GenerateCall {
         state: &GrpcState,
         request: Request<GenerateRequest>,
     ) -> Result<RpcStream<GenerateResponse>, ServiceError> {
-        let call = Self::start(state, request).await?;
+        let call = Self::start(state, request, Delivery::Stream).await?;
         let batches = stream::unfold(call, |mut call| async move {
             let mut messages: Vec<Result<_, tonic::Status>> = Vec::new();
             match call.next_delta().await? {
@@ -96,57 +97,65 @@ impl GenerateCall {
     async fn start(
         state: &GrpcState,
         request: Request<GenerateRequest>,
+        delivery: Delivery,
     ) -> Result<Self, ServiceError> {
-        let (GenerateRequest { request, controls, suffix }, permit) = message_and_permit(request)?;
+        let (GenerateRequest { request, controls, suffix }, memory) = message_and_memory(request)?;
         let mut message = request.unwrap_or_default();
         let abort_signal = state.aborts.register(&message.request_id)?;
         tracing::Span::current().record("grpc_request_id", non_empty(&message.request_id));
         let model = state.host.find_model::<LanguageModel>(non_empty(&message.model))?.clone();
-        let submit = move || {
-            let options = message.response.clone().unwrap_or_default();
-            let num_prompt_candidates = num_candidates(
-                "prompt_candidates",
-                options.prompt_logprobs,
-                options.prompt_candidates.as_ref(),
-            )?;
-            let num_output_candidates = num_candidates(
-                "output_candidates",
-                options.output_logprobs,
-                options.output_candidates.as_ref(),
-            )?;
-            let wants_logprobs = options.prompt_logprobs || options.output_logprobs;
-            let prompt = take_prompt(&mut message)?;
-            let params = merge_params(message, parse_controls(controls)?, &model)?;
-            let prompt_ids = model.tokenize(&prompt, &params)?;
-            let token_ids = if options.prompt_token_ids { prompt_ids.clone() } else { Vec::new() };
-            let request = GenerationRequest {
-                prompts: vec![Prompt::Tokens(prompt_ids)],
-                params,
-                // A token's rank is its place among the top logprobs, so the most are asked for,
-                // however few candidates the client wants.
-                logprobs: wants_logprobs.then_some(MAX_LOGPROBS),
-                echo: options.prompt_logprobs,
-                infill: to_infill(suffix),
-                ..GenerationRequest::default()
-            };
-            let reply = model.start(model.validate(&request)?)?;
-            let num_prompt_tokens = reply.totals().prompt_tokens as u32;
-            let prompt_info =
-                vllm::PromptInfo { num_prompt_tokens, token_ids, ..Default::default() };
-            let indices = 0..request.params.n.unwrap_or(1);
-            Ok(Self {
-                model,
-                reply: Some(reply),
-                abort_signal,
-                prompt_info: Some(prompt_info),
-                unfinished: indices.map(|index| (index, SequenceProgress::default())).collect(),
-                options,
-                num_prompt_candidates,
-                num_output_candidates,
-                stop_token_ids: request.params.stop_token_ids,
-            })
-        };
-        permit.run_blocking(submit).await
+
+        // The call keeps the options, so the lists that a client may have put in them are taken out.
+        let options = message.response.get_or_insert_default();
+        let num_prompt_candidates = num_candidates(
+            "prompt_candidates",
+            options.prompt_logprobs,
+            options.prompt_candidates.take().as_ref(),
+        )?;
+        let num_output_candidates = num_candidates(
+            "output_candidates",
+            options.output_logprobs,
+            options.output_candidates.take().as_ref(),
+        )?;
+        let options = options.clone();
+        let prompt = take_prompt(&mut message)?;
+        let (parse_memory, parsed_bytes) = (Some(memory.parsing.clone()), memory.parsing.bytes());
+        let merging_model = model.clone();
+        let mut request = run_blocking(parsed_bytes, move || {
+            let params = merge_params(message, parse_controls(controls)?, &merging_model)?;
+            Ok::<_, ServiceError>(GenerationRequest { params, parse_memory, ..Default::default() })
+        })
+        .await?;
+
+        let to_tokenize = GenerationRequest { prompts: vec![prompt], ..request.clone() };
+        let prompt_ids = model.tokenize(to_tokenize, Overlong::Refuse).await?;
+        let token_ids = if options.prompt_token_ids { prompt_ids.clone() } else { Vec::new() };
+        request.prompts = vec![Prompt::Tokens(prompt_ids)];
+        // A token's rank is its place among the top logprobs, so the most are asked for, however
+        // few candidates the client wants.
+        let wants_logprobs = options.prompt_logprobs || options.output_logprobs;
+        request.logprobs = wants_logprobs.then_some(MAX_LOGPROBS);
+        request.echo = options.prompt_logprobs;
+        request.infill = to_infill(suffix);
+        request.delivery = delivery;
+        let indices = 0..request.params.n.unwrap_or(1);
+        let stop_token_ids = request.params.stop_token_ids.clone();
+
+        let reply = model.start(model.validate(request).await?)?;
+        memory.reply.hold(reply.memory());
+        let num_prompt_tokens = reply.totals().prompt_tokens as u32;
+        let prompt_info = vllm::PromptInfo { num_prompt_tokens, token_ids, ..Default::default() };
+        Ok(Self {
+            model,
+            reply: Some(reply),
+            abort_signal,
+            prompt_info: Some(prompt_info),
+            unfinished: indices.map(|index| (index, SequenceProgress::default())).collect(),
+            options,
+            num_prompt_candidates,
+            num_output_candidates,
+            stop_token_ids,
+        })
     }
 
     /// The reply's next delta. After an abort, each unfinished sequence gets one empty delta, whose

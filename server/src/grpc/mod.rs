@@ -3,6 +3,7 @@
 
 mod aborts;
 mod control;
+mod decode_cost;
 mod generate;
 mod gyre;
 mod health;
@@ -73,7 +74,7 @@ pub(crate) fn router(host: Arc<ModelHost>) -> anyhow::Result<Router> {
             ControlServer::from_arc(state.clone()).max_decoding_message_size(MAX_REQUEST_BYTES),
         )
         .into_axum_router()
-        .route_layer(middleware::from_fn(receive::receive_message))
+        .route_layer(middleware::from_fn_with_state(host.clone(), receive::receive_message))
         .route_layer(middleware::from_fn_with_state(host, admit_request::<GrpcState>));
     // The services from here on need no API key.
     let routes = Routes::from(protected)

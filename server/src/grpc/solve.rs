@@ -9,7 +9,7 @@ use tonic::Request;
 use super::proto::solve_event::Kind;
 use super::proto::text::Form;
 use super::proto::{Controls, SolveEvent, SolveRequest, SolveResponse};
-use super::receive::message_and_permit;
+use super::receive::message_and_memory;
 use super::request::{non_empty, parse_as_json, parse_controls};
 use super::{GrpcState, RpcStream};
 use crate::service::{
@@ -48,27 +48,26 @@ async fn start(
     request: Request<SolveRequest>,
     reported: ReportedGrids,
 ) -> Result<SolveStream, ServiceError> {
-    let (message, permit) = message_and_permit(request)?;
+    let (message, memory) = message_and_memory(request)?;
     let solver = state.host.find_model::<PuzzleSolver>(non_empty(&message.model))?.clone();
-    let submit = move || {
-        let puzzle = match message.puzzle.and_then(|puzzle| puzzle.form) {
-            Some(Form::Text(text)) => PuzzleInput::Text(text),
-            Some(Form::TokenIds(tokens)) => PuzzleInput::Tokens(tokens.ids),
-            None => return Err(ServiceError::invalid("puzzle", "is required")),
-        };
-        let controls = Controls { diffusion: message.diffusion, ..Controls::default() };
-        let params = SolveParams {
-            search: parse_as_json(&message.search.unwrap_or_default())?,
-            diffusion: parse_controls(Some(controls))?.diffusion,
-            temperature: message.temperature,
-            seed: message.seed,
-            priority: message.priority,
-            trace: message.trace,
-            stream: reported == ReportedGrids::EverySegment,
-        };
-        solver.start(puzzle, &params)
+    let puzzle = match message.puzzle.and_then(|puzzle| puzzle.form) {
+        Some(Form::Text(text)) => PuzzleInput::Text(text),
+        Some(Form::TokenIds(tokens)) => PuzzleInput::Tokens(tokens.ids),
+        None => return Err(ServiceError::invalid("puzzle", "is required")),
     };
-    permit.run_blocking(submit).await
+    let controls = Controls { diffusion: message.diffusion, ..Controls::default() };
+    let params = SolveParams {
+        search: parse_as_json(&message.search.unwrap_or_default())?,
+        diffusion: parse_controls(Some(controls))?.diffusion,
+        temperature: message.temperature,
+        seed: message.seed,
+        priority: message.priority,
+        trace: message.trace,
+        stream: reported == ReportedGrids::EverySegment,
+    };
+    let updates = solver.start(puzzle, &params).await?;
+    memory.reply.hold(updates.memory());
+    Ok(updates)
 }
 
 fn to_event(update: SolveUpdate) -> Result<SolveEvent, ServiceError> {

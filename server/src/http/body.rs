@@ -3,19 +3,22 @@
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use axum::body::Bytes;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::object_check::check_objects;
+use super::parse_cost::parse_cost;
 use super::{ApiError, HttpState};
-use crate::service::{LanguageModel, ModelHost, ModelKind, ParsePermit, ServiceError};
-use crate::transport::MAX_REQUEST_BYTES;
+use crate::budget::Reservation;
+use crate::service::{LanguageModel, ModelHost, ModelKind, ServiceError, run_blocking};
+use crate::transport::{BodyError, MAX_REQUEST_BYTES, ReceivedBody, read_body};
+
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// The `model` field, which every route accepts.
 #[derive(Deserialize, JsonSchema)]
@@ -27,8 +30,17 @@ pub(super) struct ModelField {
 /// The bytes of a request's body, for a route that needs a model of the kind `M`.
 pub(super) struct UnparsedBody<M = LanguageModel> {
     host: Arc<ModelHost>,
-    bytes: Bytes,
+    bytes: ReceivedBody,
     kind: PhantomData<M>,
+}
+
+/// What a route has read from a body.
+pub(super) struct ParsedBody<T, M> {
+    pub(super) fields: T,
+    /// The model that the body names.
+    pub(super) model: Arc<M>,
+    /// Pays for `fields`, and must live as long as they do.
+    pub(super) memory: Arc<Reservation>,
 }
 
 impl<M: ModelKind> FromRequest<Arc<HttpState>> for UnparsedBody<M> {
@@ -40,15 +52,18 @@ impl<M: ModelKind> FromRequest<Arc<HttpState>> for UnparsedBody<M> {
         let media_type = request.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
         let is_json = (media_type.and_then(|value| value.split(';').next()))
             .is_some_and(|value| value.trim().eq_ignore_ascii_case("application/json"));
-        let bytes = Bytes::from_request(request, state).await.map_err(|rejection| {
-            if rejection.status() == StatusCode::PAYLOAD_TOO_LARGE {
-                ApiError::new(
-                    rejection.status(),
-                    format!("the body is over {MAX_REQUEST_BYTES} bytes"),
-                )
-            } else {
-                ApiError::bad_request(rejection.body_text())
+        let length = request.headers().get(CONTENT_LENGTH);
+        let length = length.and_then(|value| value.to_str().ok()?.parse().ok());
+        let bytes = read_body(&state.host, request.into_body(), MAX_REQUEST_BYTES, |_| length);
+        let bytes = bytes.await.map_err(|error| match error {
+            BodyError::TooLong => {
+                let message = format!("the body is over {MAX_REQUEST_BYTES} bytes");
+                ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message)
             }
+            BodyError::BrokenOff(error) => {
+                ApiError::bad_request(format!("the body broke off: {error}"))
+            }
+            BodyError::Refused(error) => error.into(),
         })?;
         if !is_json {
             return Err(ApiError::bad_request("the Content-Type must be application/json"));
@@ -58,21 +73,28 @@ impl<M: ModelKind> FromRequest<Arc<HttpState>> for UnparsedBody<M> {
 }
 
 impl<M: ModelKind> UnparsedBody<M> {
-    /// Parses the body, finds the model that it names, and calls `work` with both. All of this runs
-    /// on a blocking thread, because it takes time in proportion to the size of the body.
-    pub(super) async fn process<T: Send + 'static>(
+    /// Waits for the memory to parse the body, finds the model that it names, and calls `read` with
+    /// both. That runs on a blocking thread, because it takes time in proportion to the body.
+    pub(super) async fn parse<T: Send + 'static>(
         self,
-        work: impl FnOnce(&JsonBody, &Arc<M>) -> Result<T, ServiceError> + Send + 'static,
-    ) -> Result<T, ApiError> {
-        let permit = ParsePermit::acquire(self.bytes.len()).await;
-        permit
-            .run_blocking(move || {
-                let body = JsonBody::parse(&self.bytes)?;
-                let ModelField { model } = body.fields()?;
-                Ok(work(&body, self.host.find_model(model.as_deref())?)?)
-            })
-            .await
+        read: impl FnOnce(&JsonBody, &Arc<M>) -> Result<T, ServiceError> + Send + 'static,
+    ) -> Result<ParsedBody<T, M>, ApiError> {
+        let Self { host, bytes, .. } = self;
+        let measure = |bytes: &[u8]| parse_cost(without_byte_order_mark(bytes));
+        let (bytes, memory) = bytes.reserve_for_parsing(host.budget()?, measure).await?;
+        run_blocking(bytes.as_ref().len(), move || {
+            let body = JsonBody::parse(bytes.as_ref())?;
+            drop(bytes);
+            let ModelField { model } = body.fields()?;
+            let model = host.find_model::<M>(model.as_deref())?.clone();
+            Ok(ParsedBody { fields: read(&body, &model)?, model, memory })
+        })
+        .await
     }
+}
+
+fn without_byte_order_mark(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(bytes)
 }
 
 /// A JSON object, in which a null is the same as an absent field.
@@ -84,8 +106,7 @@ pub(super) struct JsonBody(Map<String, Value>);
 
 impl JsonBody {
     fn parse(bytes: &[u8]) -> Result<Self, ApiError> {
-        const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
-        match serde_json::from_slice(bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(bytes)) {
+        match serde_json::from_slice(without_byte_order_mark(bytes)) {
             Ok(Value::Object(mut fields)) => {
                 fields.retain(|_, value| !value.is_null());
                 Ok(Self(fields))

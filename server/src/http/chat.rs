@@ -1,14 +1,16 @@
 //! `POST /v1/chat/completions`.
 
+use std::borrow::Cow;
+use std::io::Write;
 use std::sync::Arc;
 
-use axum::response::Response;
 use axum::response::sse::Event;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::body::JsonBody;
 use super::generation::{GenerationRoute, check_logprobs_count};
+use super::json_reply::LazyList;
 use super::openai::{OpenAiChoice, OpenAiWriter, openai_doc};
 use super::openapi::OperationDoc;
 use super::prompt::parse_suffix;
@@ -73,7 +75,7 @@ impl GenerationRoute for ChatRoute {
             return Err(ServiceError::invalid("top_logprobs", "needs logprobs to be true"));
         }
         let request = GenerationRequest {
-            prompts: vec![Prompt::Chat(body.fields()?)],
+            prompts: vec![Prompt::Chat(Box::new(body.fields()?))],
             params,
             logprobs: logprobs.then_some(num_top_logprobs),
             ..GenerationRequest::default()
@@ -82,17 +84,22 @@ impl GenerationRoute for ChatRoute {
         Ok((request, Self { writer, wants_logprobs: logprobs }))
     }
 
-    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
+    fn write_response(
+        &self,
+        choices: &[ChoiceDelta],
+        totals: &ReplyTotals,
+        out: &mut dyn Write,
+    ) -> serde_json::Result<()> {
         let choices = choices.iter().map(|choice| {
             self.choice(choice, MessageOrDelta::Message(ResponseMessage::complete(choice)))
         });
-        self.writer.full_response("chat.completion", &choices.collect::<Vec<_>>(), totals)
+        self.writer.write_response("chat.completion", &choices.collect::<Vec<_>>(), totals, out)
     }
 
     fn stream_events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
+        let no_tokens = ChoiceDelta { index: delta.index, ..ChoiceDelta::default() };
         let mut choices = Vec::new();
         if delta.is_first {
-            let no_tokens = ChoiceDelta { index: delta.index, ..ChoiceDelta::default() };
             choices
                 .push(self.choice(&no_tokens, MessageOrDelta::Delta(ResponseMessage::opening())));
         }
@@ -103,27 +110,31 @@ impl GenerationRoute for ChatRoute {
 
 impl ChatRoute {
     fn choice<'a>(
-        &self,
-        delta: &ChoiceDelta,
+        &'a self,
+        delta: &'a ChoiceDelta,
         message: MessageOrDelta<'a>,
-    ) -> OpenAiChoice<ChatContent<'a>> {
+    ) -> OpenAiChoice<'a, ChatContent<'a>> {
         let has_logprobs = self.wants_logprobs && !delta.tokens.is_empty();
         let logprobs = has_logprobs.then(|| self.logprobs(delta));
         self.writer.choice(delta, ChatContent { message, logprobs })
     }
 
-    fn logprobs(&self, delta: &ChoiceDelta) -> ChatLogprobs {
-        let token_logprob = |id, logprob| {
-            let bytes = self.writer.tokenizer().token_bytes(id);
-            let token = String::from_utf8_lossy(&bytes).into();
-            TokenLogprob { token, logprob: clamp_logprob(logprob), bytes }
+    fn logprobs<'a>(&'a self, delta: &'a ChoiceDelta) -> ChatLogprobs<'a> {
+        let tokenizer = self.writer.tokenizer();
+        let token_logprob = move |id, logprob| TokenLogprob {
+            token: tokenizer.token_text(id),
+            logprob: clamp_logprob(logprob),
+            bytes: tokenizer.token_bytes(id),
         };
-        let positions = delta.tokens.iter().map(|token| &token.scored).filter_map(|token| {
-            let chosen = token_logprob(token.id, token.logprob?);
-            let top = token.top_logprobs.iter().map(|&(id, logprob)| token_logprob(id, logprob));
-            Some(PositionLogprobs { chosen, top_logprobs: top.collect() })
-        });
-        ChatLogprobs { content: positions.collect(), refusal: () }
+        let positions = move || {
+            delta.tokens.iter().map(|token| &token.scored).filter_map(move |token| {
+                let chosen = token_logprob(token.id, token.logprob?);
+                let top =
+                    token.top_logprobs.iter().map(|&(id, logprob)| token_logprob(id, logprob));
+                Some(PositionLogprobs { chosen, top_logprobs: top.collect() })
+            })
+        };
+        ChatLogprobs { content: LazyList::new(positions), refusal: () }
     }
 }
 
@@ -131,7 +142,7 @@ impl ChatRoute {
 struct ChatContent<'a> {
     #[serde(flatten)]
     message: MessageOrDelta<'a>,
-    logprobs: Option<ChatLogprobs>,
+    logprobs: Option<ChatLogprobs<'a>>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -212,21 +223,21 @@ impl<'a> ResponseMessage<'a> {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct ChatLogprobs {
-    content: Vec<PositionLogprobs>,
+struct ChatLogprobs<'a> {
+    content: LazyList<'a, PositionLogprobs<'a>>,
     refusal: (),
 }
 
 #[derive(Serialize, JsonSchema)]
-struct PositionLogprobs {
+struct PositionLogprobs<'a> {
     #[serde(flatten)]
-    chosen: TokenLogprob,
-    top_logprobs: Vec<TokenLogprob>,
+    chosen: TokenLogprob<'a>,
+    top_logprobs: Vec<TokenLogprob<'a>>,
 }
 
 #[derive(Serialize, JsonSchema)]
-struct TokenLogprob {
-    token: String,
+struct TokenLogprob<'a> {
+    token: Cow<'a, str>,
     logprob: f32,
     bytes: Vec<u8>,
 }

@@ -1,47 +1,56 @@
 //! The `logprobs` object of OpenAI's completions API, which `/generate` returns too.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 
+use super::json_reply::LazyList;
 use super::reply_parts::clamp_logprob;
 use crate::service::{ChoiceDelta, ScoredToken};
 use crate::text::Tokenizer;
 
 /// Parallel lists, with an entry for each echoed and each generated token, an end token included.
-#[derive(Default, Serialize, JsonSchema)]
-pub(super) struct CompletionLogprobs {
-    tokens: Vec<String>,
-    token_logprobs: Vec<Option<f32>>,
+#[derive(Serialize, JsonSchema)]
+pub(super) struct CompletionLogprobs<'a> {
+    tokens: LazyList<'a, Cow<'a, str>>,
+    token_logprobs: LazyList<'a, Option<f32>>,
     #[schemars(with = "Vec<Option<BTreeMap<String, f32>>>")]
-    top_logprobs: Vec<Option<TopLogprobs>>,
-    text_offset: Vec<usize>,
+    top_logprobs: LazyList<'a, Option<TopLogprobs<'a>>>,
+    text_offset: LazyList<'a, usize>,
 }
 
-impl CompletionLogprobs {
-    pub(super) fn of(delta: &ChoiceDelta, tokenizer: &Tokenizer) -> Self {
-        let token_text = |id| String::from_utf8_lossy(&tokenizer.token_bytes(id)).into_owned();
-        let generated = delta.tokens.iter().map(|token| &token.scored);
-        let mut lists = Self::default();
-        for token in delta.prompt_tokens.iter().chain(generated) {
-            lists.tokens.push(token_text(token.id));
-            lists.token_logprobs.push(token.logprob.map(clamp_logprob));
-            lists.top_logprobs.push(TopLogprobs::of(token, token_text));
-            lists.text_offset.push(token.text_offset);
+impl<'a> CompletionLogprobs<'a> {
+    pub(super) fn of(delta: &'a ChoiceDelta, tokenizer: &'a Tokenizer) -> Self {
+        let token_text = move |id| tokenizer.token_text(id);
+        Self {
+            tokens: for_each_token(delta, move |token| token_text(token.id)),
+            token_logprobs: for_each_token(delta, |token| token.logprob.map(clamp_logprob)),
+            top_logprobs: for_each_token(delta, move |token| TopLogprobs::of(token, token_text)),
+            text_offset: for_each_token(delta, |token| token.text_offset),
         }
-        lists
     }
 }
 
-/// The likeliest tokens at a position and the chosen one, serialised as a map from text to logprob.
-struct TopLogprobs(Vec<(String, f32)>);
+fn for_each_token<'a, T: 'a>(
+    delta: &'a ChoiceDelta,
+    entry: impl Fn(&'a ScoredToken) -> T + Copy + 'a,
+) -> LazyList<'a, T> {
+    LazyList::new(move || {
+        let generated = delta.tokens.iter().map(|token| &token.scored);
+        delta.prompt_tokens.iter().chain(generated).map(entry)
+    })
+}
 
-impl TopLogprobs {
+/// The likeliest tokens at a position and the chosen one, serialised as a map from text to logprob.
+struct TopLogprobs<'a>(Vec<(Cow<'a, str>, f32)>);
+
+impl<'a> TopLogprobs<'a> {
     /// `None` for a token without a logprob, which is the first of a prompt.
-    fn of(token: &ScoredToken, token_text: impl Fn(u32) -> String) -> Option<Self> {
+    fn of(token: &ScoredToken, token_text: impl Fn(u32) -> Cow<'a, str>) -> Option<Self> {
         let chosen = (token.id, token.logprob?);
-        let mut entries: Vec<(String, f32)> = Vec::new();
+        let mut entries: Vec<(Cow<str>, f32)> = Vec::with_capacity(token.top_logprobs.len() + 1);
         for &(id, logprob) in token.top_logprobs.iter().chain([&chosen]) {
             // Tokens that are parts of characters all have the text U+FFFD. The likeliest comes
             // first and keeps the key, because evaluators find the greedy token by the maximum.
@@ -54,7 +63,7 @@ impl TopLogprobs {
     }
 }
 
-impl Serialize for TopLogprobs {
+impl Serialize for TopLogprobs<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter().map(|(text, logprob)| (text, logprob)))
     }
@@ -72,7 +81,7 @@ mod tests {
             logprob: Some(chosen_logprob),
             top_logprobs: vec![(1, -0.1), (2, -3.0)],
         };
-        serde_json::to_string(&TopLogprobs::of(&token, token_text)).unwrap()
+        serde_json::to_string(&TopLogprobs::of(&token, |id| token_text(id).into())).unwrap()
     }
 
     #[test]

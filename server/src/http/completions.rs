@@ -1,8 +1,8 @@
 //! `POST /v1/completions`.
 
+use std::io::Write;
 use std::sync::Arc;
 
-use axum::response::Response;
 use axum::response::sse::Event;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,9 +12,10 @@ use super::completion_logprobs::CompletionLogprobs;
 use super::generation::GenerationRoute;
 use super::openai::{OpenAiChoice, OpenAiWriter, openai_doc};
 use super::openapi::OperationDoc;
-use super::prompt::{LogprobsAndEcho, SuffixField, TextOrTokens, parse_suffix};
+use super::prompt::{LogprobsAndEcho, OneOrMorePrompts, SuffixField, parse_suffix};
 use crate::service::{
-    ChoiceDelta, GenerationRequest, LanguageModel, Prompt, ReplyTotals, RequestParams, ServiceError,
+    ChoiceDelta, GenerationRequest, LanguageModel, Prompt, ReplyTotals, RequestParams,
+    ServiceError, check_num_sequences,
 };
 
 /// The `object` field of a response, and of each chunk of a streamed one.
@@ -32,17 +33,10 @@ struct CompletionFields {
     prompt: OneOrMorePrompts,
 }
 
-#[derive(Deserialize, JsonSchema)]
-#[serde(untagged, expecting = "must be a string, a list of token ids, or a list of either")]
-enum OneOrMorePrompts {
-    One(TextOrTokens),
-    Many(Vec<TextOrTokens>),
-}
-
 #[derive(Serialize, JsonSchema)]
 struct CompletionContent<'a> {
     text: &'a str,
-    logprobs: Option<CompletionLogprobs>,
+    logprobs: Option<CompletionLogprobs<'a>>,
 }
 
 pub(super) fn doc() -> OperationDoc {
@@ -59,7 +53,10 @@ impl GenerationRoute for CompletionsRoute {
     ) -> Result<(GenerationRequest, Self), ServiceError> {
         let prompts = match body.fields::<CompletionFields>()?.prompt {
             OneOrMorePrompts::One(prompt) => vec![prompt.into()],
-            OneOrMorePrompts::Many(prompts) => prompts.into_iter().map(Prompt::from).collect(),
+            OneOrMorePrompts::Many(prompts) => {
+                check_num_sequences(prompts.len())?;
+                prompts.into_iter().map(Prompt::from).collect()
+            }
         };
         let mut params: RequestParams = body.fields()?;
         params.max_tokens.get_or_insert(DEFAULT_MAX_TOKENS.max(params.min_tokens));
@@ -71,9 +68,14 @@ impl GenerationRoute for CompletionsRoute {
         Ok((request, Self { writer, wants_logprobs: logprobs.is_some() }))
     }
 
-    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
+    fn write_response(
+        &self,
+        choices: &[ChoiceDelta],
+        totals: &ReplyTotals,
+        out: &mut dyn Write,
+    ) -> serde_json::Result<()> {
         let choices: Vec<_> = choices.iter().map(|choice| self.choice(choice)).collect();
-        self.writer.full_response(OBJECT, &choices, totals)
+        self.writer.write_response(OBJECT, &choices, totals, out)
     }
 
     fn stream_events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
@@ -82,7 +84,7 @@ impl GenerationRoute for CompletionsRoute {
 }
 
 impl CompletionsRoute {
-    fn choice<'a>(&self, delta: &'a ChoiceDelta) -> OpenAiChoice<CompletionContent<'a>> {
+    fn choice<'a>(&'a self, delta: &'a ChoiceDelta) -> OpenAiChoice<'a, CompletionContent<'a>> {
         let logprobs =
             self.wants_logprobs.then(|| CompletionLogprobs::of(delta, self.writer.tokenizer()));
         self.writer.choice(delta, CompletionContent { text: &delta.text, logprobs })

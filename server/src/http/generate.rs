@@ -1,17 +1,18 @@
 //! `POST /generate`: completes one prompt, and returns its text, token ids and trace as a flat
 //! object, without OpenAI's list of choices.
 
+use std::borrow::Cow;
+use std::io::Write;
 use std::sync::Arc;
 
-use axum::Json;
 use axum::response::sse::Event;
-use axum::response::{IntoResponse, Response};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::body::JsonBody;
 use super::completion_logprobs::CompletionLogprobs;
 use super::generation::{GenerationRoute, generation_doc};
+use super::json_reply::LazyList;
 use super::openapi::OperationDoc;
 use super::prompt::{LogprobsAndEcho, SuffixField, TextOrTokens, parse_suffix};
 use super::reply_parts::{TokenTrace, Usage, finish_reason, token_ids};
@@ -47,11 +48,11 @@ enum TemplatePart {
 
 /// A token that a diffusion step revealed, perhaps long before the tokens to its left.
 #[derive(Serialize, JsonSchema)]
-struct RevealedToken {
+struct RevealedToken<'a> {
     step: u32,
     index: usize,
     token: u32,
-    text: String,
+    text: Cow<'a, str>,
 }
 
 /// The whole reply or, in a stream, the next part of it.
@@ -59,11 +60,11 @@ struct RevealedToken {
 struct GenerateResponse<'a> {
     text: &'a str,
     tokens: Vec<u32>,
-    trace: TokenTrace,
+    trace: TokenTrace<'a>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    logprobs: Option<CompletionLogprobs>,
+    logprobs: Option<CompletionLogprobs<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    reveals: Option<Vec<RevealedToken>>,
+    reveals: Option<LazyList<'a, RevealedToken<'a>>>,
     finish_reason: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     usage: Option<Usage>,
@@ -109,7 +110,7 @@ impl GenerationRoute for GenerateRoute {
             echo,
             infill,
             report_steps: reveals,
-            scored_completion: None,
+            ..GenerationRequest::default()
         };
         let route = Self {
             model: model.clone(),
@@ -119,8 +120,13 @@ impl GenerationRoute for GenerateRoute {
         Ok((request, route))
     }
 
-    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
-        Json(choices.first().map(|choice| self.response(choice, totals))).into_response()
+    fn write_response(
+        &self,
+        choices: &[ChoiceDelta],
+        totals: &ReplyTotals,
+        out: &mut dyn Write,
+    ) -> serde_json::Result<()> {
+        serde_json::to_writer(out, &choices.first().map(|choice| self.response(choice, totals)))
     }
 
     fn stream_events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event> {
@@ -143,26 +149,30 @@ fn parse_template(
     }
     let parts = parts.into_iter().map(|part| match part {
         TemplatePart::Gap(len) => InfillPart::Gap(len),
-        TemplatePart::Given(text) => InfillPart::Given(Box::new(text.into())),
+        TemplatePart::Given(text) => InfillPart::Given(text.into()),
     });
     Infill::template(parts.collect())
 }
 
 impl GenerateRoute {
-    fn reveals(&self, delta: &ChoiceDelta) -> Vec<RevealedToken> {
-        let text = |id| String::from_utf8_lossy(&self.model.tokenizer.token_bytes(id)).into_owned();
-        let reveals = delta.steps.iter().flat_map(|step| {
-            step.revealed.iter().map(move |&(index, token)| RevealedToken {
-                step: step.index,
-                index,
-                token,
-                text: text(token),
+    fn reveals<'a>(&'a self, delta: &'a ChoiceDelta) -> LazyList<'a, RevealedToken<'a>> {
+        LazyList::new(move || {
+            delta.steps.iter().flat_map(move |step| {
+                step.revealed.iter().map(move |&(index, token)| RevealedToken {
+                    step: step.index,
+                    index,
+                    token,
+                    text: self.model.tokenizer.token_text(token),
+                })
             })
-        });
-        reveals.collect()
+        })
     }
 
-    fn response<'a>(&self, delta: &'a ChoiceDelta, totals: &ReplyTotals) -> GenerateResponse<'a> {
+    fn response<'a>(
+        &'a self,
+        delta: &'a ChoiceDelta,
+        totals: &ReplyTotals,
+    ) -> GenerateResponse<'a> {
         GenerateResponse {
             text: &delta.text,
             tokens: token_ids(delta),

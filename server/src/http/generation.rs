@@ -1,6 +1,7 @@
 //! The one handler behind every route that runs a language model. The routes differ only in their
 //! JSON, which each describes by implementing [`GenerationRoute`].
 
+use std::io::Write;
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -8,14 +9,15 @@ use axum::response::Response;
 use axum::response::sse::Event;
 use futures_util::stream::{self, Stream, StreamExt};
 
-use super::body::{JsonBody, ModelField, UnparsedBody};
+use super::body::{JsonBody, ModelField, ParsedBody, UnparsedBody};
+use super::json_reply::json_reply;
 use super::openapi::OperationDoc;
 use super::sse::{StreamField, json_event, sse_response};
 use super::unsupported::refuse_unsupported;
 use super::{ApiError, HttpState};
 use crate::service::{
-    ChoiceDelta, GenerationRequest, LanguageModel, MAX_LOGPROBS, ReplyStream, ReplyTotals,
-    RequestParams, ServiceError, check_range,
+    ChoiceDelta, Delivery, GenerationRequest, LanguageModel, MAX_LOGPROBS, ReplyStream,
+    ReplyTotals, RequestParams, ServiceError, check_range,
 };
 
 /// How one route parses its requests and writes its replies. A value of the type lives as long as
@@ -26,8 +28,13 @@ pub(super) trait GenerationRoute: Sized + Send + 'static {
         model: &Arc<LanguageModel>,
     ) -> Result<(GenerationRequest, Self), ServiceError>;
 
-    /// The response to a request that is not streamed. Each of `choices` is a whole choice.
-    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response;
+    /// Writes the response to a request that is not streamed. Each of `choices` is a whole choice.
+    fn write_response(
+        &self,
+        choices: &[ChoiceDelta],
+        totals: &ReplyTotals,
+        out: &mut dyn Write,
+    ) -> serde_json::Result<()>;
 
     /// The events that stream one delta, which `totals` already counts.
     fn stream_events(&self, delta: &ChoiceDelta, totals: &ReplyTotals) -> Vec<Event>;
@@ -48,23 +55,29 @@ pub(super) async fn handle_generation<R: GenerationRoute>(
     State(state): State<Arc<HttpState>>,
     unparsed: UnparsedBody,
 ) -> Result<Response, ApiError> {
-    let (mut reply, route, is_streamed) = unparsed
-        .process(|body, model| {
-            refuse_unsupported(body)?;
-            let StreamField { stream: is_streamed } = body.fields()?;
-            let (request, route) = R::parse(body, model)?;
-            let reply = model.start(model.validate(&request)?)?;
-            Ok((reply, route, is_streamed))
-        })
-        .await?;
+    let parsing = unparsed.parse(|body, model| {
+        refuse_unsupported(body)?;
+        let StreamField { stream: is_streamed } = body.fields()?;
+        Ok((R::parse(body, model)?, is_streamed))
+    });
+    let ParsedBody { fields: ((mut request, route), is_streamed), model, memory } = parsing.await?;
+    request.parse_memory = Some(memory);
+    request.delivery = if is_streamed { Delivery::Stream } else { Delivery::Whole };
+    let logprobs_per_token = request.logprobs.map_or(0, |num_top| num_top + 1);
+    let mut reply = model.start(model.validate(request).await?)?;
     if is_streamed {
         return Ok(sse_response(&state, reply_events(reply, route)));
     }
+
     let choices = reply.collect_choices().await?;
-    // With logprobs and echo, serialising a reply on an async thread would hold up other clients.
-    let serialising =
-        tokio::task::spawn_blocking(move || route.full_response(&choices, reply.totals()));
-    Ok(serialising.await.map_err(|error| ServiceError::Failed(error.to_string()))?)
+    let num_tokens: usize =
+        choices.iter().map(|choice| choice.prompt_tokens.len() + choice.tokens.len()).sum();
+    let (totals, memory) = (reply.totals().clone(), reply.memory());
+    let write = move |out: &mut dyn Write| {
+        let _memory = &memory;
+        route.write_response(&choices, &totals, out)
+    };
+    Ok(json_reply(num_tokens * (1 + logprobs_per_token) * size_of::<(u32, f32)>(), write).await?)
 }
 
 fn reply_events(reply: ReplyStream, route: impl GenerationRoute) -> impl Stream<Item = Event> {

@@ -1,10 +1,9 @@
 //! `POST /v1/likelihood`: how likely the model is to write a completion after a prompt.
 
+use std::io::Write;
 use std::sync::Arc;
 
-use axum::Json;
 use axum::response::sse::Event;
-use axum::response::{IntoResponse, Response};
 use gyre_engine::Method;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -75,8 +74,13 @@ impl GenerationRoute for LikelihoodRoute {
         Ok((request, Self { method }))
     }
 
-    fn full_response(&self, choices: &[ChoiceDelta], totals: &ReplyTotals) -> Response {
-        Json(choices.first().map(|choice| self.response(choice, totals))).into_response()
+    fn write_response(
+        &self,
+        choices: &[ChoiceDelta],
+        totals: &ReplyTotals,
+        out: &mut dyn Write,
+    ) -> serde_json::Result<()> {
+        serde_json::to_writer(out, &choices.first().map(|choice| self.response(choice, totals)))
     }
 
     /// Never called, because `parse` refuses to stream.

@@ -9,12 +9,14 @@ mod controls;
 mod error;
 mod generate;
 mod generation;
+mod json_reply;
 mod likelihood;
 mod models;
 mod monitoring;
 mod object_check;
 mod openai;
 mod openapi;
+mod parse_cost;
 mod playground;
 mod prompt;
 mod reply_parts;
@@ -27,7 +29,6 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::body::Bytes;
-use axum::extract::DefaultBodyLimit;
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
 use axum::routing::get;
@@ -35,7 +36,7 @@ use axum::{Router, middleware};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use crate::service::ModelHost;
-use crate::transport::{MAX_REQUEST_BYTES, REQUEST_ID, admit_request};
+use crate::transport::{REQUEST_ID, admit_request};
 use chat::ChatRoute;
 use completions::CompletionsRoute;
 use error::ApiError;
@@ -94,7 +95,6 @@ pub(crate) fn router(state: Arc<HttpState>, origins: Vec<HeaderValue>) -> Router
             let message = format!("{} does not take {method}", uri.path());
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, message)
         })
-        .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
         .with_state(state);
     if origins.is_empty() { router } else { router.layer(cors(origins)) }
 }

@@ -1,11 +1,10 @@
 //! What `/v1/completions` and `/v1/chat/completions` share: the response object around their
 //! choices, and the fields that gyre adds to a choice.
 
+use std::io::Write;
 use std::sync::Arc;
 
-use axum::Json;
 use axum::response::sse::Event;
-use axum::response::{IntoResponse, Response};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -47,7 +46,7 @@ struct OpenAiResponse<'a, C> {
     object: &'static str,
     created: u64,
     model: &'a str,
-    choices: &'a [OpenAiChoice<C>],
+    choices: &'a [C],
     /// The token counts. In a stream with `include_usage`, this is null until the last chunk.
     #[serde(skip_serializing_if = "Option::is_none")]
     usage: Option<Option<Usage>>,
@@ -60,7 +59,7 @@ struct OpenAiResponse<'a, C> {
 // `token_ids` and `trace` sit beside a chat's `delta`, and not in it, because OpenAI's SDK merges
 // deltas by adding up the numbers in them.
 #[derive(Serialize, JsonSchema)]
-pub(super) struct OpenAiChoice<C> {
+pub(super) struct OpenAiChoice<'a, C> {
     index: usize,
     #[serde(flatten)]
     content: C,
@@ -69,15 +68,15 @@ pub(super) struct OpenAiChoice<C> {
     #[serde(skip_serializing_if = "Option::is_none")]
     token_ids: Option<Vec<u32>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    trace: Option<TokenTrace>,
+    trace: Option<TokenTrace<'a>>,
 }
 
 /// Documents an OpenAI route whose choices have the fields of `C`.
 pub(super) fn openai_doc<C: JsonSchema>(summary: &'static str) -> OperationDoc {
     generation_doc(summary)
         .accepts::<ResponseOptions>()
-        .returns::<OpenAiResponse<C>>()
-        .streams::<OpenAiResponse<C>>()
+        .returns::<OpenAiResponse<OpenAiChoice<C>>>()
+        .streams::<OpenAiResponse<OpenAiChoice<C>>>()
 }
 
 impl OpenAiWriter {
@@ -94,7 +93,7 @@ impl OpenAiWriter {
         &self.model.tokenizer
     }
 
-    pub(super) fn choice<C>(&self, delta: &ChoiceDelta, content: C) -> OpenAiChoice<C> {
+    pub(super) fn choice<'a, C>(&self, delta: &'a ChoiceDelta, content: C) -> OpenAiChoice<'a, C> {
         OpenAiChoice {
             index: delta.index,
             content,
@@ -104,13 +103,17 @@ impl OpenAiWriter {
         }
     }
 
-    pub(super) fn full_response<C: Serialize>(
+    pub(super) fn write_response<C: Serialize>(
         &self,
         object: &'static str,
         choices: &[OpenAiChoice<C>],
         totals: &ReplyTotals,
-    ) -> Response {
-        Json(self.response(object, choices).with_usage(totals).with_totals(totals)).into_response()
+        out: &mut dyn Write,
+    ) -> serde_json::Result<()> {
+        serde_json::to_writer(
+            out,
+            &self.response(object, choices).with_usage(totals).with_totals(totals),
+        )
     }
 
     /// A chunk for each of `choices`, because load generators read only a chunk's first choice.
@@ -139,17 +142,16 @@ impl OpenAiWriter {
         }
         let all_choices_ended = totals.compute.is_some();
         if ends_with_usage && all_choices_ended {
-            let last = self.response::<C>(object, &[]).with_usage(totals).with_totals(totals);
+            let last = self
+                .response::<OpenAiChoice<C>>(object, &[])
+                .with_usage(totals)
+                .with_totals(totals);
             events.push(json_event(&last));
         }
         events
     }
 
-    fn response<'a, C>(
-        &'a self,
-        object: &'static str,
-        choices: &'a [OpenAiChoice<C>],
-    ) -> OpenAiResponse<'a, C> {
+    fn response<'a, C>(&'a self, object: &'static str, choices: &'a [C]) -> OpenAiResponse<'a, C> {
         OpenAiResponse {
             id: &self.id,
             object,

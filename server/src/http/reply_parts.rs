@@ -4,6 +4,7 @@ use gyre_engine::FinishReason;
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use super::json_reply::LazyList;
 use crate::service::{ChoiceDelta, ReplyTotals, ThoughtTrace};
 
 #[derive(Clone, Copy, Serialize, JsonSchema)]
@@ -43,17 +44,18 @@ impl Usage {
 /// Lists with an entry for each generated token: the loops that it ran, the step that revealed it,
 /// and on a latent model the thoughts that came before it.
 #[derive(Serialize, JsonSchema)]
-pub(super) struct TokenTrace {
+pub(super) struct TokenTrace<'a> {
     pub(super) loops: Vec<u32>,
     pub(super) steps: Vec<u32>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    thoughts: Vec<Vec<ThoughtTrace>>,
+    #[serde(skip_serializing_if = "LazyList::is_empty")]
+    thoughts: LazyList<'a, &'a Vec<ThoughtTrace>>,
 }
 
-impl TokenTrace {
-    pub(super) fn of(delta: &ChoiceDelta) -> Self {
+impl<'a> TokenTrace<'a> {
+    pub(super) fn of(delta: &'a ChoiceDelta) -> Self {
         let (loops, steps) = delta.tokens.iter().map(|token| (token.loops, token.step)).unzip();
-        let thoughts = delta.tokens.iter().filter_map(|token| token.thoughts.clone()).collect();
+        let thoughts =
+            LazyList::new(|| delta.tokens.iter().filter_map(|token| token.thoughts.as_ref()));
         Self { loops, steps, thoughts }
     }
 }

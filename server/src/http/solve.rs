@@ -1,17 +1,18 @@
 //! `POST /v1/solve`: solves a puzzle. A stream sends the grid after each segment, and then the
 //! solution.
 
+use std::io::Write;
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::State;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use futures_util::stream;
 use gyre_engine::Search;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::body::{JsonBody, ModelField, UnparsedBody};
+use super::body::{JsonBody, ModelField, ParsedBody, UnparsedBody};
+use super::json_reply::json_reply;
 use super::openapi::OperationDoc;
 use super::sse::{StreamField, json_event, sse_response};
 use super::{ApiError, HttpState, unix_time};
@@ -88,19 +89,24 @@ pub(super) async fn solve(
     State(state): State<Arc<HttpState>>,
     unparsed: UnparsedBody<PuzzleSolver>,
 ) -> Result<Response, ApiError> {
-    let (updates, model, is_streamed) = unparsed
-        .process(|body, solver| {
-            let (grid, params) = parse_body(body)?;
-            Ok((solver.start(grid, &params)?, solver.name.clone(), params.stream))
-        })
-        .await?;
+    let ParsedBody { fields: (grid, params), model: solver, memory } =
+        unparsed.parse(|body, _| parse_body(body)).await?;
+    let updates = solver.start(grid, &params).await?;
+    drop(memory);
     let header = SolveHeader {
         id: format!("solve-{:032x}", rand::random::<u128>()),
         created: unix_time(),
-        model,
+        model: solver.name.clone(),
     };
-    if !is_streamed {
-        return Ok(Json(header.wrap("solution", updates.finish().await?)).into_response());
+    if !params.stream {
+        let memory = updates.memory();
+        let answer = updates.finish().await?;
+        let data_bytes = size_of_val(&answer.tokens[..]);
+        let write = move |out: &mut dyn Write| {
+            let _memory = &memory;
+            serde_json::to_writer(out, &header.wrap("solution", &answer))
+        };
+        return Ok(json_reply(data_bytes, write).await?);
     }
     let events = stream::unfold((updates, header), |(mut updates, header)| async move {
         let next = match updates.next().await? {

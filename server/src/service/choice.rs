@@ -10,11 +10,13 @@ use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
 use futures_util::Stream;
-use gyre_engine::{Compute, Event, FinishReason, Generation, Token};
+use gyre_engine::{Compute, Event, FinishReason, Token};
 
 use super::delta::{ChoiceFinish, GeneratedToken};
 use super::output_format::OutputFormat;
+use super::reply_memory::ChargedEvents;
 use super::{ChoiceDelta, LanguageModel, ScoredToken, ServiceError, ThoughtTrace, ToolCall};
+use crate::budget::Reservation;
 use crate::metrics::SequenceMetrics;
 use crate::text::{Detokenizer, ReasoningParser, StopScanner, StopStrings, ToolCallParser};
 
@@ -31,6 +33,7 @@ pub(super) struct OutputConfig {
     pub(super) min_tokens: usize,
     pub(super) stop_tokens: HashSet<u32>,
     pub(super) stop_strings: StopStrings,
+    pub(super) _stop_memory: Arc<Reservation>,
     pub(super) shows_stop_token: bool,
     pub(super) shows_special_tokens: bool,
     pub(super) shows_thoughts: bool,
@@ -48,7 +51,7 @@ pub(super) struct ChoiceStream {
     model: Arc<LanguageModel>,
     config: Arc<OutputConfig>,
     /// The engine's events. `None` once the choice has finished, which cancels the sequence.
-    generation: Option<Generation>,
+    generation: Option<ChargedEvents>,
     /// The delta that is being filled, and that will be sent next.
     pending: ChoiceDelta,
     detokenizer: Detokenizer,
@@ -68,7 +71,7 @@ impl ChoiceStream {
         model: Arc<LanguageModel>,
         config: Arc<OutputConfig>,
         index: usize,
-        generation: Generation,
+        generation: ChargedEvents,
         arrival_time: Instant,
     ) -> Self {
         let format = &config.format;
@@ -99,11 +102,13 @@ impl ChoiceStream {
     }
 
     /// Adds one of the engine's events to the pending delta. `None` means that the engine has gone.
-    fn handle_event(&mut self, event: Option<Event>) -> Result<(), ServiceError> {
-        let Some(event) = event else {
-            return Err(self.fail(ServiceError::Failed("the engine has stopped".into())));
-        };
-        match event {
+    fn handle_event(
+        &mut self,
+        event: Option<Result<Event, ServiceError>>,
+    ) -> Result<(), ServiceError> {
+        let event =
+            event.unwrap_or_else(|| Err(ServiceError::Failed("the engine has stopped".into())));
+        match event.map_err(|error| self.fail(error))? {
             Event::Started => {
                 self.metrics.record_admission();
                 if self.model.engine.capacity().prefix_cache_pages.is_some() {

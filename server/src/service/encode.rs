@@ -1,72 +1,187 @@
 //! From a prompt of any kind to the token ids that the model is given.
 
+use std::sync::Arc;
+
 use super::chat::ThinkingState;
 use super::latent::QuestionFormat;
-use super::parse_permit::one_at_a_time_if_large;
-use super::{Conversation, LanguageModel, Prompt, RequestParams, ServiceError};
+use super::{
+    Conversation, GenerationRequest, LanguageModel, Prompt, RequestParams, ServiceError,
+    run_blocking,
+};
+use crate::budget::MemoryUse;
+use crate::text::{EncodeOptions, EncodedText, TextEncoder};
 
+/// A text that has outgrown the context is still encoded to its end if no more than this is left,
+/// so that the refusal can say how many tokens it has.
+const MAX_SURPLUS_TEXT_BYTES: usize = 128 << 10;
+
+#[derive(Default)]
 pub(super) struct EncodedPrompt {
     pub(super) ids: Vec<u32>,
     /// `None` unless the prompt is a chat with a model that knows think tags.
     pub(super) thinking: Option<ThinkingState>,
+    /// The character at which each token starts, if the prompt is echoed as the client wrote it.
+    pub(super) echo_offsets: Option<Vec<usize>>,
+    /// Enough bytes for the text of the echo, if there is one.
+    pub(super) echo_text_bytes: usize,
+}
+
+/// What becomes of a text that has more tokens than the context.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Overlong {
+    /// It is refused as soon as that is clear.
+    Refuse,
+    /// It is encoded like any other, because the model will not be given it.
+    Encode,
 }
 
 impl LanguageModel {
-    /// The ids that the model would be given for this prompt.
-    pub(crate) fn tokenize(
-        &self,
-        prompt: &Prompt,
-        params: &RequestParams,
+    /// The ids that the model would be given for the request's first prompt.
+    pub(crate) async fn tokenize(
+        self: &Arc<Self>,
+        request: GenerationRequest,
+        overlong: Overlong,
     ) -> Result<Vec<u32>, ServiceError> {
-        Ok(self.encode_prompt(prompt, params)?.ids)
+        Ok(self.encode_prompt(&Arc::new(request), 0, overlong).await?.ids)
     }
 
-    pub(super) fn encode_prompt(
-        &self,
-        prompt: &Prompt,
-        params: &RequestParams,
+    /// Renders and tokenises the request's prompt of this index.
+    pub(super) async fn encode_prompt(
+        self: &Arc<Self>,
+        request: &Arc<GenerationRequest>,
+        index: usize,
+        overlong: Overlong,
     ) -> Result<EncodedPrompt, ServiceError> {
-        let encode = |text: &str, add_special_tokens: bool| {
-            let ids = match self.question_format_for(prompt, params) {
-                Some(format) => format.encode(text, &self.tokenizer),
-                None => self.tokenizer.encode(text, add_special_tokens),
-            };
-            ids.map_err(|error| ServiceError::invalid(prompt.field(), error))
+        let (prompt, params) = (&request.prompts[index], &request.params);
+        let (text, thinking) = match prompt {
+            Prompt::Tokens(ids) => {
+                let encoded = EncodedPrompt { ids: ids.clone(), ..EncodedPrompt::default() };
+                return self.measure_echo(request, encoded).await;
+            }
+            Prompt::Text(text) => (text.clone(), None),
+            Prompt::Chat(_) => {
+                let (model, request) = (self.clone(), request.clone());
+                let size = request.parsed_bytes();
+                run_blocking(size, move || match &request.prompts[index] {
+                    Prompt::Chat(conversation) => model.render_chat(conversation, &request.params),
+                    _ => unreachable!("the prompt is a chat"),
+                })
+                .await?
+            }
         };
-        match prompt {
-            Prompt::Tokens(ids) => Ok(EncodedPrompt { ids: ids.clone(), thinking: None }),
-            Prompt::Text(text) => {
-                let add_special_tokens = params.add_special_tokens.unwrap_or(true);
-                let mut ids = encode(text, add_special_tokens)?;
-                if add_special_tokens {
-                    self.fit_special_tokens_to_canvas(&mut ids);
-                }
-                Ok(EncodedPrompt { ids, thinking: None })
+        // A chat template has already written the special tokens.
+        let is_text = matches!(prompt, Prompt::Text(_));
+        let add_special_tokens = params.add_special_tokens.unwrap_or(is_text);
+        let (text, options) = match self.question_format_for(prompt, params) {
+            Some(format) => {
+                let add_special_tokens = format.adds_special_tokens();
+                (format.wrap(&text), EncodeOptions { add_special_tokens, with_offsets: false })
             }
-            Prompt::Chat(conversation) => {
-                let (text, thinking) = self.render_chat(conversation, params)?;
-                // The chat template has already written the special tokens.
-                let add_special_tokens = params.add_special_tokens.unwrap_or(false);
-                let ids = one_at_a_time_if_large(&text, || encode(&text, add_special_tokens))?;
-                Ok(EncodedPrompt { ids, thinking })
+            None => {
+                (text, EncodeOptions { add_special_tokens, with_offsets: is_text && request.echo })
             }
+        };
+        let echo_text_bytes = text.len();
+        let EncodedText { mut ids, mut offsets } =
+            self.encode_text(request, text, options, prompt.field(), overlong).await?;
+
+        let first_id = ids.first().copied();
+        if is_text && add_special_tokens {
+            self.fit_special_tokens_to_canvas(&mut ids);
         }
+        // A diffusion model's prompt may begin with a token that the tokenizer did not add.
+        if options.with_offsets && ids.first().copied() != first_id {
+            offsets.insert(0, 0);
+        }
+        let echo_offsets = options.with_offsets.then_some(offsets);
+        self.measure_echo(request, EncodedPrompt { ids, thinking, echo_offsets, echo_text_bytes })
+            .await
+    }
+
+    /// Works out the size of an echo that will be made from the prompt's tokens, and not its text.
+    async fn measure_echo(
+        self: &Arc<Self>,
+        request: &GenerationRequest,
+        mut prompt: EncodedPrompt,
+    ) -> Result<EncodedPrompt, ServiceError> {
+        if !request.echo || prompt.echo_offsets.is_some() {
+            return Ok(prompt);
+        }
+        let model = self.clone();
+        run_blocking(prompt.ids.len(), move || {
+            prompt.echo_text_bytes = model.tokenizer.max_text_bytes(&prompt.ids);
+            Ok(prompt)
+        })
+        .await
     }
 
     /// Encodes a text that continues another one, and so gets no special tokens: a completion to
     /// score, or the text after a gap. Errors name `field`.
-    pub(super) fn encode_continuation(
-        &self,
+    pub(super) async fn encode_continuation(
+        self: &Arc<Self>,
+        request: &GenerationRequest,
         text: &Prompt,
-        field: &str,
+        field: &'static str,
     ) -> Result<Vec<u32>, ServiceError> {
         match text {
             Prompt::Text(text) => {
-                let ids = self.tokenizer.encode(text, false);
-                ids.map_err(|error| ServiceError::invalid(field, error))
+                let options = EncodeOptions { add_special_tokens: false, with_offsets: false };
+                let encoding =
+                    self.encode_text(request, text.clone(), options, field, Overlong::Refuse);
+                Ok(encoding.await?.ids)
             }
-            _ => self.tokenize(text, &RequestParams::default()),
+            Prompt::Tokens(ids) => Ok(ids.clone()),
+            Prompt::Chat(_) => Err(ServiceError::invalid(field, "must be a text or token ids")),
         }
+    }
+
+    /// Tokenises a text a window at a time. Each window waits for its own memory and its own turn,
+    /// so a long text holds up no other, and stops soon after its client has left.
+    async fn encode_text(
+        self: &Arc<Self>,
+        request: &GenerationRequest,
+        text: String,
+        options: EncodeOptions,
+        field: &'static str,
+        overlong: Overlong,
+    ) -> Result<EncodedText, ServiceError> {
+        let text_bytes = text.capacity();
+        let max_memory = self.budget.largest_reservation(MemoryUse::Tokenizing);
+        let mut encoder = TextEncoder::new(&self.tokenizer, text, options, max_memory);
+        while let Some((window_bytes, memory_bytes)) = encoder.next_step() {
+            if overlong == Overlong::Refuse && encoder.remaining_bytes() > MAX_SURPLUS_TEXT_BYTES {
+                self.check_fits_context(encoder.num_tokens(), field)?;
+            }
+            // A vector that grows has room for up to twice its length.
+            request.charge_expansion(text_bytes + 2 * encoder.num_tokens() * size_of::<u32>())?;
+            let memory = self.budget.reserve(MemoryUse::Tokenizing, memory_bytes).await?;
+            let model = self.clone();
+            let step = move || {
+                let _memory = memory;
+                let outcome = encoder.step(&model.tokenizer);
+                outcome.map(|()| encoder).map_err(|error| ServiceError::invalid(field, error))
+            };
+            encoder = run_blocking(window_bytes, step).await?;
+        }
+        Ok(encoder.finish())
+    }
+
+    /// Refuses a text that has more to come after `num_tokens`, if even those do not fit.
+    pub(super) fn check_fits_context(
+        &self,
+        num_tokens: usize,
+        field: &'static str,
+    ) -> Result<(), ServiceError> {
+        let limit = self.engine.capacity().max_model_len;
+        if num_tokens <= limit {
+            return Ok(());
+        }
+        let flag = if limit < self.engine.info().context { " (--max-model-len)" } else { "" };
+        let reason = format!(
+            "the maximum context length is {limit} tokens{flag}, but the request needs at least \
+             {num_tokens} tokens"
+        );
+        Err(ServiceError::TooLong { field, reason })
     }
 
     /// The format to wrap this prompt in, if it is a bare question to a latent model.

@@ -9,6 +9,7 @@ use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
 use super::{ModelKind, ServedModel, ServiceError};
+use crate::budget::MemoryBudget;
 use crate::metrics::{self, Metrics};
 
 const SHUTTING_DOWN: &str = "the server is shutting down";
@@ -118,6 +119,12 @@ impl ModelHost {
             return Err(ServiceError::Unavailable(SHUTTING_DOWN));
         }
         Ok(self.models.get().ok_or(ServiceError::Unavailable("the model is loading"))?)
+    }
+
+    /// The memory for requests, which all models share. It is sized when they load.
+    pub(crate) fn budget(&self) -> Result<&MemoryBudget, ServiceError> {
+        let model = self.models()?.first().expect("a server has at least one model");
+        Ok(&model.instance().budget)
     }
 
     pub(crate) fn model_named(&self, name: &str) -> Result<&ServedModel, ServiceError> {

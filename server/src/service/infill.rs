@@ -1,10 +1,13 @@
 //! Infilling on a diffusion model: given text that stands after or between the tokens to generate.
 
+use std::sync::Arc;
+
 use gyre_engine::Request;
 
-use super::{LanguageModel, Prompt, ServiceError};
+use super::{GenerationRequest, LanguageModel, Prompt, ServiceError};
 use crate::text::Detokenizer;
 
+#[derive(Clone)]
 pub(crate) enum Infill {
     /// Text that follows the last generated token. The reply does not include it.
     Suffix(Prompt),
@@ -19,7 +22,7 @@ pub(crate) enum Infill {
 
 /// One item of a request's `template` list.
 pub(crate) enum InfillPart {
-    Given(Box<Prompt>),
+    Given(Prompt),
     /// A gap of this many tokens.
     Gap(usize),
 }
@@ -32,7 +35,7 @@ impl Infill {
         let mut gap_tokens = 0usize;
         for part in parts {
             match part {
-                InfillPart::Given(text) => texts.push((gap_tokens, *text)),
+                InfillPart::Given(text) => texts.push((gap_tokens, text)),
                 InfillPart::Gap(0) => {
                     return Err(ServiceError::invalid("template", "a gap has at least 1 token"));
                 }
@@ -66,26 +69,31 @@ impl Infill {
     }
 
     /// Tokenises the given texts, and places them in the engine's request.
-    pub(super) fn apply(
+    pub(super) async fn apply(
         &self,
-        model: &LanguageModel,
-        request: &mut Request,
+        model: &Arc<LanguageModel>,
+        request: &GenerationRequest,
+        settings: &mut Request,
     ) -> Result<(), ServiceError> {
-        let encode = |text: &Prompt| model.encode_continuation(text, self.field());
+        let encode = |text| model.encode_continuation(request, text, self.field());
         match self {
             Self::Suffix(suffix) => {
-                let Some(gap_tokens) = request.max_tokens else {
+                let Some(gap_tokens) = settings.max_tokens else {
                     let reason = "needs max_tokens, the length of the gap";
                     return Err(ServiceError::invalid("suffix", reason));
                 };
-                request.known.push((gap_tokens, encode(suffix)?));
+                settings.known.push((gap_tokens, encode(suffix).await?));
             }
             Self::Template { texts, gap_tokens } => {
-                request.max_tokens = Some(*gap_tokens);
+                settings.max_tokens = Some(*gap_tokens);
                 // An end token in one gap would leave the later gaps unfilled, so none is allowed.
-                request.min_tokens = *gap_tokens;
+                settings.min_tokens = *gap_tokens;
+                let mut num_tokens = 0;
                 for (after, text) in texts {
-                    request.known.push((*after, encode(text)?));
+                    model.check_fits_context(num_tokens, self.field())?;
+                    let ids = encode(text).await?;
+                    num_tokens += ids.len();
+                    settings.known.push((*after, ids));
                 }
             }
         }

@@ -11,7 +11,7 @@ use crate::metrics::Metrics;
 /// The operator's limits on the work that requests may give one model.
 #[derive(Clone, Copy)]
 pub(crate) struct RequestLimits {
-    /// The most sequences that may wait for the engine, over all requests.
+    /// The places in the engine's queue, each for one sequence. One large request may overflow them.
     pub(crate) max_queued_sequences: usize,
     /// The most core passes (one token through the model's core, once) that one request may cost.
     pub(crate) max_core_passes: u64,
@@ -31,7 +31,6 @@ pub(crate) struct ModelInstance {
     pub(crate) engine: Engine,
     pub(crate) metrics: Arc<Metrics>,
     /// The memory for requests, which all of a server's models share.
-    #[allow(dead_code, reason = "the front ends do not charge the budget yet")]
     pub(crate) budget: Arc<MemoryBudget>,
     limits: RequestLimits,
     /// Held while a request checks the queue's length and joins it, so that two requests cannot
@@ -58,10 +57,23 @@ impl ModelInstance {
         }
     }
 
+    /// Charges the model's requests to `budget`. Without this, their memory is not limited.
+    #[allow(dead_code, reason = "the budget has no flag yet")]
+    pub(crate) fn with_budget(self, budget: Arc<MemoryBudget>) -> Self {
+        Self { budget, ..self }
+    }
+
+    /// Refuses a request whose sequences may take more compute than one request is allowed.
+    pub(super) fn check_cost(&self, sequences: &[Prepared]) -> Result<(), ServiceError> {
+        let asked = sequences.iter().map(Prepared::cost).fold(0, u64::saturating_add);
+        let most = self.limits.max_core_passes;
+        if asked > most { Err(ServiceError::TooCostly { asked, most }) } else { Ok(()) }
+    }
+
     /// Queues all of a request's sequences, or none. Every request reaches the engine through here.
     pub(crate) fn submit(&self, sequences: Vec<Prepared>) -> Result<Vec<Generation>, ServiceError> {
         tracing::Span::current().record("model", &self.name);
-        let RequestLimits { max_queued_sequences, max_core_passes } = self.limits;
+        let max_queued_sequences = self.limits.max_queued_sequences;
         // A request that even an empty queue could not hold is invalid. If it were told that the
         // server is busy, its client would retry for ever.
         if sequences.len() > max_queued_sequences {
@@ -70,12 +82,12 @@ impl ModelInstance {
                 format!("{count} sequences are more than the queue's {max_queued_sequences}");
             return Err(ServiceError::invalid("n", reason));
         }
-        let core_passes = sequences.iter().map(Prepared::cost).fold(0, u64::saturating_add);
-        if core_passes > max_core_passes {
-            return Err(ServiceError::TooCostly { asked: core_passes, most: max_core_passes });
-        }
+        self.check_cost(&sequences)?;
         let _admitting = self.admission_lock.lock().unwrap_or_else(PoisonError::into_inner);
-        if self.engine.stats().waiting + sequences.len() > max_queued_sequences {
+        // If a large request needed a free place for each of its sequences, it would never get into
+        // a queue that is in use. So it needs only an eighth of the queue, and the rest overflow.
+        let places_needed = sequences.len().min(max_queued_sequences.div_ceil(8));
+        if self.engine.stats().waiting + places_needed > max_queued_sequences {
             return Err(ServiceError::Busy);
         }
         Ok(sequences.into_iter().map(|sequence| self.engine.submit(sequence)).collect())

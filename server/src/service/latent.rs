@@ -41,13 +41,9 @@ impl QuestionFormat {
         ChatTemplate::from_argument(&TemplateArgument::Inline(LAST_QUESTION_TEMPLATE.into()))
     }
 
-    /// The ids of a question as it would have been written in training. A question that the client
-    /// has already put in the template is not wrapped a second time.
-    pub(super) fn encode(
-        &self,
-        question: &str,
-        tokenizer: &Tokenizer,
-    ) -> tokenizers::Result<Vec<u32>> {
+    /// A question as it would have been written in training. A question that the client has already
+    /// put in the template is not wrapped a second time.
+    pub(super) fn wrap(&self, question: &str) -> String {
         let question = if self.latent.trims_question {
             question.trim().replace("  ", " ")
         } else {
@@ -56,13 +52,17 @@ impl QuestionFormat {
         // The authors' prompts may end with the start marker, which the engine adds itself.
         let marker = self.latent.start_marker.unwrap_or_default();
         let without_marker = question.strip_suffix(marker).unwrap_or(&question);
-        let text = if self.is_in_template(without_marker) {
+        if self.is_in_template(without_marker) {
             without_marker.to_owned()
         } else {
             let [before, after] = &self.template;
             format!("{before}{question}{after}")
-        };
-        tokenizer.encode(&text, self.latent.adds_bos)
+        }
+    }
+
+    /// Whether training added the tokenizer's special tokens to a question.
+    pub(super) fn adds_special_tokens(&self) -> bool {
+        self.latent.adds_bos
     }
 
     fn is_in_template(&self, text: &str) -> bool {
@@ -98,7 +98,7 @@ impl ThoughtTrace {
     pub(super) fn new(thought: &gyre_engine::Thought, tokenizer: &Tokenizer) -> Self {
         let hint_token = |&(id, logprob): &(u32, f32)| HintToken {
             id,
-            token: String::from_utf8_lossy(&tokenizer.token_bytes(id)).into_owned(),
+            token: tokenizer.token_text(id).into_owned(),
             probability: logprob.exp(),
         };
         Self { hint: thought.hint.iter().map(hint_token).collect() }

@@ -8,6 +8,7 @@
 //!
 //! Puzzles take a shorter way, through a [`PuzzleSolver`].
 
+mod blocking;
 mod chat;
 mod choice;
 mod conversation;
@@ -23,8 +24,9 @@ mod language_model;
 mod latent;
 mod output_format;
 mod params;
-mod parse_permit;
 mod reply;
+mod reply_estimate;
+mod reply_memory;
 mod request;
 mod sampling_defaults;
 mod served_model;
@@ -35,8 +37,10 @@ mod tools;
 mod validate;
 mod vote;
 
+pub(crate) use blocking::run_blocking;
 pub(crate) use conversation::{ChatMessage, Conversation};
 pub(crate) use delta::{ChoiceDelta, ScoredToken, ToolCall};
+pub(crate) use encode::Overlong;
 pub(crate) use error::ServiceError;
 pub(crate) use fields::{check_range, parse_seed};
 pub(crate) use host::{ModelHost, RequestGuard};
@@ -45,8 +49,8 @@ pub(crate) use instance::{ModelInstance, RequestLimits};
 pub(crate) use language_model::LanguageModel;
 pub(crate) use latent::ThoughtTrace;
 pub(crate) use params::{MAX_LOGPROBS, RequestParams};
-pub(crate) use parse_permit::ParsePermit;
 pub(crate) use reply::{ComputeUsage, ReplyStream, ReplyTotals};
+pub(crate) use reply_memory::{Delivery, ReplyMemory};
 pub(crate) use request::{GenerationRequest, Prompt};
 pub(crate) use served_model::{ModelKind, ServedModel};
 pub(crate) use solve::{
@@ -54,4 +58,5 @@ pub(crate) use solve::{
 };
 pub(crate) use structured::StructuredOutputs;
 pub(crate) use text_assets::TextAssets;
+pub(crate) use validate::check_num_sequences;
 pub(crate) use vote::Vote;

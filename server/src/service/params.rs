@@ -14,7 +14,6 @@ use super::ServiceError;
 use super::fields::{StringOrList, check_len, check_range, deserialize_string_or_list, parse_seed};
 use super::sampling_defaults::SamplingDefaults;
 use super::structured::{ResponseFormat, StructuredOutputs};
-use crate::text::StopStrings;
 
 pub(crate) const MAX_LOGPROBS: usize = 20;
 const MAX_SAMPLES: usize = 128;
@@ -183,13 +182,13 @@ impl RequestParams {
         Ok(self.stop_token_ids.clone())
     }
 
-    pub(super) fn stop_strings(&self) -> Result<StopStrings, ServiceError> {
+    pub(super) fn stop_strings(&self) -> Result<&[String], ServiceError> {
         check_len("stop", self.stop.len(), MAX_STOP_STRINGS)?;
         if !self.stop.iter().all(|string| (1..=MAX_STOP_STRING_BYTES).contains(&string.len())) {
             let reason = format!("a string has 1 to {MAX_STOP_STRING_BYTES} bytes");
             return Err(ServiceError::invalid("stop", reason));
         }
-        Ok(StopStrings::new(&self.stop, self.include_stop_str_in_output))
+        Ok(&self.stop)
     }
 
     pub(super) fn cache_salt(&self) -> Result<String, ServiceError> {

@@ -1,6 +1,7 @@
 //! A whole reply: the deltas of all its choices as one stream, and their usage added up.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use futures_util::stream::{SelectAll, StreamExt};
 use gyre_engine::{Cache, Compute, Exit, KvRule};
@@ -9,7 +10,7 @@ use serde::Serialize;
 use tracing::Span;
 
 use super::choice::ChoiceStream;
-use super::{ChoiceDelta, ServiceError, Vote, vote};
+use super::{ChoiceDelta, ReplyMemory, ServiceError, Vote, vote};
 
 /// The usage of all of a reply's choices so far.
 #[derive(Clone, Default)]
@@ -64,6 +65,7 @@ pub(crate) struct ReplyStream {
     texts_to_vote_on: Vec<String>,
     /// The request's span in the log, which gets the token counts when the reply is dropped.
     span: Span,
+    memory: Arc<ReplyMemory>,
 }
 
 impl ReplyStream {
@@ -72,6 +74,7 @@ impl ReplyStream {
         samples_per_prompt: usize,
         vote: bool,
         prompt_tokens: usize,
+        memory: Arc<ReplyMemory>,
     ) -> Self {
         let num_choices = choices.len();
         let first_choice = choices.pop_front();
@@ -85,6 +88,7 @@ impl ReplyStream {
             finished: Vec::new(),
             texts_to_vote_on: if vote { vec![String::new(); num_choices] } else { Vec::new() },
             span: Span::current(),
+            memory,
         }
     }
 
@@ -113,6 +117,11 @@ impl ReplyStream {
             choices[delta.index].append(delta);
         }
         Ok(choices)
+    }
+
+    /// What pays for the reply, for a front end whose encoding of it outlives this stream.
+    pub(crate) fn memory(&self) -> Arc<ReplyMemory> {
+        self.memory.clone()
     }
 
     pub(crate) fn totals(&self) -> &ReplyTotals {

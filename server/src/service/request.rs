@@ -1,13 +1,17 @@
 //! A request for text, in the one form that every front end translates its own into.
 
+use std::sync::Arc;
+
 use gyre_engine::Method;
 
-use super::{Conversation, Infill, RequestParams};
+use super::{Conversation, Delivery, Infill, RequestParams};
+use crate::budget::{BudgetError, Reservation};
 
+#[derive(Clone)]
 pub(crate) enum Prompt {
     Text(String),
     Tokens(Vec<u32>),
-    Chat(Conversation),
+    Chat(Box<Conversation>),
 }
 
 impl Prompt {
@@ -18,7 +22,7 @@ impl Prompt {
 }
 
 /// A request to generate or score text, before validation.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct GenerationRequest {
     /// Each prompt gets `params.n` choices. A chat is always the only prompt of its request.
     pub(crate) prompts: Vec<Prompt>,
@@ -32,4 +36,20 @@ pub(crate) struct GenerationRequest {
     pub(crate) scored_completion: Option<(Prompt, Method)>,
     /// Report the tokens that each step of a diffusion model reveals.
     pub(crate) report_steps: bool,
+    pub(crate) delivery: Delivery,
+    /// Pays for this struct, and for what validation makes of it. `None` on the command line.
+    pub(crate) parse_memory: Option<Arc<Reservation>>,
+}
+
+impl GenerationRequest {
+    /// The memory that parsing was charged, which is also a measure of how long validation takes.
+    pub(super) fn parsed_bytes(&self) -> usize {
+        self.parse_memory.as_ref().map_or(0, |memory| memory.bytes())
+    }
+
+    /// Parsing is charged by the size of the body. This charges more if a template or a normaliser
+    /// has made `bytes` of it, and that is more than was foreseen.
+    pub(super) fn charge_expansion(&self, bytes: usize) -> Result<(), BudgetError> {
+        self.parse_memory.as_ref().map_or(Ok(()), |memory| memory.try_grow_to(bytes))
+    }
 }

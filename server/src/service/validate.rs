@@ -10,7 +10,11 @@ use super::chat::ChatRenderer;
 use super::choice::{ChoiceStream, EchoedPrompt, OutputConfig};
 use super::encode::EncodedPrompt;
 use super::output_format::OutputFormat;
-use super::{GenerationRequest, Infill, LanguageModel, Prompt, ReplyStream, ServiceError};
+use super::{
+    GenerationRequest, Infill, LanguageModel, Overlong, Prompt, ReplyMemory, ReplyStream,
+    ServiceError, run_blocking,
+};
+use crate::budget::{BudgetError, MemoryUse, Reservation};
 use crate::text::{Detokenizer, StopStrings};
 
 /// The most sequences in one request, which has `n` for each of its prompts.
@@ -24,56 +28,134 @@ pub(crate) struct ValidatedRequest {
     vote: bool,
     prompt_tokens: usize,
     arrival_time: Instant,
+    memory: Arc<ReplyMemory>,
+}
+
+/// A request whose texts are tokenised and whose grammar is compiled, before the engine has seen it.
+struct EncodedRequest {
+    request: Arc<GenerationRequest>,
+    /// The engine's request, without a prompt.
+    settings: Request,
+    prompts: Vec<EncodedPrompt>,
+    samples_per_prompt: usize,
+    /// All prompts have the same format, because a chat is the only prompt of its request.
+    format: Arc<OutputFormat>,
+    stop_memory: Arc<Reservation>,
+    arrival_time: Instant,
+}
+
+/// Refuses a request whose prompts times `n` come to this many sequences, if that is out of range.
+pub(crate) fn check_num_sequences(count: usize) -> Result<(), ServiceError> {
+    if !(1..=MAX_SEQUENCES).contains(&count) {
+        let reason = format!("prompts times n must be from 1 to {MAX_SEQUENCES}, not {count}");
+        return Err(ServiceError::invalid("prompt", reason));
+    }
+    Ok(())
 }
 
 impl LanguageModel {
-    /// Checks a request, renders and tokenises its prompts, and compiles its grammar. This can be
-    /// slow, so async code calls it on a blocking thread.
-    pub(crate) fn validate(
-        &self,
-        request: &GenerationRequest,
+    /// Checks a request, renders and tokenises its prompts, compiles its grammar, and reserves the
+    /// memory for its reply. It waits for memory in the order of [`MemoryUse`], and holds no thread
+    /// while it waits.
+    pub(crate) async fn validate(
+        self: &Arc<Self>,
+        request: GenerationRequest,
     ) -> Result<ValidatedRequest, ServiceError> {
-        let params = &request.params;
-        let samples_per_prompt = params.samples_per_prompt()?;
-        let count = request.prompts.len() * samples_per_prompt;
-        if !(1..=MAX_SEQUENCES).contains(&count) {
-            let reason = format!("prompts times n must be from 1 to {MAX_SEQUENCES}, not {count}");
-            return Err(ServiceError::invalid("prompt", reason));
+        let encoded = self.encode_request(Arc::new(request)).await?;
+        let EncodedRequest { request, settings, prompts, samples_per_prompt, .. } = &encoded;
+        let estimate = self.estimate_reply(request, settings, prompts, *samples_per_prompt);
+        let memory = match ReplyMemory::reserve(&self.budget, estimate, request.delivery).await {
+            Ok(memory) => memory,
+            // If the request also exceeds the context, that is the more useful thing to hear.
+            Err(error @ BudgetError::TooLarge { .. }) => {
+                let mut trial = settings.clone();
+                trial.prompt = self.with_bos_if_empty(request, prompts[0].ids.clone());
+                self.prepare(trial, request, &request.prompts[0])?;
+                return Err(error.into());
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let model = self.clone();
+        run_blocking(estimate.fixed_bytes / 16, move || model.prepare_sequences(encoded, memory))
+            .await
+    }
+
+    async fn encode_request(
+        self: &Arc<Self>,
+        request: Arc<GenerationRequest>,
+    ) -> Result<EncodedRequest, ServiceError> {
+        let arrival_time = Instant::now();
+        let samples_per_prompt = request.params.samples_per_prompt()?;
+        let num_sequences = request.prompts.len() * samples_per_prompt;
+        check_num_sequences(num_sequences)?;
+        let stop_bytes = StopStrings::memory_for(request.params.stop_strings()?, num_sequences);
+        let mut settings = self.engine_request(&request)?;
+        self.add_given_texts(&request, &mut settings).await?;
+        let mut prompts = Vec::new();
+        for index in 0..request.prompts.len() {
+            prompts.push(self.encode_prompt(&request, index, Overlong::Refuse).await?);
         }
+        let stop_memory = self.budget.reserve(MemoryUse::StopLists, stop_bytes).await?.into();
+        let format = self.request_format(&request, &prompts[0]).await?;
+        Ok(EncodedRequest {
+            request,
+            settings,
+            prompts,
+            samples_per_prompt,
+            format,
+            stop_memory,
+            arrival_time,
+        })
+    }
+
+    /// The format of the request's replies, with its grammar compiled.
+    async fn request_format(
+        self: &Arc<Self>,
+        request: &Arc<GenerationRequest>,
+        first_prompt: &EncodedPrompt,
+    ) -> Result<Arc<OutputFormat>, ServiceError> {
+        let (model, request, thinking) = (self.clone(), request.clone(), first_prompt.thinking);
+        run_blocking(request.parsed_bytes(), move || match &request.prompts[0] {
+            Prompt::Chat(chat) => model.output_format(&request.params, Some(chat), thinking),
+            _ => model.output_format(&request.params, None, None),
+        })
+        .await
+    }
+
+    /// Makes the engine's request for each sample of each prompt, and has the engine check it.
+    fn prepare_sequences(
+        &self,
+        mut encoded: EncodedRequest,
+        memory: Arc<ReplyMemory>,
+    ) -> Result<ValidatedRequest, ServiceError> {
+        let prompts = std::mem::take(&mut encoded.prompts);
+        let EncodedRequest { request, format, .. } = &encoded;
+        let params = &request.params;
+        let stop_strings = StopStrings::new(&params.stop, params.include_stop_str_in_output);
         let mut validated = ValidatedRequest {
             sequences: Vec::new(),
-            samples_per_prompt,
+            samples_per_prompt: encoded.samples_per_prompt,
             vote: params.vote,
             prompt_tokens: 0,
-            arrival_time: Instant::now(),
+            arrival_time: encoded.arrival_time,
+            memory,
         };
-        let stop_strings = params.stop_strings()?;
-        let shared_settings = self.engine_request(request)?;
-        // Prompts that are not chats all have the same format, so its grammar is compiled once.
-        let mut completion_format = None;
-
-        for prompt in &request.prompts {
-            let EncodedPrompt { ids, thinking } = self.encode_prompt(prompt, params)?;
-            let mut engine_request = shared_settings.clone();
+        for (prompt, EncodedPrompt { ids, echo_offsets, .. }) in request.prompts.iter().zip(prompts)
+        {
+            let mut engine_request = encoded.settings.clone();
             engine_request.prompt = self.with_bos_if_empty(request, ids);
-            let format = match (prompt, &completion_format) {
-                (Prompt::Chat(chat), _) => self.output_format(params, Some(chat), thinking)?,
-                (_, Some(format)) => Arc::clone(format),
-                (_, None) => {
-                    Arc::clone(completion_format.insert(self.output_format(params, None, None)?))
-                }
-            };
-
             let mut samples = Vec::new();
-            for sample_index in 0..samples_per_prompt {
+            for sample_index in 0..encoded.samples_per_prompt {
                 let mut sample = engine_request.clone();
                 sample.sampling.stream = sample_index as u64;
                 sample.constraint = format.grammar.as_ref().map(|grammar| grammar.new_constraint());
                 samples.push(self.prepare(sample, request, prompt)?);
             }
 
-            let config =
-                self.output_config(request, prompt, &engine_request, format, &stop_strings)?;
+            let echo = request
+                .echo
+                .then(|| self.echoed_prompt(prompt, &engine_request.prompt, echo_offsets));
+            let config = self.output_config(&encoded, prompt, &engine_request, echo, &stop_strings);
             validated.prompt_tokens += config.prompt_tokens;
             let config = Arc::new(config);
             validated.sequences.extend(samples.into_iter().map(|sample| (sample, config.clone())));
@@ -81,24 +163,33 @@ impl LanguageModel {
         Ok(validated)
     }
 
-    /// Queues all of a request's sequences, or none. Dropping the reply cancels them.
+    /// Queues all of a request's sequences, or none. Dropping the reply cancels them. This must be
+    /// called within a tokio runtime.
     pub(crate) fn start(
         self: &Arc<Self>,
         request: ValidatedRequest,
     ) -> Result<ReplyStream, ServiceError> {
-        let ValidatedRequest { sequences, samples_per_prompt, vote, prompt_tokens, arrival_time } =
-            request;
+        let ValidatedRequest {
+            sequences,
+            samples_per_prompt,
+            vote,
+            prompt_tokens,
+            arrival_time,
+            memory,
+        } = request;
         let (sequences, configs): (Vec<_>, Vec<_>) = sequences.into_iter().unzip();
         let generations = self.submit(sequences)?;
         let choices = generations.into_iter().zip(configs).enumerate().map(
             |(index, (generation, config))| {
-                ChoiceStream::new(self.clone(), config, index, generation, arrival_time)
+                let events = memory.charge_events(generation);
+                ChoiceStream::new(self.clone(), config, index, events, arrival_time)
             },
         );
-        Ok(ReplyStream::new(choices.collect(), samples_per_prompt, vote, prompt_tokens))
+        Ok(ReplyStream::new(choices.collect(), samples_per_prompt, vote, prompt_tokens, memory))
     }
 
-    /// An engine request with every setting that the prompts of `request` share, and no prompt.
+    /// An engine request with every setting that the prompts of `request` share, and none of its
+    /// texts.
     pub(crate) fn engine_request(
         &self,
         request: &GenerationRequest,
@@ -142,9 +233,17 @@ impl LanguageModel {
         }
         settings.diffusion = params.diffusion.clone().unwrap_or_default();
         settings.report_steps = request.report_steps;
+        Ok(settings)
+    }
 
+    /// Tokenises the texts that a request gives besides its prompts, and adds them to `settings`.
+    async fn add_given_texts(
+        self: &Arc<Self>,
+        request: &GenerationRequest,
+        settings: &mut Request,
+    ) -> Result<(), ServiceError> {
         if let Some((completion, method)) = &request.scored_completion {
-            settings.forced = self.encode_continuation(completion, "completion")?;
+            settings.forced = self.encode_continuation(request, completion, "completion").await?;
             if settings.forced.is_empty() {
                 return Err(ServiceError::invalid("completion", "it has no tokens"));
             }
@@ -152,9 +251,9 @@ impl LanguageModel {
             settings.max_tokens = Some(settings.forced.len());
         }
         if let Some(infill) = &request.infill {
-            infill.apply(self, &mut settings)?;
+            infill.apply(self, request, settings).await?;
         }
-        Ok(settings)
+        Ok(())
     }
 
     /// The tokens that end a reply although neither `stop_token_ids` nor the model's config lists
@@ -211,22 +310,18 @@ impl LanguageModel {
     /// The rules by which the tokens that follow `prompt` become text.
     fn output_config(
         &self,
-        request: &GenerationRequest,
+        encoded: &EncodedRequest,
         prompt: &Prompt,
         engine_request: &Request,
-        format: Arc<OutputFormat>,
+        echo: Option<EchoedPrompt>,
         stop_strings: &StopStrings,
-    ) -> Result<OutputConfig, ServiceError> {
+    ) -> OutputConfig {
+        let request = &encoded.request;
         let info = self.engine.info();
         let mut stop_tokens: HashSet<_> = engine_request.stop_token_ids.iter().copied().collect();
         if !engine_request.ignore_eos {
             stop_tokens.extend(&info.eos_token_ids);
         }
-        let echo = if request.echo {
-            Some(self.echoed_prompt(request, prompt, &engine_request.prompt)?)
-        } else {
-            None
-        };
         let template_texts = match &request.infill {
             Some(infill) => infill.template_texts(self, prompt),
             None => Vec::new(),
@@ -236,7 +331,7 @@ impl LanguageModel {
             && template_texts.iter().all(|(after, text)| *after > 0 || text.is_empty());
         let infill_tokens: usize = engine_request.known.iter().map(|(_, ids)| ids.len()).sum();
 
-        Ok(OutputConfig {
+        OutputConfig {
             prompt_tokens: engine_request.prompt.len() + infill_tokens,
             echo,
             starts_new_text: is_new_turn || template_begins_with_gap,
@@ -244,37 +339,26 @@ impl LanguageModel {
             min_tokens: engine_request.min_tokens,
             stop_tokens,
             stop_strings: stop_strings.clone(),
+            _stop_memory: encoded.stop_memory.clone(),
             shows_stop_token: request.params.include_stop_str_in_output,
             shows_special_tokens: request.params.skip_special_tokens == Some(false),
             shows_thoughts: engine_request.report_thoughts && info.latent.is_some(),
-            format,
-        })
+            format: encoded.format.clone(),
+        }
     }
 
     /// The prompt as `echo` shows it. `ids` are the tokens that the model is given for it.
     fn echoed_prompt(
         &self,
-        request: &GenerationRequest,
         prompt: &Prompt,
         ids: &[u32],
-    ) -> Result<EchoedPrompt, ServiceError> {
-        let (text, offsets) = match prompt {
+        offsets: Option<Vec<usize>>,
+    ) -> EchoedPrompt {
+        let (text, offsets) = match (prompt, offsets) {
             // A text that was tokenised as it stands is echoed as the client wrote it.
-            Prompt::Text(text) if self.question_format_for(prompt, &request.params).is_none() => {
-                let add_special = request.params.add_special_tokens.unwrap_or(true);
-                let invalid = |error| ServiceError::invalid("prompt", error);
-                let mut offsets = self.tokenizer.offsets(text, add_special).map_err(invalid)?;
-                // A diffusion model's prompt may begin with a token that the tokenizer did not add.
-                if self.engine.info().diffusion.is_some() {
-                    let tokenized = self.tokenizer.encode(text, add_special).map_err(invalid)?;
-                    if tokenized.first() != ids.first() {
-                        offsets.insert(0, 0);
-                    }
-                }
-                (text.clone(), offsets)
-            }
+            (Prompt::Text(text), Some(offsets)) => (text.clone(), offsets),
             _ => Detokenizer::decode(&self.tokenizer, ids),
         };
-        Ok(EchoedPrompt { text, tokens: ids.iter().copied().zip(offsets).collect() })
+        EchoedPrompt { text, tokens: ids.iter().copied().zip(offsets).collect() }
     }
 }

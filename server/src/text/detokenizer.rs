@@ -39,6 +39,14 @@ impl Detokenizer {
         String::from_utf8_lossy(&std::mem::take(&mut self.incomplete)).into_owned()
     }
 
+    /// The whole text of `ids`, in a string that has room for `capacity` bytes from the start.
+    pub(crate) fn decode_text(tokenizer: &Tokenizer, ids: &[u32], capacity: usize) -> String {
+        let mut detokenizer = Self::new(true);
+        let mut text = String::with_capacity(capacity);
+        text.extend(ids.iter().map(|&id| detokenizer.push(tokenizer, id)));
+        text + &detokenizer.finish()
+    }
+
     /// The whole text of `ids`, and the character at which each of them starts.
     pub(crate) fn decode(tokenizer: &Tokenizer, ids: &[u32]) -> (String, Vec<usize>) {
         let mut detokenizer = Self::new(true);

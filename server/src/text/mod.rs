@@ -22,7 +22,7 @@ pub(crate) use stop::{StopScanner, StopStrings};
 pub(crate) use template::{
     ChatTemplate, RENDERER_ARGUMENT, TemplateArgument, run_renderer_process,
 };
-pub(crate) use tokenizer::Tokenizer;
+pub(crate) use tokenizer::{EncodeOptions, EncodedText, TextEncoder, Tokenizer};
 
 #[cfg(test)]
 pub(crate) mod testing {

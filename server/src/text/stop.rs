@@ -1,11 +1,13 @@
 //! Stop strings, matched on text as it arrives, in time that is linear in the text.
+//!
+//! A request may have a megabyte of them, so they are kept as they are, with no tables beside them.
 
 use std::sync::Arc;
 
 /// A request's stop strings, shared by its choices.
 #[derive(Clone)]
 pub(crate) struct StopStrings {
-    patterns: Arc<[StopPattern]>,
+    patterns: Arc<[Box<[u8]>]>,
     keep_match: bool,
 }
 
@@ -13,7 +15,17 @@ impl StopStrings {
     /// With `keep_match` the text ends after the string that matched, otherwise before it.
     pub(crate) fn new(strings: &[String], keep_match: bool) -> Self {
         let strings = strings.iter().filter(|string| !string.is_empty());
-        Self { patterns: strings.map(|string| StopPattern::new(string)).collect(), keep_match }
+        Self { patterns: strings.map(|string| string.as_bytes().into()).collect(), keep_match }
+    }
+
+    /// The memory that these strings take as a [`StopStrings`] with this many scanners.
+    pub(crate) fn memory_for(strings: &[String], num_scanners: usize) -> usize {
+        const OVERHEAD_PER_STRING: usize = 48;
+        let per_string = OVERHEAD_PER_STRING + num_scanners * size_of::<usize>();
+        let longest = strings.iter().map(String::len).max().unwrap_or(0);
+        // A scanner holds back less text than the longest string has.
+        strings.iter().map(|string| string.len() + per_string).sum::<usize>()
+            + num_scanners * longest
     }
 
     pub(crate) fn scanner(&self) -> StopScanner {
@@ -22,31 +34,14 @@ impl StopStrings {
     }
 }
 
-/// A Knuth-Morris-Pratt automaton, whose state is the number of bytes matched.
-struct StopPattern {
-    bytes: Vec<u8>,
-    /// For each state, the longest shorter one that the same text also matches.
-    fallback: Vec<usize>,
-}
-
-impl StopPattern {
-    fn new(string: &str) -> Self {
-        let mut pattern = Self { bytes: string.into(), fallback: vec![0, 0] };
-        for (index, byte) in string.bytes().enumerate().skip(1) {
-            pattern.fallback.push(pattern.advance(pattern.fallback[index], byte));
-        }
-        pattern
-    }
-
-    fn advance(&self, mut matched: usize, byte: u8) -> usize {
-        while self.bytes.get(matched) != Some(&byte) {
-            if matched == 0 {
-                return 0;
-            }
-            matched = self.fallback[matched];
-        }
-        matched + 1
-    }
+/// How many of the first bytes of `pattern` a text ends with, if it ended with `matched` of them
+/// before `byte` came. Each length that is tried and fails shortens the match, which only grows by
+/// one with each byte. So this takes, on average, at most two comparisons.
+fn advance(pattern: &[u8], matched: usize, byte: u8) -> usize {
+    let text = &pattern[..matched];
+    let continues =
+        |&len: &usize| pattern[len] == byte && (len == matched || text.ends_with(&pattern[..len]));
+    (0..=matched).rev().find(continues).map_or(0, |len| len + 1)
 }
 
 /// Passes text on, except what may turn out to begin a stop string.
@@ -70,10 +65,11 @@ impl StopScanner {
         for (end, byte) in (start + 1..).zip(text.bytes()) {
             let mut longest = None;
             for (pattern, matched) in self.stops.patterns.iter().zip(&mut self.matched) {
-                *matched = pattern.advance(*matched, byte);
-                if *matched == pattern.bytes.len() {
-                    longest = longest.max(Some((*matched, &pattern.bytes)));
-                    *matched = pattern.fallback[*matched];
+                *matched = advance(pattern, *matched, byte);
+                if *matched == pattern.len() {
+                    longest = longest.max(Some((*matched, pattern)));
+                    let is_partial_match = |&len: &usize| pattern.ends_with(&pattern[..len]);
+                    *matched = (1..*matched).rev().find(is_partial_match).unwrap_or(0);
                 }
             }
             if may_stop && let Some((length, found)) = longest {

@@ -3,6 +3,7 @@
 
 mod admission;
 mod listener;
+mod request_body;
 mod request_log;
 mod response_body;
 mod servers;
@@ -13,6 +14,7 @@ use http_body::Frame;
 
 pub(crate) use admission::{REQUEST_ID, admit_request};
 pub(crate) use listener::Listener;
+pub(crate) use request_body::{BodyError, ReceivedBody, read_body};
 pub(crate) use servers::RunningServers;
 
 use crate::service::ServiceError;

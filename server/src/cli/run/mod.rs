@@ -52,7 +52,7 @@ impl RunCommand {
             || template_kwargs.is_some()
             || (self.prompt.is_none() && model.chat_template().is_some());
         let mut session = TerminalSession {
-            runtime: Builder::new_current_thread().enable_time().build()?,
+            runtime: Builder::new_multi_thread().worker_threads(1).enable_time().build()?,
             model,
             observer,
             template_kwargs: *template_kwargs.unwrap_or_default(),

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use super::screen::{OutputStream, Screen, StatusDuration, write_model_text};
 use super::session::TerminalSession;
 use super::status::ReplyProgress;
-use crate::service::{ChoiceDelta, GenerationRequest, ReplyTotals, ThoughtTrace};
+use crate::service::{ChoiceDelta, Delivery, GenerationRequest, ReplyTotals, ThoughtTrace};
 
 /// How often the status line is redrawn while the engine has nothing to report.
 const STATUS_PERIOD: Duration = Duration::from_millis(200);
@@ -23,18 +23,19 @@ impl TerminalSession {
             StatusDuration::UntilFirstText
         };
         let mut screen = Screen::new(status_duration);
+        request.delivery = Delivery::Stream;
         request.report_steps =
             screen.shows_status() && self.model.engine.info().diffusion.is_some();
-        let mut validated = self.model.validate(&request);
+        let mut validated = self.runtime.block_on(self.model.validate(request.clone()));
         // A beam search has no single order of steps, so it refuses to report them. Try without.
         if request.report_steps && validated.is_err() {
             request.report_steps = false;
-            validated = self.model.validate(&request);
+            validated = self.runtime.block_on(self.model.validate(request.clone()));
         }
 
         let start = Instant::now();
         let core_rows_before = self.observer.core_rows();
-        let mut reply = self.model.start(validated?)?;
+        let mut reply = self.runtime.block_on(async { self.model.start(validated?) })?;
         let prompt_tokens = reply.totals().prompt_tokens;
         let mut progress =
             ReplyProgress::new(&self.model, &self.model.engine_request(&request)?, prompt_tokens);

@@ -12,7 +12,7 @@ use tokio::runtime::Runtime;
 use super::screen::{OutputStream, write_model_text};
 use crate::loader::{Command, EngineObserver, warn_if_slow};
 use crate::service::{
-    ChatMessage, Conversation, GenerationRequest, LanguageModel, Prompt, RequestParams,
+    ChatMessage, Conversation, GenerationRequest, LanguageModel, Overlong, Prompt, RequestParams,
     ServiceError,
 };
 
@@ -41,7 +41,7 @@ impl TerminalSession {
             self.model.warn_of_unread_kwargs(&self.template_kwargs);
         }
         let prompt = match self.history {
-            Some(_) => Prompt::Chat(Conversation::default()),
+            Some(_) => Prompt::Chat(Box::default()),
             None => Prompt::Text(String::new()),
         };
         let request = GenerationRequest {
@@ -112,10 +112,16 @@ impl TerminalSession {
         let prompt = if let Some(history) = &self.history {
             let messages = history.iter().cloned().chain([ChatMessage::user(text)]).collect();
             let chat_template_kwargs = self.template_kwargs.clone();
-            Prompt::Chat(Conversation { messages, chat_template_kwargs, ..Conversation::default() })
+            let chat = Conversation { messages, chat_template_kwargs, ..Conversation::default() };
+            Prompt::Chat(chat.into())
         } else {
             let prompt = Prompt::Text(text.to_owned());
-            let used = self.model.tokenize(&prompt, &params)?.len();
+            let request = GenerationRequest {
+                prompts: vec![prompt.clone()],
+                params: params.clone(),
+                ..GenerationRequest::default()
+            };
+            let used = self.runtime.block_on(self.model.tokenize(request, Overlong::Refuse))?.len();
             let room = self.model.usable_context().saturating_sub(used);
             if self.runs_to_end_token(used)? {
                 params.max_tokens.get_or_insert(room.clamp(1, DEFAULT_COMPLETION_TOKENS));
@@ -126,7 +132,9 @@ impl TerminalSession {
             GenerationRequest { prompts: vec![prompt], params, ..GenerationRequest::default() };
         // A latent model's thoughts take up context too. If our default `max_tokens` then does not
         // fit, it is dropped, and the answer gets whatever room is left.
-        if self.model.engine.info().latent.is_some() && self.model.validate(&request).is_err() {
+        if self.model.engine.info().latent.is_some()
+            && self.runtime.block_on(self.model.validate(request.clone())).is_err()
+        {
             request.params.max_tokens = self.params.max_tokens;
         }
         let answer = self.print_reply(request)?;

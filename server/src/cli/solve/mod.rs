@@ -72,7 +72,7 @@ pub(super) fn run(
     input: Option<&str>,
     params: &SolveParams,
 ) -> Result<()> {
-    let runtime = Builder::new_current_thread().build()?;
+    let runtime = Builder::new_current_thread().enable_time().build()?;
     match input.filter(|&input| input != "-") {
         Some(path) if Path::new(path).exists() => {
             solve_file(solver, path, &read_input(Path::new(path))?, params, &runtime)
@@ -80,8 +80,9 @@ pub(super) fn run(
         Some(text) => {
             let mut tally = SolveTally::default();
             let started = Instant::now();
-            let updates =
-                solver.start(PuzzleInput::Text(text.into()), params).map_err(|error| {
+            let updates = runtime
+                .block_on(solver.start(PuzzleInput::Text(text.into()), params))
+                .map_err(|error| {
                     let hint =
                         is_bad_puzzle(&error).then_some("PROMPT is neither a file nor a puzzle: ");
                     anyhow::anyhow!("{}{error}", hint.unwrap_or_default())
@@ -122,7 +123,7 @@ fn solve_file(
     let started = Instant::now();
     progress.set(0, records.len() as u64);
     let answers = stream::iter(&records).map(|record| async move {
-        solver.start(PuzzleInput::Text(record.puzzle.clone()), params)?.finish().await
+        solver.start(PuzzleInput::Text(record.puzzle.clone()), params).await?.finish().await
     });
     let mut answers = answers.buffered(MAX_CONCURRENT_PUZZLES);
     let mut tally = SolveTally::default();

@@ -14,13 +14,21 @@ use gyre_engine::{Diffusion, DiffusionInfo, Prepared, Puzzle, Refusal, Request, 
 
 pub(crate) use self::answer::{GridFrame, SolveAnswer};
 pub(crate) use self::stream::{SolveStream, SolveUpdate};
-use super::{ModelInstance, ServiceError, check_range};
+use super::reply_memory::{ReplyEstimate, token_bytes};
+use super::{Delivery, ModelInstance, ReplyMemory, ServiceError, check_range, run_blocking};
 
 /// The logit bias that makes a diffusion model write only digits into a Sudoku. It is large enough
 /// that no other token is ever drawn, and small enough that the digits' logits stay precise.
 const DIGIT_BIAS: f32 = 100.0;
 /// The longest puzzle text that is parsed, which is far more than any grid with its box lines.
 const MAX_TEXT_BYTES: usize = 1 << 17;
+/// What a puzzle holds whatever its search, and what it holds for each cell: its grids and answer.
+const PUZZLE_BYTES: usize = 16 << 10;
+const CELL_BYTES: usize = 128;
+/// What an answer records of one segment of one trajectory, with its encoding.
+const SEGMENT_RECORD_BYTES: usize = 32;
+/// The intermediate grids that a stream pays for in advance.
+const PREPAID_FRAMES: usize = 64;
 
 /// A model that solves puzzles.
 pub(crate) struct PuzzleSolver {
@@ -66,13 +74,18 @@ impl PuzzleSolver {
         Some(Arc::new(Self { instance: instance.clone(), puzzle }))
     }
 
-    /// Checks a puzzle and queues it.
-    pub(crate) fn start(
+    /// Checks a puzzle, waits for the memory for its answer, and queues it.
+    pub(crate) async fn start(
         self: &Arc<Self>,
         input: PuzzleInput,
         params: &SolveParams,
     ) -> Result<SolveStream, ServiceError> {
-        let tokens = self.encode(input)?;
+        let solver = self.clone();
+        let input_bytes = match &input {
+            PuzzleInput::Text(text) => text.len(),
+            PuzzleInput::Tokens(tokens) => tokens.len(),
+        };
+        let tokens = run_blocking(input_bytes, move || solver.encode(input)).await?;
         // The reply reports the seed. A random one has only 32 bits, so that it survives clients
         // that read every JSON number as a double.
         let seed = params.seed.unwrap_or_else(|| rand::random::<u32>().into());
@@ -80,8 +93,12 @@ impl PuzzleSolver {
             Some(diffusion) => self.prepare_infill(&tokens, params, seed, diffusion)?,
             None => self.prepare_search(&tokens, params, seed)?,
         };
-        let generation = self.submit(vec![prepared])?.remove(0);
-        Ok(SolveStream::new(self.clone(), generation, tokens, seed, params.trace))
+        self.check_cost(std::slice::from_ref(&prepared))?;
+        let estimate = estimate_reply(&prepared, tokens.len(), params);
+        // No event is kept: a grid is sent or skipped, and the answer is among the fixed bytes.
+        let memory = ReplyMemory::reserve(&self.budget, estimate, Delivery::Stream).await?;
+        let events = memory.charge_events(self.submit(vec![prepared])?.remove(0));
+        Ok(SolveStream::new(self.clone(), events, tokens, seed, params.trace))
     }
 
     /// The tokens of a puzzle, checked against what the model takes.
@@ -153,6 +170,18 @@ impl PuzzleSolver {
         request.report_steps = params.stream;
         request.priority = params.priority;
         self.engine.prepare(request).map_err(puzzle_refused)
+    }
+}
+
+fn estimate_reply(prepared: &Prepared, num_cells: usize, params: &SolveParams) -> ReplyEstimate {
+    // The cost is the cells, times the trajectories, times the segments.
+    let max_segments = prepared.cost() as usize / num_cells.max(1);
+    let num_frames = if params.stream { PREPAID_FRAMES } else { 0 };
+    ReplyEstimate {
+        fixed_bytes: (PUZZLE_BYTES + num_cells * CELL_BYTES)
+            .saturating_add(max_segments.saturating_mul(SEGMENT_RECORD_BYTES)),
+        event_bytes: (num_frames + 1) * (token_bytes(0) + num_cells * size_of::<u32>()),
+        encoded_bytes_per_event: 0,
     }
 }
 

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use gyre_engine::{Compute, Event, FinishReason, Generation, Solution};
+use gyre_engine::{Compute, Event, FinishReason, Solution};
 
 use super::answer::{GridFrame, SolveAnswer, SolveCompute, SolveTrace};
 use super::{PuzzleSolver, grid};
 use crate::metrics::SequenceMetrics;
-use crate::service::ServiceError;
+use crate::service::reply_memory::ChargedEvents;
+use crate::service::{ReplyMemory, ServiceError};
 
 pub(crate) enum SolveUpdate {
     Frame(GridFrame),
@@ -18,7 +19,7 @@ pub(crate) enum SolveUpdate {
 /// A puzzle that is being solved. Dropping the stream cancels the work.
 pub(crate) struct SolveStream {
     solver: Arc<PuzzleSolver>,
-    generation: Generation,
+    generation: ChargedEvents,
     metrics: SequenceMetrics,
     puzzle_tokens: Vec<u32>,
     seed: u64,
@@ -65,7 +66,7 @@ impl GridCanvas {
 impl SolveStream {
     pub(super) fn new(
         solver: Arc<PuzzleSolver>,
-        generation: Generation,
+        generation: ChargedEvents,
         puzzle_tokens: Vec<u32>,
         seed: u64,
         wants_trace: bool,
@@ -89,7 +90,14 @@ impl SolveStream {
     /// The next intermediate grid, or the answer. Nothing follows the answer or an error.
     pub(crate) async fn next(&mut self) -> Option<Result<SolveUpdate, ServiceError>> {
         loop {
-            match self.generation.recv().await? {
+            let event = match self.generation.recv().await? {
+                Ok(event) => event,
+                Err(error) => {
+                    self.metrics.fail();
+                    return Some(Err(error));
+                }
+            };
+            match event {
                 Event::Started => self.metrics.record_admission(),
                 Event::Segment(segment) => {
                     let frame = GridFrame {
@@ -123,6 +131,11 @@ impl SolveStream {
                 _ => {}
             }
         }
+    }
+
+    /// What pays for the answer, for a front end to hold until it has been sent.
+    pub(crate) fn memory(&self) -> Arc<ReplyMemory> {
+        self.generation.memory.clone()
     }
 
     /// Waits for the answer, and skips the grids before it.

@@ -1,6 +1,7 @@
 //! Builds a [`Tokenizer`] from a checkpoint's files, as `transformers` would.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use anyhow::{Result, anyhow, bail};
 use gyre_models::ModelSource;
@@ -9,6 +10,7 @@ use tokenizers::processors::template::{SpecialToken, TemplateProcessing};
 use super::catch_panic::catch_panic;
 use super::class::TokenizerClass;
 use super::config::TokenizerConfig;
+use super::encoder::WindowRules;
 use super::spelling::ByteSpelling;
 use super::{Tokenizer, bpe, wordpiece};
 
@@ -63,7 +65,14 @@ impl Tokenizer {
             .map(|(id, _)| id)
             .collect();
         let spelling = inner.get_decoder().map_or(ByteSpelling::Text, ByteSpelling::of);
-        let mut tokenizer = Self { inner, special_tokens, special_ids, spelling };
+        let mut tokenizer = Self {
+            window_rules: WindowRules::of(&inner),
+            token_texts: vec![OnceLock::new(); inner.get_vocab_size(false)].into(),
+            inner,
+            special_tokens,
+            special_ids,
+            spelling,
+        };
         if !has_tokenizer_json || config.overrules_post_processor() {
             tokenizer.set_post_processor(config)?;
         }

@@ -4,17 +4,24 @@ mod bpe;
 mod catch_panic;
 mod class;
 mod config;
+mod encoder;
+#[cfg(test)]
+mod encoder_tests;
 mod load;
 mod spelling;
 #[cfg(test)]
 pub(super) mod tests;
 mod wordpiece;
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
+use std::sync::OnceLock;
 
 use tokenizers::Decoder;
 
 use catch_panic::catch_panic;
+use encoder::WindowRules;
+pub(crate) use encoder::{EncodeOptions, EncodedText, TextEncoder};
 use spelling::{ByteSpelling, byte_of_char, fallback_byte};
 
 /// A vocabulary up to this size is listed in the error for a character that it lacks.
@@ -27,9 +34,14 @@ pub(crate) struct Tokenizer {
     /// The ids of all special tokens, with or without a role.
     special_ids: HashSet<u32>,
     spelling: ByteSpelling,
+    window_rules: WindowRules,
+    /// The result of [`Self::token_text`] for each id, once it has been asked for.
+    token_texts: Box<[OnceLock<Box<str>>]>,
 }
 
 impl Tokenizer {
+    /// Encodes a text all at once, which takes hundreds of times its size in memory. A text from a
+    /// request goes through a [`TextEncoder`] instead.
     pub(crate) fn encode(&self, text: &str, add_special: bool) -> tokenizers::Result<Vec<u32>> {
         match catch_panic(|| self.inner.encode_fast(text, add_special)) {
             Ok(encoding) => Ok(encoding.get_ids().to_vec()),
@@ -55,7 +67,7 @@ impl Tokenizer {
     }
 
     /// The character of `text` at which each of its tokens starts.
-    pub(crate) fn offsets(&self, text: &str, add_special: bool) -> tokenizers::Result<Vec<usize>> {
+    fn offsets(&self, text: &str, add_special: bool) -> tokenizers::Result<Vec<usize>> {
         let encoding = catch_panic(|| self.inner.encode_char_offsets(text, add_special))?;
         let mut covered = 0;
         // A token starts no later than where the tokens before it end, because its span may leave
@@ -101,6 +113,20 @@ impl Tokenizer {
         // Only the decoder knows how tokens join, so see what this token adds after the token "a".
         self.spelled_bytes(&token)
             .unwrap_or_else(|| self.decode_tokens(&["a", &token]).bytes().skip(1).collect())
+    }
+
+    /// [`Self::token_bytes`] as text, with U+FFFD for parts of characters.
+    pub(crate) fn token_text(&self, id: u32) -> Cow<'_, str> {
+        let text = || String::from_utf8_lossy(&self.token_bytes(id)).into_owned();
+        match self.token_texts.get(id as usize) {
+            Some(cached) => Cow::Borrowed(cached.get_or_init(|| text().into())),
+            None => Cow::Owned(text()),
+        }
+    }
+
+    /// Enough bytes for the text of `ids`.
+    pub(crate) fn max_text_bytes(&self, ids: &[u32]) -> usize {
+        ids.iter().map(|&id| self.token_text(id).len()).sum()
     }
 
     /// Like [`Self::token_bytes`], for a text's first token. Some decoders drop its leading space.

@@ -9,7 +9,7 @@ use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 
 use super::*;
 
-fn read(files: &[(&str, String)]) -> Result<Tokenizer> {
+pub(super) fn read(files: &[(&str, String)]) -> Result<Tokenizer> {
     let folder = tempfile::tempdir()?;
     for (name, text) in files {
         fs::write(folder.path().join(name), text)?;
@@ -18,7 +18,7 @@ fn read(files: &[(&str, String)]) -> Result<Tokenizer> {
 }
 
 /// A vocabulary that gives these tokens the ids from 0 on.
-fn numbered(tokens: impl IntoIterator<Item = String>) -> Value {
+pub(super) fn numbered(tokens: impl IntoIterator<Item = String>) -> Value {
     tokens.into_iter().zip(0..).collect()
 }
 
