@@ -15,7 +15,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::device_sharing::{DeviceArbiter, DeviceShare};
 use crate::estimate::estimate;
-use crate::scheduler::{Decoder, ScheduledRequest, Scheduler};
+use crate::scheduler::{Decoder, ScheduledRequest, Scheduler, SchedulerConfig};
 use crate::setup::Machine;
 use crate::validate::RequestValidator;
 use crate::{
@@ -117,13 +117,13 @@ impl Engine {
             faulted: AtomicBool::new(false),
         });
         let (sender, requests) = mpsc::channel();
-        let capacity = validator.capacity.clone();
+        let config = SchedulerConfig::new(&validator, &options).with_measured_costs();
         let shared_status = Arc::clone(&status);
         let thread = thread::Builder::new()
             .name("gyre-engine".into())
             .spawn(move || {
                 run_engine_loop(
-                    Scheduler::new(executor, &capacity, &options).with_worker_threads(),
+                    Scheduler::new(executor, config).with_worker_threads(),
                     &requests,
                     &shared_status,
                     device_share,
@@ -153,7 +153,11 @@ impl Engine {
     /// The engine's load as of the latest batch. This call never waits for a batch to end.
     pub fn stats(&self) -> Stats {
         let stats = self.status.stats.lock().unwrap_or_else(PoisonError::into_inner);
-        Stats { waiting: stats.waiting + self.status.num_submitted.load(Relaxed), ..*stats }
+        Stats {
+            waiting: stats.waiting + self.status.num_submitted.load(Relaxed),
+            activation_limit: self.capacity().activation_memory,
+            ..*stats
+        }
     }
 
     /// True unless the device has faulted, or the engine's thread has stalled or died.

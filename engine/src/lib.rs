@@ -22,6 +22,7 @@
 //! A request's events are bit for bit the same alone, in any batch, at any thread count and after
 //! preemption.
 
+mod activations;
 mod byte_size;
 mod constraint;
 mod decoders;

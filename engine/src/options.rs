@@ -32,6 +32,10 @@ pub struct Options {
     /// How many bytes of the KV pool may keep the prompts and replies of finished requests. `None`
     /// allows all that running requests do not need, and 0 turns the prefix cache off.
     pub prefix_cache_size: Option<u64>,
+    /// The most bytes of activations: the rows that running requests keep on the device between
+    /// passes, and a batch's scratch buffers. A request waits until its worst case has room, and one
+    /// that could never fit is refused. `None` is a quarter of the memory that the process may use.
+    pub activation_memory: Option<u64>,
     /// How passes are grouped into batches. It never changes an output.
     pub batching: Batching,
     /// Whether early loops draft tokens. It never changes an output.
@@ -145,6 +149,8 @@ pub struct Capacity {
     pub page_bytes: u64,
     /// How many pages may keep the tokens of finished requests; `None` if the prefix cache is off.
     pub prefix_cache_pages: Option<usize>,
+    /// The most bytes of activations. See [`Options::activation_memory`].
+    pub activation_memory: u64,
     /// Whether early loops may draft tokens.
     pub speculate: Speculate,
     /// The preset in force. It is `None` if the one asked for has no settings for this model.
@@ -161,4 +167,8 @@ pub struct Stats {
     pub running: usize,
     /// KV pages that running requests hold or have reserved.
     pub pages_used: usize,
+    /// The bytes of activations that running requests are charged, which is their worst case.
+    pub activation_bytes: u64,
+    /// The most that `activation_bytes` may be.
+    pub activation_limit: u64,
 }

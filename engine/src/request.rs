@@ -56,7 +56,7 @@ pub struct Request {
     pub depth: Depth,
     /// A compute budget, for callers that do not know the model. Explicit settings override it.
     pub effort: Option<Effort>,
-    /// Requests share cached prompts only if they have the same salt.
+    /// Requests share cached prompts, and what `depth.adaptive` learns, only if they have the same salt.
     pub cache_salt: String,
     /// Among requests that wait, the lowest is admitted first.
     pub priority: i64,

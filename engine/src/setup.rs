@@ -249,6 +249,9 @@ fn new_validator(
         page_bytes,
         prefix_cache_pages: (prefix_bytes > 0)
             .then_some((prefix_bytes / page_bytes).min(pages) as usize),
+        activation_memory: options
+            .activation_memory
+            .unwrap_or_else(|| HostMemory::probe().total / 4),
         speculate: if options.batching == Batching::Lockstep {
             Speculate::Off
         } else {

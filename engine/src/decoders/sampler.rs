@@ -61,7 +61,7 @@ impl Sampler {
         &self.request.prompt
     }
 
-    pub(super) fn max_tokens(&self) -> usize {
+    pub(crate) fn max_tokens(&self) -> usize {
         self.max_tokens
     }
 

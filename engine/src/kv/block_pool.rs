@@ -21,6 +21,11 @@ impl FreeList {
     pub(super) fn give_back(&mut self, number: u32) {
         self.returned.push(number);
     }
+
+    #[cfg(test)]
+    pub(super) fn num_taken(&self) -> usize {
+        self.num_issued as usize - self.returned.len()
+    }
 }
 
 /// Every page is in one of three states. It is *held* while a request refers to it, *idle* while

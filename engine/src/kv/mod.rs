@@ -19,7 +19,7 @@ mod reservation;
 pub(crate) use self::cache_key::{EntrySettings, PrefixKey, ScoreKey};
 pub(crate) use self::loop_planes::LoopPlanes;
 pub(crate) use self::plane::{PageSource, Plane, SlotStore};
-pub(crate) use self::policy::{KvPolicy, OwedAfterExit, PlaneSharing};
+pub(crate) use self::policy::{KvPolicy, MAX_BACKFILL_LAG, OwedAfterExit, PlaneSharing};
 pub(crate) use self::prefault::Prefaulter;
 pub(crate) use self::prefix_cache::{CacheablePrompt, TokenSlots};
 pub(crate) use self::reservation::{DeviceState, KvPage, MemoryPool, Reservation};

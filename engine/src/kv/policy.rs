@@ -7,7 +7,7 @@ use crate::{Exit, KvRule, PromptKv};
 
 /// Under backfill, a token at every so many positions runs all loops, and takes along the tokens
 /// that still owe some. That bounds the states held, and the delay that one hard token can suffer.
-const MAX_BACKFILL_LAG: u32 = 32;
+pub(crate) const MAX_BACKFILL_LAG: u32 = 32;
 
 /// Which loops of a token store their entries in the same slot.
 #[derive(Clone, Copy, Debug, PartialEq)]

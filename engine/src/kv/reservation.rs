@@ -55,6 +55,12 @@ impl MemoryPool {
         self.num_reservations.get()
     }
 
+    /// The hidden states that requests hold.
+    #[cfg(test)]
+    pub(crate) fn num_held_states(&self) -> usize {
+        self.state_ids.borrow().num_taken()
+    }
+
     pub(crate) fn caches_prefixes(&self) -> bool {
         self.max_idle_pages.is_some()
     }

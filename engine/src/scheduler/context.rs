@@ -8,13 +8,15 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use gyre_models::op::{Op, Operation, RowOutput};
+use gyre_models::op::{BatchKey, Op, Operation, RowOutput};
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::cost_model::{BatchSize, CostModel};
+use super::isolation::Suspicion;
 use super::workers::{JobHandle, WorkerPool};
-use super::{Decoder, Outcome};
+use super::{Decoder, Outcome, Workload};
 use crate::kv::{CacheablePrompt, DeviceState, KvPage, PageSource, Reservation, TokenSlots};
-use crate::{Event, Observer, Score, Step, Thought, Token};
+use crate::{Event, Observer, Score, Segment, Solution, Step, Thought, Token};
 
 /// A generated token that has been sent to the caller, and so can never change.
 #[derive(Clone, Copy)]
@@ -30,8 +32,12 @@ pub(crate) struct ScheduledRequest {
     decoder: Arc<dyn Decoder>,
     /// The lowest is admitted first.
     pub(super) priority: i64,
-    pub(super) cost_tier: u32,
-    /// How many more urgent requests have been queued ahead of this one.
+    pub(super) workload: Workload,
+    /// The tier in which the request waits. It is set whenever the request is queued.
+    pub(super) cost_tier: Cell<u32>,
+    /// Set once the request has been in a batch that failed.
+    pub(super) suspicion: RefCell<Option<Suspicion>>,
+    /// How many more urgent or cheaper requests have gone ahead of this one.
     pub(super) times_overtaken: Cell<u32>,
     /// True once this request has run out of pages while it ran alone. Pages from the prefix cache
     /// may be only partly its own, so it then restarts without the prefix cache.
@@ -41,6 +47,7 @@ pub(crate) struct ScheduledRequest {
     events: UnboundedSender<Event>,
     committed_tokens: RefCell<Vec<CommittedToken>>,
     num_steps_sent: Cell<u32>,
+    num_segments_sent: Cell<usize>,
     has_sent_start: Cell<bool>,
     has_sent_prompt_scores: Cell<bool>,
     has_sent_end: Cell<bool>,
@@ -53,7 +60,9 @@ impl ScheduledRequest {
         events: UnboundedSender<Event>,
     ) -> Self {
         Self {
-            cost_tier: decoder.cost_tier(),
+            workload: decoder.workload(),
+            cost_tier: Cell::new(0),
+            suspicion: RefCell::default(),
             decoder,
             priority,
             times_overtaken: Cell::new(0),
@@ -61,6 +70,7 @@ impl ScheduledRequest {
             events,
             committed_tokens: RefCell::default(),
             num_steps_sent: Cell::new(0),
+            num_segments_sent: Cell::new(0),
             has_sent_start: Cell::new(false),
             has_sent_prompt_scores: Cell::new(false),
             has_sent_end: Cell::new(false),
@@ -107,7 +117,13 @@ impl ScheduledRequest {
         }
     }
 
-    fn num_committed_tokens(&self) -> usize {
+    /// Whether the request's passes must have their batches to themselves.
+    pub(super) fn is_suspect(&self) -> bool {
+        let suspicion = self.suspicion.borrow();
+        suspicion.as_ref().is_some_and(|suspicion| suspicion.holds(self.num_committed_tokens()))
+    }
+
+    pub(super) fn num_committed_tokens(&self) -> usize {
         self.committed_tokens.borrow().len()
     }
 
@@ -143,6 +159,9 @@ struct Admission {
     reservation: Reservation,
     observer: Option<Arc<dyn Observer>>,
     workers: Rc<WorkerPool>,
+    costs: Rc<CostModel>,
+    /// The segments that the decoder has reported in this admission, sent or not.
+    num_segments: Cell<usize>,
     /// The passes that the decoder has posted since the scheduler last collected them.
     new_passes: RefCell<Vec<PendingPass>>,
     is_waiting_for_page: Cell<bool>,
@@ -155,12 +174,15 @@ impl DecoderContext {
         reservation: Reservation,
         observer: Option<Arc<dyn Observer>>,
         workers: Rc<WorkerPool>,
+        costs: Rc<CostModel>,
     ) -> Self {
         Self(Rc::new(Admission {
             request,
             reservation,
             observer,
             workers,
+            costs,
+            num_segments: Cell::new(0),
             new_passes: RefCell::default(),
             is_waiting_for_page: Cell::new(false),
         }))
@@ -271,6 +293,16 @@ impl DecoderContext {
         self.0.reservation.publish(&prompt, token_at, &entries[..num_known], scores);
     }
 
+    /// How long the device is expected to take over a batch, from the batches that it has run. It
+    /// varies from run to run, so it may decide how a result is computed, but never the result.
+    ///
+    /// For example, one loop of four requests that each have a token and 1,000 keys takes
+    /// `batch_time(BatchKey::WHOLE_LOOP, BatchSize::of_pass(1, 1000) * 4)`.
+    #[allow(dead_code)]
+    pub(crate) fn batch_time(&self, key: BatchKey, size: BatchSize) -> Duration {
+        self.0.costs.batch_time(key, size)
+    }
+
     /// The number of running requests, this one included.
     pub(crate) fn num_running(&self) -> usize {
         self.0.reservation.pool.num_reservations()
@@ -320,10 +352,19 @@ impl DecoderContext {
         }
     }
 
-    /// Sends an event with no check for repeats. It is for decoders that allocate no pages as they
-    /// go, and so are never preempted.
-    pub(crate) fn send(&self, event: Event) {
-        self.0.request.send(event);
+    /// Sends a solver's next segment to the caller, unless it was sent before a restart.
+    pub(crate) fn send_segment(&self, segment: Segment) {
+        let request = &self.0.request;
+        let index = self.0.num_segments.replace(self.0.num_segments.get() + 1);
+        if index == request.num_segments_sent.get() {
+            request.num_segments_sent.set(index + 1);
+            request.send(Event::Segment(segment));
+        }
+    }
+
+    /// Sends a solver's answer. The decoder must then finish without awaiting anything.
+    pub(crate) fn send_solution(&self, solution: Solution) {
+        self.0.request.send(Event::Solved(solution));
     }
 
     pub(crate) fn has_sent_prompt_scores(&self) -> bool {

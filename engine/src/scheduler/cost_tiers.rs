@@ -1,60 +1,97 @@
 //! Admission by cost. Requests of similar cost form a *tier*, and wait only for each other.
 //!
-//! A solver's search may cost thousands of times what an ordinary request does, so in a single
-//! queue a few searches would hold up everyone for hours. Instead each tier gets its own allowance
-//! of rows, and the costly tiers together leave half of `max_num_seqs` and half of the KV pool to
-//! tier 0.
+//! A long prompt, a beam search or a solver's search may cost thousands of times what a cheap request
+//! does, so in a single queue a few of them would hold up everyone. Instead each tier gets its own
+//! allowance of rows. And the *costly* tiers, which are all but tier 0, leave half of `max_num_seqs`,
+//! of the KV pool and of the activation memory to cheaper ones. That costs little throughput, because
+//! a few costly requests fill every batch.
 
 use std::collections::BTreeMap;
 
 use super::Scheduler;
 use super::context::ScheduledRequest;
 
-/// What the running requests of each tier use, during one scan of the waiting queue.
-#[derive(Default)]
+/// Amounts of the three things that requests hold: places among `max_num_seqs`, KV pages, and bytes
+/// of activation memory.
+type Resources = [u64; 3];
+
+/// Whether a request may join the running ones, as far as its tier goes.
+pub(super) enum TierRoom {
+    Enough,
+    /// The request must wait for others of its tier, which are running.
+    TakenByOwnTier,
+    /// No request of its tier is running, so it waits for those of other costly tiers.
+    TakenByOtherTiers,
+}
+
+/// What the running requests of each tier use.
 pub(super) struct TierUsage {
-    /// For each tier, the queued rows in passes that have more than one row.
+    /// The queued rows in passes that have more than one row.
     queued_rows: BTreeMap<u32, usize>,
-    /// The running requests above tier 0, and the pages that they need.
-    num_costly_requests: usize,
-    num_costly_pages: usize,
-    /// True once the scan has met a costly request that does not fit. No costly request behind that
-    /// one is admitted, because small ones could otherwise starve it.
-    costly_tiers_blocked: bool,
+    /// What each costly tier holds, if it has a running request.
+    held: BTreeMap<u32, Resources>,
 }
 
 impl TierUsage {
-    /// Counts what the running requests use. Call it again after each admission.
-    pub(super) fn recount(&mut self, scheduler: &Scheduler) {
-        let requests = scheduler.running.iter().map(|task| task.context.request());
-        let costly = requests.filter(|request| request.cost_tier > 0);
-        self.num_costly_requests = costly.clone().count();
-        self.num_costly_pages = costly.map(|request| request.pages_needed()).sum();
-        self.queued_rows.clear();
+    pub(super) fn count(scheduler: &Scheduler) -> Self {
+        let mut held = BTreeMap::<u32, Resources>::new();
+        for task in &scheduler.running {
+            let tier = task.cost_tier();
+            if tier > 0 {
+                let needs = needs_of(task.context.request(), scheduler);
+                for (held, need) in held.entry(tier).or_default().iter_mut().zip(needs) {
+                    *held += need;
+                }
+            }
+        }
+        let mut queued_rows = BTreeMap::new();
         for (task_id, rows) in scheduler.queue.multi_row_passes() {
             if let Some(index) = scheduler.index_of(task_id) {
-                let tier = scheduler.running[index].context.request().cost_tier;
                 // A long pass counts as one batch at most, since other passes share its batches or
                 // run between its chunks.
-                *self.queued_rows.entry(tier).or_default() += rows.min(scheduler.row_budget);
+                let tier = scheduler.running[index].cost_tier();
+                *queued_rows.entry(tier).or_default() += rows.min(scheduler.row_budget);
             }
+        }
+        Self { queued_rows, held }
+    }
+
+    pub(super) fn room_for(&self, request: &ScheduledRequest, scheduler: &Scheduler) -> TierRoom {
+        let tier = request.cost_tier.get();
+        // Rows beyond two batches' worth would only wait, and hold memory while they do.
+        if self.queued_rows.get(&tier).is_some_and(|&rows| rows >= 2 * scheduler.row_budget) {
+            return TierRoom::TakenByOwnTier;
+        }
+        // One costly request may always run, however large it is.
+        if tier == 0 || self.held.is_empty() || self.leaves_half(request, scheduler) {
+            TierRoom::Enough
+        } else if self.held.contains_key(&tier) {
+            TierRoom::TakenByOwnTier
+        } else {
+            TierRoom::TakenByOtherTiers
         }
     }
 
-    /// Whether the tier of `request`, the next in the waiting queue, has room for it.
-    pub(super) fn admits(&mut self, request: &ScheduledRequest, scheduler: &Scheduler) -> bool {
-        // Rows beyond two batches' worth would only wait, and hold memory while they do.
-        let queued_rows = self.queued_rows.get(&request.cost_tier);
-        if queued_rows.is_some_and(|&rows| rows >= 2 * scheduler.row_budget) {
-            return false;
-        }
-        if request.cost_tier == 0 {
-            return true;
-        }
-        let exceeds_half = self.num_costly_requests >= scheduler.max_num_seqs / 2
-            || self.num_costly_pages + request.pages_needed() > scheduler.pool.num_pages() / 2;
-        // One costly request may always run, however large it is.
-        self.costly_tiers_blocked |= exceeds_half && self.num_costly_requests > 0;
-        !self.costly_tiers_blocked
+    /// Whether the costly tiers up to that of `request` would hold at most half of what the higher
+    /// tiers leave. So a crowd in one tier leaves room for every tier below it.
+    fn leaves_half(&self, request: &ScheduledRequest, scheduler: &Scheduler) -> bool {
+        let tier = request.cost_tier.get();
+        let needs = needs_of(request, scheduler);
+        let totals: Resources = [
+            scheduler.max_num_seqs as u64,
+            scheduler.pool.num_pages() as u64,
+            scheduler.activation_limit,
+        ];
+        (0..totals.len()).all(|resource| {
+            let amount = |(_, held): (_, &Resources)| held[resource];
+            let up_to_own: u64 = self.held.range(..=tier).map(amount).sum();
+            let higher: u64 = self.held.range(tier + 1..).map(amount).sum();
+            up_to_own + needs[resource] <= totals[resource].saturating_sub(higher) / 2
+        })
     }
+}
+
+fn needs_of(request: &ScheduledRequest, scheduler: &Scheduler) -> Resources {
+    let activation_bytes = scheduler.activation_sizes.bytes(request.workload.rows_at_start);
+    [1, request.pages_needed() as u64, activation_bytes]
 }

@@ -1,14 +1,26 @@
 //! Continuous depth-wise batching. [`Scheduler::step`] gives the idea.
 //!
-//! This file admits, preempts and runs requests. `queue` picks the passes of each batch, `context`
-//! is what a decoder sees, and `cost_tiers` keeps costly requests from crowding out cheap ones.
-//! `workers` runs decoders' jobs on other threads, and `wakeups` says when those are done.
+//! This file starts, preempts and runs requests, and `context` is what their decoders see.
+//!
+//! - `admission` picks the requests that start. It knows each by its `workload`, and `cost_tiers`
+//!   keeps costly ones from crowding out cheap ones.
+//! - `queue` picks the key of each batch, for the class of requests whose turn `time_sharing` says it
+//!   is. `packing` fills the batch, within a time that `cost_model` estimates.
+//! - `isolation` finds the request that has made a batch fail.
+//! - `workers` runs decoders' jobs on other threads, and `wakeups` says when those are done.
 
+mod admission;
+mod config;
 mod context;
+mod cost_model;
 mod cost_tiers;
+mod isolation;
+mod packing;
 mod queue;
+mod time_sharing;
 mod wakeups;
 mod workers;
+mod workload;
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -22,17 +34,21 @@ use std::time::{Duration, Instant};
 use gyre_kernels::DeviceError;
 use gyre_models::op::Executor;
 
+pub(crate) use self::config::SchedulerConfig;
 pub(crate) use self::context::{DecoderContext, ScheduledRequest};
-use self::cost_tiers::TierUsage;
-use self::queue::PassQueue;
+#[allow(unused_imports)]
+pub(crate) use self::cost_model::BatchSize;
+use self::cost_model::CostModel;
+use self::packing::BatchLimits;
+use self::queue::{PassOwner, PassQueue};
+use self::time_sharing::ServiceClass;
 use self::wakeups::Wakeups;
 pub(crate) use self::workers::JobHandle;
 use self::workers::WorkerPool;
-use crate::kv::{CacheablePrompt, MemoryPool, Prefaulter};
-use crate::{Batching, Capacity, Finish, FirstCanvas, Observer, Options, Stats};
-
-/// How many more urgent requests may overtake a waiting one. The limit prevents starvation.
-const MAX_TIMES_OVERTAKEN: u32 = 64;
+pub(crate) use self::workload::Workload;
+use crate::activations::{ActivationRows, ActivationSizes};
+use crate::kv::{CacheablePrompt, MemoryPool, Prefaulter, Reservation};
+use crate::{Batching, Finish, FirstCanvas, Observer, Stats};
 
 /// Cancelling a request wakes nobody, so a blocked scheduler looks for cancellations this often.
 const MAX_SLEEP: Duration = Duration::from_millis(50);
@@ -48,14 +64,12 @@ pub(crate) trait Decoder: Send + Sync {
     /// An upper bound on the request's [`Compute::core_passes`](crate::Compute).
     fn max_core_passes(&self) -> u64;
 
+    /// The request's work and activations, which decide when it is admitted.
+    fn workload(&self) -> Workload;
+
     /// The reply's first canvas, if the decoder denoises a whole canvas at a time.
     fn first_canvas(&self) -> Option<FirstCanvas> {
         None
-    }
-
-    /// The request waits for admission only behind others of its tier. Higher tiers cost more.
-    fn cost_tier(&self) -> u32 {
-        0
     }
 
     /// The request's prompt, if its KV entries may be shared through the prefix cache.
@@ -85,14 +99,20 @@ pub(crate) struct Scheduler {
     max_num_seqs: usize,
     /// The most rows in a batch: `max_num_batched_tokens`.
     row_budget: usize,
+    activation_sizes: ActivationSizes,
+    /// The most bytes of activations that running requests may be charged.
+    activation_limit: u64,
+    costs: Rc<CostModel>,
+    /// Whether `costs` learns from the time that batches take.
+    measures_costs: bool,
     batching: Batching,
     observer: Option<Arc<dyn Observer>>,
     /// The device's error, once it has faulted and cannot be used again.
     fault: Option<String>,
     workers: Rc<WorkerPool>,
     wakeups: Arc<Wakeups>,
-    /// Whether the latest step has polled any decoder.
-    has_polled: bool,
+    /// Whether the latest step has polled or dropped any decoder.
+    has_progressed: bool,
 }
 
 /// One admission of a request.
@@ -101,11 +121,47 @@ struct RunningTask {
     context: DecoderContext,
     future: Pin<Box<dyn Future<Output = Outcome>>>,
     waker: Waker,
+    /// The prompt tokens that the prefix cache had at the admission.
+    num_reused_tokens: usize,
+    /// The tokens that the request had committed before this admission.
+    num_earlier_tokens: usize,
+}
+
+impl RunningTask {
+    /// Whether the request has committed a token since its admission, and so is past its prompt and
+    /// any replay.
+    fn is_in_reply(&self) -> bool {
+        self.context.request().num_committed_tokens() > self.num_earlier_tokens
+    }
+
+    /// The tier of the work that the request has left.
+    fn cost_tier(&self) -> u32 {
+        let workload = &self.context.request().workload;
+        let num_done =
+            if self.is_in_reply() { workload.prompt_len } else { self.num_reused_tokens };
+        workload.cost_tier(num_done)
+    }
+
+    fn service_class(&self) -> ServiceClass {
+        match self.cost_tier() {
+            0 if self.is_in_reply() => ServiceClass::Streams,
+            tier => ServiceClass::Tier(tier),
+        }
+    }
+
+    fn activation_rows(&self) -> ActivationRows {
+        let workload = &self.context.request().workload;
+        if self.is_in_reply() { workload.rows_in_reply } else { workload.rows_at_start }
+    }
 }
 
 impl Scheduler {
-    pub(crate) fn new(executor: Box<dyn Executor>, capacity: &Capacity, options: &Options) -> Self {
+    pub(crate) fn new(executor: Box<dyn Executor>, config: SchedulerConfig) -> Self {
+        let capacity = &config.capacity;
+        let weights_read = |key| executor.weights_read(key);
         Self {
+            costs: Rc::new(CostModel::new(config.structure, config.free_rows, weights_read)),
+            measures_costs: config.measures_costs,
             executor,
             pool: Rc::new(MemoryPool::new(capacity.pages, capacity.prefix_cache_pages)),
             prefaulter: Prefaulter::new(capacity.page_bytes, capacity.prefix_cache_pages),
@@ -115,12 +171,14 @@ impl Scheduler {
             last_task_id: 0,
             max_num_seqs: capacity.max_num_seqs,
             row_budget: capacity.max_num_batched_tokens,
-            batching: options.batching,
-            observer: options.observer.clone(),
+            activation_sizes: config.activation_sizes,
+            activation_limit: capacity.activation_memory,
+            batching: config.batching,
+            observer: config.observer,
             fault: None,
             workers: Rc::new(WorkerPool::without_threads()),
             wakeups: Wakeups::new(),
-            has_polled: false,
+            has_progressed: false,
         }
     }
 
@@ -132,7 +190,7 @@ impl Scheduler {
 
     /// Whether the latest step could do nothing, because the requests wait for worker threads.
     pub(crate) fn is_blocked(&self) -> bool {
-        !self.has_polled && self.queue.is_empty() && self.wakeups.is_empty()
+        !self.has_progressed && self.queue.is_empty() && self.wakeups.is_empty()
     }
 
     /// Sleeps until a job that a decoder awaits is done, or until this thread is unparked.
@@ -162,25 +220,10 @@ impl Scheduler {
         // Chunked prefill, early exit, speculation and denoising all follow, and the scheduler
         // knows none of them. A request is admitted for the memory that it needs now. When the KV
         // pool runs out, the youngest is preempted and recomputes later, so the oldest can finish.
-        self.has_polled = false;
+        self.has_progressed = false;
         self.schedule();
         report_load(self.stats());
         self.run_batch();
-    }
-
-    /// Queues a request ahead of the less urgent ones, but behind any that has been overtaken too
-    /// often.
-    pub(crate) fn enqueue(&mut self, request: ScheduledRequest) {
-        let mut index = self.waiting.len();
-        for other in self.waiting.iter().rev() {
-            let times_overtaken = other.times_overtaken.get();
-            if other.priority <= request.priority || times_overtaken >= MAX_TIMES_OVERTAKEN {
-                break;
-            }
-            other.times_overtaken.set(times_overtaken + 1);
-            index -= 1;
-        }
-        self.waiting.insert(index, Rc::new(request));
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -192,7 +235,23 @@ impl Scheduler {
             waiting: self.waiting.len(),
             running: self.running.len(),
             pages_used: self.pool.num_used_pages(),
+            activation_bytes: self.activation_sizes.bytes(self.activation_rows()),
+            activation_limit: self.activation_limit,
         }
+    }
+
+    /// The most rows that the running requests may have together.
+    fn activation_rows(&self) -> ActivationRows {
+        self.running.iter().map(RunningTask::activation_rows).sum()
+    }
+
+    /// Panics if the running requests have more rows than they are charged for.
+    #[cfg(test)]
+    pub(crate) fn assert_rows_are_charged(&self) {
+        let (held, charged) = (self.pool.num_held_states(), self.activation_rows());
+        assert!(held <= charged.kept, "{held} states are held, but the charge is {charged:?}");
+        let largest = self.queue.largest_whole_pass();
+        assert!(largest <= charged.largest_whole_pass, "a pass of {largest} exceeds {charged:?}");
     }
 
     pub(crate) fn has_faulted(&self) -> bool {
@@ -236,7 +295,7 @@ impl Scheduler {
                 self.resume(self.running[index].id);
             } else if index < youngest {
                 let preempted = self.remove(youngest);
-                self.waiting.push_front(preempted);
+                self.requeue(preempted);
                 if let Some(observer) = &self.observer {
                     observer.preempted();
                 }
@@ -246,7 +305,7 @@ impl Scheduler {
                 if request.skips_prefix_cache.replace(true) {
                     request.finish(Err("the request outgrew the KV pool".into()));
                 } else {
-                    self.waiting.push_front(request);
+                    self.requeue(request);
                 }
             } else {
                 // The youngest request waits until an older one frees a page or preempts it.
@@ -256,77 +315,59 @@ impl Scheduler {
         true
     }
 
-    fn admit(&mut self) {
-        if self.waiting.is_empty() {
-            return;
-        }
-        let mut tier_usage = TierUsage::default();
-        tier_usage.recount(self);
-        let mut index = 0;
-        while self.running.len() < self.max_num_seqs {
-            let Some(request) = self.waiting.get(index) else { return };
-            if !tier_usage.admits(request, self) {
-                index += 1;
-                continue;
-            }
-            let prompt = request.cacheable_prompt();
-            if prompt.as_ref().is_some_and(|prompt| self.is_computing_next_block(prompt)) {
-                index += 1;
-                continue;
-            }
-            // A spare page for each running request makes it rare to admit one only to preempt it.
-            let headroom = self.running.len();
-            let reservation = self.pool.reserve(request.pages_needed(), headroom, prompt.as_ref());
-            let Some(reservation) = reservation else { return };
-            let context = DecoderContext::new(
-                Rc::clone(request),
-                reservation,
-                self.observer.clone(),
-                Rc::clone(&self.workers),
-            );
-            let future = request.start(context.clone());
-            self.waiting.remove(index);
-            self.last_task_id += 1;
-            let waker = self.wakeups.waker(self.last_task_id);
-            self.running.push(RunningTask { id: self.last_task_id, context, future, waker });
-            self.resume(self.last_task_id);
-            tier_usage.recount(self);
-        }
-    }
-
-    /// Whether a running request is computing this prompt's first uncached block. The prompt's
-    /// request then waits for that block, which is how the samples of one prompt come to share it.
-    fn is_computing_next_block(&self, prompt: &CacheablePrompt) -> bool {
-        let block_end = self.pool.num_cached_tokens(prompt) + prompt.block_len();
-        self.pool.caches_prefixes()
-            && block_end <= prompt.reusable
-            && self.running.iter().any(|task| task.context.will_publish(prompt, block_end))
+    /// Starts the decoder of a request that has been admitted.
+    fn start_task(&mut self, request: Rc<ScheduledRequest>, reservation: Reservation) {
+        let num_reused_tokens = reservation.num_cached_tokens.get();
+        let context = DecoderContext::new(
+            Rc::clone(&request),
+            reservation,
+            self.observer.clone(),
+            Rc::clone(&self.workers),
+            Rc::clone(&self.costs),
+        );
+        self.last_task_id += 1;
+        self.running.push(RunningTask {
+            id: self.last_task_id,
+            future: request.start(context.clone()),
+            context,
+            waker: self.wakeups.waker(self.last_task_id),
+            num_reused_tokens,
+            num_earlier_tokens: request.num_committed_tokens(),
+        });
+        self.resume(self.last_task_id);
     }
 
     /// Runs one batch, if any pass is waiting.
     pub(crate) fn run_batch(&mut self) {
         let weights_read = |key| self.executor.weights_read(key);
-        let Some(key) = self.queue.choose(self.batching, self.row_budget, weights_read) else {
+        let Some(choice) = self.queue.choose(self.batching, self.row_budget, weights_read) else {
             return;
         };
-        let (task_ids, batch) = self.queue.pack(key, self.row_budget);
-        let num_rows = batch.iter().map(|chunk| chunk.rows.len()).sum();
+        let is_stream = |task: &&RunningTask| task.service_class() == ServiceClass::Streams;
+        let limits = BatchLimits {
+            row_budget: self.row_budget,
+            num_streams: self.running.iter().filter(is_stream).count(),
+            costs: &self.costs,
+        };
+        let batch = self.queue.pack(choice, &limits);
+        let (task_ids, chunks) = self.queue.chunks_of(&batch);
         let began = Instant::now();
-        let outputs = catch_unwind(AssertUnwindSafe(|| self.executor.run(key, &batch)));
+        let outputs = catch_unwind(AssertUnwindSafe(|| self.executor.run(choice.key, &chunks)));
+        let elapsed = began.elapsed();
         if let Some(observer) = &self.observer {
-            observer.batch(key.stage_name(), num_rows, began.elapsed());
+            observer.batch(choice.key.stage_name(), batch.size.rows, elapsed);
         }
         match outputs.unwrap_or_else(|_| Err(DeviceError::Failed("a kernel panicked".into()))) {
             Ok(outputs) => {
-                for task_id in self.queue.deliver(outputs) {
+                if self.measures_costs {
+                    self.costs.observe(choice.key, batch.size, elapsed);
+                }
+                self.queue.charge_time(choice, &batch, &self.costs);
+                for task_id in self.queue.deliver(&batch, outputs) {
                     self.resume(task_id);
                 }
             }
-            Err(DeviceError::Failed(cause)) => {
-                for task_id in task_ids {
-                    self.finish(task_id, Err(cause.clone()));
-                }
-            }
+            Err(DeviceError::Failed(cause)) => self.isolate_failure(task_ids, cause),
             Err(DeviceError::Lost(cause)) => {
                 let cause = format!("the device has faulted: {cause}");
                 tracing::error!("{cause}");
@@ -343,13 +384,15 @@ impl Scheduler {
     /// Lets a decoder run until it waits again, and queues the passes that it has posted.
     fn resume(&mut self, task_id: u64) {
         let Some(index) = self.index_of(task_id) else { return };
-        self.has_polled = true;
+        self.has_progressed = true;
         let task = &mut self.running[index];
         let poll = || task.future.as_mut().poll(&mut task::Context::from_waker(&task.waker));
         match catch_unwind(AssertUnwindSafe(poll)) {
             Ok(Poll::Pending) => {
+                let is_suspect = task.context.request().is_suspect();
+                let owner = PassOwner { task_id, class: task.service_class(), is_suspect };
                 for pass in task.context.take_new_passes() {
-                    self.queue.push(task_id, pass);
+                    self.queue.push(owner, pass);
                 }
             }
             Ok(Poll::Ready(outcome)) => self.finish(task_id, outcome),
@@ -371,6 +414,7 @@ impl Scheduler {
     /// Drops a running decoder, which frees its pages and states.
     fn remove(&mut self, index: usize) -> Rc<ScheduledRequest> {
         let RunningTask { id, context, future, .. } = self.running.remove(index);
+        self.has_progressed = true;
         self.queue.remove_task(id);
         drop(future);
         Rc::clone(context.request())

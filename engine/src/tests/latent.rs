@@ -175,10 +175,10 @@ fn thoughts_count_in_admission_and_can_be_cancelled() {
     for _ in 0..40 {
         rig.step();
     }
-    assert_eq!(rig.scheduler.stats(), Stats { waiting: 1, running: 1, pages_used: 10 });
+    assert_eq!(rig.load(), (1, 1, 10));
     drop(first);
     rig.step();
-    assert_eq!(rig.scheduler.stats(), Stats { waiting: 0, running: 1, pages_used: 1 });
+    assert_eq!(rig.load(), (0, 1, 1));
     rig.drain();
     assert_eq!(Answer::of(second).finish.compute.latent_steps, Some(0));
 }

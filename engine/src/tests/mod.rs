@@ -1,7 +1,9 @@
 //! The engine on tiny models, with the scheduler stepped by hand so that every run repeats.
 
+mod admission;
 mod constraints;
 mod diffusion;
+mod failures;
 mod goldens;
 mod health;
 mod invariance;
@@ -19,11 +21,11 @@ mod unread_rows;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use gyre_models::op::{BatchKey, RowOutput};
+use gyre_models::op::{BatchKey, Executor, RowOutput};
 use serde_json::Value;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use crate::scheduler::{ScheduledRequest, Scheduler};
+use crate::scheduler::{ScheduledRequest, Scheduler, SchedulerConfig};
 use crate::validate::RequestValidator;
 use crate::*;
 
@@ -73,11 +75,29 @@ struct Rig {
 
 impl Rig {
     fn new(folder: &Path, options: &Options) -> Self {
+        let (validator, executor) = Self::load_model(folder, options);
+        Self::with_executor(validator, executor, options)
+    }
+
+    fn load_model(folder: &Path, options: &Options) -> (RequestValidator, Box<dyn Executor>) {
         // A `gyre.json` may name files outside its folder only if it is passed explicitly.
         let description = Some(folder.join("gyre.json")).filter(|path| path.exists());
-        let checkpoint = Checkpoint::open(folder, description.as_deref()).unwrap();
-        let (validator, executor) = setup::load(checkpoint, options).unwrap();
-        Self { scheduler: Scheduler::new(executor, &validator.capacity, options), validator }
+        setup::load(Checkpoint::open(folder, description.as_deref()).unwrap(), options).unwrap()
+    }
+
+    fn with_executor(
+        validator: RequestValidator,
+        executor: Box<dyn Executor>,
+        options: &Options,
+    ) -> Self {
+        let scheduler = Scheduler::new(executor, SchedulerConfig::new(&validator, options));
+        Self { validator, scheduler }
+    }
+
+    /// The requests that wait, those that run, and the pages that they use.
+    fn load(&self) -> (usize, usize, usize) {
+        let Stats { waiting, running, pages_used, .. } = self.scheduler.stats();
+        (waiting, running, pages_used)
     }
 
     fn submit(&mut self, request: Request) -> UnboundedReceiver<Event> {
@@ -93,13 +113,14 @@ impl Rig {
 
     fn step(&mut self) {
         self.scheduler.step(drop);
+        self.scheduler.assert_rows_are_charged();
     }
 
     /// Steps until no request is left, and checks that all pages have come back.
     fn drain(&mut self) {
         for _ in 0..1_000_000 {
             if self.scheduler.is_idle() {
-                return assert_eq!(self.scheduler.stats(), Stats::default(), "pages have leaked");
+                return assert_eq!(self.load(), (0, 0, 0), "pages have leaked");
             }
             self.step();
         }

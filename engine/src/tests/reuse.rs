@@ -104,7 +104,7 @@ fn samples_that_arrive_together_share_one_prompt() {
     for _ in 0..14 {
         rig.step();
     }
-    assert_eq!(rig.scheduler.stats(), Stats { waiting: 0, running: 8, pages_used: 4 * (4 + 8) });
+    assert_eq!(rig.load(), (0, 8, 4 * (4 + 8)));
     rig.drain();
     assert_eq!(counts.core_rows.load(Relaxed), 4 * (64 + 8 * 5));
 }

@@ -8,7 +8,7 @@ use gyre_models::op::*;
 use serde_json::json;
 
 use super::*;
-use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 
 const CORE: BatchKey = BatchKey::WHOLE_LOOP;
 
@@ -53,6 +53,10 @@ impl Decoder for ScriptedDecoder {
         self.rows as u64 * u64::from(self.depths.iter().sum::<u32>())
     }
 
+    fn workload(&self) -> Workload {
+        Workload::default()
+    }
+
     fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move {
             for &depth in &self.depths {
@@ -87,10 +91,10 @@ impl ScriptedEngine {
     fn new(batching: Batching, head_cost: u64, budget: usize) -> Self {
         let options =
             Options { batching, max_num_batched_tokens: Some(budget), ..options(Dtype::F32) };
-        let mut rig = Rig::new(&golden("ouro"), &options);
+        let Rig { validator, .. } = Rig::new(&golden("ouro"), &options);
         let batches = BatchLog::default();
         let executor = RecordingExecutor { head_cost, batches: batches.clone() };
-        rig.scheduler = Scheduler::new(Box::new(executor), &rig.validator.capacity, &options);
+        let rig = Rig::with_executor(validator, Box::new(executor), &options);
         Self { rig, batches, streams: Vec::new() }
     }
 
@@ -215,10 +219,10 @@ fn admission_counts_the_memory_needed_now_and_cancelling_frees_it_at_once() {
     for _ in 0..10 {
         rig.step();
     }
-    assert_eq!(rig.scheduler.stats(), Stats { waiting: 2, running: 8, pages_used: 32 });
+    assert_eq!(rig.load(), (2, 8, 32));
     streams.truncate(1);
     rig.scheduler.schedule();
-    assert_eq!(rig.scheduler.stats(), Stats { waiting: 0, running: 1, pages_used: 4 });
+    assert_eq!(rig.load(), (0, 1, 4));
 }
 
 #[test]

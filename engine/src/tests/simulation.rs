@@ -19,14 +19,28 @@ const INJECTED_FAILURE: &str = "an injected failure";
 
 /// An executor with random outputs. A row's output depends only on its position and its loop, so a
 /// request that restarts after a preemption goes the same way.
-struct RandomExecutor {
+pub(super) struct RandomExecutor {
     rng: RngKey,
+    /// The share of batches that fail.
+    failure_rate: f64,
+    /// A tiny model, a thousand times whose weights this executor claims to read. Without one, it
+    /// makes up their numbers.
+    network: Option<Box<dyn Executor>>,
     batches: u64,
     /// The position of the token that each state holds.
     positions: HashMap<StateId, u32>,
 }
 
 impl RandomExecutor {
+    fn unreliable(rng: RngKey) -> Self {
+        Self { rng, failure_rate: 0.002, network: None, batches: 0, positions: HashMap::new() }
+    }
+
+    /// An executor that never fails, for a model like `network` but of a real size.
+    pub(super) fn with_weights_of(network: Box<dyn Executor>, rng: RngKey) -> Self {
+        Self { failure_rate: 0.0, network: Some(network), ..Self::unreliable(rng) }
+    }
+
     fn random_outputs(
         &self,
         loop_index: u32,
@@ -92,12 +106,13 @@ impl RandomExecutor {
 
 impl Executor for RandomExecutor {
     fn weights_read(&self, key: BatchKey) -> u64 {
-        key.stage_name().len() as u64
+        let made_up = key.stage_name().len() as u64;
+        self.network.as_ref().map_or(made_up, |network| 1000 * network.weights_read(key))
     }
 
     fn run(&mut self, _: BatchKey, batch: &[PassChunk]) -> Result<Vec<RowOutput>, DeviceError> {
         self.batches += 1;
-        if self.rng.uniform(self.batches) < 0.002 {
+        if self.rng.uniform(self.batches) < self.failure_rate {
             return Err(DeviceError::Failed(INJECTED_FAILURE.into()));
         }
         let rows = batch.iter().flat_map(|chunk| chunk.rows.clone().map(|row| (chunk.op, row)));
@@ -163,10 +178,8 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
         capacity.max_num_seqs = 2 + pick(12) as usize;
         capacity.max_num_batched_tokens = 1 + pick(200) as usize;
         let batching = if pick(4) == 0 { Batching::Lockstep } else { Batching::Depth };
-        let executor =
-            Box::new(RandomExecutor { rng: rng.fork(1), batches: 0, positions: HashMap::new() });
-        rig.scheduler =
-            Scheduler::new(executor, capacity, &Options { batching, ..options.clone() });
+        let executor = Box::new(RandomExecutor::unreliable(rng.fork(1)));
+        rig = Rig::with_executor(rig.validator, executor, &Options { batching, ..options.clone() });
 
         let mut callers = Vec::new();
         for _ in 0..REQUESTS {

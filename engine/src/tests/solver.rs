@@ -20,7 +20,7 @@ fn solve(seed: u64, search: Value) -> Solve {
 }
 
 impl Rig {
-    fn submit_solve(&mut self, request: Solve) -> UnboundedReceiver<Event> {
+    pub(super) fn submit_solve(&mut self, request: Solve) -> UnboundedReceiver<Event> {
         let (events, receiver) = unbounded_channel();
         self.scheduler.enqueue(ScheduledRequest::new(
             self.validator.prepare_solve(request).unwrap(),

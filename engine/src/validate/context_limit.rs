@@ -89,7 +89,7 @@ impl RequestValidator {
 }
 
 /// The largest number from `min` to `max` that `fits`, given that `min` does. A binary search.
-fn largest_fitting(min: usize, max: usize, fits: impl Fn(usize) -> bool) -> usize {
+pub(super) fn largest_fitting(min: usize, max: usize, fits: impl Fn(usize) -> bool) -> usize {
     let mut fitting = min;
     let mut too_large = max + 1;
     while too_large - fitting > 1 {

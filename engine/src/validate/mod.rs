@@ -3,6 +3,7 @@
 //! Validation runs on the caller's thread. A request that passes can be run to its end, so the
 //! scheduler and the decoders check nothing.
 
+mod activation_limit;
 mod checks;
 mod context_limit;
 mod depth;
@@ -96,7 +97,10 @@ impl RequestValidator {
     /// Checks a request, and gives it to the decoder that its model and settings call for.
     pub(crate) fn prepare(&self, request: Request) -> Result<Arc<dyn Decoder>, Refusal> {
         self.check_model_kind(&request)?;
-        decoders::for_request(request, self)
+        let decoder = decoders::for_request(request, self)?;
+        self.check_activations(decoder.workload().rows_at_start)
+            .map_err(|reason| Refusal::TooLong { reason })?;
+        Ok(decoder)
     }
 
     /// Checks a puzzle, and gives it to the solver's decoder.

@@ -4,7 +4,9 @@ use gyre_kernels::KvLayout;
 use gyre_models::ModelStructure;
 
 use super::{DepthSettings, RequestValidator};
+use crate::activations::ActivationRows;
 use crate::decoders::Sampler;
+use crate::scheduler::Workload;
 use crate::{Compute, Refusal, Request};
 
 /// A checked request, with what its decoder needs to know of the engine.
@@ -50,6 +52,23 @@ impl ValidatedRequest {
     pub(crate) fn pages_needed(&self, output_len: usize) -> usize {
         let prompt_len = self.sampler.prompt().len();
         self.depth.kv.pages_needed(&self.structure, self.kv_layout, prompt_len, output_len)
+    }
+
+    /// The workload of a request that feeds its prompt in chunks of `chunk_len`, and then has at most
+    /// `max_in_flight` tokens on the device. A replay after a preemption comes in chunks too.
+    pub(crate) fn workload(&self, chunk_len: usize, max_in_flight: usize) -> Workload {
+        let prompt_len = self.sampler.prompt().len();
+        let max_tokens = self.sampler.max_tokens();
+        let rows_in_reply = max_in_flight.min(max_tokens);
+        let chunk_rows = chunk_len.min(prompt_len.max(max_tokens));
+        Workload {
+            prompt_len,
+            core_passes_per_prompt_token: self.depth.loops as u64,
+            bulk_core_passes: 0,
+            cheap_core_passes: Workload::cheap_core_passes(self.structure.trained_loops),
+            rows_at_start: ActivationRows::splittable(chunk_rows + rows_in_reply),
+            rows_in_reply: ActivationRows::splittable(rows_in_reply),
+        }
     }
 
     /// The slots in a page of one of the core's planes.

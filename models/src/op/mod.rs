@@ -1,7 +1,7 @@
 //! The unit of work: a *pass* runs one [`Op`] on some rows of one sequence.
 //!
 //! Each kind of op has its own arguments, and its own output for each row. The scheduler sees none
-//! of that: it knows an op's [`BatchKey`], its number of rows, and whether it can be split.
+//! of that: it knows an op's [`BatchKey`], its rows and their keys, and whether it can be split.
 //!
 //! A row's vectors stay on the device from op to op, under its [`StateId`]. A state holds two
 //! things: the *hidden state* that the loops refine, and the *output vector* that the head reads.
@@ -86,6 +86,17 @@ impl Op {
             Self::Solver(SolverOp::Cycle(op)) => op.tokens.len(),
             Self::Solver(SolverOp::Read(op)) => op.num_rows,
         }
+    }
+
+    /// The number of KV entries that one of the op's rows attends to.
+    pub fn num_keys(&self, row: usize) -> usize {
+        let row = match self {
+            Self::Embed(op) => op.rows[row].row,
+            Self::Layers(LayersOp::Core(op)) => op.rows[row],
+            Self::Layers(LayersOp::Coda(op)) => op.rows[row],
+            _ => return 0,
+        };
+        row.num_visible as usize + usize::from(row.sees_own_entry)
     }
 
     /// Whether the op's rows may run a few at a time, in order. They may not if a row reads later

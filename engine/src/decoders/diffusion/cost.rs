@@ -32,7 +32,7 @@ pub(super) fn max_core_passes(decoder: &DiffusionDecoder) -> u64 {
 }
 
 /// The most rows that the forward passes over one canvas have, for all its beams and CFG branches.
-fn max_canvas_rows(
+pub(super) fn max_canvas_rows(
     decoder: &DiffusionDecoder,
     settings: &DiffusionSettings,
     layout: CanvasLayout,

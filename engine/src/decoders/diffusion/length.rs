@@ -2,6 +2,7 @@
 
 use gyre_models::DenoiserConfig;
 
+use super::workload::activation_rows;
 use super::{DiffusionDecoder, DiffusionSettings, is_block_causal};
 use crate::validate::RequestValidator;
 use crate::{Cache, Eos, Refusal, Request};
@@ -23,13 +24,18 @@ pub(super) fn max_tokens(
     model: &DenoiserConfig,
 ) -> Result<usize, Refusal> {
     let require_room_for = |reply_len| fit_reply(num_given, Some(reply_len), settings, validator);
-    let longest_that_fits = || fit_reply(num_given, None, settings, validator);
+    let batch_rows = validator.capacity.max_num_batched_tokens;
+    let rows = |reply_len| activation_rows(settings, model, num_given, reply_len, batch_rows);
+    let longest_that_fits = || {
+        let longest = fit_reply(num_given, None, settings, validator);
+        longest.map(|longest| validator.fit_activations(longest, rows))
+    };
 
     if !request.forced.is_empty() {
         return require_room_for(request.max_tokens.unwrap_or(request.forced.len()));
     }
     match (request.max_tokens, settings.max_canvas) {
-        // `max_tokens` is only a cap here, so the reply stops where the context or the pool does.
+        // `max_tokens` is only a cap here, so the reply stops where the context or the memory does.
         (Some(cap), Some(canvas)) if cap > canvas && request.known.is_empty() => {
             require_room_for(request.min_tokens.clamp(1, cap))?;
             Ok(cap.min(longest_that_fits()?))

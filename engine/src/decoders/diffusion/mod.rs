@@ -35,6 +35,7 @@ mod runner;
 mod settings;
 mod sharing;
 mod state;
+mod workload;
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, Once};
@@ -47,7 +48,7 @@ pub(super) use self::settings::DiffusionSettings;
 use self::sharing::PrefixSharing;
 use super::sampler::Sampler;
 use crate::kv::CacheablePrompt;
-use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 use crate::validate::RequestValidator;
 use crate::{Eos, FirstCanvas, Refusal, Request};
 
@@ -162,6 +163,10 @@ impl Decoder for DiffusionDecoder {
 
     fn max_core_passes(&self) -> u64 {
         cost::max_core_passes(self)
+    }
+
+    fn workload(&self) -> Workload {
+        workload::workload(self)
     }
 
     fn first_canvas(&self) -> Option<FirstCanvas> {

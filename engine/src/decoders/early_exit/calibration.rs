@@ -2,7 +2,8 @@
 //! the tokens on which the shallow and deep layers agree, and one for those on which they differ.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use libm::lgamma;
 
@@ -11,15 +12,49 @@ const CONFIDENT_POSTERIOR: f64 = 0.4;
 /// Each sample also counts this much in the other class, as in the authors' code.
 const CROSS_WEIGHT: f64 = 5e-4;
 
-/// The shallow margins that an engine has seen, for each exit layer.
+/// The most calibrations that an engine keeps for requests with a salt. Clients choose their salts,
+/// so beyond this number the one that has gone unused the longest is forgotten.
+const MAX_SALTED_CALIBRATIONS: usize = 1024;
+
+/// Requests learn from each other only if they have the same key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct CalibrationKey {
+    exit_layer: usize,
+    /// A salt may be long, so only its hash is kept. It is `None` for the empty salt.
+    salt_hash: Option<u64>,
+}
+
+/// The shallow margins that an engine has seen, for each `cache_salt` and exit layer.
 #[derive(Default)]
-pub(crate) struct Calibrations(Mutex<HashMap<usize, MarginClasses>>);
+pub(crate) struct Calibrations {
+    /// Its keys are random, so a client cannot find a salt with the same hash as another's.
+    salt_hasher: RandomState,
+    learnt: Mutex<LearntMargins>,
+}
+
+#[derive(Default)]
+struct LearntMargins {
+    by_key: HashMap<CalibrationKey, Calibration>,
+    num_uses: u64,
+}
+
+#[derive(Default)]
+struct Calibration {
+    classes: MarginClasses,
+    /// The value of [`LearntMargins::num_uses`] when a request last added to the classes.
+    last_use: u64,
+}
 
 impl Calibrations {
+    pub(super) fn key(&self, salt: &str, exit_layer: usize) -> CalibrationKey {
+        let salt_hash = (!salt.is_empty()).then(|| self.salt_hasher.hash_one(salt));
+        CalibrationKey { exit_layer, salt_hash }
+    }
+
     /// Learns from shallow margins, each with whether the deep layers agreed on the top token.
-    pub(super) fn observe(&self, layer: usize, samples: impl Iterator<Item = (f32, bool)>) {
-        let mut layers = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let classes = layers.entry(layer).or_default();
+    pub(super) fn observe(&self, key: CalibrationKey, samples: impl Iterator<Item = (f32, bool)>) {
+        let mut learnt = self.lock();
+        let classes = learnt.use_or_create(key);
         for (margin, agreed) in samples.filter(|(margin, _)| !margin.is_nan()) {
             let class = if agreed { &mut classes.agreed } else { &mut classes.differed };
             class.add(f64::from(margin).clamp(1e-4, 1.0 - 1e-4));
@@ -27,9 +62,34 @@ impl Calibrations {
     }
 
     /// The learned threshold, or `None` until both classes have enough samples to be fitted.
-    pub(super) fn threshold(&self, layer: usize) -> Option<f32> {
-        let classes = *self.0.lock().unwrap_or_else(PoisonError::into_inner).get(&layer)?;
+    pub(super) fn threshold(&self, key: CalibrationKey) -> Option<f32> {
+        let classes = self.lock().by_key.get(&key)?.classes;
         BetaMixture::fit(classes, CROSS_WEIGHT).map(|mixture| mixture.threshold() as f32)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, LearntMargins> {
+        self.learnt.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl LearntMargins {
+    fn use_or_create(&mut self, key: CalibrationKey) -> &mut MarginClasses {
+        if key.salt_hash.is_some() && !self.by_key.contains_key(&key) {
+            self.make_room_for_salted();
+        }
+        self.num_uses += 1;
+        let calibration = self.by_key.entry(key).or_default();
+        calibration.last_use = self.num_uses;
+        &mut calibration.classes
+    }
+
+    fn make_room_for_salted(&mut self) {
+        let salted = self.by_key.iter().filter(|(key, _)| key.salt_hash.is_some());
+        if salted.clone().count() >= MAX_SALTED_CALIBRATIONS
+            && let Some((&stalest, _)) = salted.min_by_key(|(_, calibration)| calibration.last_use)
+        {
+            self.by_key.remove(&stalest);
+        }
     }
 }
 
@@ -158,10 +218,33 @@ mod tests {
     #[test]
     fn there_is_no_threshold_until_both_classes_vary() {
         let calibrations = Calibrations::default();
-        calibrations.observe(3, AGREED.iter().map(|&margin| (margin as f32, true)));
-        calibrations.observe(3, [(0.1, false)].into_iter());
-        assert_eq!(calibrations.threshold(3), None);
-        calibrations.observe(3, DIFFERED[1..].iter().map(|&margin| (margin as f32, false)));
-        assert_eq!((calibrations.threshold(3), calibrations.threshold(4)), (Some(0.5), None));
+        let key = calibrations.key("", 3);
+        calibrations.observe(key, AGREED.iter().map(|&margin| (margin as f32, true)));
+        calibrations.observe(key, [(0.1, false)].into_iter());
+        assert_eq!(calibrations.threshold(key), None);
+        calibrations.observe(key, DIFFERED[1..].iter().map(|&margin| (margin as f32, false)));
+        assert_eq!(calibrations.threshold(key), Some(0.5));
+        assert_eq!(calibrations.threshold(calibrations.key("", 4)), None);
+    }
+
+    #[test]
+    fn each_salt_learns_by_itself_and_the_stalest_salts_are_forgotten() {
+        let calibrations = Calibrations::default();
+        let teach = |salt: &str| {
+            for (margins, agreed) in [(AGREED, true), (DIFFERED, false)] {
+                let samples = margins.map(|margin| (margin as f32, agreed));
+                calibrations.observe(calibrations.key(salt, 3), samples.into_iter());
+            }
+        };
+        let has_learnt = |salt| calibrations.threshold(calibrations.key(salt, 3)).is_some();
+        teach("idle");
+        assert_eq!(["idle", "busy", ""].map(has_learnt), [true, false, false]);
+        teach("");
+        for salt in 0..MAX_SALTED_CALIBRATIONS {
+            teach("busy");
+            teach(&salt.to_string());
+        }
+        assert_eq!(["idle", "busy", ""].map(has_learnt), [false, true, true]);
+        assert_eq!(calibrations.lock().by_key.len(), MAX_SALTED_CALIBRATIONS + 1);
     }
 }

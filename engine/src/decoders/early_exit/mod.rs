@@ -12,11 +12,12 @@ mod sequence;
 use std::pin::Pin;
 use std::sync::Arc;
 
+use self::calibration::CalibrationKey;
 pub(crate) use self::calibration::Calibrations;
 use self::sequence::EarlyExitSequence;
 use super::cache_keys::CacheKeys;
 use crate::kv::CacheablePrompt;
-use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 use crate::validate::{EarlyExitSettings, ValidatedRequest};
 
 /// The most tokens on the stack. It bounds the states held, and how long tokens wait to be
@@ -30,6 +31,7 @@ pub(super) struct EarlyExitDecoder {
     request: ValidatedRequest,
     settings: EarlyExitSettings,
     calibrations: Arc<Calibrations>,
+    calibration_key: CalibrationKey,
     cache_keys: CacheKeys,
 }
 
@@ -39,15 +41,23 @@ impl EarlyExitDecoder {
         settings: EarlyExitSettings,
         calibrations: &Arc<Calibrations>,
     ) -> Self {
+        let salt = &request.sampler.request().cache_salt;
+        let calibration_key = calibrations.key(salt, settings.layer);
         // The learned threshold is read once, so that the text depends on nothing that happens
         // later.
         if settings.adaptive
-            && let Some(threshold) = calibrations.threshold(settings.layer)
+            && let Some(threshold) = calibrations.threshold(calibration_key)
         {
             request.depth.threshold = Some(threshold);
         }
         let cache_keys = CacheKeys::from_depth(&request);
-        Self { request, settings, calibrations: Arc::clone(calibrations), cache_keys }
+        Self {
+            request,
+            settings,
+            calibrations: Arc::clone(calibrations),
+            calibration_key,
+            cache_keys,
+        }
     }
 }
 
@@ -64,6 +74,10 @@ impl Decoder for EarlyExitDecoder {
         let rows =
             sampler.prompt().len() as u64 + sampler.max_tokens() as u64 * rows_per_token as u64;
         u64::from(FULL_DEPTH) * rows
+    }
+
+    fn workload(&self) -> Workload {
+        self.request.workload(self.request.prefill_chunk_len, MAX_STACK_LEN)
     }
 
     fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {

@@ -184,7 +184,7 @@ impl<'a> EarlyExitSequence<'a> {
             let agreed = top_token(&token.shallow_output) == top_token(deep_output);
             (margin(&token.shallow_output), agreed)
         });
-        self.decoder.calibrations.observe(self.decoder.settings.layer, samples);
+        self.decoder.calibrations.observe(self.decoder.calibration_key, samples);
     }
 
     /// Records that every token so far has run every layer. The stack must be empty.

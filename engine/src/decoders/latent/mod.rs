@@ -24,9 +24,13 @@ pub(super) use self::settings::LatentSettings;
 use super::cache_keys::CacheKeys;
 use super::causal;
 use crate::kv::CacheablePrompt;
-use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 use crate::validate::{RequestValidator, ValidatedRequest};
 use crate::{Refusal, Request};
+
+/// The rows that a sequence has besides a chunk of tokens: its latest output, the thought or the
+/// token that comes next, and a token that shares that pass.
+const CARRIED_ROWS: usize = 3;
 
 pub(super) struct LatentDecoder {
     request: ValidatedRequest,
@@ -98,6 +102,21 @@ impl Decoder for LatentDecoder {
     fn max_core_passes(&self) -> u64 {
         let sampler = &self.request.sampler;
         self.settings.max_rows(sampler.prompt().len(), sampler.max_tokens(), self.max_model_len)
+    }
+
+    fn workload(&self) -> Workload {
+        let Self { request, settings, .. } = self;
+        let mut workload = request.workload(request.prefill_chunk_len, 0);
+        workload.rows_in_reply.kept = CARRIED_ROWS;
+        let prompt_len = workload.prompt_len;
+        // A Jacobi prefill holds the whole prompt with its thoughts.
+        let jacobi_rows =
+            if settings.jacobi_prefill { prompt_len * settings.slots_per_token() } else { 0 };
+        workload.rows_at_start.kept += CARRIED_ROWS + jacobi_rows + settings.added_positions;
+        let rows_before_reply = settings.max_rows(prompt_len, 0, self.max_model_len);
+        workload.core_passes_per_prompt_token =
+            rows_before_reply.div_ceil(prompt_len.max(1) as u64);
+        workload
     }
 
     fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {

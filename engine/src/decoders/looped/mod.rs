@@ -12,10 +12,14 @@ pub(super) use self::exit::margin;
 use self::sequence::{LoopedSequence, SpeculationConfig};
 use super::cache_keys::CacheKeys;
 use super::causal;
-use crate::kv::CacheablePrompt;
-use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use crate::kv::{CacheablePrompt, MAX_BACKFILL_LAG};
+use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 use crate::validate::{RequestValidator, ValidatedRequest};
 use crate::{Exit, Speculate};
+
+/// The most generated tokens that have a state at once: the latest, and either its drafts or the
+/// tokens that still owe loops under backfill.
+const MAX_TOKENS_IN_FLIGHT: usize = 1 + MAX_BACKFILL_LAG as usize;
 
 pub(super) struct LoopedDecoder {
     request: ValidatedRequest,
@@ -54,6 +58,14 @@ impl Decoder for LoopedDecoder {
         // The last token is never fed back.
         let num_fed = sampler.prompt().len() + sampler.max_tokens().saturating_sub(1);
         num_fed as u64 * depth.loops as u64
+    }
+
+    fn workload(&self) -> Workload {
+        let chunk_len = match self.request.structure.kv_sharing {
+            TrainedKvSharing::Gated { chunk } => chunk.max(self.request.prefill_chunk_len),
+            _ => self.request.prefill_chunk_len,
+        };
+        self.request.workload(chunk_len, MAX_TOKENS_IN_FLIGHT)
     }
 
     fn cacheable_prompt(&self) -> Option<CacheablePrompt<'_>> {

@@ -21,11 +21,11 @@ use gyre_kernels::RngKey;
 use gyre_models::{Architecture, Puzzle, SolverConfig};
 
 pub(super) use self::settings::SolverSettings;
-use crate::scheduler::{Decoder, DecoderContext, Outcome};
+use self::settings::activation_rows;
+use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 use crate::validate::{RequestValidator, released_field};
 use crate::{
-    Compute, Diagnostics, Event, Exit, Finish, FinishReason, KvRule, Refusal, Solution, Solve,
-    Trajectory,
+    Compute, Diagnostics, Exit, Finish, FinishReason, KvRule, Refusal, Solution, Solve, Trajectory,
 };
 
 /// The decoder of one validated [`Solve`].
@@ -98,14 +98,14 @@ impl SolverDecoder {
         let grid = std::mem::take(&mut trajectories[chosen].grid);
         let histories: Vec<_> = trajectories.into_iter().map(|finished| finished.history).collect();
         let compute = self.compute(&histories);
-        context.send(Event::Solved(Solution {
+        context.send_solution(Solution {
             verdict: self.puzzle.judge(&self.request.tokens, &grid),
             tokens: grid,
             verifier_assisted: self.settings.verify,
             trajectories: histories,
             chosen,
             diagnostics,
-        }));
+        });
         Ok(Finish { reason: FinishReason::Stop, compute })
     }
 
@@ -157,13 +157,17 @@ impl Decoder for SolverDecoder {
         num_rows as u64 * u64::from(self.settings.max_segments)
     }
 
-    /// A search that costs at most one trajectory of the trained depth is in tier 0. Each further
-    /// tier holds searches that cost up to four times as much.
-    fn cost_tier(&self) -> u32 {
-        let total_segments = self.settings.num_trajectories as u32 * self.settings.max_segments;
-        let relative_cost = total_segments.div_ceil(self.trained_segments);
-        // The logarithm to base 4, rounded up.
-        relative_cost.next_power_of_two().ilog2().div_ceil(2)
+    fn workload(&self) -> Workload {
+        let grid_rows = self.input_tokens.len();
+        let rows = activation_rows(self.settings.wave_size, grid_rows);
+        Workload {
+            bulk_core_passes: self.max_core_passes(),
+            // A search is cheap if it costs at most one trajectory of the trained depth.
+            cheap_core_passes: grid_rows as u64 * u64::from(self.trained_segments),
+            rows_at_start: rows,
+            rows_in_reply: rows,
+            ..Workload::default()
+        }
     }
 
     fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {

@@ -3,6 +3,7 @@
 
 use gyre_models::{Puzzle, SolverConfig, Task};
 
+use crate::activations::ActivationRows;
 use crate::validate::{RequestValidator, refuse_unless, within};
 use crate::{Refusal, Search, Select};
 
@@ -91,18 +92,24 @@ impl SolverSettings {
         let wave = asked.wave.or(defaults.wave);
         let wave = wave.map(|wave| within("wave", wave, 1..=MAX_TRAJECTORIES)).transpose()?;
         let memory = TrajectoryMemory::new(validator, model);
+        let rows_of = |num_trajectories| activation_rows(num_trajectories, model.info.rows);
+        let require = |field, num_trajectories| {
+            memory.require(field, num_trajectories)?;
+            let fits = validator.check_activations(rows_of(num_trajectories));
+            fits.map_err(|reason| Refusal::invalid(field, reason))
+        };
         let wave_size = if uses_particles {
             // Particles are weighed against each other after every cycle, so all stay in memory.
-            memory.require("particles", num_trajectories)?;
+            require("particles", num_trajectories)?;
             num_trajectories
         } else {
-            memory.require("restarts", 1)?;
+            require("restarts", 1)?;
             let wanted = match wave {
                 // A wave larger than a batch would hold more memory, and finish no sooner.
                 Some(wave) => num_trajectories.min(wave as usize).min(max_in_flight),
                 None => even_group_size(num_trajectories, max_in_flight),
             };
-            wanted.min(memory.max_trajectories())
+            validator.fit_activations(wanted.min(memory.max_trajectories()), rows_of)
         };
 
         let default_min_segments = defaults.min_segments.unwrap_or(1).min(max_segments);
@@ -198,6 +205,11 @@ fn resolve_num_particles(
 pub(super) fn even_group_size(count: usize, max_size: usize) -> usize {
     let num_groups = count.div_ceil(max_size).max(1);
     count.div_ceil(num_groups).max(1)
+}
+
+/// The rows of so many live trajectories, each of which keeps its grid's current and previous state.
+pub(super) fn activation_rows(num_trajectories: usize, grid_rows: usize) -> ActivationRows {
+    ActivationRows { kept: 2 * num_trajectories * grid_rows, largest_whole_pass: grid_rows }
 }
 
 /// The memory of a trajectory's latent states, in pages of the KV pool.

@@ -6,7 +6,7 @@ use super::SolverDecoder;
 use super::settings::even_group_size;
 use crate::kv::DeviceState;
 use crate::scheduler::DecoderContext;
-use crate::{Event, Segment, Select, Trajectory};
+use crate::{Segment, Select, Trajectory};
 
 /// A restart or a particle that holds memory on the device.
 pub(super) struct LiveTrajectory {
@@ -213,11 +213,11 @@ impl LiveTrajectory {
 
     /// Tells the caller of the segment that has just ended with this grid.
     pub(super) fn send_segment(&self, grid: Vec<u32>, context: &DecoderContext) {
-        context.send(Event::Segment(Segment {
+        context.send_segment(Segment {
             trajectory: self.index as u32,
             number: self.history.segments,
             tokens: grid,
             halt_logit: self.history.halt_logits.last().copied(),
-        }));
+        });
     }
 }

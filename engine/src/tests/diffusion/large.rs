@@ -30,7 +30,9 @@ fn small_requests_advance_during_a_large_step_and_do_not_starve_it() {
     while large.len() < 2 {
         rig.step();
     }
-    assert!((6..30).contains(&small.len()), "{} events", small.len());
+    // The two get equal time. What is left of the large step takes as long as 2 to 4 small ones, and
+    // the small request may get ahead by one large batch.
+    assert!((3..8).contains(&small.len()), "{} events", small.len());
 }
 
 #[test]

@@ -49,8 +49,8 @@ impl EnginePair {
         let (validator, network) = setup::load(checkpoint, &options).unwrap();
         let rows = Arc::default();
         let recorder = Box::new(CoreRowRecorder { network, rows: Arc::clone(&rows) });
-        let scheduler = Scheduler::new(recorder, &validator.capacity, &options);
-        Self { caching: Rig { validator, scheduler }, plain: golden_rig(name, model), rows }
+        let caching = Rig::with_executor(validator, recorder, &options);
+        Self { caching, plain: golden_rig(name, model), rows }
     }
 
     /// Runs the request on both engines, and checks that they agree and that no cached row runs

@@ -76,8 +76,5 @@ pub(super) fn toy_rig(law: ToyConditional) -> Rig {
     let vocab = validator.info.vocab_size;
     let toy =
         ToyDenoiser { law, mask, vocab, cpu: Cpu::new(1, None).unwrap(), rows: HashMap::new() };
-    Rig {
-        scheduler: Scheduler::new(Box::new(toy), &validator.capacity, &options(Dtype::F32)),
-        validator,
-    }
+    Rig::with_executor(validator, Box::new(toy), &options(Dtype::F32))
 }
