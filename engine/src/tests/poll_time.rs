@@ -128,7 +128,8 @@ fn instant_rig(name: &str) -> Rig {
     // A solver's pool only counts its states, and must not limit the number of particles.
     capacity.pages = if validator.info.solver.is_some() { 1 << 24 } else { POOL_PAGES };
     capacity.prefix_cache_pages = Some(POOL_PAGES);
-    Rig { scheduler: Scheduler::new(Box::new(InstantExecutor), capacity, &options), validator }
+    capacity.activation_memory = u64::MAX;
+    Rig::with_executor(validator, Box::new(InstantExecutor), &options)
 }
 
 /// The decoder of a request with these controls, every penalty and long lists, unless it is refused.

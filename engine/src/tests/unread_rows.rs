@@ -49,13 +49,12 @@ fn num_unread_rows(folder: &Path, request: Request) -> usize {
     // The small budget cuts a prompt into chunks, and a canvas by layers.
     for budget in [512, 4] {
         let options = Options { max_num_batched_tokens: Some(budget), ..options(Dtype::F32) };
-        let mut rig = Rig::new(folder, &options);
-        let answer = rig.run(request.clone());
+        let answer = Rig::new(folder, &options).run(request.clone());
 
-        let (_, executor) = setup::load(Checkpoint::open(folder, None).unwrap(), &options).unwrap();
+        let (validator, executor) = Rig::load_model(folder, &options);
         let count = Arc::new(AtomicUsize::new(0));
         let executor = Box::new(WholeLayers { executor, num_unread_rows: Arc::clone(&count) });
-        rig.scheduler = Scheduler::new(executor, &rig.validator.capacity, &options);
+        let mut rig = Rig::with_executor(validator, executor, &options);
         assert_eq!(rig.run(request.clone()), answer, "{request:?}");
         counts.push(count.load(Relaxed));
     }
