@@ -1,5 +1,6 @@
 //! Arguments of paged attention.
 
+use std::fmt;
 use std::ops::Range;
 
 use crate::{Dtype, NormParams};
@@ -39,6 +40,37 @@ pub struct Rope {
     pub interleaved: bool,
 }
 
+/// How the KV cache stores a key or a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KvFormat {
+    /// As it was computed.
+    F32,
+    /// Rounded to bf16. Attention may round its queries and its softmax weights likewise.
+    Bf16,
+    /// Turned by a Hadamard matrix and rounded to 8-bit integers, with an f32 scale for each head.
+    /// Attention rounds its queries and its softmax weights likewise. Only the CPU has this format.
+    Int8,
+}
+
+impl From<Dtype> for KvFormat {
+    fn from(dtype: Dtype) -> Self {
+        match dtype {
+            Dtype::F32 => Self::F32,
+            Dtype::Bf16 => Self::Bf16,
+        }
+    }
+}
+
+impl fmt::Display for KvFormat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::F32 => "f32",
+            Self::Bf16 => "bf16",
+            Self::Int8 => "int8",
+        })
+    }
+}
+
 /// The shape of a KV page, which vLLM calls a block.
 ///
 /// A stage is a run of layers that execute together, such as a looped model's prelude, core or
@@ -71,14 +103,23 @@ impl KvLayout {
         self.heads.head_size.next_multiple_of(16)
     }
 
+    /// How the entries are stored.
+    pub fn format(&self) -> KvFormat {
+        self.dtype.into()
+    }
+
+    /// Bytes in a cache entry.
+    pub fn entry_bytes(&self) -> usize {
+        match self.format() {
+            KvFormat::F32 => self.entry_len() * Dtype::F32.size(),
+            KvFormat::Bf16 => self.entry_len() * Dtype::Bf16.size(),
+            KvFormat::Int8 => self.entry_len() + size_of::<f32>(),
+        }
+    }
+
     /// Bytes in a page.
     pub fn page_bytes(&self) -> usize {
-        Self::PAGE_SLOTS
-            * self.layers
-            * self.heads.num_kv_heads
-            * 2
-            * self.entry_len()
-            * self.dtype.size()
+        Self::PAGE_SLOTS * self.layers * self.heads.num_kv_heads * 2 * self.entry_bytes()
     }
 }
 

@@ -3,15 +3,20 @@
 //! Within a page the order is layer, head, keys then values, slot: attention reads one head at a
 //! time, and finds neighbouring tokens side by side.
 
-use bytemuck::Pod;
+use bytemuck::{cast_slice, cast_slice_mut};
 
-use super::math::{from_bf16, normalise, to_bf16};
+use super::attention::int8;
+use super::math::{add, from_bf16, normalise, to_bf16};
 use super::memory::{CpuRows, MappedBuffer};
 use super::plan::CpuAttentionPlan;
 use super::pool::DisjointSlice;
-use super::simd::{LANES, Simd, with_simd};
+use super::simd::with_simd;
 use super::{Cpu, with_scratch};
-use crate::{AttentionParams, DeviceError, Dtype, KvLayer, KvLayout, KvSlot};
+use crate::attention::KvFormat;
+use crate::{AttentionParams, DeviceError, KvLayer, KvLayout, KvSlot};
+
+/// Attention loads whole cache lines, so it may read this far past the last entry of the pool.
+const OVERREAD_BYTES: usize = 64;
 
 /// The pool of KV pages.
 pub struct CpuKvCache {
@@ -21,7 +26,8 @@ pub struct CpuKvCache {
 
 impl CpuKvCache {
     pub(super) fn new(layout: KvLayout, pages: usize) -> Result<Self, DeviceError> {
-        Ok(Self { layout, pages: MappedBuffer::new(pages.saturating_mul(layout.page_bytes()))? })
+        let bytes = pages.saturating_mul(layout.page_bytes()).saturating_add(OVERREAD_BYTES);
+        Ok(Self { layout, pages: MappedBuffer::new(bytes)? })
     }
 
     /// Writes a zero to each of the operating system's pages within one KV page.
@@ -36,53 +42,13 @@ impl CpuKvCache {
     }
 }
 
-/// Sixteen values of a key or a value, in the cache's format: f32, or the bits of bf16.
-pub(super) trait KvVector: Pod + Send + Sync {
-    fn narrow(values: &[f32; LANES]) -> Self;
-    fn widen(&self) -> [f32; LANES];
-    fn load<S: Simd>(&self, s: S) -> S::V;
-}
-
-impl KvVector for [f32; LANES] {
-    #[inline(always)]
-    fn narrow(values: &Self) -> Self {
-        *values
-    }
-
-    fn widen(&self) -> Self {
-        *self
-    }
-
-    #[inline(always)]
-    fn load<S: Simd>(&self, s: S) -> S::V {
-        s.load(self)
-    }
-}
-
-impl KvVector for [u16; LANES] {
-    #[inline(always)]
-    fn narrow(values: &[f32; LANES]) -> Self {
-        values.map(to_bf16)
-    }
-
-    fn widen(&self) -> [f32; LANES] {
-        self.map(from_bf16)
-    }
-
-    #[inline(always)]
-    fn load<S: Simd>(&self, s: S) -> S::V {
-        s.load_bf16(self)
-    }
-}
-
-/// Where one head of one layer keeps its keys, or its values, within every page. Lengths and
-/// offsets count vectors of 16 values.
+/// Where one head of one layer keeps its keys, or its values, within every page.
 #[derive(Clone, Copy)]
 pub(super) struct KvStrip {
-    page_len: usize,
+    page_bytes: usize,
     start: usize,
     slots: usize,
-    pub(super) entry: usize,
+    entry_bytes: usize,
 }
 
 impl KvStrip {
@@ -94,39 +60,65 @@ impl KvStrip {
                 && head < layout.heads.num_kv_heads
         );
         let slots = layout.slots_per_page(layer.num_layers);
-        let entry = layout.entry_len() / LANES;
-        let page_len = layout.page_bytes() / layout.dtype.size() / LANES;
+        let (page_bytes, entry_bytes) = (layout.page_bytes(), layout.entry_bytes());
         let first = 2 * (layer.index * layout.heads.num_kv_heads + head);
         [first, first + 1].map(|strip| Self {
-            page_len,
-            start: strip * slots * entry,
+            page_bytes,
+            start: strip * slots * entry_bytes,
             slots,
-            entry,
+            entry_bytes,
         })
     }
 
-    /// Where a slot's entry starts, in vectors from the start of the pool.
+    /// The strip's size, which is also how far the next one is: a head's values follow its keys,
+    /// and the next head's keys follow those.
+    #[inline(always)]
+    pub(super) fn bytes(self) -> usize {
+        self.slots * self.entry_bytes
+    }
+
+    /// Where a slot's entry starts, in bytes from the start of the pool.
     #[inline(always)]
     pub(super) fn offset(self, slot: KvSlot) -> usize {
-        slot.page() as usize * self.page_len + self.start + slot.index() * self.entry
+        slot.page() as usize * self.page_bytes + self.start + slot.index() * self.entry_bytes
+    }
+}
+
+/// Writes one head's key or value as a cache entry. For int8 the values must have been turned by
+/// [`int8::hadamard`].
+#[inline(always)]
+fn encode(format: KvFormat, values: &[f32], entry: &mut [u8]) {
+    match format {
+        KvFormat::F32 => entry.copy_from_slice(cast_slice(values)),
+        KvFormat::Bf16 => {
+            for (bits, &value) in cast_slice_mut(entry).iter_mut().zip(values) {
+                *bits = to_bf16(value);
+            }
+        }
+        KvFormat::Int8 => int8::encode(values, entry),
+    }
+}
+
+/// Adds to `sums` the values that [`encode`] wrote to an entry.
+fn add_decoded(format: KvFormat, entry: &[u8], sums: &mut [f32]) {
+    match format {
+        KvFormat::F32 => add(cast_slice(entry), sums),
+        KvFormat::Bf16 => {
+            for (sum, &bits) in sums.iter_mut().zip(cast_slice(entry)) {
+                *sum += from_bf16(bits);
+            }
+        }
+        KvFormat::Int8 => {
+            let scale = int8::scale(entry, sums.len());
+            for (sum, &code) in sums.iter_mut().zip(entry) {
+                *sum += f32::from(code.cast_signed()) * scale;
+            }
+        }
     }
 }
 
 /// Normalises and rotates each row's keys, and writes its keys and values to its slot.
 pub(super) fn store(
-    cpu: &mut Cpu,
-    qkv: &CpuRows,
-    plan: &CpuAttentionPlan,
-    layer: &AttentionParams<CpuRows>,
-    cache: &mut CpuKvCache,
-) {
-    match cache.layout.dtype {
-        Dtype::F32 => store_as::<[f32; LANES]>(cpu, qkv, plan, layer, cache),
-        Dtype::Bf16 => store_as::<[u16; LANES]>(cpu, qkv, plan, layer, cache),
-    }
-}
-
-fn store_as<T: KvVector>(
     cpu: &mut Cpu,
     qkv: &CpuRows,
     plan: &CpuAttentionPlan,
@@ -136,15 +128,14 @@ fn store_as<T: KvVector>(
     let target = cpu.target;
     let layout = cache.layout;
     let heads = layout.heads;
-    let pages = DisjointSlice::new(cache.pages.as_mut_slice::<T>());
+    let pages = DisjointSlice::new(cache.pages.as_mut_slice::<u8>());
     cpu.pool.run(
         heads.num_kv_heads,
         qkv.len() * heads.num_kv_heads * heads.head_size * 2,
         |head| {
             let [keys, values] = KvStrip::of(&layout, attention.layer, head);
             with_scratch(|scratch| {
-                let entry = scratch.reshape(1, layout.entry_len());
-                entry.fill(0.0);
+                let padded = scratch.reshape(1, layout.entry_len());
                 with_simd!(target, |s| {
                     for (row, &slot) in plan.batch.slot_mapping.iter().enumerate() {
                         let Some(slot) = slot else { continue };
@@ -156,16 +147,19 @@ fn store_as<T: KvVector>(
                             let source =
                                 &qkv.row(row)[index * heads.head_size..][..heads.head_size];
                             let norm = attention.key_norm.filter(|_| is_key);
-                            normalise(s, source, norm, &mut entry[..heads.head_size]);
+                            normalise(s, source, norm, &mut padded[..heads.head_size]);
+                            padded[heads.head_size..].fill(0.0);
                             if is_key {
-                                plan.rotate(row, entry);
+                                plan.rotate(row, padded);
+                            }
+                            if layout.format() == KvFormat::Int8 {
+                                int8::hadamard(s, padded);
                             }
                             // SAFETY: the slot's index was checked above, so its entry lies within
                             // this KV head's strip, and only this thread writes that head.
-                            let out = unsafe { pages.slice(strip.offset(slot), strip.entry) };
-                            for (out, values) in out.iter_mut().zip(entry.as_chunks().0) {
-                                *out = T::narrow(values);
-                            }
+                            let entry =
+                                unsafe { pages.slice(strip.offset(slot), strip.entry_bytes) };
+                            encode(layout.format(), padded, entry);
                         }
                     }
                 });
@@ -174,27 +168,24 @@ fn store_as<T: KvVector>(
     );
 }
 
-/// Writes the mean of the slots `from` to the slot `to`.
+/// Writes the mean of the slots `from` to the slot `to`. Int8 entries are averaged as they are
+/// stored, since the mean of turned vectors is their mean, turned.
 pub(super) fn average(from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut CpuKvCache) {
-    match cache.layout.dtype {
-        Dtype::F32 => average_as::<[f32; LANES]>(from, to, layers, cache),
-        Dtype::Bf16 => average_as::<[u16; LANES]>(from, to, layers, cache),
-    }
-}
-
-fn average_as<T: KvVector>(from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut CpuKvCache) {
     let layout = cache.layout;
-    let pages = cache.pages.as_mut_slice::<T>();
+    let pages = cache.pages.as_mut_slice::<u8>();
     let layers = (0..layers).map(|index| KvLayer { index, num_layers: layers });
     let heads =
         layers.flat_map(|layer| (0..layout.heads.num_kv_heads).map(move |head| (layer, head)));
+    let mut mean = vec![0.0; layout.entry_len()];
     for strip in heads.flat_map(|(layer, head)| KvStrip::of(&layout, layer, head)) {
-        for vector in 0..strip.entry {
-            let mut sum = [0.0; LANES];
-            for &slot in from {
-                super::math::add(&pages[strip.offset(slot) + vector].widen(), &mut sum);
-            }
-            pages[strip.offset(to) + vector] = T::narrow(&sum.map(|sum| sum / from.len() as f32));
+        let entry = |slot| strip.offset(slot)..strip.offset(slot) + strip.entry_bytes;
+        mean.fill(0.0);
+        for &slot in from {
+            add_decoded(layout.format(), &pages[entry(slot)], &mut mean);
         }
+        for sum in &mut mean {
+            *sum /= from.len() as f32;
+        }
+        encode(layout.format(), &mean, &mut pages[entry(to)]);
     }
 }

@@ -78,19 +78,25 @@ fn check_attention<B: Backend>(
     };
     let keys = cached(&rotated_head, num_heads);
     let values = cached(&head, num_heads + num_kv_heads);
-    let mut want = Vec::new();
-    for (row, &limit) in (first..len).zip(key_limits) {
-        for index in 0..num_heads {
-            let query = rotated_head(row, index);
-            let kv_head = index / (num_heads / num_kv_heads);
-            let scores =
-                keys[kv_head][..limit].iter().map(|key| dot(&query, key) * f64::from(scale));
-            let weights = softmax(&Vec::from_iter(scores));
-            for d in 0..head_size {
-                want.push(weights.iter().zip(&values[kv_head]).map(|(w, v)| w * v[d]).sum::<f64>());
+    let exact_attention = |rounds_queries: bool| {
+        let mut want = Vec::new();
+        for (row, &limit) in (first..len).zip(key_limits) {
+            for index in 0..num_heads {
+                let query = rotated_head(row, index);
+                let query = if rounds_queries { round(dtype, &query) } else { query };
+                let kv_head = index / (num_heads / num_kv_heads);
+                let scores =
+                    keys[kv_head][..limit].iter().map(|key| dot(&query, key) * f64::from(scale));
+                let weights = softmax(&Vec::from_iter(scores));
+                for d in 0..head_size {
+                    want.push(
+                        weights.iter().zip(&values[kv_head]).map(|(w, v)| w * v[d]).sum::<f64>(),
+                    );
+                }
             }
         }
-    }
+        want
+    };
 
     // Pages are used in reverse order, so that a kernel cannot work out a slot from a position.
     let slots = layout.slots_per_page(layers);
@@ -141,7 +147,10 @@ fn check_attention<B: Backend>(
     let got = run(first..len, len, true)?;
     // The bound for bf16 is wide, because a key rotated in f32 and one rotated in f64 may round to
     // neighbouring values.
-    case.check_close(&got, &want, if dtype == Dtype::Bf16 { 1e-2 } else { 1e-5 })?;
+    let bound = if dtype == Dtype::Bf16 { 1e-2 } else { 1e-5 };
+    // A back end either rounds its queries as it does its keys, or keeps them in f32.
+    case.check_close(&got, &exact_attention(true), bound)
+        .or_else(|_| case.check_close(&got, &exact_attention(false), bound))?;
     check_batch_invariance(&got, &run(first..len, 1, false)?)?;
     check_batch_invariance(&got[..num_heads * head_size], &run(first..first + 1, 1, false)?)
 }
