@@ -23,6 +23,7 @@
 //! preemption.
 
 mod activations;
+mod binary_search;
 mod byte_size;
 mod constraint;
 mod decoders;

@@ -11,8 +11,9 @@ use std::time::Duration;
 use gyre_models::op::{BatchKey, Op, Operation, RowOutput};
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::cost_model::{BatchSize, CostModel};
+use super::cost_model::BatchSize;
 use super::isolation::Suspicion;
+use super::packing::BatchLimits;
 use super::workers::{JobHandle, WorkerPool};
 use super::{Decoder, Outcome, Workload};
 use crate::kv::{CacheablePrompt, DeviceState, KvPage, PageSource, Reservation, TokenSlots};
@@ -159,7 +160,7 @@ struct Admission {
     reservation: Reservation,
     observer: Option<Arc<dyn Observer>>,
     workers: Rc<WorkerPool>,
-    costs: Rc<CostModel>,
+    limits: Rc<BatchLimits>,
     /// The segments that the decoder has reported in this admission, sent or not.
     num_segments: Cell<usize>,
     /// The passes that the decoder has posted since the scheduler last collected them.
@@ -174,14 +175,14 @@ impl DecoderContext {
         reservation: Reservation,
         observer: Option<Arc<dyn Observer>>,
         workers: Rc<WorkerPool>,
-        costs: Rc<CostModel>,
+        limits: Rc<BatchLimits>,
     ) -> Self {
         Self(Rc::new(Admission {
             request,
             reservation,
             observer,
             workers,
-            costs,
+            limits,
             num_segments: Cell::new(0),
             new_passes: RefCell::default(),
             is_waiting_for_page: Cell::new(false),
@@ -300,7 +301,14 @@ impl DecoderContext {
     /// `batch_time(BatchKey::WHOLE_LOOP, BatchSize::of_pass(1, 1000) * 4)`.
     #[allow(dead_code)]
     pub(crate) fn batch_time(&self, key: BatchKey, size: BatchSize) -> Duration {
-        self.0.costs.batch_time(key, size)
+        self.0.limits.costs.batch_time(key, size)
+    }
+
+    /// The most rows to put in a prompt chunk that the scheduler cannot split, after `num_keys` earlier
+    /// tokens, so that running streams stay smooth. Like [`Self::batch_time`], it must never decide a
+    /// result.
+    pub(crate) fn max_whole_chunk_len(&self, num_keys: usize) -> usize {
+        self.0.limits.max_whole_chunk_len(BatchKey::WHOLE_LOOP, num_keys)
     }
 
     /// The number of running requests, this one included.

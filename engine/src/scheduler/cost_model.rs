@@ -52,7 +52,6 @@ pub(crate) struct BatchSize {
 
 impl BatchSize {
     /// One pass, whose `rows` each attend to about `num_keys` keys. The head attends to none.
-    #[allow(dead_code)]
     pub(crate) fn of_pass(rows: usize, num_keys: usize) -> Self {
         Self { rows, keys_read: num_keys, row_key_pairs: rows * num_keys }
     }

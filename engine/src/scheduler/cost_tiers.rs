@@ -50,7 +50,7 @@ impl TierUsage {
                 // A long pass counts as one batch at most, since other passes share its batches or
                 // run between its chunks.
                 let tier = scheduler.running[index].cost_tier();
-                *queued_rows.entry(tier).or_default() += rows.min(scheduler.row_budget);
+                *queued_rows.entry(tier).or_default() += rows.min(scheduler.limits.row_budget);
             }
         }
         Self { queued_rows, held }
@@ -59,7 +59,8 @@ impl TierUsage {
     pub(super) fn room_for(&self, request: &ScheduledRequest, scheduler: &Scheduler) -> TierRoom {
         let tier = request.cost_tier.get();
         // Rows beyond two batches' worth would only wait, and hold memory while they do.
-        if self.queued_rows.get(&tier).is_some_and(|&rows| rows >= 2 * scheduler.row_budget) {
+        if self.queued_rows.get(&tier).is_some_and(|&rows| rows >= 2 * scheduler.limits.row_budget)
+        {
             return TierRoom::TakenByOwnTier;
         }
         // One costly request may always run, however large it is.

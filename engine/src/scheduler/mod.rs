@@ -22,6 +22,7 @@ mod wakeups;
 mod workers;
 mod workload;
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
@@ -97,13 +98,11 @@ pub(crate) struct Scheduler {
     running: Vec<RunningTask>,
     last_task_id: u64,
     max_num_seqs: usize,
-    /// The most rows in a batch: `max_num_batched_tokens`.
-    row_budget: usize,
+    limits: Rc<BatchLimits>,
     activation_sizes: ActivationSizes,
     /// The most bytes of activations that running requests may be charged.
     activation_limit: u64,
-    costs: Rc<CostModel>,
-    /// Whether `costs` learns from the time that batches take.
+    /// Whether the cost model learns from the time that batches take.
     measures_costs: bool,
     batching: Batching,
     observer: Option<Arc<dyn Observer>>,
@@ -160,7 +159,11 @@ impl Scheduler {
         let capacity = &config.capacity;
         let weights_read = |key| executor.weights_read(key);
         Self {
-            costs: Rc::new(CostModel::new(config.structure, config.free_rows, weights_read)),
+            limits: Rc::new(BatchLimits {
+                row_budget: capacity.max_num_batched_tokens,
+                num_streams: Cell::new(0),
+                costs: CostModel::new(config.structure, config.free_rows, weights_read),
+            }),
             measures_costs: config.measures_costs,
             executor,
             pool: Rc::new(MemoryPool::new(capacity.pages, capacity.prefix_cache_pages)),
@@ -170,7 +173,6 @@ impl Scheduler {
             running: Vec::new(),
             last_task_id: 0,
             max_num_seqs: capacity.max_num_seqs,
-            row_budget: capacity.max_num_batched_tokens,
             activation_sizes: config.activation_sizes,
             activation_limit: capacity.activation_memory,
             batching: config.batching,
@@ -323,7 +325,7 @@ impl Scheduler {
             reservation,
             self.observer.clone(),
             Rc::clone(&self.workers),
-            Rc::clone(&self.costs),
+            Rc::clone(&self.limits),
         );
         self.last_task_id += 1;
         self.running.push(RunningTask {
@@ -334,22 +336,24 @@ impl Scheduler {
             num_reused_tokens,
             num_earlier_tokens: request.num_committed_tokens(),
         });
+        self.count_streams();
         self.resume(self.last_task_id);
+    }
+
+    fn count_streams(&self) {
+        let is_stream = |task: &&RunningTask| task.service_class() == ServiceClass::Streams;
+        self.limits.num_streams.set(self.running.iter().filter(is_stream).count());
     }
 
     /// Runs one batch, if any pass is waiting.
     pub(crate) fn run_batch(&mut self) {
         let weights_read = |key| self.executor.weights_read(key);
-        let Some(choice) = self.queue.choose(self.batching, self.row_budget, weights_read) else {
+        let Some(choice) = self.queue.choose(self.batching, self.limits.row_budget, weights_read)
+        else {
             return;
         };
-        let is_stream = |task: &&RunningTask| task.service_class() == ServiceClass::Streams;
-        let limits = BatchLimits {
-            row_budget: self.row_budget,
-            num_streams: self.running.iter().filter(is_stream).count(),
-            costs: &self.costs,
-        };
-        let batch = self.queue.pack(choice, &limits);
+        self.count_streams();
+        let batch = self.queue.pack(choice, &self.limits);
         let (task_ids, chunks) = self.queue.chunks_of(&batch);
         let began = Instant::now();
         let outputs = catch_unwind(AssertUnwindSafe(|| self.executor.run(choice.key, &chunks)));
@@ -360,9 +364,9 @@ impl Scheduler {
         match outputs.unwrap_or_else(|_| Err(DeviceError::Failed("a kernel panicked".into()))) {
             Ok(outputs) => {
                 if self.measures_costs {
-                    self.costs.observe(choice.key, batch.size, elapsed);
+                    self.limits.costs.observe(choice.key, batch.size, elapsed);
                 }
-                self.queue.charge_time(choice, &batch, &self.costs);
+                self.queue.charge_time(choice, &batch, &self.limits.costs);
                 for task_id in self.queue.deliver(&batch, outputs) {
                     self.resume(task_id);
                 }

@@ -1,5 +1,6 @@
 //! Which of the passes with the chosen key go into the batch, and how many of their rows.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use gyre_models::op::BatchKey;
 use super::cost_model::{BatchSize, CostModel};
 use super::queue::QueuedPass;
 use super::time_sharing::ServiceClass;
+use crate::binary_search::largest_fitting;
 
 /// Other work may make a batch this many times as long as the streams' rows would take alone. So the
 /// gaps between a stream's tokens grow by at most this factor, and a prompt beside it still gets
@@ -26,11 +28,36 @@ pub(super) struct BatchChoice {
 }
 
 /// What limits a batch.
-pub(super) struct BatchLimits<'a> {
+pub(super) struct BatchLimits {
+    /// The most rows in a batch: `max_num_batched_tokens`.
     pub(super) row_budget: usize,
-    /// The running requests in [`ServiceClass::Streams`], whether or not they have a pass for this batch.
-    pub(super) num_streams: usize,
-    pub(super) costs: &'a CostModel,
+    /// The running requests in [`ServiceClass::Streams`], as of the latest batch or admission.
+    pub(super) num_streams: Cell<usize>,
+    pub(super) costs: CostModel,
+}
+
+impl BatchLimits {
+    /// How long a batch may take, if the rows that it must not keep waiting have this size.
+    fn time_limit(&self, key: BatchKey, shielded: BatchSize) -> Duration {
+        // A stream that has no row in this batch waits for it all the same.
+        let shielded = BatchSize { rows: shielded.rows.max(self.num_streams.get()), ..shielded };
+        self.costs.batch_time(key, shielded).saturating_mul(MAX_STRETCH).max(MIN_TIME_LIMIT)
+    }
+
+    /// See [`DecoderContext::max_whole_chunk_len`](super::DecoderContext::max_whole_chunk_len).
+    pub(super) fn max_whole_chunk_len(&self, key: BatchKey, num_keys: usize) -> usize {
+        let num_streams = self.num_streams.get();
+        if num_streams == 0 {
+            return self.row_budget;
+        }
+        let streams = BatchSize { rows: num_streams, ..BatchSize::default() };
+        let time_limit = self.time_limit(key, streams);
+        let fits = |rows| {
+            let size = streams + BatchSize::of_pass(rows, num_keys + rows);
+            self.costs.batch_time(key, size) <= time_limit
+        };
+        largest_fitting(self.costs.free_rows().min(self.row_budget), self.row_budget, fits)
+    }
 }
 
 /// The order in which passes get their places.
@@ -81,9 +108,9 @@ impl PackedBatch {
             // The streams are shielded from all other work. Without streams, the leader is shielded
             // from its riders.
             let first_limited =
-                if limits.num_streams > 0 { Precedence::Leader } else { Precedence::Rider };
+                if limits.num_streams.get() > 0 { Precedence::Leader } else { Precedence::Rider };
             if choice.leader.is_some() && precedence >= first_limited {
-                time_limit.get_or_insert_with(|| batch.time_limit(choice.key, limits));
+                time_limit.get_or_insert_with(|| limits.time_limit(choice.key, batch.size));
             }
 
             let mut rows = batch.rows_within_budget(pass, limits.row_budget);
@@ -95,7 +122,7 @@ impl PackedBatch {
                     Precedence::Leader => rows,
                     _ => 0,
                 };
-                rows = batch.rows_within_time(pass, rows, time_limit, limits.costs).max(min_rows);
+                rows = batch.rows_within_time(pass, rows, time_limit, &limits.costs).max(min_rows);
             }
             if rows > 0 {
                 batch.add(index, pass, rows);
@@ -115,13 +142,6 @@ impl PackedBatch {
         self.size = self.size + size;
         let class_size = self.size_by_class.entry(pass.owner.class).or_default();
         *class_size = *class_size + size;
-    }
-
-    /// How long the batch may take, given the rows that it has so far.
-    fn time_limit(&self, key: BatchKey, limits: &BatchLimits) -> Duration {
-        // A stream that has no row in this batch waits for it all the same.
-        let shielded = BatchSize { rows: self.size.rows.max(limits.num_streams), ..self.size };
-        limits.costs.batch_time(key, shielded).saturating_mul(MAX_STRETCH).max(MIN_TIME_LIMIT)
     }
 
     fn rows_within_budget(&self, pass: &QueuedPass, row_budget: usize) -> usize {
@@ -144,14 +164,14 @@ impl PackedBatch {
         time_limit: Duration,
         costs: &CostModel,
     ) -> usize {
-        let fits = |rows: &usize| {
-            let size = self.size + BatchSize::of_chunk(&pass.next_chunk(*rows));
+        let fits = |rows| {
+            let size = self.size + BatchSize::of_chunk(&pass.next_chunk(rows));
             costs.batch_time(pass.key, size) <= time_limit
         };
-        if fits(&max_rows) {
+        if fits(max_rows) {
             max_rows
         } else if pass.is_splittable {
-            Vec::from_iter(1..max_rows).partition_point(fits)
+            largest_fitting(0, max_rows, fits)
         } else {
             0
         }

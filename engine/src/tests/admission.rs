@@ -1,4 +1,4 @@
-//! Which requests start, and how soon they are served beside costly ones. The executor computes
+//! Which requests start, and how promptly they are served beside costly ones. The executor computes
 //! nothing, so requests can have their real sizes.
 
 use std::sync::{Arc, Mutex};
@@ -143,6 +143,48 @@ fn long_prompts_take_every_place_once_they_are_in_their_replies() {
     engine.steps(2000);
     assert_eq!(engine.rig.scheduler.stats().running, 8);
     assert_eq!(engine.core_rows.0.lock().unwrap().last(), Some(&8));
+}
+
+/// The time of the core's batches since the last call, on a device that takes as long to read the
+/// weights as to compute 12 rows.
+fn take_core_time(engine: &LargeEngine) -> f64 {
+    let batches = std::mem::take(&mut *engine.core_rows.0.lock().unwrap());
+    batches.into_iter().map(|rows| (rows as f64 / 12.0).max(1.0)).sum()
+}
+
+#[test]
+fn a_stream_stays_smooth_beside_a_long_prompt_which_is_hardly_slower() {
+    for name in ["ouro", "llama", "huginn", "sdar"] {
+        let mut engine = LargeEngine::new(name, roomy());
+        let prompt = prompt_request(2048, 1);
+        engine.rows_until_served(prompt.clone());
+        assert_eq!(engine.core_rows.0.lock().unwrap()[0], 512, "{name}");
+        let prompt_alone = take_core_time(&engine);
+
+        let stream = engine.rig.submit(prompt_request(8, 4000));
+        let next_gap = |engine: &mut LargeEngine| {
+            let num_events = stream.len();
+            while stream.len() == num_events {
+                engine.steps(1);
+            }
+            take_core_time(engine)
+        };
+        let gaps_alone: Vec<_> = (0..12).map(|_| next_gap(&mut engine)).collect();
+        let longest_alone = gaps_alone[2..].iter().copied().fold(0.0, f64::max);
+
+        let prompt_events = engine.rig.submit(prompt);
+        let mut prompt_beside = 0.0;
+        // The prompt's first event is `Started`.
+        while prompt_events.len() < 2 {
+            let gap = next_gap(&mut engine);
+            assert!(gap <= 8.0 * longest_alone, "{name}: {gap}, against {longest_alone} alone");
+            prompt_beside += gap;
+        }
+        assert!(
+            prompt_beside <= prompt_alone * 4.0 / 3.0,
+            "{name}: {prompt_beside}, {prompt_alone}"
+        );
+    }
 }
 
 /// The bytes of activations that a request is charged when it runs alone.

@@ -1,8 +1,8 @@
 //! Checking a request's rows against the limit on activation memory.
 
 use super::RequestValidator;
-use super::context_limit::largest_fitting;
 use crate::activations::{ActivationRows, ActivationSizes};
+use crate::binary_search::largest_fitting;
 use crate::byte_size::ByteSize;
 
 impl RequestValidator {

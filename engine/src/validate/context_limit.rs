@@ -1,6 +1,7 @@
 //! How long a sequence may be, given the model's positions and the size of the KV pool.
 
 use super::RequestValidator;
+use crate::binary_search::largest_fitting;
 use crate::byte_size::ByteSize;
 use crate::{Capacity, Refusal, decoders};
 
@@ -86,19 +87,4 @@ impl RequestValidator {
     pub(crate) fn num_separators(&self) -> usize {
         usize::from(self.info.diffusion.is_some_and(|info| info.closing.is_some()))
     }
-}
-
-/// The largest number from `min` to `max` that `fits`, given that `min` does. A binary search.
-pub(super) fn largest_fitting(min: usize, max: usize, fits: impl Fn(usize) -> bool) -> usize {
-    let mut fitting = min;
-    let mut too_large = max + 1;
-    while too_large - fitting > 1 {
-        let middle = fitting.midpoint(too_large);
-        if fits(middle) {
-            fitting = middle;
-        } else {
-            too_large = middle;
-        }
-    }
-    fitting
 }

@@ -179,8 +179,10 @@ impl<'a> CanvasRunner<'a> {
     /// yet.
     fn next_prefill_chunk(&self, canvas: &Canvas, end: usize) -> Option<AttentionPlan> {
         let start = self.num_reusable.unwrap_or(0);
-        let max_rows = self.decoder.max_num_batched_tokens;
-        (start < end).then(|| AttentionPlan::prefill_chunk(canvas, start, max_rows, end))
+        (start < end).then(|| {
+            let max_rows = self.context.max_whole_chunk_len(start);
+            AttentionPlan::prefill_chunk(canvas, start, max_rows, end)
+        })
     }
 
     /// The generation indices, from the block's first on, that the next pass over the block can
