@@ -7,6 +7,8 @@
 
 /// The most memory to take ahead of need.
 const MAX_BYTES_AHEAD: u64 = 512 << 20;
+/// The most pages to take ahead of need. Small pages fault in quickly when they are needed.
+const MAX_PAGES_AHEAD: usize = 2048;
 
 /// Pages are numbered in the order of their first use, so counts of pages say it all.
 pub(crate) struct Prefaulter {
@@ -22,7 +24,7 @@ pub(crate) struct Prefaulter {
 impl Prefaulter {
     pub(crate) fn new(page_bytes: u64, prefix_cache_pages: Option<usize>) -> Self {
         Self {
-            max_pages_ahead: (MAX_BYTES_AHEAD / page_bytes) as usize,
+            max_pages_ahead: MAX_PAGES_AHEAD.min((MAX_BYTES_AHEAD / page_bytes) as usize),
             max_pages: prefix_cache_pages.unwrap_or(0),
             num_used: 0,
             next_page: 0,

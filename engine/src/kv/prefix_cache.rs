@@ -16,6 +16,9 @@ use hashlink::LinkedHashSet;
 use super::{PrefixKey, ScoreKey};
 use crate::Score;
 
+/// The most memory in cached scores. They are in no page, and may be far larger than a page is.
+const MAX_SCORE_BYTES: usize = 16 << 20;
+
 /// One token's slots, one in each plane. Only the decoder knows their order.
 pub(crate) type TokenSlots = Vec<KvSlot>;
 
@@ -71,6 +74,12 @@ pub(super) struct BlockScores {
     pub(super) scores: Vec<Score>,
 }
 
+impl BlockScores {
+    fn bytes(&self) -> usize {
+        self.scores.iter().map(|score| size_of::<Score>() + size_of_val(&score.top[..])).sum()
+    }
+}
+
 struct CachedBlock {
     key: Rc<BlockKey>,
     entries: Vec<TokenSlots>,
@@ -98,6 +107,9 @@ pub(super) struct PrefixCache {
     blocks_of_page: HashMap<u32, Vec<BlockId>>,
     /// The evictable blocks, least recently used first.
     evictable: LinkedHashSet<BlockId>,
+    /// The blocks that have scores, oldest scores first, and the bytes of all those scores.
+    scored: LinkedHashSet<BlockId>,
+    score_bytes: usize,
     num_created: u64,
 }
 
@@ -163,10 +175,30 @@ impl PrefixCache {
         if self.evictable.remove(&id) || self.blocks[&id].entries.is_empty() {
             forgotten = self.replace_entries(id, entries);
         }
-        if scores.is_some() {
-            self.block_mut(id).scores = scores;
+        if let Some(scores) = scores {
+            self.keep_scores(id, scores);
         }
         (id, forgotten)
+    }
+
+    /// Gives a block its scores. If there are then too many, the oldest are forgotten.
+    fn keep_scores(&mut self, id: BlockId, scores: BlockScores) {
+        self.forget_scores(id);
+        self.score_bytes += scores.bytes();
+        self.block_mut(id).scores = Some(scores);
+        self.scored.insert(id);
+        while self.score_bytes > MAX_SCORE_BYTES
+            && let Some(&oldest) = self.scored.front()
+        {
+            self.forget_scores(oldest);
+        }
+    }
+
+    fn forget_scores(&mut self, id: BlockId) {
+        if let Some(scores) = self.block_mut(id).scores.take() {
+            self.score_bytes -= scores.bytes();
+            self.scored.remove(&id);
+        }
     }
 
     /// Forgets the least recently used evictable block. Returns the pages that the cache has
@@ -174,6 +206,7 @@ impl PrefixCache {
     pub(super) fn evict(&mut self) -> Option<Vec<u32>> {
         let id = self.evictable.pop_front()?;
         let forgotten = self.replace_entries(id, &[]);
+        self.forget_scores(id);
         let block = self.blocks.remove(&id)?;
         self.ids.remove(&block.key);
         Some(forgotten)

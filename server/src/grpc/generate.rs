@@ -185,7 +185,7 @@ impl GenerateCall {
     fn output_message(&mut self, mut delta: ChoiceDelta) -> GenerateResponse {
         // The prompt is echoed only to get its logprobs, so its text is cut off again.
         let text = delta.text.split_off(delta.echoed_bytes);
-        let tokens = delta.tokens.iter().map(|token| &token.scored);
+        let tokens = delta.tokens.iter().map(|token| token.scored.as_ref());
         let LogprobLists { logprobs, ranks, candidate_tokens } =
             LogprobLists::of(tokens.clone(), self.num_output_candidates);
         let token_ids = if self.options.output_token_ids {

@@ -4,7 +4,7 @@ use vllm_proto as vllm;
 use vllm_proto::candidate_token_info::TokenInfo;
 
 use super::proto;
-use crate::service::{ChoiceDelta, ReplyTotals, ScoredToken, ThoughtTrace, Vote};
+use crate::service::{ChoiceDelta, ReplyTotals, ScoredTokenRef, ThoughtTrace, Vote};
 
 /// The parallel lists in which vLLM's messages report logprobs, with an entry for each token.
 #[derive(Default)]
@@ -19,14 +19,14 @@ pub(super) struct LogprobLists {
 impl LogprobLists {
     /// The lists are empty if `num_candidates` is `None`, which means that no logprobs are wanted.
     pub(super) fn of<'a>(
-        tokens: impl Iterator<Item = &'a ScoredToken>,
+        tokens: impl Iterator<Item = ScoredTokenRef<'a>>,
         num_candidates: Option<usize>,
     ) -> Self {
         let mut lists = Self::default();
         let Some(num_candidates) = num_candidates else { return lists };
         for token in tokens {
             let candidates = (1..)
-                .zip(&token.top_logprobs)
+                .zip(token.top_logprobs)
                 .map(|(rank, &(id, logprob))| TokenInfo { id, logprob, rank });
             let chosen = candidates.clone().find(|candidate| candidate.id == token.id);
             lists.logprobs.push(token.logprob.unwrap_or(0.0));

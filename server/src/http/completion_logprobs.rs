@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 
 use super::json_reply::LazyList;
 use super::reply_parts::clamp_logprob;
-use crate::service::{ChoiceDelta, ScoredToken};
+use crate::service::{ChoiceDelta, ScoredTokenRef};
 use crate::text::Tokenizer;
 
 /// Parallel lists, with an entry for each echoed and each generated token, an end token included.
@@ -35,10 +35,10 @@ impl<'a> CompletionLogprobs<'a> {
 
 fn for_each_token<'a, T: 'a>(
     delta: &'a ChoiceDelta,
-    entry: impl Fn(&'a ScoredToken) -> T + Copy + 'a,
+    entry: impl Fn(ScoredTokenRef<'a>) -> T + Copy + 'a,
 ) -> LazyList<'a, T> {
     LazyList::new(move || {
-        let generated = delta.tokens.iter().map(|token| &token.scored);
+        let generated = delta.tokens.iter().map(|token| token.scored.as_ref());
         delta.prompt_tokens.iter().chain(generated).map(entry)
     })
 }
@@ -48,7 +48,7 @@ struct TopLogprobs<'a>(Vec<(Cow<'a, str>, f32)>);
 
 impl<'a> TopLogprobs<'a> {
     /// `None` for a token without a logprob, which is the first of a prompt.
-    fn of(token: &ScoredToken, token_text: impl Fn(u32) -> Cow<'a, str>) -> Option<Self> {
+    fn of(token: ScoredTokenRef, token_text: impl Fn(u32) -> Cow<'a, str>) -> Option<Self> {
         let chosen = (token.id, token.logprob?);
         let mut entries: Vec<(Cow<str>, f32)> = Vec::with_capacity(token.top_logprobs.len() + 1);
         for &(id, logprob) in token.top_logprobs.iter().chain([&chosen]) {
@@ -75,13 +75,13 @@ mod tests {
 
     /// The JSON for a position where token 3 was chosen, though tokens 1 and 2 were likelier.
     fn top_logprobs_json(chosen_logprob: f32, token_text: fn(u32) -> String) -> String {
-        let token = ScoredToken {
+        let token = ScoredTokenRef {
             id: 3,
             text_offset: 0,
             logprob: Some(chosen_logprob),
-            top_logprobs: vec![(1, -0.1), (2, -3.0)],
+            top_logprobs: &[(1, -0.1), (2, -3.0)],
         };
-        serde_json::to_string(&TopLogprobs::of(&token, |id| token_text(id).into())).unwrap()
+        serde_json::to_string(&TopLogprobs::of(token, |id| token_text(id).into())).unwrap()
     }
 
     #[test]

@@ -12,7 +12,7 @@ use std::time::Instant;
 use futures_util::Stream;
 use gyre_engine::{Compute, Event, FinishReason, Token};
 
-use super::delta::{ChoiceFinish, GeneratedToken};
+use super::delta::{ChoiceFinish, GeneratedToken, ScoredPrompt};
 use super::output_format::OutputFormat;
 use super::reply_memory::ChargedEvents;
 use super::{ChoiceDelta, LanguageModel, ScoredToken, ServiceError, ThoughtTrace, ToolCall};
@@ -119,13 +119,7 @@ impl ChoiceStream {
                 self.pending.cached_tokens += tokens;
                 self.metrics.record_prefix_hit(tokens);
             }
-            Event::Prompt(scores) => {
-                // Nothing predicts the first token, so the scores begin with the second.
-                for (token, score) in self.pending.prompt_tokens.iter_mut().skip(1).zip(scores) {
-                    token.logprob = Some(score.logprob);
-                    token.top_logprobs = score.top;
-                }
-            }
+            Event::Prompt(scores) => self.pending.prompt_tokens.add_scores(&scores),
             Event::Step(step) => self.pending.steps.push(step),
             Event::Thoughts(thoughts) => {
                 let tokenizer = &self.model.tokenizer;
@@ -155,13 +149,7 @@ impl ChoiceStream {
 
     fn push_echo(&mut self) {
         let Some(echo) = &self.config.echo else { return };
-        let unscored = |&(id, text_offset)| ScoredToken {
-            id,
-            text_offset,
-            logprob: None,
-            top_logprobs: Vec::new(),
-        };
-        self.pending.prompt_tokens = echo.tokens.iter().map(unscored).collect();
+        self.pending.prompt_tokens = ScoredPrompt::unscored(&echo.tokens);
         self.pending.text.clone_from(&echo.text);
         self.pending.echoed_bytes = echo.text.len();
         self.num_chars = echo.text.chars().count();

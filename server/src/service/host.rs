@@ -12,6 +12,7 @@ use super::{ModelKind, ServedModel, ServiceError};
 use crate::budget::MemoryBudget;
 use crate::metrics::{self, Metrics};
 
+const LOADING: &str = "the model is loading";
 const SHUTTING_DOWN: &str = "the server is shutting down";
 
 /// The state that the HTTP and gRPC servers share. It is created before the models have loaded, so
@@ -118,13 +119,13 @@ impl ModelHost {
         if self.is_draining.load(Ordering::SeqCst) {
             return Err(ServiceError::Unavailable(SHUTTING_DOWN));
         }
-        Ok(self.models.get().ok_or(ServiceError::Unavailable("the model is loading"))?)
+        Ok(self.models.get().ok_or(ServiceError::Unavailable(LOADING))?)
     }
 
     /// The memory for requests, which all models share. It is sized when they load.
     pub(crate) fn budget(&self) -> Result<&MemoryBudget, ServiceError> {
-        let model = self.models()?.first().expect("a server has at least one model");
-        Ok(&model.instance().budget)
+        let model = self.models.get().and_then(|models| models.first());
+        Ok(&model.ok_or(ServiceError::Unavailable(LOADING))?.instance().budget)
     }
 
     pub(crate) fn model_named(&self, name: &str) -> Result<&ServedModel, ServiceError> {

@@ -39,7 +39,7 @@ mod vote;
 
 pub(crate) use blocking::run_blocking;
 pub(crate) use conversation::{ChatMessage, Conversation};
-pub(crate) use delta::{ChoiceDelta, ScoredToken, ToolCall};
+pub(crate) use delta::{ChoiceDelta, ScoredToken, ScoredTokenRef, ToolCall};
 pub(crate) use encode::Overlong;
 pub(crate) use error::ServiceError;
 pub(crate) use fields::{check_range, parse_seed};
