@@ -101,9 +101,11 @@ def test_a_name_stays_text_in_the_log_the_headers_and_the_metrics(form):
         reply = server.request("POST", "/v1/completions", body, headers)
         assert reply.json["model"] == NASTY
         assert "forged" not in str(reply.headers)
-        families = text_string_to_metric_families(server.request("GET", "/metrics").text)
+        metrics = server.request("GET", "/metrics").text
+        assert is_plain(metrics)
+        families = text_string_to_metric_families(metrics)
         names = {sample.labels["model_name"] for family in families for sample in family.samples}
-        assert names == {NASTY}
+        assert names == {'a"} 1\nforged \\ <b>&' + r"\u{1b}[2J\u{9b}\u{d}\u{2028}é"}
         eventually(lambda: "answered" in server.log.read_text())
         log = server.log.read_bytes().decode()
     assert is_plain(log)

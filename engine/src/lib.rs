@@ -58,6 +58,7 @@ pub use self::diffusion::{Cache, Diffusion, Eos, FirstCanvas, Method, Policy, Re
 pub use self::engine::{Engine, Generation, Prepared};
 pub use self::estimate::MemoryEstimate;
 pub use self::event::{Compute, Event, Finish, FinishReason, Refusal, Score, Step, Token};
+pub use self::host_memory::HostMemory;
 pub use self::latent::{Latent, Prefill, Thought};
 pub use self::options::{Batching, Capacity, Device, Observer, Options, Preset, Speculate, Stats};
 pub use self::request::{Effort, Request, Sampling};

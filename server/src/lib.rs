@@ -5,7 +5,6 @@
 //!
 //! This crate offers no interface to other programs: `gyre-engine` is the library.
 
-#[allow(dead_code, reason = "the budget has no flag and no metrics yet")]
 mod budget;
 mod cli;
 mod demos;

@@ -19,7 +19,7 @@ impl RequestValidator {
         let [needed, limit] = [needed, self.capacity.activation_memory].map(ByteSize);
         Err(format!(
             "the request keeps {} rows on the device at once, which may take {needed}, but the \
-             limit on activation memory is {limit}",
+             limit on activation memory is {limit} (on a server's CPU, a share of --request-memory)",
             rows.kept
         ))
     }

@@ -24,6 +24,10 @@ use indicatif::HumanBytes;
 pub(crate) use reservation::Reservation;
 use share::Share;
 
+/// A smaller budget could not hold ordinary requests.
+pub(crate) const MIN_BUDGET_BYTES: u64 = 64 << 20;
+/// Beyond this size, half of a budget is for activations, which grow with the size of a model.
+const LARGE_BUDGET_BYTES: usize = 2 << 30;
 /// The most that tokenising in progress takes, however large the budget is.
 const MAX_TOKENIZING_BYTES: usize = 256 << 20;
 
@@ -83,7 +87,8 @@ impl MemoryUse {
 
     /// This use's share of a budget of `total` bytes.
     fn share_of(self, total: usize) -> usize {
-        let part = total / 64;
+        let more_activations = total.saturating_sub(LARGE_BUDGET_BYTES) / 2;
+        let part = (total - more_activations) / 64;
         let tokenizing = (8 * part).min(MAX_TOKENIZING_BYTES);
         match self {
             Self::Bodies => 4 * part,
@@ -92,7 +97,7 @@ impl MemoryUse {
             Self::StopLists => part,
             Self::Grammars => 8 * part,
             Self::Replies => 19 * part + (8 * part - tokenizing),
-            Self::Activations => 8 * part,
+            Self::Activations => 8 * part + more_activations,
         }
     }
 
@@ -175,6 +180,7 @@ impl MemoryBudget {
     }
 
     /// A reservation of no bytes, for code that cannot wait, and so can only try to grow one.
+    #[allow(dead_code, reason = "grammars do not charge the budget yet")]
     pub(crate) fn empty_reservation(&self, memory_use: MemoryUse) -> Reservation {
         Reservation::new(self.share(memory_use).clone(), Vec::new())
     }

@@ -116,7 +116,7 @@ impl<T: FromStr> FromStr for Auto<T> {
     }
 }
 
-fn byte_size(text: &str) -> Result<u64, &'static str> {
+pub(super) fn byte_size(text: &str) -> Result<u64, &'static str> {
     parse_size::parse_size(text).map_err(|_| "expected a size such as 512MiB or 4GB")
 }
 

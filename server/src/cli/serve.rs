@@ -11,12 +11,13 @@ use axum::http::{HeaderValue, Uri};
 use clap::builder::NonEmptyStringValueParser;
 use tokio::time::timeout;
 
-use super::load::EngineArgs;
+use super::load::{EngineArgs, byte_size};
 use super::log::LogArgs;
 use super::model_list::ModelListArgs;
 use super::signals::StopSignals;
+use crate::budget::MIN_BUDGET_BYTES;
 use crate::http::HttpState;
-use crate::loader::{load_for_server, log_memory};
+use crate::loader::{BudgetSettings, load_for_server, log_budget, log_memory};
 use crate::service::{ModelHost, RequestLimits, ServedModel};
 use crate::transport::{Listener, RunningServers};
 use crate::{grpc, http};
@@ -80,6 +81,11 @@ struct LimitArgs {
     #[arg(long, env = "GYRE_MAX_OPEN_REQUESTS", value_name = "N", default_value = "4096")]
     max_open_requests: NonZeroUsize,
 
+    /// The memory that requests may hold together outside the KV pool, such as 2GiB [default: fits
+    /// the machine]
+    #[arg(long, env = "GYRE_REQUEST_MEMORY", value_name = "SIZE", value_parser = parse_budget)]
+    request_memory: Option<u64>,
+
     /// Drop a client that sends none of its request, or takes none of its reply, for this long
     #[arg(long, env = "GYRE_CLIENT_TIMEOUT", value_name = "SECONDS", default_value = "60")]
     #[arg(value_parser = parse_seconds)]
@@ -100,6 +106,14 @@ fn parse_origin(text: &str) -> Result<HeaderValue, &'static str> {
     let valid = text == "*" || text.parse().ok().and_then(bare).is_some_and(|bare| bare == text);
     let value = HeaderValue::try_from(text).ok().filter(|_| valid);
     value.ok_or("expected * or an origin such as https://example.com, with no path")
+}
+
+fn parse_budget(text: &str) -> Result<u64, String> {
+    let size = byte_size(text)?;
+    if size < MIN_BUDGET_BYTES {
+        return Err(format!("expected at least {}MiB", MIN_BUDGET_BYTES >> 20));
+    }
+    Ok(size)
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
@@ -149,9 +163,11 @@ impl ServeCommand {
             max_queued_sequences: limits.max_queued_seqs.get(),
             max_core_passes: limits.max_request_passes.get(),
         };
+        let budget =
+            BudgetSettings { size: limits.request_memory, max_wait: limits.client_timeout };
         let engine = self.engine;
         let loading = tokio::task::spawn_blocking(move || {
-            load_for_server(&specs, &engine.options()?, model_limits)
+            load_for_server(&specs, &engine.options()?, model_limits, budget)
         });
         let models = tokio::select! {
             models = loading => models??,
@@ -162,6 +178,7 @@ impl ServeCommand {
             log_memory(model);
         }
         host.start_serving(models);
+        log_budget(host.budget()?);
         for model in host.models()?.iter().map(ServedModel::instance) {
             let name = model.name.escape_debug();
             let capacity = model.engine.capacity();

@@ -63,6 +63,7 @@ mod tests {
 
         let prompt = Some(Prompt::Text("The quick brown fox. ".repeat(10_000)));
         let message = GenerateRequest { prompt, ..Default::default() }.encode_to_vec();
-        assert!(decode_cost(&message) < 15 * message.len());
+        // Some of the text happens to read as fields.
+        assert!(decode_cost(&message) < 2 * BYTE_COPIES * message.len());
     }
 }

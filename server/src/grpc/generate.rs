@@ -119,13 +119,11 @@ impl GenerateCall {
         )?;
         let options = options.clone();
         let prompt = take_prompt(&mut message)?;
-        let (parse_memory, parsed_bytes) = (Some(memory.parsing.clone()), memory.parsing.bytes());
+        let mut request =
+            GenerationRequest { parse_memory: Some(memory.parsing), ..Default::default() };
         let merging_model = model.clone();
-        let mut request = run_blocking(parsed_bytes, move || {
-            let params = merge_params(message, parse_controls(controls)?, &merging_model)?;
-            Ok::<_, ServiceError>(GenerationRequest { params, parse_memory, ..Default::default() })
-        })
-        .await?;
+        let merge = move || merge_params(message, parse_controls(controls)?, &merging_model);
+        request.params = run_blocking(request.parsed_bytes(), merge).await?;
 
         let to_tokenize = GenerationRequest { prompts: vec![prompt], ..request.clone() };
         let prompt_ids = model.tokenize(to_tokenize, Overlong::Refuse).await?;

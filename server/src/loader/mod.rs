@@ -6,6 +6,7 @@
 
 mod fetch;
 mod location;
+mod memory_plan;
 mod observer;
 mod reply_time;
 mod slow_reply;
@@ -20,9 +21,12 @@ use serde_json::{Map, Value};
 
 use self::fetch::FetchedModel;
 pub(crate) use self::fetch::{FoundModel, ModelSpec};
+pub(crate) use self::memory_plan::BudgetSettings;
+use self::memory_plan::plan_memory;
 pub(crate) use self::observer::EngineObserver;
 pub(crate) use self::slow_reply::{Command, warn_if_slow};
-pub(crate) use self::startup_log::log_memory;
+pub(crate) use self::startup_log::{log_budget, log_memory};
+use crate::budget::MemoryBudget;
 use crate::hub::Purpose;
 use crate::metrics::Metrics;
 use crate::service::{GenerationRequest, ModelInstance, RequestLimits, ServedModel};
@@ -50,8 +54,9 @@ pub(crate) fn load_for_server(
     specs: &[ServedSpec],
     options: &Options,
     limits: RequestLimits,
+    budget: BudgetSettings,
 ) -> Result<Vec<ServedModel>> {
-    let models = load_all(specs, options, limits)?;
+    let models = load_all(specs, options, limits, Some(budget))?;
     for LoadedModel { served, observer } in &models {
         log_cpu_fallback(served.instance());
         if let ServedModel::Language(model) = served {
@@ -63,7 +68,7 @@ pub(crate) fn load_for_server(
 
 /// Loads the one model of a command such as `gyre run`, whose requests have no limits.
 pub(crate) fn load_for_terminal(spec: ServedSpec, options: &Options) -> Result<LoadedModel> {
-    let model = load_all(&[spec], options, RequestLimits::NONE)?.remove(0);
+    let model = load_all(&[spec], options, RequestLimits::NONE, None)?.remove(0);
     // In a terminal, a machine that has no GPU at all need not hear so each time.
     if Cuda::find_driver().is_ok() {
         log_cpu_fallback(model.served.instance());
@@ -75,6 +80,7 @@ fn load_all(
     specs: &[ServedSpec],
     options: &Options,
     limits: RequestLimits,
+    budget: Option<BudgetSettings>,
 ) -> Result<Vec<LoadedModel>> {
     // Every checkpoint is opened before any is loaded, since all their weights together decide how
     // much memory is left for KV caches.
@@ -88,6 +94,10 @@ fn load_all(
         engine_loads.push((checkpoint, own_options));
         pending.push((spec, frontend, observer));
     }
+    let (engine_loads, budget) = match budget {
+        Some(settings) => plan_memory(engine_loads, settings)?,
+        None => (engine_loads, MemoryBudget::unlimited()),
+    };
 
     let mut models = Vec::new();
     for (engine, (spec, frontend, observer)) in Engine::load_all(engine_loads).zip(pending) {
@@ -98,7 +108,8 @@ fn load_all(
             let name = spec.metrics.model_name.escape_debug();
             tracing::info!("--preset changes nothing on {name}: it has no published fast settings");
         }
-        let instance = ModelInstance::new(given_name, engine, spec.metrics.clone(), limits);
+        let instance = ModelInstance::new(given_name, engine, spec.metrics.clone(), limits)
+            .with_budget(budget.clone());
         models.push(LoadedModel { served: ServedModel::new(instance, frontend)?, observer });
     }
     Ok(models)

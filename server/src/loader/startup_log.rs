@@ -2,6 +2,7 @@
 
 use indicatif::{HumanBytes, HumanCount};
 
+use crate::budget::{MemoryBudget, MemoryUse};
 use crate::service::ServedModel;
 
 pub(crate) fn log_memory(model: &ServedModel) {
@@ -30,6 +31,12 @@ pub(crate) fn log_memory(model: &ServedModel) {
             size_flag(capacity.context_kv_bytes)
         );
     }
+}
+
+pub(crate) fn log_budget(budget: &MemoryBudget) {
+    let total = HumanBytes(budget.total_bytes() as u64);
+    let reply = HumanBytes(budget.largest_reservation(MemoryUse::Replies) as u64);
+    tracing::info!("requests may hold {total} together (--request-memory), and one reply {reply}");
 }
 
 /// Writes a size as `--kv-cache-size` takes it, rounded up so that the value is enough.

@@ -1,6 +1,7 @@
 //! Prometheus metrics: vLLM's under their own names, which routers and dashboards rely on, and
 //! ours under `gyre_`.
 
+mod budget;
 mod sequence;
 mod solver;
 
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gyre_engine::{Engine, Observer};
+use gyre_models::files::is_unprintable;
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
 use prometheus::{
@@ -17,6 +19,8 @@ use prometheus::{
 };
 
 pub(crate) use sequence::SequenceMetrics;
+
+use crate::budget::MemoryBudget;
 
 const SECONDS_BUCKETS: &[f64] = &[
     0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1., 2.5, 5., 7.5, 10.,
@@ -66,6 +70,7 @@ pub(crate) struct Metrics {
     decode_time: Histogram,
 
     solver: solver::SolverMetrics,
+    budget: budget::BudgetMetrics,
 }
 
 /// Creates metrics, and adds each to a model's registry.
@@ -98,7 +103,8 @@ impl Registrar {
 
 impl Metrics {
     pub(crate) fn new(model_name: &str) -> Result<Self> {
-        let labels = [("model_name", model_name), ("engine", "0")];
+        let printable_name = escape_unprintable(model_name);
+        let labels = [("model_name", printable_name.as_str()), ("engine", "0")];
         let labels = HashMap::from(labels.map(|(name, value)| (name.into(), value.into())));
         let registrar = Registrar(Registry::new_custom(None, Some(labels))?);
 
@@ -175,6 +181,7 @@ impl Metrics {
                 .vllm_latency("request_prefill_time", "Admission to first token.")?,
             decode_time: registrar.vllm_latency("request_decode_time", "First token to last.")?,
             solver: solver::SolverMetrics::new(&registrar)?,
+            budget: budget::BudgetMetrics::new(&registrar)?,
             model_name: model_name.into(),
             registry: registrar.0,
         };
@@ -196,13 +203,27 @@ impl Metrics {
         }
     }
 
-    /// Copies the engine's current queue lengths and KV usage to the gauges, ahead of a scrape.
-    pub(crate) fn update_gauges(&self, engine: &Engine) {
+    /// Copies the current queue lengths and memory usage to the gauges, ahead of a scrape.
+    pub(crate) fn update_gauges(&self, engine: &Engine, budget: &MemoryBudget) {
         let stats = engine.stats();
+        self.budget.update(budget, stats);
         self.waiting.set(stats.waiting as f64);
         self.running.set(stats.running as f64);
         self.kv_usage.set(stats.pages_used as f64 / engine.capacity().pages.max(1) as f64);
     }
+}
+
+/// Writes control characters as `\u{1b}` and the like. Prometheus's format can escape only a line
+/// feed, and the others would reach scrapers and terminals raw.
+fn escape_unprintable(name: &str) -> String {
+    let escape = |char: char| {
+        if is_unprintable(char) && char != '\n' {
+            char.escape_unicode().to_string()
+        } else {
+            char.into()
+        }
+    };
+    name.chars().map(escape).collect()
 }
 
 /// The KV pool's size in vLLM's blocks. Routers multiply it by the block size to learn how many

@@ -161,7 +161,7 @@ impl ModelHost {
     /// The body of `/metrics`, in Prometheus's text format. Rendering it never waits for an engine.
     pub(crate) fn render_metrics(&self) -> prometheus::Result<String> {
         for instance in self.models.get().into_iter().flatten().map(ServedModel::instance) {
-            instance.metrics.update_gauges(&instance.engine);
+            instance.metrics.update_gauges(&instance.engine, &instance.budget);
         }
         metrics::render(&self.metrics)
     }

@@ -58,7 +58,6 @@ impl ModelInstance {
     }
 
     /// Charges the model's requests to `budget`. Without this, their memory is not limited.
-    #[allow(dead_code, reason = "the budget has no flag yet")]
     pub(crate) fn with_budget(self, budget: Arc<MemoryBudget>) -> Self {
         Self { budget, ..self }
     }

@@ -86,10 +86,10 @@ fn settings_bytes(settings: &Request) -> usize {
         + settings.cache_salt.len()
 }
 
-/// The tool-call parser keeps one copy of a chat's tools, of the several that parsing paid for.
+/// The tool-call parser keeps a copy of a chat's tools, which may be most of its request.
 fn tools_bytes(request: &GenerationRequest) -> usize {
     match &request.prompts[..] {
-        [Prompt::Chat(chat)] if !chat.tools.is_empty() => request.parsed_bytes() / 6,
+        [Prompt::Chat(chat)] if !chat.tools.is_empty() => request.parsed_bytes(),
         _ => 0,
     }
 }

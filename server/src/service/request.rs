@@ -42,9 +42,11 @@ pub(crate) struct GenerationRequest {
 }
 
 impl GenerationRequest {
-    /// The memory that parsing was charged, which is also a measure of how long validation takes.
-    pub(super) fn parsed_bytes(&self) -> usize {
-        self.parse_memory.as_ref().map_or(0, |memory| memory.bytes())
+    /// Roughly the size of this request, going by what parsing it was charged.
+    pub(crate) fn parsed_bytes(&self) -> usize {
+        /// Parsing is charged for at least this many copies of all but token ids.
+        const COPIES: usize = 6;
+        self.parse_memory.as_ref().map_or(0, |memory| memory.bytes() / COPIES)
     }
 
     /// Parsing is charged by the size of the body. This charges more if a template or a normaliser
