@@ -13,6 +13,7 @@
 //!
 //! A window that has no place for a join grows. Only when it cannot grow is a word itself cut, and
 //! only under BPE, where two encodings that share a token can always be joined at that token.
+//! A run of white space that the tokenizer drops, as BERT's does, is shortened instead.
 
 use std::ops::Range;
 
@@ -70,6 +71,8 @@ pub(crate) struct TextEncoder {
     encoded: EncodedText,
     /// The byte up to which those tokens reach.
     covered: usize,
+    /// The places where white space has been taken out of `text`, each with its characters.
+    removed_runs: Vec<(usize, usize)>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -143,6 +146,7 @@ impl TextEncoder {
             join: None,
             encoded: EncodedText::default(),
             covered: 0,
+            removed_runs: Vec::new(),
         }
     }
 
@@ -170,7 +174,7 @@ impl TextEncoder {
     /// Encodes the next window.
     pub(crate) fn step(&mut self, tokenizer: &Tokenizer) -> tokenizers::Result<()> {
         let Some(window) = self.window.take() else { return Ok(()) };
-        if window == (0..self.text.len()) {
+        if window == (0..self.text.len()) && self.removed_runs.is_empty() {
             return self.encode_whole(tokenizer);
         }
         let is_last = window.end == self.text.len();
@@ -214,7 +218,12 @@ impl TextEncoder {
                 self.join = Some(join);
             }
             None if can_grow => self.window = Some(grown),
-            None => return Err(self.unbroken_text_error()),
+            None => {
+                let tokens_end = tokens.last().map_or(window.start, |token| token.span.end);
+                self.shorten_dropped_run(tokenizer, tokens_end..window.end)
+                    .ok_or_else(|| self.unbroken_text_error())?;
+                self.window = Some(self.window_at(window.start, self.max_window_bytes));
+            }
         }
         Ok(())
     }
@@ -307,6 +316,30 @@ impl TextEncoder {
         })
     }
 
+    /// Takes the middle out of `run`, if that is long, is all white space, and makes no difference
+    /// to the tokens of the texts on its two sides.
+    fn shorten_dropped_run(&mut self, tokenizer: &Tokenizer, run: Range<usize>) -> Option<()> {
+        let text = &self.text;
+        if run.len() < self.max_window_bytes / 4 || !text.get(run.clone())?.trim().is_empty() {
+            return None;
+        }
+        let middle = text.floor_char_boundary(run.start + START_MARGIN_BYTES)
+            ..text.floor_char_boundary(run.end.checked_sub(START_MARGIN_BYTES)?);
+        let removed = text.get(middle.clone()).filter(|removed| !removed.is_empty())?;
+        let context_start = text.floor_char_boundary(run.start.saturating_sub(START_MARGIN_BYTES));
+        let (before, kept) = (&text[context_start..middle.start], &text[middle.end..run.end]);
+        let after = text[run.end..].trim_start();
+        let after = &after[..after.floor_char_boundary(START_MARGIN_BYTES)];
+        let ids_with =
+            |run: &str| tokenizer.encode(&[before, run, kept, after].concat(), false).ok();
+        if ids_with(removed)? != ids_with("")? {
+            return None;
+        }
+        self.removed_runs.push((middle.start, removed.chars().count()));
+        self.text.drain(middle);
+        Some(())
+    }
+
     fn push_tokens(&mut self, tokens: &[WindowToken]) {
         self.encoded.ids.extend(tokens.iter().map(|token| token.id));
         if self.options.with_offsets {
@@ -338,10 +371,14 @@ impl TextEncoder {
             offsets.splice(..0, before.iter().map(|_| 0));
             offsets.resize(ids.len(), self.covered);
             let mut char_starts = self.text.char_indices().map(|(start, _)| start).peekable();
+            let mut removed_runs = self.removed_runs.iter().peekable();
             let mut num_chars = 0;
             for offset in offsets {
                 while char_starts.next_if(|start| start < offset).is_some() {
                     num_chars += 1;
+                }
+                while let Some((_, len)) = removed_runs.next_if(|(start, _)| *start < *offset) {
+                    num_chars += len;
                 }
                 *offset = num_chars;
             }

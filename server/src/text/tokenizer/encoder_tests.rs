@@ -170,8 +170,15 @@ fn bpe_encodes_a_word_of_any_length() {
 }
 
 #[test]
+fn white_space_that_the_tokenizer_drops_may_have_any_length() {
+    let bert = &other_tokenizers()[3];
+    let text = format!("{0}a b{0}aa 1{0}", " \n\u{a0}".repeat(2000));
+    assert_eq!(encode_in_windows(bert, &text, 1000).unwrap(), encode_whole(bert, &text));
+}
+
+#[test]
 fn text_that_cannot_be_cut_is_refused_by_the_flag_s_name() {
-    let text = format!("a{}<mask>", " ".repeat(3000));
+    let text = format!("a{}b", " \n".repeat(3000));
     let error = encode_in_windows(&other_tokenizers()[0], &text, 1000).unwrap_err();
     assert!(error.to_string().contains("--request-memory allows pieces of 1000 bytes"), "{error}");
 }
