@@ -319,7 +319,7 @@ def test_a_client_that_stops_reading_is_dropped(long_ouro):
         eventually(lambda: "stopped reading" in server.log.read_text())
         eventually(lambda: server.metric("vllm:kv_cache_usage_perc") == 0)
         assert client.call(GENERATE, text="a").outputs.num_tokens
-        assert stalled.cancel()
+        assert stalled.code().name == "CANCELLED"
 
 
 def test_a_drain_shows_in_health_and_its_deadline_in_the_calls(long_ouro):

@@ -16,6 +16,7 @@ mod http;
 mod hub;
 mod loader;
 mod metrics;
+mod os;
 mod progress;
 mod service;
 mod text;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use axum::http::{HeaderValue, Uri};
 use clap::builder::NonEmptyStringValueParser;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use super::load::{EngineArgs, byte_size};
 use super::log::LogArgs;
@@ -19,11 +19,8 @@ use crate::budget::MIN_BUDGET_BYTES;
 use crate::http::HttpState;
 use crate::loader::{BudgetSettings, load_for_server, log_budget, log_memory};
 use crate::service::{ModelHost, RequestLimits, ServedModel};
-use crate::transport::{Listener, RunningServers};
+use crate::transport::{ConnectionLimits, Listener, RunningServers};
 use crate::{grpc, http};
-
-/// How long a shutdown waits, once all requests have ended, for their last bytes to be sent.
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct ServeCommand {
@@ -92,7 +89,7 @@ struct LimitArgs {
     client_timeout: Duration,
 
     // The default is shorter than the 30 seconds that Kubernetes waits before it kills a pod.
-    /// How long requests in progress get to finish after SIGTERM
+    /// How long requests in progress get to finish after SIGTERM, SIGINT or SIGHUP
     #[arg(long, env = "GYRE_SHUTDOWN_TIMEOUT", value_name = "SECONDS", default_value = "25")]
     #[arg(value_parser = parse_seconds)]
     shutdown_timeout: Duration,
@@ -135,7 +132,7 @@ impl ServeCommand {
         let mut signals = StopSignals::new()?;
         // The ports are bound before the models load, so that a port in use is reported at once,
         // and so that health probes get an answer during the load.
-        let bind = |port| Listener::bind(&self.host, port, limits.client_timeout);
+        let bind = |port| Listener::bind(&self.host, port);
         let listener = bind(self.port).await?;
         let address = listener.address;
         if let Some(warning) = exposure_warning(address, self.api_key.is_some()) {
@@ -151,7 +148,8 @@ impl ServeCommand {
             limits.client_timeout,
         ));
         let http_state = Arc::new(HttpState::new(host.clone(), self.sse_keep_alive));
-        let mut servers = RunningServers::default();
+        let mut servers =
+            RunningServers::new(ConnectionLimits::new(max_open_requests, limits.client_timeout));
         servers.start(listener, http::router(http_state, self.allowed_origins));
         if let Some(port) = self.grpc_port {
             let listener = bind(port).await?;
@@ -190,11 +188,16 @@ impl ServeCommand {
         signals.next().await;
         tracing::info!("finishing the requests in progress; signal again to stop now");
         let drain = async {
-            if timeout(limits.shutdown_timeout, host.drain()).await.is_err() {
+            let deadline = Instant::now() + limits.shutdown_timeout;
+            let finish_requests = async {
+                host.drain().await;
+                servers.deliver_replies().await;
+            };
+            if timeout_at(deadline, finish_requests).await.is_err() {
                 tracing::warn!("cutting off the requests that are left");
                 host.abort_requests();
             }
-            timeout(FLUSH_TIMEOUT, servers.shut_down()).await.ok();
+            servers.shut_down(deadline).await;
         };
         tokio::select! {
             () = drain => {}

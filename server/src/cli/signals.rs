@@ -1,23 +1,39 @@
-//! Listens for the signals that ask the server to stop: Ctrl-C and, on Unix, SIGTERM.
+//! Listens for the signals that ask the server to stop: Ctrl-C and, on Unix, SIGTERM and SIGHUP.
 
 use std::io;
 
 #[cfg(unix)]
-pub(super) struct StopSignals([tokio::signal::unix::Signal; 2]);
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+#[cfg(unix)]
+pub(super) struct StopSignals {
+    interrupt: Signal,
+    terminate: Signal,
+    /// `None` under `nohup`, where a handler would undo the ignoring of SIGHUP.
+    hangup: Option<Signal>,
+}
 
 #[cfg(unix)]
 impl StopSignals {
     pub(super) fn new() -> io::Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+        let hangup = (!crate::os::ignores_hangup()).then(|| signal(SignalKind::hangup()));
+        Ok(Self {
+            interrupt: signal(SignalKind::interrupt())?,
+            terminate: signal(SignalKind::terminate())?,
+            hangup: hangup.transpose()?,
+        })
     }
 
+    /// Waits for a signal. SIGHUP counts only as the first one: a closing terminal may send it
+    /// twice, and a second signal would end the drain.
     pub(super) async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
         tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            Some(()) = async { self.hangup.as_mut()?.recv().await } => {}
         }
+        // tokio's handler stays installed, so a later SIGHUP does nothing.
+        self.hangup = None;
     }
 }
 
