@@ -1,13 +1,15 @@
 //! Arguments of the dense operations.
 
-use crate::{Dtype, MatrixView, Quantization};
+use std::ops::Range;
+
+use crate::{DeviceError, Dtype, MatrixSource, Quantization};
 
 /// The weights of a linear map, each part stored [out, in].
 #[derive(Clone, Copy, Debug)]
 pub struct LinearWeights<'a> {
     /// Matrices that are stacked into one, so that projections of one input (such as Q, K and V)
     /// take one matmul.
-    pub parts: &'a [MatrixView<'a>],
+    pub parts: &'a [&'a dyn MatrixSource],
     /// The bias, with one value for each row of the stacked matrix.
     pub bias: Option<&'a [f32]>,
     /// The first half of the rows gates the second: the output is `activation(first) * second`.
@@ -20,6 +22,56 @@ pub struct LinearWeights<'a> {
     /// are multiplied by these before quantisation and inputs divided by them, so that the weights
     /// of large inputs keep more precision.
     pub activation_scales: &'a [f32],
+}
+
+impl LinearWeights<'_> {
+    /// The rows and columns of the stacked matrix.
+    pub fn shape(&self) -> [usize; 2] {
+        [self.parts.iter().map(|part| part.shape()[0]).sum(), self.parts[0].shape()[1]]
+    }
+
+    /// The factors by which [`Self::read_rows`] multiplies the columns. Empty if there are none.
+    fn column_scales(&self) -> &[f32] {
+        if self.quantization.is_some() { self.activation_scales } else { &[] }
+    }
+
+    /// The factors on a matmul's input channels that undo [`Self::column_scales`].
+    pub(crate) fn input_scales(&self) -> Vec<f32> {
+        self.column_scales().iter().map(|factor| factor.recip()).collect()
+    }
+
+    /// Reads rows of the stacked matrix as f32, with the activation scales multiplied in. `out` is
+    /// cut into an equal part for each row, and what a row leaves of its part is set to zero.
+    /// `buffer` is room for bytes from a file.
+    #[inline(always)]
+    pub(crate) fn read_rows(
+        &self,
+        rows: Range<usize>,
+        buffer: &mut Vec<u8>,
+        out: &mut [f32],
+    ) -> Result<(), DeviceError> {
+        let Some(padded_width) = out.len().checked_div(rows.len()) else { return Ok(()) };
+        let mut out = out.chunks_exact_mut(padded_width);
+        let mut part_start = 0;
+        for part in self.parts {
+            let [len, width] = part.shape();
+            let [first, end] =
+                [rows.start, rows.end].map(|row| row.saturating_sub(part_start).min(len));
+            part_start += len;
+            if first == end {
+                continue;
+            }
+            let view = part.rows(first..end, buffer)?;
+            for (row, out) in (0..end - first).zip(&mut out) {
+                view.read_row(row, out);
+                out[width..].fill(0.0);
+                for (value, factor) in out.iter_mut().zip(self.column_scales()) {
+                    *value *= factor;
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
 /// The operations fused into a matmul: `out = activation(W norm(x) + bias + addend)`.

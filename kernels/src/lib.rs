@@ -30,4 +30,4 @@ pub use logits::{
 };
 pub use moe::{MoeParams, Routing};
 pub use random::{NormalTails, RngKey};
-pub use tensor::{Dtype, ElementType, MatrixView, Quantization};
+pub use tensor::{Dtype, ElementType, MatrixSource, MatrixView, Quantization};

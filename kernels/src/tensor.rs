@@ -1,9 +1,13 @@
 //! Number formats, and weights as a checkpoint stores them.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
-use half::{bf16, f16};
+use half::f16;
+use half::slice::HalfFloatSliceExt;
+
+use crate::DeviceError;
 
 /// The precision of matrix products and of the KV cache. Sums are always kept in f32.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +110,36 @@ impl ElementType {
     }
 }
 
+/// The bits of the nearest bf16, ties to even. Branch-free, so that loops over it vectorise.
+#[inline(always)]
+pub(crate) fn to_bf16(value: f32) -> u16 {
+    let bits = value.to_bits();
+    let rounded = bits.wrapping_add(0x7fff + (bits >> 16 & 1));
+    (if value.is_nan() { 0x7fc0_0000 } else { rounded } >> 16) as u16
+}
+
+#[inline(always)]
+pub(crate) fn from_bf16(bits: u16) -> f32 {
+    f32::from_bits(u32::from(bits) << 16)
+}
+
+/// A matrix that a back end reads a few rows at a time, on several threads, as it packs them. So a
+/// matrix in a file never has to be in memory whole.
+pub trait MatrixSource: fmt::Debug + Sync {
+    /// Rows and columns.
+    fn shape(&self) -> [usize; 2];
+
+    /// How each value is stored.
+    fn element(&self) -> ElementType;
+
+    /// Some of the rows. If they are not in memory, they are read into `buffer`.
+    fn rows<'a>(
+        &'a self,
+        rows: Range<usize>,
+        buffer: &'a mut Vec<u8>,
+    ) -> Result<MatrixView<'a>, DeviceError>;
+}
+
 /// A matrix in host memory. Strides let it be a slice or a transpose of what is stored.
 #[derive(Clone, Copy, Debug)]
 pub struct MatrixView<'a> {
@@ -119,30 +153,66 @@ pub struct MatrixView<'a> {
     pub strides: [usize; 2],
 }
 
+impl MatrixSource for MatrixView<'_> {
+    fn shape(&self) -> [usize; 2] {
+        self.shape
+    }
+
+    fn element(&self) -> ElementType {
+        self.element
+    }
+
+    fn rows<'a>(
+        &'a self,
+        rows: Range<usize>,
+        _buffer: &'a mut Vec<u8>,
+    ) -> Result<MatrixView<'a>, DeviceError> {
+        let bytes = &self.bytes[rows.start * self.strides[0] * self.element.size()..];
+        Ok(MatrixView { bytes, shape: [rows.len(), self.shape[1]], ..*self })
+    }
+}
+
 impl MatrixView<'_> {
     /// Converts one row to f32, which is exact, and writes it to the start of `out`.
+    #[inline(always)]
     pub fn read_row(&self, row: usize, out: &mut [f32]) {
+        let out = &mut out[..self.shape[1]];
         match self.element {
-            ElementType::F32 => self.read_as(row, out, f32::from_le_bytes),
-            ElementType::F16 => self.read_as(row, out, |bytes| f16::from_le_bytes(bytes).to_f32()),
+            ElementType::F32 => self.read_as([row, 0], out, f32::from_le_bytes),
             ElementType::Bf16 => {
-                self.read_as(row, out, |bytes| bf16::from_le_bytes(bytes).to_f32())
+                self.read_as([row, 0], out, |bytes| from_bf16(u16::from_le_bytes(bytes)))
+            }
+            ElementType::F16 => {
+                // Only the conversion of a whole slice uses the processor's vector instruction.
+                const CHUNK: usize = 256;
+                for (index, out) in out.chunks_mut(CHUNK).enumerate() {
+                    let halves = &mut [f16::ZERO; CHUNK][..out.len()];
+                    self.read_as([row, index * CHUNK], halves, f16::from_le_bytes);
+                    halves.convert_to_f32_slice(out);
+                }
             }
         }
     }
 
-    fn read_as<const N: usize>(&self, row: usize, out: &mut [f32], widen: impl Fn([u8; N]) -> f32) {
-        let values = &self.bytes.as_chunks::<N>().0[row * self.strides[0]..];
-        let out = &mut out[..self.shape[1]];
+    /// Fills `out` with a row's values from one column on.
+    #[inline(always)]
+    fn read_as<T, const N: usize>(
+        &self,
+        [row, column]: [usize; 2],
+        out: &mut [T],
+        decode: impl Fn([u8; N]) -> T,
+    ) {
+        let start = row * self.strides[0] + column * self.strides[1];
+        let values = &self.bytes.as_chunks::<N>().0[start..];
         match self.strides[1] {
             1 => {
-                for (out, &bytes) in out.iter_mut().zip(&values[..self.shape[1]]) {
-                    *out = widen(bytes);
+                for (&bytes, out) in values[..out.len()].iter().zip(out) {
+                    *out = decode(bytes);
                 }
             }
             stride => {
-                for (column, out) in out.iter_mut().enumerate() {
-                    *out = widen(values[column * stride]);
+                for (index, out) in out.iter_mut().enumerate() {
+                    *out = decode(values[index * stride]);
                 }
             }
         }

@@ -2,7 +2,8 @@
 //! weights.
 
 use gyre_kernels::{
-    Backend, Cpu, Dtype, ElementType, LinearWeights, MatmulFusion, MatrixView, Quantization, RngKey,
+    Backend, Cpu, Dtype, ElementType, Isa, LinearWeights, MatmulFusion, MatrixView, Quantization,
+    RngKey,
 };
 use half::bf16;
 
@@ -28,9 +29,9 @@ fn inputs(rows: usize) -> Vec<f32> {
 
 fn pack(cpu: &mut Cpu, w: &[bf16], dtype: Dtype, quantization: Option<Quantization>) -> Matrix {
     let (bytes, shape) = (bytemuck::cast_slice(w), [w.len() / INPUTS, INPUTS]);
-    let parts = &[MatrixView { bytes, element: ElementType::Bf16, shape, strides: [INPUTS, 1] }];
+    let stored = MatrixView { bytes, element: ElementType::Bf16, shape, strides: [INPUTS, 1] };
     cpu.pack_weights(LinearWeights {
-        parts,
+        parts: &[&stored],
         bias: None,
         gated: false,
         dtype,
@@ -99,15 +100,21 @@ fn many_rows_through_small_weights_give_what_each_does_alone() {
     let x = &inputs(20)[..400 * 97];
     let shape = [100, 97];
     let bytes = bytemuck::cast_slice(&w);
-    let parts = &[MatrixView { bytes, element: ElementType::Bf16, shape, strides: [97, 1] }];
+    let stored = MatrixView { bytes, element: ElementType::Bf16, shape, strides: [97, 1] };
     for (dtype, quantization, gated) in [
         (Dtype::F32, None, true),
         (Dtype::Bf16, None, true),
         (Dtype::Bf16, None, false),
         (Dtype::Bf16, Some(Quantization::Int4), false),
     ] {
-        let weights =
-            LinearWeights { parts, bias: None, gated, dtype, quantization, activation_scales: &[] };
+        let weights = LinearWeights {
+            parts: &[&stored],
+            bias: None,
+            gated,
+            dtype,
+            quantization,
+            activation_scales: &[],
+        };
         let matrix = cpu.pack_weights(weights).unwrap();
         let mut multiply = |x: &[f32]| {
             let mut rows = Rows::default();
@@ -117,5 +124,42 @@ fn many_rows_through_small_weights_give_what_each_does_alone() {
             cpu.download(&out).unwrap()
         };
         assert_eq!(multiply(x), x.chunks(97).flat_map(multiply).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn a_large_input_costs_the_groups_beside_it_no_precision() {
+    // The weights ignore the first group, so the error is that of rounding the other inputs.
+    let mut w = weights(u64::MAX);
+    w.chunks_mut(INPUTS).for_each(|row| row[..32].fill(bf16::ZERO));
+    let mut x = inputs(1);
+    x[7] = 1e5;
+    for isa in Isa::available() {
+        let mut cpu = Cpu::new(1, Some(isa)).unwrap();
+        let [exact, rounded] = [None, Some(Quantization::Int8)].map(|quantization| {
+            let matrix = pack(&mut cpu, &w, Dtype::F32, quantization);
+            multiply(&mut cpu, &x, &matrix)
+        });
+        let worst = exact.iter().zip(rounded).map(|(a, b)| (a - b).abs()).fold(0.0, f32::max);
+        assert!(worst < 0.03, "an output is off by {worst} on {isa}");
+    }
+}
+
+#[test]
+fn rounding_to_integers_hides_no_nan_or_infinity() {
+    for isa in Isa::available() {
+        let mut cpu = Cpu::new(1, Some(isa)).unwrap();
+        for quantization in [Quantization::Int8, Quantization::Int4] {
+            let mut w = weights(u64::MAX)[..2 * INPUTS].to_vec();
+            w[INPUTS + 77] = bf16::NAN;
+            let matrix = pack(&mut cpu, &w, Dtype::Bf16, Some(quantization));
+            let mut x = inputs(4);
+            x[INPUTS + 40] = f32::NAN;
+            x[2 * INPUTS + 99] = f32::NEG_INFINITY;
+            x[3 * INPUTS..].fill(0.0);
+            let finite = multiply(&mut cpu, &x, &matrix).into_iter().map(f32::is_finite);
+            let by_row = [[true, false], [false, false], [false, false], [true, false]];
+            assert_eq!(Vec::from_iter(finite), by_row.as_flattened(), "{quantization} on {isa}");
+        }
     }
 }

@@ -55,14 +55,14 @@ fn matmuls(
     let weight = |index| half::bf16::from_f32(0.02 * RngKey::new(0).truncated_normal(index));
     let bytes: Vec<u8> =
         (0..(outputs * inputs) as u64).flat_map(|i| weight(i).to_le_bytes()).collect();
-    let parts = [MatrixView {
+    let stored = MatrixView {
         bytes: &bytes,
         element: ElementType::Bf16,
         shape: [outputs, inputs],
         strides: [inputs, 1],
-    }];
+    };
     let weights = LinearWeights {
-        parts: &parts,
+        parts: &[&stored],
         bias: None,
         gated: false,
         dtype,

@@ -4,20 +4,8 @@ use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LOG2_E};
 
 use super::memory::CpuRows;
 use super::simd::{LANES, Simd};
+pub(super) use crate::tensor::{from_bf16, to_bf16};
 use crate::{Activation, NormParams};
-
-/// The bits of the nearest bf16, ties to even. Branch-free, so that loops over it vectorise.
-#[inline(always)]
-pub(super) fn to_bf16(value: f32) -> u16 {
-    let bits = value.to_bits();
-    let rounded = bits.wrapping_add(0x7fff + (bits >> 16 & 1));
-    (if value.is_nan() { 0x7fc0_0000 } else { rounded } >> 16) as u16
-}
-
-#[inline(always)]
-pub(super) fn from_bf16(bits: u16) -> f32 {
-    f32::from_bits(u32::from(bits) << 16)
-}
 
 #[inline(always)]
 fn polynomial<S: Simd, const N: usize>(s: S, x: S::V, highest_first: [f32; N]) -> S::V {
@@ -97,6 +85,26 @@ pub(super) fn exponentiate<S: Simd>(s: S, values: &mut [f32], scale: f32) -> f32
     s.sum(sum)
 }
 
+/// The sum of `(x - mean)^2`.
+#[inline(always)]
+fn squared_deviations<S: Simd>(s: S, x: &[f32], mean: f32) -> f32 {
+    // Two sums take the vectors in turn, so that one addition need not wait for the last.
+    let mut sums = [s.splat(0.0); 2];
+    let (pairs, rest) = x.as_chunks::<{ 2 * LANES }>();
+    for pair in pairs {
+        for (sum, values) in sums.iter_mut().zip(pair.as_chunks().0) {
+            let deviation = s.sub(s.load(values), s.splat(mean));
+            *sum = s.fma(deviation, deviation, *sum);
+        }
+    }
+    let mut sum = s.add(sums[0], sums[1]);
+    for chunk in rest.chunks(LANES) {
+        let deviation = s.sub(s.load_or(chunk, mean), s.splat(mean));
+        sum = s.fma(deviation, deviation, sum);
+    }
+    s.sum(sum)
+}
+
 /// `out = norm(x)`; without a norm, a copy.
 #[inline(always)]
 pub(super) fn normalise<S: Simd>(
@@ -114,18 +122,17 @@ pub(super) fn normalise<S: Simd>(
         }
         mean = s.sum(sum) / x.len() as f32;
     }
-    let mut squares = s.splat(0.0);
-    for chunk in x.chunks(LANES) {
-        let deviation = s.sub(s.load_or(chunk, mean), s.splat(mean));
-        squares = s.fma(deviation, deviation, squares);
-    }
-    let scale = (s.sum(squares) / x.len() as f32 + norm.eps).sqrt().recip();
-    for (out, x) in out.iter_mut().zip(x) {
-        *out = (x - mean) * scale;
-    }
-    if let Some(gain) = norm.gain {
-        for (out, gain) in out.iter_mut().zip(gain.values()) {
-            *out *= gain;
+    let scale = (squared_deviations(s, x, mean) / x.len() as f32 + norm.eps).sqrt().recip();
+    match norm.gain {
+        Some(gain) => {
+            for ((out, x), gain) in out.iter_mut().zip(x).zip(gain.values()) {
+                *out = (x - mean) * scale * gain;
+            }
+        }
+        None => {
+            for (out, x) in out.iter_mut().zip(x) {
+                *out = (x - mean) * scale;
+            }
         }
     }
     if let Some(bias) = norm.bias {

@@ -9,6 +9,7 @@ mod matmul;
 mod matrix;
 mod memory;
 mod moe;
+mod pack;
 mod plan;
 mod pool;
 mod quantize;
@@ -112,7 +113,7 @@ impl Backend for Cpu {
     }
 
     fn pack_weights(&mut self, weights: LinearWeights) -> Result<CpuMatrix, DeviceError> {
-        CpuMatrix::pack(self, weights)
+        pack::pack_weights(self, weights)
     }
 
     fn prefault_kv_page(cache: &mut CpuKvCache, page: u32) {

@@ -1,15 +1,16 @@
 //! Weights, packed in the strips and blocks that `device/matrix.cuh` describes.
 
 use std::num::NonZero;
+use std::ops::Range;
 use std::sync::Arc;
-use std::thread;
+use std::{array, panic, thread};
 
 use bytemuck::{Pod, Zeroable};
 use half::bf16;
 
 use super::driver::{DeviceBuffer, Gpu, Result};
 use super::kernels::DevicePtr;
-use crate::quantize::{QUANT_GROUP, hadamard};
+use crate::quantize::{Groups, QUANT_GROUP};
 use crate::{Dtype, LinearWeights, Quantization};
 
 /// Outputs in a strip.
@@ -72,29 +73,37 @@ impl StripFormat {
         STRIP * (QUANT_GROUP * self.bits() / 8 + if self.bits() < 16 { 2 } else { 0 })
     }
 
-    /// Writes one output's group into a block.
-    fn write(self, group: &[f32; QUANT_GROUP], output: usize, block: &mut [u8]) {
-        let width = QUANT_GROUP * self.bits() / 8;
+    /// Writes one group of each of a strip's outputs into a zeroed block.
+    fn write(self, groups: [&[f32; QUANT_GROUP]; STRIP], block: &mut [u8]) {
+        let bits = self.bits();
+        let width = QUANT_GROUP * bits / 8;
         match self {
             Self::Float(Dtype::F32) => {
-                for (chunk, values) in group.chunks(4).enumerate() {
-                    block[(chunk * STRIP + output) * 16..][..16]
-                        .copy_from_slice(bytemuck::cast_slice(values));
+                for (output, group) in groups.into_iter().enumerate() {
+                    for (chunk, values) in group.chunks(4).enumerate() {
+                        block[(chunk * STRIP + output) * 16..][..16]
+                            .copy_from_slice(bytemuck::cast_slice(values));
+                    }
                 }
             }
             Self::Float(Dtype::Bf16) => {
-                let values = group.map(bf16::from_f32);
-                block[output * width..][..width].copy_from_slice(bytemuck::cast_slice(&values));
+                for (out, group) in block.chunks_exact_mut(width).zip(groups) {
+                    out.copy_from_slice(bytemuck::cast_slice(&group.map(bf16::from_f32)));
+                }
             }
             Self::Integer(quantization) => {
-                let (scale, codes) = quantization.quantize_group(group);
-                let bits = self.bits();
-                for (input, code) in codes.into_iter().enumerate() {
-                    block[output * width + input * bits / 8] |= code << (input * bits % 8);
+                let by_input: Groups<f32, STRIP> =
+                    array::from_fn(|input| groups.map(|group| group[input]));
+                let (scales, codes) = quantization.quantize_groups(by_input);
+                for (output, scale) in scales.into_iter().enumerate() {
+                    for (input, codes) in codes.iter().enumerate() {
+                        block[output * width + input * bits / 8] |=
+                            (codes[output] as u8) << (input * bits % 8);
+                    }
+                    // The scales follow the codes. Outputs g and g + 8 share a 32-bit word.
+                    let scale_start = STRIP * width + 2 * (output % 8 * 2 + output / 8);
+                    block[scale_start..][..2].copy_from_slice(&scale.to_le_bytes());
                 }
-                // The scales follow the codes. Outputs g and g + 8 share a 32-bit word.
-                let scale_start = STRIP * width + 2 * (output % 8 * 2 + output / 8);
-                block[scale_start..][..2].copy_from_slice(&scale.to_le_bytes());
             }
         }
     }
@@ -105,75 +114,74 @@ impl StripShape {
         self.groups.div_ceil(self.slice) as usize
     }
 
-    /// The row of the stacked weights that becomes one output of a strip, or `None` for padding. A
-    /// strip is [`STRIP`] outputs that are packed together; if gated, half are gates and half are ups.
-    fn row(self, strip: usize, output: usize) -> Option<usize> {
-        let (half, index) = match self.gated {
-            0 => (0, STRIP * strip + output),
-            _ => (output / 8, 8 * strip + output % 8),
-        };
-        (index < self.outputs as usize).then_some(half * self.outputs as usize + index)
+    /// The rows of the stacked weights that become the first and the second half of a strip, but
+    /// for padding. A strip is [`STRIP`] outputs that are packed together; if gated, half are gates
+    /// and half are ups.
+    fn rows(self, strip: usize) -> [Range<usize>; 2] {
+        let outputs = self.outputs as usize;
+        [0, 1].map(|half| {
+            let (offset, first) = match self.gated {
+                0 => (0, STRIP * strip + half * STRIP / 2),
+                _ => (half * outputs, strip * STRIP / 2),
+            };
+            offset + first.min(outputs)..offset + (first + STRIP / 2).min(outputs)
+        })
     }
 }
 
 impl CudaMatrix {
     pub(super) fn pack(gpu: &Arc<Gpu>, weights: LinearWeights) -> Result<Self> {
-        let LinearWeights { parts, bias, gated, dtype, quantization, activation_scales } = weights;
-        let activation_scales = if quantization.is_some() { activation_scales } else { &[] };
+        let LinearWeights { bias, gated, dtype, quantization, .. } = weights;
+        let input_scales = weights.input_scales();
         let format = quantization.map_or(StripFormat::Float(dtype), StripFormat::Integer);
-        let rows: Vec<_> =
-            parts.iter().flat_map(|part| (0..part.shape[0]).map(move |row| (part, row))).collect();
-        let inputs = parts[0].shape[1];
-        assert!(bias.is_none_or(|bias| bias.len() == rows.len()));
-        assert!(activation_scales.is_empty() || activation_scales.len() == inputs);
+        let [rows, inputs] = weights.shape();
+        assert!(bias.is_none_or(|bias| bias.len() == rows));
+        assert!(input_scales.is_empty() || input_scales.len() == inputs);
         let groups = inputs.div_ceil(QUANT_GROUP);
-        let strips = 2 * rows.len().div_ceil(2 * STRIP);
+        let strips = 2 * rows.div_ceil(2 * STRIP);
         let shape = StripShape {
             groups: groups as u32,
             // A slice has at least 8 groups, so that the pipeline fills, and there are at most 16
             // slices, so that adding their sums is cheap.
             slice: groups.div_ceil(16).max(8) as u32,
             strips: strips as u32,
-            outputs: (rows.len() >> u32::from(gated)) as u32,
+            outputs: (rows >> u32::from(gated)) as u32,
             gated: gated.into(),
         };
 
         let strip_bytes = groups * format.block_bytes();
-        let write = |first: usize, bytes: &mut [u8]| {
-            let mut values = vec![0.0; groups * QUANT_GROUP];
+        let padded_inputs = groups * QUANT_GROUP;
+        let write = |first: usize, bytes: &mut [u8]| -> Result<()> {
+            let mut values = vec![0.0; STRIP * padded_inputs];
+            let mut file_bytes = Vec::new();
             for (strip, blocks) in (first..).zip(bytes.chunks_mut(strip_bytes)) {
-                for output in 0..STRIP {
-                    let Some((part, row)) = shape.row(strip, output).map(|row| rows[row]) else {
-                        continue;
-                    };
-                    part.read_row(row, &mut values);
-                    values[inputs..].fill(0.0);
-                    for (value, factor) in values.iter_mut().zip(activation_scales) {
-                        *value *= factor;
-                    }
-                    if quantization.is_some() {
-                        hadamard(&mut values);
-                    }
-                    let blocks = blocks.chunks_mut(format.block_bytes());
-                    for (group, block) in values.as_chunks().0.iter().zip(blocks) {
-                        format.write(group, output, block);
-                    }
+                let halves = values.chunks_mut(STRIP / 2 * padded_inputs);
+                for (rows, half) in shape.rows(strip).into_iter().zip(halves) {
+                    let (valid, padding) = half.split_at_mut(rows.len() * padded_inputs);
+                    weights.read_rows(rows, &mut file_bytes, valid)?;
+                    padding.fill(0.0);
+                }
+                let values = values.as_chunks().0;
+                for (group, block) in blocks.chunks_mut(format.block_bytes()).enumerate() {
+                    format.write(array::from_fn(|output| &values[output * groups + group]), block);
                 }
             }
+            Ok(())
         };
         let mut bytes = vec![0u8; strips * strip_bytes];
         let strips_per_thread =
             strips.div_ceil(thread::available_parallelism().map_or(1, NonZero::get)).max(16);
         thread::scope(|scope| {
-            for (first, bytes) in (0..)
+            let writers: Vec<_> = (0..)
                 .step_by(strips_per_thread)
                 .zip(bytes.chunks_mut(strips_per_thread * strip_bytes))
-            {
-                scope.spawn(move || write(first, bytes));
-            }
-        });
+                .map(|(first, bytes)| scope.spawn(move || write(first, bytes)))
+                .collect();
+            writers.into_iter().try_for_each(|writer| {
+                writer.join().unwrap_or_else(|payload| panic::resume_unwind(payload))
+            })
+        })?;
 
-        let input_scales: Vec<_> = activation_scales.iter().map(|factor| factor.recip()).collect();
         Ok(Self {
             strips: gpu.allocate_from(&bytes)?,
             bias: bias.map(|bias| gpu.allocate_from(bias)).transpose()?,

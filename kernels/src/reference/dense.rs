@@ -5,8 +5,8 @@ use half::{bf16, f16};
 use super::case::check_batch_invariance;
 use super::*;
 use crate::{
-    Activation, Dtype, ElementType, LinearWeights, MatmulFusion, MatrixView, MoeParams, NormParams,
-    Routing,
+    Activation, Dtype, ElementType, LinearWeights, MatmulFusion, MatrixSource, MatrixView,
+    MoeParams, NormParams, Routing,
 };
 
 const ELEMENTS: [ElementType; 3] = [ElementType::F32, ElementType::F16, ElementType::Bf16];
@@ -54,7 +54,10 @@ fn encode(element: ElementType, values: &[f32]) -> (Vec<u8>, Vec<f64>) {
     (bytes, values)
 }
 
-pub(super) fn plain_weights<'a>(parts: &'a [MatrixView<'a>], dtype: Dtype) -> LinearWeights<'a> {
+pub(super) fn plain_weights<'a>(
+    parts: &'a [&'a dyn MatrixSource],
+    dtype: Dtype,
+) -> LinearWeights<'a> {
     LinearWeights {
         parts,
         bias: None,
@@ -108,11 +111,11 @@ impl<B: Backend> LinearMap<B> {
         let (bytes, values) = encode(element, &scaled);
         let bias = case.values(stacked);
         let strides = if transposed { [1, stacked] } else { [inputs, 1] };
-        let parts = [MatrixView { bytes: &bytes, element, shape: [stacked, inputs], strides }];
+        let stored = MatrixView { bytes: &bytes, element, shape: [stacked, inputs], strides };
         let matrix = backend.pack_weights(LinearWeights {
             bias: Some(&bias),
             gated,
-            ..plain_weights(&parts, dtype)
+            ..plain_weights(&[&stored], dtype)
         })?;
         let row =
             |o: usize| Vec::from_iter((0..inputs).map(|i| values[o * strides[0] + i * strides[1]]));
@@ -265,7 +268,7 @@ pub(super) fn check_embed<B: Backend>(backend: &mut B, case: &mut TestCase) -> C
         shape: [len, width],
         strides: [width, 1],
     });
-    let matrix = backend.pack_weights(plain_weights(&parts, dtype))?;
+    let matrix = backend.pack_weights(plain_weights(&[&parts[0], &parts[1]], dtype))?;
     let mut out = B::Rows::default();
     backend.embed(&matrix, &Vec::from_iter(0..len as u32), 2.0, &mut out);
     let want: Vec<_> = round(dtype, &table).iter().map(|value| 2.0 * value).collect();
@@ -297,7 +300,7 @@ pub(super) fn check_norm<B: Backend>(backend: &mut B, case: &mut TestCase) -> Ch
 pub(super) fn check_activations<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
     let x: Vec<f32> =
         (-400..400).map(|i| i as f32 / 40.0).chain([-1e4, -90.0, 90.0, 1e4]).collect();
-    let matrix = backend.pack_weights(plain_weights(&[view(&x, 1)], Dtype::F32))?;
+    let matrix = backend.pack_weights(plain_weights(&[&view(&x, 1)], Dtype::F32))?;
     let one = upload(backend, &[1.0], 1);
     let mut out = B::Rows::default();
     ACTIVATIONS.into_iter().try_for_each(|activation| {

@@ -13,11 +13,17 @@ fn hadamard(group: &[f64]) -> Vec<f64> {
         .collect()
 }
 
-/// Values that rotate to whole multiples of one step, so that rounding them loses nothing.
+/// Values that rotate to whole multiples of one step in each group, so that rounding them loses
+/// nothing. A CPU fits a step to the largest of every four groups, and halves it for smaller ones.
 fn representable(values: &[f32]) -> Vec<f32> {
-    let mut codes: Vec<_> = values.iter().map(|x| f64::from(x * 40.0).round()).collect();
-    codes.iter_mut().step_by(32).for_each(|code| *code = -127.0);
-    codes.chunks(32).flat_map(hadamard).map(|x| x as f32 / 64.0).collect()
+    // For each of four groups, its step and its code of largest magnitude.
+    let kinds = [(1.0, -127.0), (0.25, 126.0), (1.0, -100.0), (1.0 / 64.0, 100.0)];
+    let group = |(values, (step, extreme)): (&[f32], (f64, f64))| {
+        let mut codes: Vec<_> = values.iter().map(|x| f64::from(x * 40.0).round()).collect();
+        codes[0] = extreme;
+        hadamard(&codes).into_iter().map(move |x| (x * step / 64.0) as f32)
+    };
+    values.chunks(32).zip(kinds.into_iter().cycle()).flat_map(group).collect()
 }
 
 pub(super) fn check_matmul<B: Backend>(backend: &mut B, case: &mut TestCase) -> CheckResult {
@@ -29,7 +35,7 @@ pub(super) fn check_matmul<B: Backend>(backend: &mut B, case: &mut TestCase) -> 
     let inputs = if exact_inputs { inputs.next_multiple_of(32) } else { inputs.max(24) };
     let outputs = outputs.max(8);
     let [x, mut w] = [rows, outputs].map(|len| case.values(len * inputs));
-    let mut x = if exact_inputs { representable(&x) } else { x };
+    let mut x = if exact_inputs { x.chunks(inputs).flat_map(representable).collect() } else { x };
     // Output 0 has only zeros. Output 1 has one spike in each group, which rotates to codes of the
     // largest magnitude.
     w[..inputs].fill(0.0);
@@ -46,14 +52,11 @@ pub(super) fn check_matmul<B: Backend>(backend: &mut B, case: &mut TestCase) -> 
     }
     let activation_scales: Vec<_> =
         (0..inputs).map(|i| if exact_inputs || i > 0 { 1.0 } else { 1.5 }).collect();
-    let parts = [view(&w, inputs)];
-    let weights = LinearWeights {
+    let matrix = backend.pack_weights(LinearWeights {
         quantization: Some(quantization),
         activation_scales: &activation_scales,
-        ..plain_weights(&parts, Dtype::Bf16)
-    };
-
-    let matrix = backend.pack_weights(weights)?;
+        ..plain_weights(&[&view(&w, inputs)], Dtype::Bf16)
+    })?;
     let mut out = B::Rows::default();
     backend.embed(&matrix, &Vec::from_iter(0..outputs as u32), 1.0, &mut out);
     let rounded = backend.download(&out)?;

@@ -89,7 +89,7 @@ impl<B: Backend> Bench<'_, B> {
     fn matmuls(&mut self) -> Result<()> {
         let width = self.width;
         let weights = values(width * width);
-        let parts = [view(&weights, width)];
+        let stored = view(&weights, width);
         let mut out = B::Rows::default();
         let integers =
             [Quantization::Int8, Quantization::Int4].map(|integers| (Dtype::Bf16, Some(integers)));
@@ -98,7 +98,7 @@ impl<B: Backend> Bench<'_, B> {
         {
             let matrix = self
                 .backend
-                .pack_weights(LinearWeights { quantization, ..plain_weights(&parts, dtype) })?;
+                .pack_weights(LinearWeights { quantization, ..plain_weights(&[&stored], dtype) })?;
             let (format, bits) = quantization
                 .map_or((dtype.to_string(), 8 * dtype.size()), |q| (q.to_string(), q.bits()));
             for rows in [1, 16, 256] {

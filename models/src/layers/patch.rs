@@ -27,7 +27,7 @@ impl WeightPatch {
                 let rank = right.shape[1];
                 let Tensor { bytes, element } = f32_tensor(read(right)?);
                 let right_matrix = backend.pack_weights(LinearWeights {
-                    parts: &[MatrixView {
+                    parts: &[&MatrixView {
                         bytes: &bytes,
                         element,
                         shape: right.shape,

@@ -133,8 +133,30 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn join_halves(self, sums: V) -> V {
-        halves!(|i| cast(_mm256_madd_epi16(cast(sums[i]), _mm256_set1_epi16(1))))
+    fn add_halves(self, halves: V, total: V) -> V {
+        halves!(|i| {
+            let sums = _mm256_madd_epi16(cast(halves[i]), _mm256_set1_epi16(1));
+            cast(_mm256_add_epi32(sums, cast(total[i])))
+        })
+    }
+
+    #[inline(always)]
+    fn low_bytes(self, v: V) -> [u8; LANES] {
+        let [low, high] = halves!(|i| _mm256_and_si256(cast(v[i]), _mm256_set1_epi32(0xff)));
+        // SAFETY: `self` proves that the processor has AVX2.
+        unsafe {
+            // Packing works within 128-bit halves, so the last step puts the words back in order.
+            let [low, high]: [__m128i; 2] = cast(_mm256_packus_epi32(low, high));
+            cast(_mm_shuffle_epi32::<0b11_01_10_00>(_mm_packus_epi16(low, high)))
+        }
+    }
+
+    #[inline(always)]
+    fn interleave(self, a: V, b: V) -> [V; 2] {
+        halves!(|i| {
+            let (low, high) = (_mm256_unpacklo_ps(a[i], b[i]), _mm256_unpackhi_ps(a[i], b[i]));
+            [_mm256_permute2f128_ps::<0x20>(low, high), _mm256_permute2f128_ps::<0x31>(low, high)]
+        })
     }
 
     #[inline(always)]

@@ -94,6 +94,14 @@ impl Simd for Avx512 {
 
         fn to_float(integers: V) -> V { _mm512_cvtepi32_ps(cast(integers)) }
 
+        fn low_bytes(v: V) -> [u8; LANES] { cast(_mm512_cvtepi32_epi8(cast(v))) }
+
+        fn interleave(a: V, b: V) -> [V; 2] {
+            let low = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+            let high = _mm512_add_epi32(low, _mm512_set1_epi32(8));
+            [_mm512_permutex2var_ps(a, low, b), _mm512_permutex2var_ps(a, high, b)]
+        }
+
         fn split_nibbles(bytes: V) -> [V; 2] {
             let (high, mask) = (cast(_mm512_srli_epi32::<4>(cast(bytes))), cast(_mm512_set1_epi8(0xf)));
             [_mm512_and_ps(bytes, mask), _mm512_and_ps(high, mask)]

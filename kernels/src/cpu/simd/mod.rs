@@ -28,7 +28,7 @@ pub(super) trait Simd: Copy + Send + Sync {
     /// The constant that [`Self::dot_bytes`] subtracts from each 8-bit weight before it multiplies.
     const BYTE_BIAS: i32 = 0;
     /// Whether [`Self::dot_bytes`] keeps each lane's sum of 4-bit products as two 16-bit sums.
-    /// Those are wide enough for one quantisation group, and [`Self::join_halves`] adds them.
+    /// Those are wide enough for one quantisation group, and [`Self::add_halves`] adds them.
     const HALVED_SUMS: bool = false;
 
     /// Runs `kernel`, which must be `#[inline(always)]`, with this instruction set enabled.
@@ -50,11 +50,15 @@ pub(super) trait Simd: Copy + Send + Sync {
     /// bytes in `x`. With `NIBBLES` the weights are below 16.
     fn dot_bytes<const NIBBLES: bool>(self, weights: Self::V, x: Self::V, sum: Self::V) -> Self::V;
     fn to_float(self, integers: Self::V) -> Self::V;
+    /// The low byte of each lane.
+    fn low_bytes(self, v: Self::V) -> [u8; LANES];
+    /// The lanes of `a` and `b` in turn: `a[0]`, `b[0]`, `a[1]`, and so on through both results.
+    fn interleave(self, a: Self::V, b: Self::V) -> [Self::V; 2];
 
-    /// With [`Self::HALVED_SUMS`], adds each lane's two 16-bit sums into one of 32 bits.
+    /// Adds each lane's two 16-bit sums to that lane's integer in `total`.
     #[inline(always)]
-    fn join_halves(self, sums: Self::V) -> Self::V {
-        sums
+    fn add_halves(self, _halves: Self::V, _total: Self::V) -> Self::V {
+        unreachable!("only an instruction set with `HALVED_SUMS` has halves to add")
     }
 
     fn add(self, a: Self::V, b: Self::V) -> Self::V;

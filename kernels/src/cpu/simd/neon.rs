@@ -150,6 +150,18 @@ impl Simd for Neon {
         quarters!(|i| vcvtq_f32_s32(cast(integers[i])))
     }
 
+    #[inline(always)]
+    fn low_bytes(self, v: V) -> [u8; LANES] {
+        let [a, b, c, d]: [uint8x16_t; 4] = cast(v);
+        // SAFETY: `self` proves that the processor has NEON.
+        cast(unsafe { vuzp1q_u8(vuzp1q_u8(a, b), vuzp1q_u8(c, d)) })
+    }
+
+    #[inline(always)]
+    fn interleave(self, a: V, b: V) -> [V; 2] {
+        cast(quarters!(|i| [vzip1q_f32(a[i], b[i]), vzip2q_f32(a[i], b[i])]))
+    }
+
     binary! {
         add(a, b) = vaddq_f32(a, b);
         sub(a, b) = vsubq_f32(a, b);

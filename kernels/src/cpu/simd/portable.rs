@@ -96,6 +96,17 @@ impl Simd for Portable {
         cast::<V, [i32; LANES]>(integers).map(|integer| integer as f32)
     }
 
+    #[inline(always)]
+    fn low_bytes(self, v: V) -> [u8; LANES] {
+        v.map(|lane| lane.to_bits() as u8)
+    }
+
+    #[inline(always)]
+    fn interleave(self, a: V, b: V) -> [V; 2] {
+        let pairs: [[f32; 2]; LANES] = array::from_fn(|i| [a[i], b[i]]);
+        cast(pairs)
+    }
+
     lanewise! {
         add(a, b) = a + b;
         sub(a, b) = a - b;

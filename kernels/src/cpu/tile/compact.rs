@@ -2,7 +2,7 @@
 
 use bytemuck::cast;
 
-use super::{Line, Prefetcher, Vector, WeightFormat};
+use super::{Line, PanelSums, Prefetcher, Vector, WeightFormat, load_sums, store_sums};
 use crate::cpu::compact::{CompactUnit, Palette, UNIT_WEIGHTS};
 use crate::cpu::matrix::PANEL;
 use crate::cpu::simd::{Avx512, Avx512Bf16, LANES, Simd, prefetch};
@@ -64,6 +64,7 @@ impl<'a> CompactBf16<'a> {
 
 impl WeightFormat for CompactBf16<'_> {
     type Simd = Avx512;
+    type Inputs = Line;
     type Block = [CompactUnit; LANES / 2];
     const INPUTS: usize = <Avx512Bf16 as WeightFormat>::INPUTS;
     const ROWS: usize = Avx512Bf16::ROWS;
@@ -89,30 +90,35 @@ impl WeightFormat for CompactBf16<'_> {
     }
 
     #[inline(always)]
-    fn pack(self, values: &[f32], line: &mut Line) {
-        self.dot.pack(values, line);
+    fn pack(self, row: &[f32], out: &mut [Line], stride: usize) {
+        self.dot.pack(row, out, stride);
     }
 
     #[inline(always)]
     fn accumulate<const ROWS: usize, const VECTORS: usize>(
-        &mut self,
-        lines: &[Line; ROWS],
-        block: &Self::Block,
+        mut self,
+        x: &[[Line; ROWS]],
+        blocks: &[Self::Block],
         first: usize,
         prefetcher: &mut Prefetcher,
-        sums: &mut [[Vector<Self>; VECTORS]; ROWS],
+        out: &mut [PanelSums; ROWS],
     ) {
-        for (index, unit) in block.iter().enumerate() {
-            prefetcher.fetch(3);
-            let weights = self.unpack(unit);
-            for lane in 0..2 {
-                for (line, sums) in lines.iter().zip(&mut *sums) {
-                    let x = self.dot.0.splat(line[2 * index + lane]);
-                    for (sum, &weights) in sums.iter_mut().zip(&weights[lane][first..]) {
-                        *sum = self.dot.dot(x, weights, *sum);
+        let s = self.dot.0;
+        let mut sums = load_sums::<_, ROWS, VECTORS>(s, out, first);
+        for (lines, block) in x.iter().zip(blocks) {
+            for (index, unit) in block.iter().enumerate() {
+                prefetcher.fetch(3);
+                let weights = self.unpack(unit);
+                for lane in 0..2 {
+                    for (line, sums) in lines.iter().zip(&mut sums) {
+                        let x = s.splat(line[2 * index + lane]);
+                        for (sum, &weights) in sums.iter_mut().zip(&weights[lane][first..]) {
+                            *sum = self.dot.dot(x, weights, *sum);
+                        }
                     }
                 }
             }
         }
+        store_sums(s, sums, out, first);
     }
 }

@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use bytemuck::Pod;
 
-use super::{Line, MAX_ROWS, Prefetcher, Vector, WeightFormat};
+use super::{Line, MAX_ROWS, PanelSums, Prefetcher, Vector, WeightFormat, load_sums, store_sums};
 #[cfg(target_arch = "x86_64")]
 use crate::cpu::simd::{Avx512, Avx512Bf16};
 use crate::cpu::simd::{LANES, Simd};
@@ -28,7 +28,7 @@ pub(in crate::cpu) trait FloatFormat: Copy + Sync {
     }
 
     #[inline(always)]
-    fn pack(self, values: &[f32], line: &mut Line) {
+    fn pack_line(self, values: &[f32], line: &mut Line) {
         line.copy_from_slice(values);
     }
 
@@ -40,6 +40,7 @@ pub(in crate::cpu) trait FloatFormat: Copy + Sync {
 
 impl<F: FloatFormat> WeightFormat for F {
     type Simd = F::Simd;
+    type Inputs = Line;
     type Block = [F::Step; LANES / 2];
     const INPUTS: usize = F::INPUTS;
     const ROWS: usize = if F::Simd::MANY_REGISTERS { MAX_ROWS } else { 6 };
@@ -55,40 +56,45 @@ impl<F: FloatFormat> WeightFormat for F {
     }
 
     #[inline(always)]
-    fn pack(self, values: &[f32], line: &mut Line) {
-        FloatFormat::pack(self, values, line);
+    fn pack(self, row: &[f32], out: &mut [Line], stride: usize) {
+        for (index, values) in row.chunks_exact(F::INPUTS).enumerate() {
+            self.pack_line(values, &mut out[index * stride]);
+        }
     }
 
     #[inline(always)]
     fn accumulate<const ROWS: usize, const VECTORS: usize>(
-        &mut self,
-        lines: &[Line; ROWS],
-        block: &Self::Block,
+        self,
+        x: &[[Line; ROWS]],
+        blocks: &[Self::Block],
         first: usize,
         prefetcher: &mut Prefetcher,
-        sums: &mut [[Vector<F>; VECTORS]; ROWS],
+        out: &mut [PanelSums; ROWS],
     ) {
-        let s = FloatFormat::simd(*self);
-        // With few registers, the second lane of a step must load its weights again. `black_box`
-        // hides that they come from the same memory, or the compiler would keep them in registers
-        // and spill sums to the stack.
-        let blocks =
-            [block, if F::Simd::MANY_REGISTERS || ROWS < 5 { block } else { black_box(block) }];
-        for index in 0..LANES / 2 {
-            prefetcher.fetch(size_of::<F::Step>() / size_of::<Line>());
-            for (lane, block) in blocks.into_iter().enumerate() {
-                let mut weights = [s.splat(0.0); VECTORS];
-                for (vector, weights) in weights.iter_mut().enumerate() {
-                    *weights = self.weights(&block[index], lane, first + vector);
-                }
-                for (line, sums) in lines.iter().zip(&mut *sums) {
-                    let x = s.splat(line[2 * index + lane]);
-                    for (sum, &weights) in sums.iter_mut().zip(&weights) {
-                        *sum = self.fma(x, weights, *sum);
+        let s = FloatFormat::simd(self);
+        let mut sums = load_sums::<_, ROWS, VECTORS>(s, out, first);
+        for (lines, block) in x.iter().zip(blocks) {
+            // With few registers, the second lane of a step must load its weights again.
+            // `black_box` hides that they come from the same memory, or the compiler would keep
+            // them in registers and spill sums to the stack.
+            let again = if F::Simd::MANY_REGISTERS || ROWS < 5 { block } else { black_box(block) };
+            for index in 0..LANES / 2 {
+                prefetcher.fetch(size_of::<F::Step>() / size_of::<Line>());
+                for (lane, block) in [block, again].into_iter().enumerate() {
+                    let mut weights = [s.splat(0.0); VECTORS];
+                    for (vector, weights) in weights.iter_mut().enumerate() {
+                        *weights = self.weights(&block[index], lane, first + vector);
+                    }
+                    for (line, sums) in lines.iter().zip(&mut sums) {
+                        let x = s.splat(line[2 * index + lane]);
+                        for (sum, &weights) in sums.iter_mut().zip(&weights) {
+                            *sum = self.fma(x, weights, *sum);
+                        }
                     }
                 }
             }
         }
+        store_sums(s, sums, out, first);
     }
 }
 
@@ -142,7 +148,7 @@ impl FloatFormat for Avx512Bf16 {
     }
 
     #[inline(always)]
-    fn pack(self, values: &[f32], line: &mut Line) {
+    fn pack_line(self, values: &[f32], line: &mut Line) {
         let line: &mut [u16; 2 * LANES] = bytemuck::cast_mut(line);
         for (bits, &value) in line.iter_mut().zip(&values[..2 * LANES]) {
             *bits = crate::cpu::math::to_bf16(value);

@@ -1,15 +1,14 @@
-//! Quantised weights. Inputs are quantised to 8 bits in the same groups, and a group's products
-//! add up exactly, in integers, before its two scales apply.
+//! Quantised weights. Inputs are rounded to 8 bits in the same groups (see `round.rs`), and a
+//! group's products add up exactly, in integers, before any scale applies.
 
-use super::{Line, Prefetcher, Vector, WeightFormat};
+use std::hint::black_box;
+
+use super::round::{CODE_WORDS, InputGroup, SPAN_GROUPS, round_row};
+use super::{Line, PanelSums, Prefetcher, WeightFormat};
 #[cfg(target_arch = "x86_64")]
 use crate::cpu::simd::{Avx512, Avx512Vnni};
 use crate::cpu::simd::{LANES, Simd};
-use crate::quantize::{QUANT_GROUP, round_to_i8};
-
-/// The lanes of a packed input line that hold a group's 8-bit codes. The next lane holds the
-/// group's scale, and the one after it the zero-point correction.
-const CODE_LANES: usize = QUANT_GROUP / 4;
+use crate::quantize::QUANT_GROUP;
 
 /// An instruction set's dot product of bytes.
 pub(in crate::cpu) trait ByteDot: Copy + Sync {
@@ -68,77 +67,35 @@ impl ByteDot for Avx512Vnni {
 #[derive(Clone, Copy)]
 pub(in crate::cpu) struct IntegerFormat<B, const LINES: usize>(B);
 
-pub(in crate::cpu) type Int8<B> = IntegerFormat<B, { 1 + 2 * CODE_LANES }>;
-pub(in crate::cpu) type Int4<B> = IntegerFormat<B, { 1 + CODE_LANES }>;
+pub(in crate::cpu) type Int8<B> = IntegerFormat<B, { 1 + 2 * CODE_WORDS }>;
+pub(in crate::cpu) type Int4<B> = IntegerFormat<B, { 1 + CODE_WORDS }>;
 
-impl<B, const LINES: usize> IntegerFormat<B, LINES> {
-    const NIBBLES: bool = LINES == 1 + CODE_LANES;
+impl<B: ByteDot, const LINES: usize> IntegerFormat<B, LINES> {
+    const NIBBLES: bool = LINES == 1 + CODE_WORDS;
+    const HALVED_SUMS: bool = Self::NIBBLES && B::Simd::HALVED_SUMS;
 
     pub(in crate::cpu) fn new(bytes: B) -> Self {
         Self(bytes)
     }
-}
 
-impl<B: ByteDot, const LINES: usize> WeightFormat for IntegerFormat<B, LINES>
-where
-    [Line; LINES]: bytemuck::Pod,
-{
-    type Simd = B::Simd;
-    type Block = [Line; LINES];
-    const INPUTS: usize = QUANT_GROUP;
-    // Each output takes two registers: the group's integer sum, and the f32 total. With few
-    // registers the totals spill to the stack, which costs little because each is used once for a
-    // group.
-    const ROWS: usize = if B::Simd::MANY_REGISTERS || Self::NIBBLES { 6 } else { 4 };
-
+    /// Multiplies one group of each row by a block, and adds the results to `totals`, which are in
+    /// units of each row's span scale.
     #[inline(always)]
-    fn simd(self) -> B::Simd {
-        self.0.simd()
-    }
-
-    #[inline(always)]
-    fn enter<T>(self, kernel: impl FnOnce() -> T) -> T {
-        self.0.enter(kernel)
-    }
-
-    #[inline(always)]
-    fn pack(self, values: &[f32], line: &mut Line) {
-        let values = &values[..QUANT_GROUP];
-        // The bits of non-negative floats sort as the floats do, and a maximum of integers
-        // vectorises.
-        let largest = f32::from_bits(
-            values.iter().fold(0, |largest, value| largest.max(value.abs().to_bits())),
-        );
-        let mut codes = [0; QUANT_GROUP];
-        for (code, value) in codes.iter_mut().zip(values) {
-            *code = round_to_i8(value * (127.0 / largest.max(1e-30)));
-        }
-        line[..CODE_LANES].copy_from_slice(&bytemuck::cast::<_, [f32; CODE_LANES]>(codes));
-        line[CODE_LANES] = largest / 127.0;
-        // Weight codes are unsigned, so each sum starts from a correction that cancels their zero
-        // point.
-        let zero_point = if Self::NIBBLES { 8 } else { 128 - B::Simd::BYTE_BIAS };
-        let correction = -zero_point * codes.iter().map(|&code| i32::from(code)).sum::<i32>();
-        // With 16-bit sums the correction goes into the low one, which ends within
-        // `8 * 127 * QUANT_GROUP` of zero and so fits.
-        let halved = Self::NIBBLES && B::Simd::HALVED_SUMS;
-        line[CODE_LANES + 1] =
-            bytemuck::cast(if halved { correction & 0xffff } else { correction });
-    }
-
-    #[inline(always)]
-    fn accumulate<const ROWS: usize, const VECTORS: usize>(
-        &mut self,
-        lines: &[Line; ROWS],
+    fn accumulate_group<const ROWS: usize, const VECTORS: usize>(
+        self,
+        groups: &[InputGroup; ROWS],
         block: &[Line; LINES],
         first: usize,
         prefetcher: &mut Prefetcher,
-        totals: &mut [[Vector<Self>; VECTORS]; ROWS],
+        totals: &mut [[V<B>; VECTORS]; ROWS],
     ) {
         let s = self.0.simd();
+        // Sums of 16 bits have no room for the initial sum, so it is added to them at the end.
         let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
-        for (sums, line) in sums.iter_mut().zip(lines) {
-            *sums = [s.splat(line[CODE_LANES + 1]); VECTORS];
+        if !Self::HALVED_SUMS {
+            for (sums, group) in sums.iter_mut().zip(groups) {
+                *sums = [s.splat(group.initial_sum); VECTORS];
+            }
         }
         for (step, codes) in block[1..].as_chunks::<2>().0.iter().enumerate() {
             prefetcher.fetch(2);
@@ -151,8 +108,8 @@ where
                         s.load(codes)
                     };
                 }
-                for (line, sums) in lines.iter().zip(&mut sums) {
-                    let x = s.splat(line[step + half * CODE_LANES / 2]);
+                for (group, sums) in groups.iter().zip(&mut sums) {
+                    let x = s.splat(group.codes[step + half * CODE_WORDS / 2]);
                     for (sum, &weights) in sums.iter_mut().zip(&weights) {
                         *sum = if Self::NIBBLES {
                             self.0.dot::<true>(weights, x, *sum)
@@ -165,13 +122,77 @@ where
         }
         prefetcher.fetch(1);
         let scales: &[[u16; LANES]; 2] = bytemuck::cast_ref(&block[0]);
-        for ((totals, sums), line) in totals.iter_mut().zip(sums).zip(lines) {
+        for ((totals, sums), group) in totals.iter_mut().zip(sums).zip(groups) {
             for ((total, sum), scales) in totals.iter_mut().zip(sums).zip(&scales[first..]) {
-                *total = s.fma(
-                    s.to_float(if Self::NIBBLES { s.join_halves(sum) } else { sum }),
-                    s.mul(s.load_bf16(scales), s.splat(line[CODE_LANES])),
-                    *total,
-                );
+                let sum = if Self::HALVED_SUMS {
+                    s.add_halves(sum, s.splat(group.initial_sum))
+                } else {
+                    sum
+                };
+                *total = s.fma(s.sub(sum, s.splat(group.bias)), s.load_bf16(scales), *total);
+            }
+        }
+    }
+}
+
+impl<B: ByteDot, const LINES: usize> WeightFormat for IntegerFormat<B, LINES>
+where
+    [Line; LINES]: bytemuck::Pod,
+{
+    type Simd = B::Simd;
+    type Inputs = InputGroup;
+    type Block = [Line; LINES];
+    const INPUTS: usize = QUANT_GROUP;
+    // Each output takes two registers: the group's integer sum, and the f32 total. With few
+    // registers the totals spill to the stack, which costs little because each is used once for a
+    // group.
+    const ROWS: usize = if B::Simd::MANY_REGISTERS || Self::NIBBLES { 6 } else { 4 };
+    // A slice must be whole spans.
+    const SLICE_BLOCKS: usize = SPAN_GROUPS * if B::Simd::MANY_REGISTERS { 24 } else { 8 };
+
+    #[inline(always)]
+    fn simd(self) -> B::Simd {
+        self.0.simd()
+    }
+
+    #[inline(always)]
+    fn enter<T>(self, kernel: impl FnOnce() -> T) -> T {
+        self.0.enter(kernel)
+    }
+
+    #[inline(always)]
+    fn pack(self, row: &[f32], out: &mut [InputGroup], stride: usize) {
+        let zero_point = if Self::NIBBLES { 8 } else { 128 - B::Simd::BYTE_BIAS };
+        round_row(self.simd(), row, zero_point, out, stride);
+    }
+
+    /// `x` must begin where a span does.
+    #[inline(always)]
+    fn accumulate<const ROWS: usize, const VECTORS: usize>(
+        self,
+        x: &[[InputGroup; ROWS]],
+        blocks: &[Self::Block],
+        first: usize,
+        prefetcher: &mut Prefetcher,
+        sums: &mut [PanelSums; ROWS],
+    ) {
+        let s = self.simd();
+        for (span, blocks) in x.chunks(SPAN_GROUPS).zip(blocks.chunks(SPAN_GROUPS)) {
+            let mut totals = [[s.splat(0.0); VECTORS]; ROWS];
+            for (groups, block) in span.iter().zip(blocks) {
+                // A tall tile of 16-bit sums needs every register. `black_box` keeps the totals in
+                // memory, or the compiler would spill the sums, which are used far more often.
+                let totals = if Self::HALVED_SUMS && ROWS > 2 {
+                    black_box(&mut totals)
+                } else {
+                    &mut totals
+                };
+                self.accumulate_group(groups, block, first, prefetcher, totals);
+            }
+            for ((sums, totals), group) in sums.iter_mut().zip(totals).zip(&span[0]) {
+                for (sum, total) in sums[first..].iter_mut().zip(totals) {
+                    *sum = s.to_array(s.fma(total, s.splat(group.span_scale), s.load(sum)));
+                }
             }
         }
     }

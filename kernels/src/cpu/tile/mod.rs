@@ -7,6 +7,7 @@
 mod compact;
 mod float;
 mod integer;
+mod round;
 
 use bytemuck::Pod;
 
@@ -16,7 +17,7 @@ pub(super) use self::float::{Bf16, F16, F32};
 pub(super) use self::integer::{ByteDot, Int4, Int8};
 use super::simd::{LANES, Simd, prefetch};
 
-/// A cache line: of weights, or of one row's packed inputs.
+/// A cache line: of weights, of sums, or of one row's floating-point inputs.
 pub(super) type Line = [f32; LANES];
 
 /// One row's sums for the two vectors of a panel.
@@ -29,12 +30,16 @@ type Vector<F> = <<F as WeightFormat>::Simd as Simd>::V;
 /// How weights of one storage format are multiplied by the inputs.
 pub(super) trait WeightFormat: Copy + Sync {
     type Simd: Simd;
-    /// The weights of a panel that one cache line of packed inputs is multiplied by.
+    /// [`Self::INPUTS`] neighbouring inputs of one row, packed.
+    type Inputs: Pod + Send + Sync;
+    /// The weights of a panel that one [`Self::Inputs`] is multiplied by.
     type Block: Pod;
-    /// The number of inputs in one packed cache line.
+    /// The number of inputs in a block.
     const INPUTS: usize;
     /// The most rows in a tile: as many as leave registers for the weights.
     const ROWS: usize;
+    /// The blocks in a slice, so few that a tile's inputs for them stay in the L1 cache.
+    const SLICE_BLOCKS: usize = 32;
 
     fn simd(self) -> Self::Simd;
 
@@ -48,18 +53,18 @@ pub(super) trait WeightFormat: Copy + Sync {
         self
     }
 
-    /// Packs [`Self::INPUTS`] values of a row into one cache line.
-    fn pack(self, values: &[f32], line: &mut Line);
+    /// Packs a row, which is padded to whole blocks, into every `stride`th element of `out`.
+    fn pack(self, row: &[f32], out: &mut [Self::Inputs], stride: usize);
 
-    /// Multiplies one line of each row by the block, and adds the results to `sums`. It takes
+    /// Multiplies each row's inputs by the blocks, and adds the results to `sums`. It takes
     /// `VECTORS` of the panel's two vectors, starting at `first`.
     fn accumulate<const ROWS: usize, const VECTORS: usize>(
-        &mut self,
-        lines: &[Line; ROWS],
-        block: &Self::Block,
+        self,
+        x: &[[Self::Inputs; ROWS]],
+        blocks: &[Self::Block],
         first: usize,
         prefetcher: &mut Prefetcher,
-        sums: &mut [[Vector<Self>; VECTORS]; ROWS],
+        sums: &mut [PanelSums; ROWS],
     );
 }
 
@@ -82,29 +87,29 @@ impl Prefetcher {
 }
 
 /// Multiplies a tile by a slice of a panel, and adds the results to `sums`, which has an element
-/// for each row. `x` holds the first line of every row, then the second, and so on.
+/// for each row. `x` holds every row's inputs for the first block, then for the second, and so on.
 #[inline(always)]
 pub(super) fn multiply<F: WeightFormat>(
     format: F,
-    x: &[Line],
+    x: &[F::Inputs],
     panel: &[u8],
-    prefetcher: Prefetcher,
+    mut prefetcher: Prefetcher,
     sums: &mut [PanelSums],
 ) {
     let rows = sums.len();
-    let panel: &[F::Block] = bytemuck::cast_slice(panel);
+    let blocks: &[F::Block] = bytemuck::cast_slice(panel);
     macro_rules! by_rows {
         ($($rows:literal)*) => {
             match rows {
-                $($rows if const { $rows <= F::ROWS } => format.enter(#[inline(always)] || {
-                    let x = x.as_chunks().0;
+                $($rows if const { $rows <= F::ROWS } => format.enter(#[inline(always)] move || {
+                    let (x, sums) = (x.as_chunks().0, &mut sums.as_chunks_mut().0[0]);
                     if const { F::Simd::MANY_REGISTERS || $rows <= 2 } {
-                        sweep::<F, $rows, 2>(format, x, panel, 0, prefetcher, sums);
+                        format.accumulate::<$rows, 2>(x, blocks, 0, &mut { prefetcher }, sums);
                     } else {
-                        let stride = prefetcher.stride.div_ceil(2);
-                        let half = Prefetcher { stride, ..prefetcher };
-                        let rest = sweep::<F, $rows, 1>(format, x, panel, 0, half, sums);
-                        sweep::<F, $rows, 1>(format, x, panel, 1, rest, sums);
+                        prefetcher.stride = prefetcher.stride.div_ceil(2);
+                        let prefetcher = &mut { prefetcher };
+                        format.accumulate::<$rows, 1>(x, blocks, 0, prefetcher, sums);
+                        format.accumulate::<$rows, 1>(x, blocks, 1, prefetcher, sums);
                     }
                 }),)*
                 _ => unreachable!("a tile of {rows} rows"),
@@ -114,32 +119,33 @@ pub(super) fn multiply<F: WeightFormat>(
     by_rows!(1 2 3 4 5 6 7 8 9 10 11 12);
 }
 
-/// Does [`multiply`] for `VECTORS` of the panel's two vectors, starting at `first`. Returns the
-/// prefetcher, for a second sweep to continue.
+/// Loads `VECTORS` of each row's two vectors of sums into registers, starting at `first`.
 #[inline(always)]
-fn sweep<F: WeightFormat, const ROWS: usize, const VECTORS: usize>(
-    mut format: F,
-    x: &[[Line; ROWS]],
-    panel: &[F::Block],
+fn load_sums<S: Simd, const ROWS: usize, const VECTORS: usize>(
+    s: S,
+    sums: &[PanelSums; ROWS],
     first: usize,
-    mut prefetcher: Prefetcher,
-    out: &mut [PanelSums],
-) -> Prefetcher {
-    let s = format.simd();
-    let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
-    let out = &mut out[..ROWS];
-    for (sums, out) in sums.iter_mut().zip(&*out) {
-        for (sum, out) in sums.iter_mut().zip(&out[first..]) {
-            *sum = s.load(out);
+) -> [[S::V; VECTORS]; ROWS] {
+    let mut registers = [[s.splat(0.0); VECTORS]; ROWS];
+    for (registers, sums) in registers.iter_mut().zip(sums) {
+        for (register, sum) in registers.iter_mut().zip(&sums[first..]) {
+            *register = s.load(sum);
         }
     }
-    for (lines, block) in x.iter().zip(panel) {
-        format.accumulate(lines, block, first, &mut prefetcher, &mut sums);
-    }
-    for (out, sums) in out.iter_mut().zip(sums) {
-        for (out, sum) in out[first..].iter_mut().zip(sums) {
-            *out = s.to_array(sum);
+    registers
+}
+
+/// The reverse of [`load_sums`].
+#[inline(always)]
+fn store_sums<S: Simd, const ROWS: usize, const VECTORS: usize>(
+    s: S,
+    registers: [[S::V; VECTORS]; ROWS],
+    sums: &mut [PanelSums; ROWS],
+    first: usize,
+) {
+    for (sums, registers) in sums.iter_mut().zip(registers) {
+        for (sum, register) in sums[first..].iter_mut().zip(registers) {
+            *sum = s.to_array(register);
         }
     }
-    prefetcher
 }
