@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use gyre_kernels::{Backend, Dtype, ElementType, MatrixView, Quantization};
+use gyre_kernels::{Backend, Dtype, ElementType, MatrixSource, MatrixView, Quantization};
 
 use crate::architecture::network::Network;
 use crate::error::{LoadError, Result};
 use crate::layers::manifest::{Manifest, MatrixId, MatrixSpec, Slice, VectorId};
-use crate::source::tensors::{Tensor, TensorEntry, Tensors};
+use crate::source::tensors::{Tensor, TensorEntry, TensorReader, Tensors};
 
 /// Tables that some exporters save beside a layer's weights, and that we compute instead.
 const BUFFERS: [&str; 5] =
@@ -167,12 +167,16 @@ impl<'a> TensorSources<'a> {
                 weights.matrix_indices.push(weights.matrix_indices[embedding.0]);
                 continue;
             }
-            self.keep_open(backend, spec.parts.iter().chain(&spec.bias), &mut open)?;
+            let readers = self.open_readers(spec)?;
+            let in_memory = spec.parts.iter().filter(|part| !readers.contains_key(&*part.tensor));
+            self.keep_open(backend, in_memory.chain(&spec.bias), &mut open)?;
             if spec.keep_f32 {
                 self.check_finite(&open)?;
             }
-            let parts: Vec<_> = spec.parts.iter().map(|part| view(part, &open)).collect();
-            let outputs: usize = parts.iter().map(|part| part.shape[0]).sum();
+            let parts: Vec<_> =
+                spec.parts.iter().map(|part| matrix_source(part, &readers, &open)).collect();
+            let parts: Vec<&dyn MatrixSource> = parts.iter().map(Box::as_ref).collect();
+            let outputs: usize = spec.parts.iter().map(|part| part.shape[0]).sum();
             let mut bias: Vec<_> =
                 spec.bias.iter().flat_map(|part| values(view(part, &open))).collect();
             bias.resize(outputs, 0.0);
@@ -187,7 +191,7 @@ impl<'a> TensorSources<'a> {
                 quantization,
                 activation_scales: if id == head { &head_input_scales } else { &[] },
             })?);
-            progress((outputs * parts[0].shape[1]) as u64);
+            progress((outputs * spec.parts[0].shape[1]) as u64);
         }
         for slice in &self.manifest.vectors {
             self.keep_open(backend, [slice].into_iter(), &mut open)?;
@@ -198,6 +202,25 @@ impl<'a> TensorSources<'a> {
         }
         backend.synchronize()?;
         Ok(weights)
+    }
+
+    /// Opens the tensors of a matrix for the back end to read as it packs them, which spares a copy
+    /// in memory. There are none if the matrix must first be checked, computed or reordered.
+    fn open_readers(&self, spec: &'a MatrixSpec) -> Result<BTreeMap<&'a str, TensorReader<'a>>> {
+        let is_stored_by_rows = |part: &Slice| {
+            part.strides == [part.shape[1], 1]
+                && !self.manifest.patches.contains_key(&part.tensor)
+                && !self.manifest.derived.contains_key(&part.tensor)
+                && self.entries[part.tensor.as_str()].is_contiguous()
+        };
+        if spec.keep_f32 || !spec.parts.iter().all(is_stored_by_rows) {
+            return Ok(BTreeMap::new());
+        }
+        let names: BTreeSet<_> = spec.parts.iter().map(|part| part.tensor.as_str()).collect();
+        names
+            .into_iter()
+            .map(|name| Ok((name, TensorReader::open(name, self.entries[name])?)))
+            .collect()
     }
 
     /// Refuses open tensors that hold a NaN or an infinity. In most weights a NaN reaches the
@@ -308,6 +331,18 @@ pub(crate) fn precision(
 
 fn have_equal_values(name: &str, a: &TensorEntry, b: &TensorEntry) -> Result<bool> {
     Ok(a == b || a.read(name)? == b.read(name)?)
+}
+
+/// Where the back end finds a slice: in a file if its tensor has a reader, and else in memory.
+fn matrix_source<'t>(
+    slice: &Slice,
+    readers: &'t BTreeMap<&str, TensorReader>,
+    open: &'t BTreeMap<&str, Tensor>,
+) -> Box<dyn MatrixSource + 't> {
+    match readers.get(slice.tensor.as_str()) {
+        Some(reader) => Box::new(reader.matrix(slice.offset, slice.shape)),
+        None => Box::new(view(slice, open)),
+    }
 }
 
 fn view<'t>(slice: &Slice, open: &'t BTreeMap<&str, Tensor>) -> MatrixView<'t> {

@@ -251,6 +251,7 @@ impl SourceFile {
 }
 
 /// A [`SourceFile`] that is open for reading.
+#[derive(Debug)]
 pub(super) enum FileReader {
     Disk(fs::File),
     BuiltIn(Cursor<&'static [u8]>),
@@ -261,6 +262,26 @@ impl FileReader {
         match self {
             Self::Disk(file) => Ok(file.metadata()?.len()),
             Self::BuiltIn(bytes) => Ok(bytes.get_ref().len() as u64),
+        }
+    }
+
+    /// Fills `buffer` with the bytes from `offset` on. Several threads may do this at once.
+    pub(super) fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        fn seek_and_read(mut from: impl Read + Seek, out: &mut [u8], at: u64) -> io::Result<()> {
+            from.seek(SeekFrom::Start(at))?;
+            from.read_exact(out)
+        }
+        match self {
+            #[cfg(unix)]
+            Self::Disk(file) => std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset),
+            #[cfg(not(unix))]
+            Self::Disk(file) => {
+                // The threads share the file's position, so they take turns.
+                static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+                let _turn = TURN.lock();
+                seek_and_read(file, buffer, offset)
+            }
+            Self::BuiltIn(bytes) => seek_and_read(bytes.clone(), buffer, offset),
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod fine_tune;
 mod pickle;
+mod reader;
 mod safetensors;
 mod state_dict;
 #[cfg(test)]
@@ -13,11 +14,12 @@ mod torch;
 mod training_run;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek};
 use std::path::PathBuf;
 
 use gyre_kernels::ElementType;
 
+pub(crate) use self::reader::TensorReader;
 use super::config::JsonConfig;
 use super::files::{LFS_ADVICE, LFS_POINTER};
 use super::model_source::FileReader;
@@ -149,18 +151,23 @@ impl TensorEntry {
             None => num_values,
         };
         let mut bytes = vec![0; stored_values * element.size()];
-        let mut read = || -> io::Result<()> {
-            let mut reader = self.file.open()?;
-            reader.seek(SeekFrom::Start(self.offset))?;
-            reader.read_exact(&mut bytes)
-        };
-        read().map_err(|error| self.file.error(format_args!("tensor `{name}`: {error}")))?;
+        let read = self.file.open().and_then(|file| file.read_exact_at(&mut bytes, self.offset));
+        read.map_err(|error| self.read_error(name, &error))?;
         if let Some(strides) = &self.strides {
             let mut packed = Vec::with_capacity(num_values * element.size());
             gather(&bytes, element.size(), &self.shape, strides, &mut packed);
             bytes = packed;
         }
         Ok(Tensor { element, bytes })
+    }
+
+    /// Whether the values lie in the file in row-major order, with no gaps.
+    pub(crate) fn is_contiguous(&self) -> bool {
+        self.strides.is_none()
+    }
+
+    fn read_error(&self, name: &str, error: &io::Error) -> LoadError {
+        self.file.error(format_args!("tensor `{name}`: {error}"))
     }
 }
 

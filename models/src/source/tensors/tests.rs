@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{Cursor, Write};
 
+use gyre_kernels::{Backend, Cpu, Dtype, LinearWeights, MatrixSource};
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
@@ -156,4 +157,33 @@ proptest! {
             prop_assert_eq!(values.len(), entry.shape.iter().product::<usize>());
         }
     }
+}
+
+#[test]
+fn a_reader_gives_rows_from_the_file_and_names_the_tensor_if_the_file_shrinks() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("pytorch_model.bin");
+    let [file, ..] = files(&dict(&[("weight", tensor(2, &[5, 4], &[4, 1]))]));
+    fs::write(&path, file).unwrap();
+    let tensors = Tensors::open(&ModelSource::folder(folder.path())).unwrap();
+    let reader = TensorReader::open("weight", &tensors.0["weight"]).unwrap();
+    // The tensor's last three rows.
+    let matrix = reader.matrix(8, [3, 4]);
+
+    let mut buffer = Vec::new();
+    let mut row = [0.0; 4];
+    matrix.rows(1..3, &mut buffer).unwrap().read_row(1, &mut row);
+    assert_eq!(row, [18.0, 19.0, 20.0, 21.0]);
+
+    fs::write(&path, []).unwrap();
+    let packed = Cpu::new(2, None).unwrap().pack_weights(LinearWeights {
+        parts: &[&matrix],
+        bias: None,
+        gated: false,
+        dtype: Dtype::F32,
+        quantization: None,
+        activation_scales: &[],
+    });
+    let error = packed.err().unwrap().to_string();
+    assert!(error.contains("pytorch_model.bin: tensor `weight`: "), "{error}");
 }
