@@ -287,7 +287,8 @@ fn others_are_served_among_steps_that_reveal_nothing() {
         let mut idle = Request { report_steps: true, ..request(&[7], 1, json!({})) };
         idle.sampling.seed = Some(1);
         idle.diffusion = Diffusion::deserialize(json!({"reveal": reveal, "steps": 65536})).unwrap();
-        let cost = rig.validator.prepare(idle.clone()).unwrap().max_core_passes();
+        let decoder = rig.validator.prepare(idle.clone()).unwrap();
+        let cost = decoder.max_core_passes().min(decoder.workload().bulk_core_passes);
         let mut idle = rig.submit(idle);
         let small = rig.submit(request(&[7], 1, json!({})));
         while !small.is_closed() {

@@ -54,7 +54,9 @@ impl<B: Backend> TransformerRunner<B> {
             backend.add(&self.scratch[0], &mut self.x);
         }
         self.ops.normalise(transformer.embedding_norm.as_ref(), &mut self.x);
-        let token_rows: Vec<TokenRow> = rows.iter().map(|embed| embed.row).collect();
+        // The loops read what the prelude makes of every row.
+        let token_rows: Vec<_> =
+            rows.iter().map(|embed| TokenRow { kv_only: false, ..embed.row }).collect();
         let mut later_rows = &token_rows[..];
         let mut chunks = Vec::new();
         for (op, range) in chunks_of::<Embed>(batch) {

@@ -3,7 +3,7 @@
 use gyre_models::{DenoiserConfig, Visibility};
 
 use super::layout::CanvasLayout;
-use super::{DiffusionDecoder, DiffusionSettings, cost, num_known_tokens};
+use super::{DiffusionDecoder, DiffusionSettings, cost, idle_steps, num_known_tokens};
 use crate::activations::ActivationRows;
 use crate::scheduler::Workload;
 use crate::{Cache, Method};
@@ -24,6 +24,11 @@ pub(super) fn workload(decoder: &DiffusionDecoder) -> Workload {
         rows_in_reply: max_rows,
         ..Workload::default()
     };
+    // Most replies end on their first canvas, however many more they are allowed.
+    let gen_len = settings.canvas_gen_len(sampler.max_tokens(), model);
+    let num_known = num_known_tokens(&request.known);
+    let first_canvas = CanvasLayout::new(request.prompt.len(), num_known, gen_len, model);
+    let idle_cost = idle_steps::max_cost(request, settings, first_canvas);
     let is_plain =
         settings.num_beams == 1 && request.method == Method::Exact && !request.prompt_logprobs;
     match cached_block_size(settings, model) {
@@ -32,6 +37,7 @@ pub(super) fn workload(decoder: &DiffusionDecoder) -> Workload {
         Some(block_size) if is_plain => {
             let num_branches = settings.num_cfg_branches();
             let pass_rows = block_pass_rows(block_size).min(max_rows.largest_whole_pass);
+            workload.bulk_core_passes = u64::try_from(idle_cost).unwrap_or(u64::MAX);
             workload.prompt_len = request.prompt.len();
             workload.core_passes_per_prompt_token =
                 (num_branches * settings.depth.max_loops) as u64;
@@ -39,14 +45,10 @@ pub(super) fn workload(decoder: &DiffusionDecoder) -> Workload {
             workload.rows_in_reply = ActivationRows { kept, largest_whole_pass: pass_rows };
         }
         _ if request.prompt_logprobs => workload.bulk_core_passes = cost::max_core_passes(decoder),
-        // Most replies end on their first canvas, however many more they are allowed.
         _ => {
-            let gen_len = settings.canvas_gen_len(sampler.max_tokens(), model);
-            let num_known = num_known_tokens(&request.known);
-            let layout = CanvasLayout::new(request.prompt.len(), num_known, gen_len, model);
-            let rows = cost::max_canvas_rows(decoder, settings, layout, request.method);
-            workload.bulk_core_passes =
-                u64::try_from(rows * settings.depth.max_loops as u128).unwrap_or(u64::MAX);
+            let rows = cost::max_canvas_rows(decoder, settings, first_canvas, request.method);
+            let core_passes = rows * settings.depth.max_loops as u128 + idle_cost;
+            workload.bulk_core_passes = u64::try_from(core_passes).unwrap_or(u64::MAX);
         }
     }
     workload
