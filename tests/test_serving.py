@@ -143,14 +143,21 @@ def test_a_prompt_is_reused_by_requests_with_the_same_salt(on):
 
 
 def test_speculation_changes_no_answer():
-    answers, drafts = [], []
-    for mode in ["auto", "off"]:
+    answers, drafts = [], {}
+    # The biases keep the text to two tokens, so that lookups find matches.
+    request = {"max_tokens": 100, "ignore_eos": True, "logprobs": 1, "logit_bias": {10: 50, 11: 50}}
+    for mode in ["auto", "loops", "ngram", "off"]:
         with Server(GOLDENS / "ouro", "--speculate", mode) as server:
-            answers.append(server.complete(max_tokens=100, ignore_eos=True, logprobs=1))
-            drafts.append(server.metric("gyre_draft_tokens_total"))
-            assert server.metric("gyre_accepted_draft_tokens_total") <= drafts[-1]
-    assert answers[0] == answers[1]
-    assert drafts[0] > drafts[1] == 0
+            answers.append(server.complete(**request))
+            total, looked_up = (
+                server.metric(f"gyre_{source}draft_tokens_total") for source in ["", "ngram_"]
+            )
+            assert server.metric("gyre_accepted_draft_tokens_total") <= total
+            assert server.metric("gyre_accepted_ngram_draft_tokens_total") <= looked_up
+            drafts[mode] = (total > looked_up, looked_up > 0)
+    assert answers == [answers[0]] * 4
+    assert any(drafts.pop("auto"))
+    assert drafts == {"loops": (True, False), "ngram": (False, True), "off": (False, False)}
 
 
 def test_metrics_count_what_was_served():

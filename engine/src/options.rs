@@ -38,7 +38,7 @@ pub struct Options {
     pub activation_memory: Option<u64>,
     /// How passes are grouped into batches. It never changes an output.
     pub batching: Batching,
-    /// Whether early loops draft tokens. It never changes an output.
+    /// Where drafts of coming tokens may come from. It never changes an output.
     pub speculate: Speculate,
     /// Request defaults to use in place of the authors' usual ones. This changes the outputs.
     pub preset: Option<Preset>,
@@ -71,15 +71,31 @@ pub enum Batching {
     Lockstep,
 }
 
-/// When a looped model drafts tokens from its early loops, and verifies them at full depth.
+/// Where a left-to-right model may get drafts of its coming tokens, which it then verifies. A
+/// request drafts only while that is faster, given the load and how many of its drafts are
+/// accepted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Speculate {
-    /// Speculate while few requests are running, and their drafts are accepted often enough to pay.
+    /// From whichever of the sources below is faster at the moment.
     #[default]
     Auto,
     /// Never speculate.
     Off,
+    /// Only from a looped model's early loops.
+    Loops,
+    /// Only by looking up the latest tokens in the prompt and the output.
+    Ngram,
+}
+
+impl Speculate {
+    pub(crate) fn uses_early_loops(self) -> bool {
+        matches!(self, Self::Auto | Self::Loops)
+    }
+
+    pub(crate) fn uses_ngrams(self) -> bool {
+        matches!(self, Self::Auto | Self::Ngram)
+    }
 }
 
 /// A named set of request defaults. `gyre.json` and a request's own fields both override it.
@@ -101,8 +117,11 @@ pub trait Observer: Send + Sync {
     /// A request gave up its KV pages, and will recompute them.
     fn preempted(&self) {}
 
-    /// A drafted token was checked against the full depth.
+    /// A drafted token, from any source, was checked against the token that the model drew.
     fn drafted(&self, _accepted: bool) {}
+
+    /// The draft that [`Self::drafted`] has just reported came from a lookup in the text.
+    fn drafted_by_ngram(&self, _accepted: bool) {}
 }
 
 impl fmt::Debug for dyn Observer {
@@ -151,7 +170,7 @@ pub struct Capacity {
     pub prefix_cache_pages: Option<usize>,
     /// The most bytes of activations. See [`Options::activation_memory`].
     pub activation_memory: u64,
-    /// Whether early loops may draft tokens.
+    /// Where drafts may come from.
     pub speculate: Speculate,
     /// The preset in force. It is `None` if the one asked for has no settings for this model.
     pub preset: Option<Preset>,

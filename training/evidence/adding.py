@@ -84,8 +84,12 @@ def kv(client: Client) -> None:
 
 def speculation(client: Client) -> None:
     def counters() -> list[float]:
-        names = "gyre_draft_tokens_total", "gyre_accepted_draft_tokens_total"
-        return [client.counter(name, MODEL) for name in names]
+        """The drafts from early loops that were checked, and those that were accepted."""
+        return [
+            client.counter(f"{prefix}_draft_tokens_total", MODEL)
+            - client.counter(f"{prefix}_ngram_draft_tokens_total", MODEL)
+            for prefix in ("gyre", "gyre_accepted")
+        ]
 
     def acceptance(lengths: tuple[int, int], loops: int, temperature: int) -> str:
         before = counters()

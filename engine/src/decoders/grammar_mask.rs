@@ -34,6 +34,12 @@ impl GrammarMask {
         }
     }
 
+    /// Waits for the mask, and says whether it allows `token`.
+    pub(super) async fn allows(&self, token: u32) -> bool {
+        let Some(job) = &self.0 else { return true };
+        job.result().await.is_ok_and(|mask| mask_allows(&mask, token))
+    }
+
     /// Waits for the mask, and says why the sequence ends if it allows no token.
     pub(super) async fn finish_reason(&self) -> Option<FinishReason> {
         self.0.as_ref()?.result().await.err()

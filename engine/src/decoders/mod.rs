@@ -10,12 +10,14 @@ mod logit_biases;
 mod looped;
 mod sampler;
 mod solver;
+mod speculation;
 
 use std::sync::Arc;
 
 use gyre_models::{Architecture, DenoiserConfig};
 
 pub(crate) use self::early_exit::Calibrations;
+pub(crate) use self::looped::DraftHistory;
 pub(crate) use self::sampler::Sampler;
 use crate::scheduler::Decoder;
 use crate::validate::{DefaultKvNeed, RequestValidator, ValidatedRequest};
@@ -47,11 +49,9 @@ pub(crate) fn for_request(
             let max_tokens = validator.fit(prompt_len, request.max_tokens, pages_needed)?;
             let request = ValidatedRequest::new(request, depth, max_tokens, validator)?;
             Ok(match request.depth.early_exit {
-                Some(settings) => Arc::new(early_exit::EarlyExitDecoder::new(
-                    request,
-                    settings,
-                    &validator.calibrations,
-                )),
+                Some(settings) => {
+                    Arc::new(early_exit::EarlyExitDecoder::new(request, settings, validator))
+                }
                 None => Arc::new(looped::LoopedDecoder::new(request, validator)),
             })
         }

@@ -5,6 +5,8 @@
 //! stands in for another's, both planes name the same slot. So memory follows the loops that really
 //! ran.
 
+use std::ops::Range;
+
 use gyre_kernels::KvSlot;
 
 use super::{KvPolicy, PageSource, Plane};
@@ -93,16 +95,28 @@ impl LoopPlanes {
         self.append_finished(loop_slots);
     }
 
-    /// Frees the slots of the newest token in flight. Loops must not share planes.
-    pub(crate) fn rollback(&mut self, loop_slots: &[KvSlot]) {
-        for Plane { store, .. } in &mut self.planes[..loop_slots.len()] {
-            store.truncate(store.len() - 1);
+    /// Frees the slots of a token in flight. Its loops must not
+    /// [overwrite entries](KvPolicy::overwrites_entries).
+    pub(crate) fn roll_back(&mut self, loop_slots: &[KvSlot]) {
+        for (loop_index, &slot) in loop_slots.iter().enumerate() {
+            if self.home_plane(loop_index) == loop_index {
+                self.planes[loop_index].store.free(slot);
+            }
         }
     }
 
-    /// The pages that the planes would take without the prefix cache.
-    pub(crate) fn pages(&self) -> usize {
-        self.planes.iter().chain([&self.scratch]).map(|plane| plane.store.pages()).sum()
+    /// The pages that the planes would take without the prefix cache, and without the slots of some
+    /// tokens in flight. `omitted` has, for each such token, the loops whose slots do not count.
+    pub(crate) fn pages_without(
+        &self,
+        omitted: impl Iterator<Item = Range<usize>> + Clone,
+    ) -> usize {
+        let plane_pages = |(loop_index, Plane { store, .. }): (usize, &Plane)| {
+            let num_omitted = omitted.clone().filter(|loops| loops.contains(&loop_index)).count();
+            // A loop that reads another loop's plane has no slots of its own to omit.
+            store.pages_of_first(store.len().saturating_sub(num_omitted))
+        };
+        self.planes.iter().enumerate().map(plane_pages).sum::<usize>() + self.scratch.store.pages()
     }
 
     /// Starts to share planes. If the prompt collapses, all but the home planes are freed.

@@ -21,6 +21,8 @@ pub(crate) struct SlotStore {
     num_shared_slots: usize,
     own_pages: Vec<KvPage>,
     num_own_slots: usize,
+    /// Those of the own slots that were freed while later ones were in use. They are reused first.
+    holes: Vec<KvSlot>,
 }
 
 impl SlotStore {
@@ -31,18 +33,24 @@ impl SlotStore {
             num_shared_slots: 0,
             own_pages: Vec::new(),
             num_own_slots: 0,
+            holes: Vec::new(),
         }
     }
 
     /// The number of slots, shared ones included.
     pub(crate) fn len(&self) -> usize {
-        self.num_shared_slots + self.num_own_slots
+        self.num_shared_slots + self.num_own_slots - self.holes.len()
     }
 
     /// The pages that these slots would take without sharing. A request reports this number, so
     /// that a prefix-cache hit does not change its `compute`.
     pub(crate) fn pages(&self) -> usize {
-        self.len().div_ceil(self.slots_per_page)
+        self.pages_of_first(self.len())
+    }
+
+    /// Like [`Self::pages`], for at most `len` of the slots.
+    pub(crate) fn pages_of_first(&self, len: usize) -> usize {
+        self.len().min(len).div_ceil(self.slots_per_page)
     }
 
     /// Adds a slot from the prefix cache. All such slots must come before the first [`Self::push`].
@@ -55,24 +63,53 @@ impl SlotStore {
 
     /// Allocates the next slot.
     pub(crate) async fn push(&mut self, source: &impl PageSource) -> KvSlot {
-        let page_index = self.num_own_slots / self.slots_per_page;
-        let offset = self.num_own_slots % self.slots_per_page;
-        if page_index == self.own_pages.len() {
+        if let Some(hole) = self.holes.pop() {
+            return hole;
+        }
+        if self.num_own_slots / self.slots_per_page == self.own_pages.len() {
             self.own_pages.push(source.allocate_page().await);
         }
         self.num_own_slots += 1;
-        KvSlot::new(self.own_pages[page_index].number, offset)
+        self.own_slot(self.num_own_slots - 1)
+    }
+
+    fn own_slot(&self, index: usize) -> KvSlot {
+        KvSlot::new(self.own_pages[index / self.slots_per_page].number, index % self.slots_per_page)
+    }
+
+    /// Frees one of the own slots. It need not be the last, since tokens that are in flight
+    /// together do not always reach a plane in their order.
+    pub(crate) fn free(&mut self, slot: KvSlot) {
+        self.holes.push(slot);
+        while let Some(last) = self.num_own_slots.checked_sub(1)
+            && let Some(hole) = self.holes.iter().position(|&hole| hole == self.own_slot(last))
+        {
+            self.holes.swap_remove(hole);
+            self.num_own_slots = last;
+        }
+        self.free_unused_pages();
+    }
+
+    /// Frees the pages beyond the last slot, which [`Self::rewind`] has kept.
+    pub(crate) fn free_unused_pages(&mut self) {
+        self.own_pages.truncate(self.num_own_slots.div_ceil(self.slots_per_page));
     }
 
     /// Keeps the first `len` slots, and frees the pages that hold none of them. `len` must be 0, or
-    /// cover all the shared slots.
+    /// cover all the shared slots, and the store must have no holes.
     pub(crate) fn truncate(&mut self, len: usize) {
         if len == 0 {
             self.shared_pages.clear();
             self.num_shared_slots = 0;
         }
+        self.rewind(len);
+        self.free_unused_pages();
+    }
+
+    /// Like [`Self::truncate`], but keeps the pages, so that [`Self::push`] gives the same slots
+    /// again with their entries intact. That is how a draft's slots count only once it is accepted.
+    pub(crate) fn rewind(&mut self, len: usize) {
         self.num_own_slots = self.num_own_slots.min(len - self.num_shared_slots);
-        self.own_pages.truncate(self.num_own_slots.div_ceil(self.slots_per_page));
     }
 }
 

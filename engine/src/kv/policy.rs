@@ -77,6 +77,12 @@ impl KvPolicy {
         self.sharing != PlaneSharing::None
     }
 
+    /// Whether a generated token's later loops change the entries that its earlier loops left for
+    /// the next token. Under `Recursive` the loops share a plane, but only the first writes to it.
+    pub(crate) fn overwrites_entries(&self) -> bool {
+        self.shares_planes() && !(self.shares_planes_in_prompt() && self.rule == KvRule::Recursive)
+    }
+
     /// Whether loops share a plane even while the prompt is computed.
     pub(super) fn shares_planes_in_prompt(&self) -> bool {
         self.sharing == PlaneSharing::Always

@@ -299,7 +299,6 @@ impl DecoderContext {
     ///
     /// For example, one loop of four requests that each have a token and 1,000 keys takes
     /// `batch_time(BatchKey::WHOLE_LOOP, BatchSize::of_pass(1, 1000) * 4)`.
-    #[allow(dead_code)]
     pub(crate) fn batch_time(&self, key: BatchKey, size: BatchSize) -> Duration {
         self.0.limits.costs.batch_time(key, size)
     }

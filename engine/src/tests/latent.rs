@@ -49,7 +49,7 @@ fn latent_request(prompt: &[u32], max_tokens: usize, latent: Value) -> Request {
 
 /// Runs the scenarios of [`invariance`]. Each request gets one of these `latent` controls, and
 /// these logit biases.
-fn check_invariance(folder: &Path, controls: Value, biases: &[(u32, f32)]) {
+fn check_invariance(folder: &Path, controls: Value, biases: &[(u32, f32)]) -> speculation::Work {
     let controls = controls.as_array().unwrap().clone();
     // What HybridCoT will take is not known in advance, and a pool that is full ends its reply.
     let slack = if biases.is_empty() { 0 } else { 12 };
@@ -57,13 +57,14 @@ fn check_invariance(folder: &Path, controls: Value, biases: &[(u32, f32)]) {
     invariance::scenarios(folder, controls, slack, move |request, latent| {
         request.latent = serde_json::from_value(latent).unwrap();
         request.report_thoughts = request.prompt.len() % 3 > 0;
-        request.sampling.logit_bias.clone_from(&biases);
-    });
+        request.sampling.logit_bias.extend(&biases);
+    })
 }
 
 #[test]
 fn a_fixed_chain_is_the_same_in_any_batch() {
-    check_invariance(&golden("mux"), json!([{}, {"steps": 0}, {"steps": 19}]), &[]);
+    let work = check_invariance(&golden("mux"), json!([{}, {"steps": 0}, {"steps": 19}]), &[]);
+    invariance::assert_both_verdicts(work.ngram_drafts);
 }
 
 #[test]
@@ -94,7 +95,8 @@ fn pondering_is_the_same_in_any_batch() {
 #[test]
 fn evictions_are_the_same_in_any_batch() {
     let biases = [(START_MARKER, 6.0), (MATH_TAGS[0], 5.0), (MATH_TAGS[1], 5.0)];
-    check_invariance(hybridcot().path(), json!([{}, {"steps": 1}]), &biases);
+    let work = check_invariance(hybridcot().path(), json!([{}, {"steps": 1}]), &biases);
+    invariance::assert_both_verdicts(work.ngram_drafts);
 }
 
 #[test]

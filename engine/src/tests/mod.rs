@@ -16,6 +16,7 @@ mod scheduling;
 mod short_requests;
 mod simulation;
 mod solver;
+mod speculation;
 mod unread_rows;
 
 use std::path::{Path, PathBuf};

@@ -1,5 +1,5 @@
-//! Work that is not done twice: cached prompts, and weights read once for several drafted tokens.
-//! The tests in `invariance` show that neither changes an answer.
+//! Work that is not done twice: cached prompts. The tests in `invariance` show that this changes no
+//! answer.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -13,8 +13,6 @@ use super::*;
 struct WorkCounts {
     core_batches: AtomicUsize,
     core_rows: AtomicUsize,
-    wrong_drafts: AtomicUsize,
-    right_drafts: AtomicUsize,
 }
 
 impl Observer for WorkCounts {
@@ -23,11 +21,6 @@ impl Observer for WorkCounts {
             self.core_batches.fetch_add(1, Relaxed);
             self.core_rows.fetch_add(rows, Relaxed);
         }
-    }
-
-    fn drafted(&self, accepted: bool) {
-        let count = if accepted { &self.right_drafts } else { &self.wrong_drafts };
-        count.fetch_add(1, Relaxed);
     }
 }
 
@@ -245,34 +238,4 @@ fn the_least_recently_used_prompt_goes_first() {
     let hits = [0, 50, 0, 100, 0, 50]
         .map(|first| cached_tokens(&mut rig, request(&prompt(first, 17), 1, json!({}))));
     assert_eq!(hits, [0, 0, 16, 0, 16, 0]);
-}
-
-/// Core batches, wrong drafts and right drafts, for requests of 100 tokens that start together.
-fn speculate(request: Request, copies: usize) -> [usize; 3] {
-    let (mut rig, counts) =
-        observed_rig("ouro", Options { speculate: Speculate::Auto, ..options(Dtype::F32) });
-    let _streams: Vec<_> = (0..copies).map(|_| rig.submit(request.clone())).collect();
-    rig.drain();
-    [&counts.core_batches, &counts.wrong_drafts, &counts.right_drafts]
-        .map(|count| count.load(Relaxed))
-}
-
-#[test]
-fn right_drafts_cost_one_pass_a_token_unless_the_batch_is_busy() {
-    let mut certain = request(&[1, 2, 3], 100, json!({}));
-    certain.sampling.logit_bias = vec![(9, 100.0)];
-    assert_eq!(speculate(certain.clone(), 1), [4 + 99 + 3, 0, 98]);
-    assert_eq!(speculate(certain, 8), [4 * 100, 0, 0]);
-}
-
-#[test]
-fn wrong_drafts_soon_stop() {
-    let mut erratic = request(&[1, 2, 3], 100, json!({}));
-    erratic.sampling =
-        Sampling { top_k: 100, temperature: 100.0, seed: Some(0), ..Sampling::default() };
-    let [batches, wrong, _] = speculate(erratic, 1);
-    assert!(
-        batches <= 4 * 100 && (1..20).contains(&wrong),
-        "{batches} batches, {wrong} wrong drafts"
-    );
 }

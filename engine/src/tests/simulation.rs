@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use gyre_kernels::{
     DeviceError, DistributionStats, LogitsRequest, RngKey, RowChange, SamplerOutput,
@@ -11,6 +10,7 @@ use gyre_models::op::*;
 use serde_json::json;
 use tokio::sync::mpsc::error::TryRecvError;
 
+use super::speculation::{BOTTLENECKS, Work, WorkMeter};
 use super::*;
 
 const SEEDS: u64 = 12;
@@ -29,11 +29,20 @@ pub(super) struct RandomExecutor {
     batches: u64,
     /// The position of the token that each state holds.
     positions: HashMap<StateId, u32>,
+    /// The loop that each state has run last.
+    loop_indices: HashMap<StateId, u32>,
 }
 
 impl RandomExecutor {
     fn unreliable(rng: RngKey) -> Self {
-        Self { rng, failure_rate: 0.002, network: None, batches: 0, positions: HashMap::new() }
+        Self {
+            rng,
+            failure_rate: 0.002,
+            network: None,
+            batches: 0,
+            positions: HashMap::new(),
+            loop_indices: HashMap::new(),
+        }
     }
 
     /// An executor that never fails, for a model like `network` but of a real size.
@@ -49,7 +58,8 @@ impl RandomExecutor {
     ) -> (ExitSignals, SamplerOutput) {
         let rng = self.rng.fork(position.into()).fork(loop_index.into());
         let [gate, confidence, token_choice] = [0, 1, 2].map(|index| rng.uniform(index) as f32);
-        // Early loops mostly agree with late ones, so drafts both hold and fail.
+        // Early loops mostly agree with late ones, so drafts both hold and fail. Those from
+        // lookups do too, since the text mostly repeats.
         let token = 2 + (position + u32::from(token_choice < 0.2)) % 8;
         let best = [0.5 + confidence / 2.0, (1.0 - confidence) / 4.0];
         let logprob = best[0].ln();
@@ -84,14 +94,15 @@ impl RandomExecutor {
                 self.positions.insert(row.state, row.position);
                 RowOutput::Nothing(())
             }
-            Op::Layers(LayersOp::Core(core)) => RowOutput::Exit(
-                self.random_outputs(core.loop_index, core.rows[index].position, None).0,
-            ),
+            Op::Layers(LayersOp::Core(core)) => {
+                let row = core.rows[index];
+                self.loop_indices.insert(row.state, core.loop_index);
+                RowOutput::Exit(self.random_outputs(core.loop_index, row.position, None).0)
+            }
             Op::Logits(logits) => {
-                let row = &logits.rows[index];
-                RowOutput::Sampled(
-                    self.random_outputs(0, self.positions[&row.state], Some(&row.request)).1,
-                )
+                let LogitsRow { state, request, .. } = &logits.rows[index];
+                let (loop_index, position) = (self.loop_indices[state], self.positions[state]);
+                RowOutput::Sampled(self.random_outputs(loop_index, position, Some(request)).1)
             }
             Op::Solver(SolverOp::Read(_)) => {
                 let (ExitSignals { gate, .. }, prediction) =
@@ -117,18 +128,6 @@ impl Executor for RandomExecutor {
         }
         let rows = batch.iter().flat_map(|chunk| chunk.rows.clone().map(|row| (chunk.op, row)));
         Ok(rows.map(|(op, row)| self.output(op, row)).collect())
-    }
-}
-
-#[derive(Default)]
-struct OutcomeCounts {
-    preempted: AtomicUsize,
-    finished: AtomicUsize,
-}
-
-impl Observer for OutcomeCounts {
-    fn preempted(&self) {
-        self.preempted.fetch_add(1, Relaxed);
     }
 }
 
@@ -159,15 +158,13 @@ fn random_request(
 }
 
 /// Runs requests with these `controls` on a pool of `pages`, and cancels some. Each of the others
-/// must start once and end once. Returns the number of preemptions.
-fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
-    let counts = Arc::new(OutcomeCounts::default());
-    let options = Options {
-        speculate: Speculate::Auto,
-        observer: Some(counts.clone()),
-        ..options(Dtype::F32)
-    };
+/// must start once and end once. Returns the engine's work.
+fn simulate(name: &str, pages: usize, controls: &[Value]) -> Work {
+    let meter = Arc::new(WorkMeter::default());
+    let mut num_finished = 0;
+    let options = Options { speculate: Speculate::Auto, ..options(Dtype::F32) };
     let mut rig = Rig::new(&golden(name), &options);
+    let economics = rig.validator.economics;
     for seed in 0..SEEDS {
         let rng = RngKey::new(seed);
         let mut draws = 0..;
@@ -179,7 +176,14 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
         capacity.max_num_batched_tokens = 1 + pick(200) as usize;
         let batching = if pick(4) == 0 { Batching::Lockstep } else { Batching::Depth };
         let executor = Box::new(RandomExecutor::unreliable(rng.fork(1)));
-        rig = Rig::with_executor(rig.validator, executor, &Options { batching, ..options.clone() });
+        rig.validator.economics = economics;
+        let bottleneck = BOTTLENECKS[seed as usize % BOTTLENECKS.len()];
+        rig = Rig::metered(
+            (rig.validator, executor),
+            &Options { batching, ..options.clone() },
+            bottleneck,
+            &meter,
+        );
 
         let mut callers = Vec::new();
         for _ in 0..REQUESTS {
@@ -204,15 +208,21 @@ fn simulate(name: &str, pages: usize, controls: &[Value]) -> usize {
             };
             match Vec::from_iter(events.iter().filter(starts_and_ends))[..] {
                 [Event::Started, end @ Event::Finished(_)] if Some(end) == events.last() => {
-                    counts.finished.fetch_add(1, Relaxed);
+                    num_finished += 1;
                 }
                 [Event::Started, Event::Failed { reason }] if reason == INJECTED_FAILURE => {}
                 ref starts_and_ends => panic!("{name} with seed {seed} gave {starts_and_ends:?}"),
             }
         }
     }
-    assert!(counts.finished.load(Relaxed) as u64 > SEEDS * REQUESTS / 3, "{name}");
-    counts.preempted.load(Relaxed)
+    assert!(num_finished > SEEDS * REQUESTS / 3, "{name}");
+    meter.take()
+}
+
+/// Fails unless requests were preempted, and lookups were both rejected and accepted.
+fn assert_preempted_and_looked_up(work: Work) {
+    assert!(work.preemptions > 0);
+    invariance::assert_both_verdicts(work.ngram_drafts);
 }
 
 #[test]
@@ -220,15 +230,25 @@ fn looped_requests_end_once_and_leak_nothing() {
     let rules = ["last_exited", "skip", "backfill", "state_copy", "mean"];
     let mut depths = Vec::from(rules.map(|kv| json!({"depth": {"threshold": 0.6, "kv": kv}})));
     depths.push(json!({}));
-    assert!(simulate("ouro", 30, &depths) > 0);
+    assert_preempted_and_looked_up(simulate("ouro", 30, &depths));
+}
+
+#[test]
+fn drafts_from_early_loops_end_once_and_leak_nothing() {
+    let work = simulate("huginn", 90, &[4, 5, 8].map(|loops| json!({"depth": {"loops": loops}})));
+    assert!(work.preemptions > 0);
+    invariance::assert_both_verdicts(work.loop_drafts);
 }
 
 #[test]
 fn early_exits_end_once_and_leak_nothing() {
-    assert!(
-        simulate("llama", 12, &[json!({}), json!({"depth": {"exit_layer": 1, "threshold": 0.7}})])
-            > 0
-    );
+    let early_exit =
+        |rollback| json!({"depth": {"exit_layer": 1, "threshold": 0.7, "rollback": rollback}});
+    assert_preempted_and_looked_up(simulate(
+        "llama",
+        12,
+        &[json!({}), early_exit(false), early_exit(true)],
+    ));
 }
 
 #[test]
@@ -237,14 +257,18 @@ fn canvases_end_once_and_leak_nothing() {
         [json!({}), json!({"threshold": 0.8}), json!({"policy": "margin", "tokens_per_step": 2})];
     let policies = policies.map(|diffusion| json!({"diffusion": diffusion}));
     simulate("llada", 12, &policies);
-    assert!(simulate("sdar", 12, &policies) > 0);
+    assert!(simulate("sdar", 12, &policies).preemptions > 0);
 }
 
 #[test]
 fn thoughts_end_once_and_leak_nothing() {
     let budgets = [json!({"latent": {"steps": 20}}), json!({"latent": {"steps": 0}})];
-    assert!(simulate("colar", 12, &budgets) > 0);
-    assert!(simulate("ponderlm2", 16, &[json!({}), json!({"latent": {"prefill": "jacobi"}})]) > 0);
+    assert_preempted_and_looked_up(simulate("colar", 12, &budgets));
+    assert!(
+        simulate("ponderlm2", 16, &[json!({}), json!({"latent": {"prefill": "jacobi"}})])
+            .preemptions
+            > 0
+    );
 }
 
 #[test]

@@ -92,7 +92,14 @@ fn a_step_finishes_only_the_masks_that_it_can_reveal() {
 
 #[test]
 fn a_prompt_finishes_only_its_last_row_unless_it_is_scored() {
-    for (name, depth) in [("coconut", json!({})), ("colar", json!({}))] {
+    for (name, depth) in [
+        ("coconut", json!({})),
+        ("colar", json!({})),
+        ("llama", json!({})),
+        ("ouro", json!({})),
+        ("melt", json!({})),
+        ("ouro", json!({"exit": "weighted"})),
+    ] {
         let plain = request(&PROMPT, 4, depth);
         let scored = Request { prompt_logprobs: true, ..plain.clone() };
         assert_eq!(num_unread_rows(&golden(name), plain), PROMPT.len() - 1, "{name}");

@@ -21,7 +21,7 @@ pub(crate) use self::context_limit::DefaultKvNeed;
 pub(crate) use self::depth::{DepthSettings, EarlyExitSettings};
 pub(crate) use self::request::{ValidatedRequest, WorkDone};
 pub(crate) use self::sampling::check_sampling;
-use crate::decoders::{self, Calibrations};
+use crate::decoders::{self, Calibrations, DraftHistory};
 use crate::scheduler::Decoder;
 use crate::{Capacity, Depth, Diffusion, Effort, Latent, Method, Refusal, Request, Search, Solve};
 
@@ -48,6 +48,8 @@ pub(crate) struct RequestValidator {
     pub(crate) search_defaults: Search,
     /// The early-exit thresholds that requests with `depth.adaptive` have learned.
     pub(crate) calibrations: Arc<Calibrations>,
+    /// How the drafts from this model's early loops have fared.
+    pub(crate) draft_history: Arc<DraftHistory>,
     /// Logs, once for this model, that a canvas is longer than the model's trained context.
     pub(crate) trained_context_warning: Arc<Once>,
 }
@@ -70,6 +72,7 @@ impl RequestValidator {
             diffusion_defaults: defaults.diffusion,
             search_defaults: defaults.search,
             calibrations: Arc::default(),
+            draft_history: Arc::default(),
             trained_context_warning: Arc::new(Once::new()),
         };
         validator.check_defaults()?;

@@ -63,7 +63,7 @@ pub(super) struct EngineArgs {
     #[arg(long, env = "GYRE_PREFIX_CACHE_SIZE", value_name = "SIZE", value_parser = byte_size)]
     prefix_cache_size: Option<u64>,
 
-    /// Whether early loops may draft tokens; outputs are the same
+    /// Where drafts of coming tokens may come from; outputs are the same
     #[arg(long, env = "GYRE_SPECULATE", default_value = "auto")]
     speculate: SpeculateArg,
 
@@ -88,6 +88,8 @@ enum BatchingArg {
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum SpeculateArg {
     Auto,
+    Loops,
+    Ngram,
     Off,
 }
 
@@ -144,6 +146,8 @@ impl EngineArgs {
         options.prefix_cache_size = self.prefix_cache_size;
         options.speculate = match self.speculate {
             SpeculateArg::Auto => Speculate::Auto,
+            SpeculateArg::Loops => Speculate::Loops,
+            SpeculateArg::Ngram => Speculate::Ngram,
             SpeculateArg::Off => Speculate::Off,
         };
         options.batching = match self.batching {

@@ -68,4 +68,8 @@ impl Observer for EngineObserver {
     fn drafted(&self, accepted: bool) {
         self.metrics.drafted(accepted);
     }
+
+    fn drafted_by_ngram(&self, accepted: bool) {
+        self.metrics.drafted_by_ngram(accepted);
+    }
 }

@@ -43,6 +43,8 @@ pub(crate) struct Metrics {
     preemptions: IntCounter,
     drafts: IntCounter,
     accepted_drafts: IntCounter,
+    ngram_drafts: IntCounter,
+    accepted_ngram_drafts: IntCounter,
     batch_rows: HistogramVec,
     batch_seconds: CounterVec,
 
@@ -125,6 +127,12 @@ impl Metrics {
                 .counter("gyre_draft_tokens_total", "Drafts checked at full depth.")?,
             accepted_drafts: registrar
                 .counter("gyre_accepted_draft_tokens_total", "Drafts that were accepted.")?,
+            ngram_drafts: registrar
+                .counter("gyre_ngram_draft_tokens_total", "Checked drafts from n-gram lookup.")?,
+            accepted_ngram_drafts: registrar.counter(
+                "gyre_accepted_ngram_draft_tokens_total",
+                "Accepted drafts from n-gram lookup.",
+            )?,
             batch_rows: registrar
                 .add(HistogramVec::new(rows.buckets(ROW_BUCKETS.into()), &["stage"]))?,
             batch_seconds: registrar.add(CounterVec::new(seconds, &["stage"]))?,
@@ -258,5 +266,10 @@ impl Observer for Metrics {
     fn drafted(&self, accepted: bool) {
         self.drafts.inc();
         self.accepted_drafts.inc_by(accepted.into());
+    }
+
+    fn drafted_by_ngram(&self, accepted: bool) {
+        self.ngram_drafts.inc();
+        self.accepted_ngram_drafts.inc_by(accepted.into());
     }
 }

@@ -16,9 +16,10 @@ use self::calibration::CalibrationKey;
 pub(crate) use self::calibration::Calibrations;
 use self::sequence::EarlyExitSequence;
 use super::cache_keys::CacheKeys;
+use super::speculation::NgramDrafter;
 use crate::kv::CacheablePrompt;
 use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
-use crate::validate::{EarlyExitSettings, ValidatedRequest};
+use crate::validate::{EarlyExitSettings, RequestValidator, ValidatedRequest};
 
 /// The most tokens on the stack. It bounds the states held, and how long tokens wait to be
 /// verified.
@@ -33,14 +34,16 @@ pub(super) struct EarlyExitDecoder {
     calibrations: Arc<Calibrations>,
     calibration_key: CalibrationKey,
     cache_keys: CacheKeys,
+    drafts_by_ngram: bool,
 }
 
 impl EarlyExitDecoder {
     pub(super) fn new(
         mut request: ValidatedRequest,
         settings: EarlyExitSettings,
-        calibrations: &Arc<Calibrations>,
+        validator: &RequestValidator,
     ) -> Self {
+        let calibrations = &validator.calibrations;
         let salt = &request.sampler.request().cache_salt;
         let calibration_key = calibrations.key(salt, settings.layer);
         // The learned threshold is read once, so that the text depends on nothing that happens
@@ -51,12 +54,14 @@ impl EarlyExitDecoder {
             request.depth.threshold = Some(threshold);
         }
         let cache_keys = CacheKeys::from_depth(&request);
+        let drafts_by_ngram = NgramDrafter::is_enabled(&request.sampler, validator);
         Self {
             request,
             settings,
             calibrations: Arc::clone(calibrations),
             calibration_key,
             cache_keys,
+            drafts_by_ngram,
         }
     }
 }

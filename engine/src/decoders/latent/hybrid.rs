@@ -51,14 +51,26 @@ impl LatentSequence<'_> {
 
     /// Feeds tokens, each as permanent or temporary, and continues from the last of them.
     async fn feed_text(&mut self, tokens: &[u32]) {
-        let mut inputs = Vec::new();
-        for &token in tokens {
-            inputs.push(match self.decoder.retention_of(token, &mut self.in_math) {
-                Retention::Permanent => LatentInput::Token(token),
-                Retention::Temporary => LatentInput::TemporaryToken(token),
-            });
-        }
+        let inputs: Vec<_> = tokens.iter().map(|&token| self.text_input(token)).collect();
         self.feed(inputs).await;
+    }
+
+    /// The input of the text's next token. Only HybridCoT has temporary ones.
+    pub(super) fn text_input(&mut self, token: u32) -> LatentInput {
+        let is_temporary = self.decoder.settings.method == LatentMethod::HybridCot
+            && self.decoder.retention_of(token, &mut self.in_math) == Retention::Temporary;
+        if is_temporary { LatentInput::TemporaryToken(token) } else { LatentInput::Token(token) }
+    }
+
+    /// How many of the `drafts` after `token` come before any start marker, and have room.
+    pub(super) fn num_drafts_in_block(&self, token: u32, drafts: &[u32]) -> usize {
+        let (mut used, mut in_math) = (self.usage(), self.in_math);
+        let is_plain_text = |&&token: &&u32| {
+            let has_room = self.decoder.has_room_for(token, used);
+            used.add_row(self.decoder.retention_of(token, &mut in_math));
+            has_room && Some(token) != self.decoder.settings.model.start_token
+        };
+        [token].iter().chain(drafts).take_while(is_plain_text).count().saturating_sub(1)
     }
 
     pub(super) fn usage(&self) -> SpaceUsed {

@@ -6,6 +6,7 @@
 //! before the answer, `ponder` after every token, and `hybrid` wherever the text has a start
 //! marker.
 
+mod drafts;
 mod hybrid;
 mod phases;
 mod ponder;
@@ -17,12 +18,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use gyre_models::{LatentConfig, LatentInfo};
+use gyre_models::{LatentConfig, LatentInfo, LatentMethod};
 
 use self::sequence::LatentSequence;
 pub(super) use self::settings::LatentSettings;
 use super::cache_keys::CacheKeys;
 use super::causal;
+use super::speculation::{MAX_DRAFTS, NgramDrafter};
 use crate::kv::CacheablePrompt;
 use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 use crate::validate::{RequestValidator, ValidatedRequest};
@@ -43,6 +45,7 @@ pub(super) struct LatentDecoder {
     /// The most pages that the request has held, which it needs again after a preemption. HybridCoT
     /// evicts entries as it goes, so this does not follow from its number of tokens.
     peak_pages: AtomicUsize,
+    drafts_by_ngram: bool,
 }
 
 impl LatentDecoder {
@@ -59,6 +62,8 @@ impl LatentDecoder {
         let request = ValidatedRequest::new(request, depth, max_tokens, validator)?;
         let cache_keys =
             settings.entry_settings().map(|entries| CacheKeys::new(&request.sampler, entries));
+        let drafts_by_ngram = settings.method != LatentMethod::PonderLm2
+            && NgramDrafter::is_enabled(&request.sampler, validator);
         let decoder = Self {
             request,
             settings,
@@ -66,6 +71,7 @@ impl LatentDecoder {
             pool_pages: validator.capacity.pages,
             cache_keys,
             peak_pages: AtomicUsize::new(0),
+            drafts_by_ngram,
         };
         decoder.check_forced_tokens_fit()?;
         Ok(decoder)
@@ -106,8 +112,8 @@ impl Decoder for LatentDecoder {
 
     fn workload(&self) -> Workload {
         let Self { request, settings, .. } = self;
-        let mut workload = request.workload(request.prefill_chunk_len, 0);
-        workload.rows_in_reply.kept = CARRIED_ROWS;
+        let mut workload = request.workload(request.prefill_chunk_len, MAX_DRAFTS);
+        workload.rows_in_reply.kept += CARRIED_ROWS;
         let prompt_len = workload.prompt_len;
         // A Jacobi prefill holds the whole prompt with its thoughts.
         let jacobi_rows =

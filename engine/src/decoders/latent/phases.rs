@@ -86,7 +86,7 @@ impl TokenByToken for LatentSequence<'_> {
     async fn predict_next(
         &mut self,
         output: &[u32],
-        mut request: LogitsRequest,
+        request: LogitsRequest,
         mask: GrammarMask,
     ) -> TokenPrediction {
         let LatentDecoder { request: validated, settings, .. } = self.decoder;
@@ -95,17 +95,13 @@ impl TokenByToken for LatentSequence<'_> {
         // PonderLM-2's tokens all take the same number of passes.
         self.cohort = (settings.method == LatentMethod::PonderLm2).then_some(settings.steps as u32);
 
+        if let Some(prediction) = self.predict_with_drafts(output, &request, &mask).await {
+            return TokenPrediction { output: prediction, loops: 1 };
+        }
         if let Some(&token) = output.last() {
             self.feed_generated(&[token]).await;
         }
-        // CODI never writes its end marker.
-        if settings.method == LatentMethod::Codi
-            && let Some(token) = settings.model.end_token
-            && let Some(sampling) = &mut request.sampling
-        {
-            sampling.logit_biases = with_banned(&sampling.logit_biases, &[token]);
-        }
-        mask.apply_to(&mut request).await;
+        let request = self.text_request(request, &mask).await;
         TokenPrediction { output: self.predict(request).await, loops: 1 }
     }
 
@@ -129,6 +125,24 @@ impl TokenByToken for LatentSequence<'_> {
 }
 
 impl LatentSequence<'_> {
+    /// Completes the request for a token of the text, once its `mask` is ready.
+    pub(super) async fn text_request(
+        &self,
+        mut request: LogitsRequest,
+        mask: &GrammarMask,
+    ) -> LogitsRequest {
+        let settings = &self.decoder.settings;
+        // CODI never writes its end marker.
+        if settings.method == LatentMethod::Codi
+            && let Some(token) = settings.model.end_token
+            && let Some(sampling) = &mut request.sampling
+        {
+            sampling.logit_biases = with_banned(&sampling.logit_biases, &[token]);
+        }
+        mask.apply_to(&mut request).await;
+        request
+    }
+
     /// Feeds generated tokens, with the thoughts that they lead to.
     async fn feed_generated(&mut self, tokens: &[u32]) {
         let settings = &self.decoder.settings;

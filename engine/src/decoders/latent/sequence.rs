@@ -10,7 +10,9 @@ use gyre_models::op::{
 };
 
 use super::LatentDecoder;
+use super::drafts::TextRow;
 use crate::Thought;
+use crate::decoders::speculation::{NgramDrafter, RowsAhead};
 use crate::kv::{DeviceState, SlotStore, TokenSlots};
 use crate::scheduler::DecoderContext;
 
@@ -85,6 +87,9 @@ pub(super) struct LatentSequence<'a> {
     pub(super) latent_steps: u64,
     /// Forward passes that drew no token.
     pub(super) extra_forward_passes: u64,
+    /// Present if the request speculates.
+    pub(super) ngram_drafter: Option<NgramDrafter<'a>>,
+    pub(super) rows_ahead: RowsAhead<TextRow>,
 }
 
 impl<'a> LatentSequence<'a> {
@@ -108,6 +113,10 @@ impl<'a> LatentSequence<'a> {
             core_passes: 0,
             latent_steps: 0,
             extra_forward_passes: 0,
+            ngram_drafter: decoder
+                .drafts_by_ngram
+                .then(|| NgramDrafter::for_request(&decoder.request.sampler)),
+            rows_ahead: RowsAhead::new(),
         }
     }
 
@@ -182,6 +191,23 @@ impl<'a> LatentSequence<'a> {
         self.context.run(CodaLayers { rows, kv: no_kv() }, self.cohort).await;
     }
 
+    /// Gives a new row its slot and its position.
+    pub(super) async fn add_position(&mut self, input: LatentInput) {
+        let retention = match input {
+            LatentInput::TemporaryToken(_) => Retention::Temporary,
+            LatentInput::Token(_) | LatentInput::Thought(_) => Retention::Permanent,
+        };
+        self.push_slot(retention).await;
+        let is_thought = matches!(input, LatentInput::Thought(_));
+        if is_thought {
+            self.latent_steps += 1;
+        }
+        // PonderLM-2's thoughts have the position of their token.
+        if !is_thought || self.decoder.settings.method != LatentMethod::PonderLm2 {
+            self.next_position += 1;
+        }
+    }
+
     /// Runs a new row for each input. Returns the states that hold their outputs.
     pub(super) async fn append(
         &mut self,
@@ -210,19 +236,7 @@ impl<'a> LatentSequence<'a> {
         let mut rows = Vec::new();
         let mut states = Vec::new();
         for input in inputs {
-            let retention = match input {
-                LatentInput::TemporaryToken(_) => Retention::Temporary,
-                LatentInput::Token(_) | LatentInput::Thought(_) => Retention::Permanent,
-            };
-            self.push_slot(retention).await;
-            let is_thought = matches!(input, LatentInput::Thought(_));
-            if is_thought {
-                self.latent_steps += 1;
-            }
-            // PonderLM-2's thoughts have the position of their token.
-            if !is_thought || self.decoder.settings.method != LatentMethod::PonderLm2 {
-                self.next_position += 1;
-            }
+            self.add_position(input).await;
             let state = self.context.allocate_state();
             rows.push(input.row(&state, self.next_position - 1, &self.kv_slots));
             states.push(state);

@@ -1,5 +1,7 @@
 //! Left-to-right decoding of a looped model. A plain transformer is the case of one loop.
 
+mod acceptance;
+mod draft_planner;
 mod exit;
 mod sequence;
 
@@ -8,25 +10,30 @@ use std::sync::Arc;
 
 use gyre_models::TrainedKvSharing;
 
+use self::acceptance::Acceptance;
+pub(crate) use self::acceptance::DraftHistory;
+use self::draft_planner::DraftPlanner;
 pub(super) use self::exit::margin;
-use self::sequence::{LoopedSequence, SpeculationConfig};
+use self::sequence::{Drafter, LoopedSequence};
 use super::cache_keys::CacheKeys;
 use super::causal;
+use super::speculation::{MAX_DRAFTS, NgramDrafter};
+use crate::Exit;
 use crate::kv::{CacheablePrompt, MAX_BACKFILL_LAG};
 use crate::scheduler::{Decoder, DecoderContext, Outcome, Workload};
 use crate::validate::{RequestValidator, ValidatedRequest};
-use crate::{Exit, Speculate};
 
-/// The most generated tokens that have a state at once: the latest, and either its drafts or the
-/// tokens that still owe loops under backfill.
-const MAX_TOKENS_IN_FLIGHT: usize = 1 + MAX_BACKFILL_LAG as usize;
+/// The most generated tokens that have a state at once: the latest, its drafts, and the tokens that
+/// still owe loops under backfill.
+const MAX_TOKENS_IN_FLIGHT: usize = 1 + MAX_DRAFTS + MAX_BACKFILL_LAG as usize;
 
 pub(super) struct LoopedDecoder {
     request: ValidatedRequest,
     /// `None` if the prompt's entries are overwritten later, and so cannot be shared.
     cache_keys: Option<CacheKeys>,
-    /// `None` if the request cannot speculate.
-    speculation: Option<SpeculationConfig>,
+    drafts_by_ngram: bool,
+    /// Present if the request may draft from its early loops.
+    draft_history: Option<Arc<DraftHistory>>,
 }
 
 impl LoopedDecoder {
@@ -34,18 +41,42 @@ impl LoopedDecoder {
         let ValidatedRequest { depth, sampler, .. } = &request;
         let cache_keys = (!depth.kv.averages_prompt()).then(|| CacheKeys::from_depth(&request));
 
-        // A drafted token starts before the token ahead of it has finished. That is exact only if
-        // each of its loops depends on nothing but the same loop of the earlier tokens.
-        let loops_are_independent =
-            depth.exit == Exit::None && !depth.kv.shares_planes() && !depth.warm_start;
-        let speculates = validator.capacity.speculate == Speculate::Auto
-            && loops_are_independent
+        let can_verify_drafts = can_feed_together(&request) && can_read_out_together(&request);
+        let drafts_by_ngram = can_verify_drafts && NgramDrafter::is_enabled(sampler, validator);
+        // Under an exit rule a token is read out as early as is safe, which leaves little to draft.
+        let drafts_from_loops = can_verify_drafts
+            && validator.capacity.speculate.uses_early_loops()
+            && depth.exit == Exit::None
             && depth.loops > 1
             && sampler.request().forced.is_empty();
-        let speculation = speculates
-            .then(|| SpeculationConfig::new(depth.loops, &validator.info, &validator.economics));
-        Self { request, cache_keys, speculation }
+        let draft_history = drafts_from_loops.then(|| Arc::clone(&validator.draft_history));
+        Self { request, cache_keys, drafts_by_ngram, draft_history }
     }
+
+    fn drafter(&self) -> Option<Drafter<'_>> {
+        let ValidatedRequest { depth, sampler, .. } = &self.request;
+        let ngrams = self.drafts_by_ngram.then(|| NgramDrafter::for_request(sampler));
+        let planner =
+            |history| DraftPlanner::new(depth.loops, Acceptance::new(&self.request, history));
+        Drafter::new(ngrams, self.draft_history.as_ref().map(planner), depth.loops)
+    }
+}
+
+/// Whether a generated token may start before the one ahead of it has finished. It may not if it
+/// builds on how that one ended.
+fn can_feed_together(request: &ValidatedRequest) -> bool {
+    let ValidatedRequest { depth, structure, .. } = request;
+    let needs_previous_finished = depth.kv.overwrites_entries()
+        || depth.warm_start
+        || (depth.kv.backfills() && structure.num_coda_layers > 0);
+    !needs_previous_finished
+}
+
+/// Whether tokens that are fed together can each be read out. An early readout through a coda with
+/// attention needs the tokens before it to be finished.
+fn can_read_out_together(request: &ValidatedRequest) -> bool {
+    request.structure.num_coda_layers == 0
+        || matches!(request.depth.exit, Exit::None | Exit::Router)
 }
 
 impl Decoder for LoopedDecoder {
@@ -79,7 +110,7 @@ impl Decoder for LoopedDecoder {
 
     fn start(self: Arc<Self>, context: DecoderContext) -> Pin<Box<dyn Future<Output = Outcome>>> {
         Box::pin(async move {
-            let sequence = LoopedSequence::new(&self.request, self.speculation, &context);
+            let sequence = LoopedSequence::new(&self.request, self.drafter(), &context);
             causal::generate(sequence, &self.request.sampler, &context).await
         })
     }

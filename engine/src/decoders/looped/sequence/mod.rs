@@ -4,6 +4,7 @@
 //! They differ only in how each token's exit is decided, and in whether the token goes on looping
 //! after its exit. Throughout, an `index` is a token's place in [`LoopedSequence::in_flight`].
 
+mod early_drafts;
 mod phases;
 mod readout;
 mod speculation;
@@ -14,15 +15,14 @@ use gyre_models::op::{
     RowInput, TokenRow,
 };
 
-use self::speculation::Drafter;
-pub(super) use self::speculation::SpeculationConfig;
+pub(super) use self::speculation::Drafter;
 use super::exit::ExitState;
 use crate::Exit;
 use crate::decoders::causal::TokenPrediction;
 use crate::decoders::grammar_mask::GrammarMask;
 use crate::kv::{DeviceState, LoopPlanes, Plane, TokenSlots};
 use crate::scheduler::DecoderContext;
-use crate::validate::ValidatedRequest;
+use crate::validate::{DepthSettings, ValidatedRequest};
 
 /// A token to feed.
 struct TokenInput {
@@ -33,11 +33,19 @@ struct TokenInput {
     mask: GrammarMask,
     /// In a replay, the loop after which the token exited the first time.
     replayed_exit: Option<usize>,
+    /// True while the token is a guess, which may yet be rolled back.
+    is_draft: bool,
 }
 
 impl TokenInput {
     fn new(id: u32, logits_request: Option<LogitsRequest>) -> Self {
-        Self { id, logits_request, mask: GrammarMask::default(), replayed_exit: None }
+        Self {
+            id,
+            logits_request,
+            mask: GrammarMask::default(),
+            replayed_exit: None,
+            is_draft: false,
+        }
     }
 }
 
@@ -64,6 +72,12 @@ impl InFlightToken {
         self.loop_slots.len()
     }
 
+    /// The loops that the token runs for its own sake, once it has exited. Under backfill, later
+    /// tokens take it through the others.
+    fn own_loops(&self, request: &ValidatedRequest) -> usize {
+        self.exit_loop.filter(|_| !self.runs_every_loop).unwrap_or(request.depth.loops)
+    }
+
     /// The token's row in the prelude or the coda. Their planes have a slot for each position, or
     /// none at all if the stage has no layers.
     fn row_in(&self, plane: &Plane) -> TokenRow {
@@ -81,7 +95,7 @@ pub(super) struct LoopedSequence<'a> {
     prelude: Plane,
     core: LoopPlanes,
     coda: Plane,
-    /// In order: any tokens that still owe loops under backfill, and then those being fed.
+    /// In order: any tokens that still owe loops under backfill, those being fed, and drafts.
     in_flight: Vec<InFlightToken>,
     /// The previous token's last state, if the next token starts from it.
     warm_state: Option<DeviceState>,
@@ -96,21 +110,27 @@ pub(super) struct LoopedSequence<'a> {
     /// The loops from one readout to the next, if that number is always the same.
     cohort: Option<u32>,
     /// Present if the request speculates.
-    drafter: Option<Drafter>,
+    drafter: Option<Drafter<'a>>,
     /// Tokens fed so far, including those in flight and those from the prefix cache.
     num_tokens: usize,
-    core_passes: u64,
+    /// The core passes of the tokens that are no longer in flight.
+    retired_core_passes: u64,
+}
+
+/// The cohort of a request while it drafts nothing from its early loops.
+fn plain_cohort(depth: &DepthSettings) -> Option<u32> {
+    let has_fixed_depth = matches!(depth.exit, Exit::None | Exit::Weighted)
+        || (depth.kv.runs_every_loop() && !depth.exit.needs_probes());
+    has_fixed_depth.then_some(depth.loops as u32)
 }
 
 impl<'a> LoopedSequence<'a> {
     pub(super) fn new(
         request: &'a ValidatedRequest,
-        speculation: Option<SpeculationConfig>,
+        drafter: Option<Drafter<'a>>,
         context: &'a DecoderContext,
     ) -> Self {
         let ValidatedRequest { depth, structure, kv_layout, .. } = request;
-        let has_fixed_depth = matches!(depth.exit, Exit::None | Exit::Weighted)
-            || (depth.kv.runs_every_loop() && !depth.exit.needs_probes());
         Self {
             request,
             context,
@@ -125,25 +145,60 @@ impl<'a> LoopedSequence<'a> {
             shares_reply: depth.kv.caches_reply_like_prompt(depth.exit, structure)
                 && !depth.warm_start,
             first_prediction: None,
-            cohort: has_fixed_depth.then_some(depth.loops as u32),
-            drafter: speculation.map(Drafter::new),
+            cohort: plain_cohort(depth),
+            drafter,
             num_tokens: 0,
-            core_passes: 0,
+            retired_core_passes: 0,
         }
     }
 
     /// Feeds the next tokens. Returns a prediction for each that has a logits request.
     async fn feed(&mut self, inputs: Vec<TokenInput>) -> Vec<TokenPrediction> {
         let new_tokens = self.run_prelude(inputs).await;
-        for loop_index in 0..self.request.depth.loops {
+        self.run_to_readout(0, &new_tokens).await;
+        self.take_predictions().await
+    }
+
+    /// Takes the `new_tokens` through their loops from `first_loop` on, and reads them out.
+    async fn run_to_readout(&mut self, first_loop: usize, new_tokens: &[usize]) {
+        for loop_index in first_loop..self.request.depth.loops {
             let active = self.active_tokens(loop_index);
             let pass = self.prepare_loop(loop_index, &active).await;
             let signals = self.run(pass).await;
             self.check_exit(loop_index + 1, &active, &signals).await;
         }
-        let predictions = self.read_out(&new_tokens).await;
+        self.read_out(new_tokens).await;
+    }
+
+    /// Returns the predictions of all but the drafts, in order, and retires the finished tokens.
+    async fn take_predictions(&mut self) -> Vec<TokenPrediction> {
+        let take_prediction = |token: &mut InFlightToken| {
+            Some(TokenPrediction { output: token.head_output.take()?, loops: token.exit_loop? })
+        };
+        let num_confirmed = self.num_confirmed();
+        let predictions =
+            self.in_flight[..num_confirmed].iter_mut().filter_map(take_prediction).collect();
         self.retire_finished_tokens().await;
         predictions
+    }
+
+    /// How many of the tokens in flight are not drafts.
+    fn num_confirmed(&self) -> usize {
+        self.in_flight.partition_point(|token| !token.input.is_draft)
+    }
+
+    /// The loops that each token in flight would have run by now, had nothing been drafted. A draft
+    /// may have taken an earlier token further, but no report or retirement depends on that.
+    fn undrafted_loops(&self) -> Vec<usize> {
+        let backfills = self.request.depth.kv.backfills();
+        let mut loops = vec![0; self.in_flight.len()];
+        let mut deepest_later = 0;
+        for index in (0..self.num_confirmed()).rev() {
+            let own_loops = self.in_flight[index].own_loops(self.request);
+            deepest_later = deepest_later.max(own_loops);
+            loops[index] = if backfills { deepest_later } else { own_loops };
+        }
+        loops
     }
 
     /// Posts a pass. A prompt's passes are in no cohort, because the cohort would wait for them.
@@ -216,7 +271,11 @@ impl<'a> LoopedSequence<'a> {
 
     /// Allocates the slots of the `active` tokens in this loop, and returns the pass that runs it.
     async fn prepare_loop(&mut self, loop_index: usize, active: &[usize]) -> CoreLayers {
-        let measure_change = self.request.depth.exit.measures_state_change();
+        let ValidatedRequest { depth, structure, .. } = self.request;
+        let measure_change = depth.exit.measures_state_change();
+        // The last loop's result is read by a coda with attention, a warm start, or else the head.
+        let only_head_reads_result =
+            loop_index + 1 == depth.loops && structure.num_coda_layers == 0 && !depth.warm_start;
         let mut pass = CoreLayers {
             loop_index: loop_index as u32,
             span: LoopSpan::Whole { measure_change },
@@ -235,27 +294,27 @@ impl<'a> LoopedSequence<'a> {
                 pass.rows.push(TokenRow {
                     write_slot,
                     num_visible: slots.len() as u32,
+                    kv_only: only_head_reads_result && token.input.logits_request.is_none(),
                     ..TokenRow::without_attention(token.state.id, token.position)
                 });
             } else {
                 slots.extend(self.core.visible_slot(&token.loop_slots, loop_index));
             }
         }
-        self.core_passes += pass.rows.len() as u64;
         pass
     }
 
-    /// Retires the tokens in flight, up to the first that still owes loops.
+    /// Retires the tokens in flight, up to the first that still owes loops or is a draft.
     async fn retire_finished_tokens(&mut self) {
         let depth = &self.request.depth;
         if depth.kv.averages_loops() && !self.in_prompt {
             let slots = self.in_flight.iter().map(|token| token.loop_slots.clone()).collect();
             self.average_loops(slots).await;
         }
-        let owes_loops =
-            |token: &InFlightToken| depth.kv.backfills() && token.loops_done() < depth.loops;
-        let num_finished =
-            self.in_flight.iter().position(owes_loops).unwrap_or(self.in_flight.len());
+        let loops_run = self.undrafted_loops();
+        let is_finished = |&&loops: &&usize| !depth.kv.backfills() || loops == depth.loops;
+        let num_finished = loops_run[..self.num_confirmed()].iter().take_while(is_finished).count();
+        self.retired_core_passes += loops_run[..num_finished].iter().sum::<usize>() as u64;
         for token in self.in_flight.drain(..num_finished).collect::<Vec<_>>() {
             self.retire(token);
         }

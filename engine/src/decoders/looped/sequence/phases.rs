@@ -4,11 +4,12 @@ use gyre_kernels::{LogitsRequest, SamplerOutput};
 use gyre_models::TrainedKvSharing;
 
 use super::{LoopedSequence, TokenInput};
+use crate::Compute;
 use crate::decoders::causal::{self, CausalSequence, ReplayedToken, TokenByToken, TokenPrediction};
 use crate::decoders::grammar_mask::GrammarMask;
-use crate::kv::TokenSlots;
+use crate::decoders::looped::{can_feed_together, can_read_out_together};
+use crate::kv::{Plane, TokenSlots};
 use crate::validate::{ValidatedRequest, WorkDone};
-use crate::{Compute, Exit};
 
 impl CausalSequence for LoopedSequence<'_> {
     fn adopt_prefix(&mut self, reused: Vec<TokenSlots>) {
@@ -28,7 +29,7 @@ impl CausalSequence for LoopedSequence<'_> {
                 }
             }
             self.core.adopt(loop_slots, self.context);
-            self.core_passes += loop_slots.len() as u64;
+            self.retired_core_passes += loop_slots.len() as u64;
         }
         self.num_tokens = reused.len();
         self.shareable_slots = reused;
@@ -43,17 +44,13 @@ impl CausalSequence for LoopedSequence<'_> {
     }
 
     fn max_chunk_len(&self, start: usize) -> usize {
-        let ValidatedRequest { sampler, depth, structure, .. } = self.request;
+        let ValidatedRequest { sampler, structure, .. } = self.request;
         let chunk_len = match structure.kv_sharing {
             // Under a KV gate the chunks are part of the model, so the row budget has no say.
             TrainedKvSharing::Gated { chunk } => chunk,
             _ => self.request.prefill_chunk_len,
         };
-        // An early readout through a coda with attention needs the tokens before it to be finished,
-        // so each token that is read out then has a chunk to itself.
-        let reads_out_alone =
-            structure.num_coda_layers > 0 && !matches!(depth.exit, Exit::None | Exit::Router);
-        if !reads_out_alone {
+        if can_read_out_together(self.request) {
             chunk_len
         } else if causal::must_score_prompt(sampler, self.context) {
             1
@@ -107,12 +104,7 @@ impl TokenByToken for LoopedSequence<'_> {
     }
 
     fn max_replay_len(&self) -> usize {
-        let ValidatedRequest { depth, structure, .. } = self.request;
-        // Tokens cannot be in flight together if one builds on how the one before it ended.
-        let needs_previous_finished = depth.kv.shares_planes()
-            || depth.warm_start
-            || (depth.kv.backfills() && structure.num_coda_layers > 0);
-        if needs_previous_finished { 1 } else { self.request.prefill_chunk_len }
+        if can_feed_together(self.request) { self.request.prefill_chunk_len } else { 1 }
     }
 
     async fn replay_chunk(&mut self, tokens: &[ReplayedToken]) {
@@ -144,20 +136,22 @@ impl TokenByToken for LoopedSequence<'_> {
         prediction
     }
 
+    /// Drafts come and go with the engine's load, so the report is that of plain decoding.
     fn compute(&self, output_len: usize) -> Compute {
-        let ValidatedRequest { sampler, depth, structure, .. } = self.request;
+        let ValidatedRequest { sampler, structure, .. } = self.request;
         let num_fed = (sampler.prompt().len() + output_len.saturating_sub(1)) as u64;
-        let mut work = WorkDone {
-            pages: self.prelude.store.pages() + self.core.pages() + self.coda.store.pages(),
-            core_passes: self.core_passes,
+        let loops_run = self.undrafted_loops();
+        let drafted_loops = (self.in_flight.iter().zip(&loops_run))
+            .map(|(token, &loops)| loops..token.loops_done());
+        let num_positions = self.num_tokens - (self.in_flight.len() - self.num_confirmed());
+        let stage_pages = |plane: &Plane| plane.store.pages_of_first(num_positions);
+        self.request.compute(WorkDone {
+            pages: stage_pages(&self.prelude)
+                + self.core.pages_without(drafted_loops)
+                + stage_pages(&self.coda),
+            core_passes: self.retired_core_passes + loops_run.iter().sum::<usize>() as u64,
             full_depth_core_passes: num_fed * u64::from(structure.trained_loops),
             forward_passes: output_len.max(1) as u64,
-        };
-        // Drafts come and go with the engine's load, so the report is that of plain decoding.
-        if self.drafter.is_some() {
-            work.pages = self.request.pages_needed(output_len);
-            work.core_passes = num_fed * depth.loops as u64;
-        }
-        self.request.compute(work)
+        })
     }
 }

@@ -7,7 +7,6 @@ use gyre_models::op::{
 
 use super::{InFlightToken, LoopedSequence};
 use crate::Exit;
-use crate::decoders::causal::TokenPrediction;
 use crate::decoders::looped::exit::probe_request;
 use crate::kv::OwedAfterExit;
 use crate::validate::ValidatedRequest;
@@ -151,8 +150,8 @@ impl LoopedSequence<'_> {
     }
 
     /// Writes the coda's entries of the `new_tokens`, and answers the logits requests that no probe
-    /// has answered. Returns all the predictions, in the order of the tokens.
-    pub(super) async fn read_out(&mut self, new_tokens: &[usize]) -> Vec<TokenPrediction> {
+    /// has answered.
+    pub(super) async fn read_out(&mut self, new_tokens: &[usize]) {
         let coda_has_kv = self.request.structure.num_coda_layers > 0;
         let awaits_head = |token: &InFlightToken| {
             token.input.logits_request.is_some() && token.head_output.is_none()
@@ -179,11 +178,6 @@ impl LoopedSequence<'_> {
                 self.select(new_tokens, |token| token.coda_loop < Some(token.loops_done()));
             self.run_coda(&read_out_early).await;
         }
-
-        let take_prediction = |token: &mut InFlightToken| {
-            Some(TokenPrediction { output: token.head_output.take()?, loops: token.exit_loop? })
-        };
-        self.in_flight.iter_mut().filter_map(take_prediction).collect()
     }
 
     /// The `indices` whose tokens meet a condition.

@@ -1,202 +1,226 @@
-//! Self-speculation across loops: one request fills the batch by itself.
+//! Checking drafts, and choosing where the next ones come from.
 //!
-//! The next token is drafted from an early loop and starts at once, while the tokens before it go
-//! on to full depth in the same batches. Every token that is kept has run every loop on the true
-//! tokens before it, so the output is that of plain decoding. A wrong draft only loses its work.
+//! The drafts that have been fed are the last tokens in flight. The token before them is the
+//! *current* one: it is the output's last, and its prediction is the next to be returned.
 
-use gyre_kernels::BackendEconomics;
-use gyre_models::ModelInfo;
+use std::collections::VecDeque;
 
-use super::{LoopedSequence, TokenInput};
+use gyre_kernels::{LogitsRequest, SamplerOutput};
+use gyre_models::op::BatchKey;
+
+use super::{LoopedSequence, TokenInput, plain_cohort};
 use crate::decoders::causal::TokenPrediction;
+use crate::decoders::looped::draft_planner::{DraftForm, DraftPlanner};
+use crate::decoders::speculation::{
+    DraftInput, NgramDrafter, PassCosts, RunningMean, report_ngram_draft,
+};
+use crate::scheduler::DecoderContext;
+use crate::validate::ValidatedRequest;
 
-/// The weight of the latest draft in the moving average of the acceptance rate.
-const LATEST_DRAFT_WEIGHT: f32 = 1.0 / 8.0;
-/// While drafts fail, drafting pauses for a number of tokens that doubles from the first of these
-/// up to the second.
-const MIN_PAUSE: u32 = 4;
-const MAX_PAUSE: u32 = 256;
+/// How many tokens the mean depth remembers.
+const DEPTH_MEMORY: f64 = 32.0;
 
-/// When a request drafts, and how often its drafts must be right.
+/// A guess at a token after the output.
 #[derive(Clone, Copy)]
-pub(in crate::decoders) struct SpeculationConfig {
-    /// The loops that a token runs before the next one is drafted from it.
-    draft_loops: usize,
-    /// The acceptance rate at which drafts just pay for their extra readouts.
-    break_even_rate: f32,
-    /// See [`BackendEconomics::free_rows`].
-    free_rows: usize,
+pub(super) struct Draft {
+    pub(super) token: u32,
+    source: DraftSource,
 }
 
-impl SpeculationConfig {
-    pub(in crate::decoders) fn new(
+#[derive(Clone, Copy)]
+enum DraftSource {
+    Ngram,
+    /// See [`SamplerOutput::margin`].
+    EarlyLoop {
+        margin: Option<f32>,
+    },
+}
+
+impl Draft {
+    /// The draft in the head's answer to a [`LoopedSequence::draft_request`].
+    pub(super) fn from_early_loop(output: &SamplerOutput) -> Option<Self> {
+        let source = DraftSource::EarlyLoop { margin: output.margin };
+        output.sampled.map(|(token, _)| Self { token, source })
+    }
+}
+
+/// The guesses that have yet to be checked, oldest first. The newest may not have been fed.
+pub(super) type PendingDrafts = VecDeque<Draft>;
+
+/// The output as it will be if every pending draft is right.
+pub(super) fn drafted_output(output: &[u32], drafts: &PendingDrafts) -> Vec<u32> {
+    output.iter().copied().chain(drafts.iter().map(|draft| draft.token)).collect()
+}
+
+/// A request's sources of drafts, and the drafts that are pending.
+pub(in crate::decoders) struct Drafter<'a> {
+    ngrams: Option<NgramDrafter<'a>>,
+    early_loops: Option<DraftPlanner>,
+    pending: PendingDrafts,
+    /// The loops that a generated token runs.
+    mean_depth: RunningMean,
+}
+
+impl<'a> Drafter<'a> {
+    /// `None` if there is no source of drafts.
+    pub(in crate::decoders::looped) fn new(
+        ngrams: Option<NgramDrafter<'a>>,
+        early_loops: Option<DraftPlanner>,
         loops: usize,
-        model: &ModelInfo,
-        economics: &BackendEconomics,
-    ) -> Self {
-        let draft_loops = loops.div_ceil(4);
-        // Costs are counted in the weights that a batch reads.
-        let mut loop_cost = 0.0;
-        let mut readout_cost = (model.vocab_size * model.width) as f32;
-        for stage in &model.stages {
-            match stage.name {
-                "core" => loop_cost = stage.parameters as f32,
-                "coda" => readout_cost += 2.0 * stage.parameters as f32,
-                _ => {}
-            }
-        }
-        let break_even_rate = readout_cost / (readout_cost + draft_loops as f32 * loop_cost);
-        Self { draft_loops, break_even_rate, free_rows: economics.free_rows }
-    }
-}
-
-/// A request's pending drafts, and how its earlier ones have fared.
-pub(super) struct Drafter {
-    config: SpeculationConfig,
-    /// Guesses at the tokens after the output, oldest first.
-    drafts: Vec<u32>,
-    acceptance_rate: f32,
-    /// Tokens until drafting is tried again, while the acceptance rate is too low.
-    pause_left: u32,
-    next_pause: u32,
-}
-
-impl Drafter {
-    pub(super) fn new(config: SpeculationConfig) -> Self {
-        // Start as if one draft had been accepted at the break-even rate.
-        let acceptance_rate =
-            config.break_even_rate + LATEST_DRAFT_WEIGHT * (1.0 - config.break_even_rate);
-        Self { config, drafts: Vec::new(), acceptance_rate, pause_left: 0, next_pause: MIN_PAUSE }
+    ) -> Option<Self> {
+        let mean_depth = RunningMean::new(loops as f64, 1.0);
+        (ngrams.is_some() || early_loops.is_some()).then(|| Self {
+            ngrams,
+            early_loops,
+            pending: PendingDrafts::new(),
+            mean_depth,
+        })
     }
 
-    /// Compares the oldest draft, if there is one, with the true token, and returns whether it was
+    /// Compares the oldest draft with the true token, and returns whether there was one that was
     /// right. A wrong draft discards all the later ones.
-    fn verify(&mut self, token: u32) -> Option<bool> {
-        self.pause_left = self.pause_left.saturating_sub(1);
-        let accepted = *self.drafts.first()? == token;
-        self.acceptance_rate += LATEST_DRAFT_WEIGHT * (f32::from(accepted) - self.acceptance_rate);
-        if accepted {
-            self.drafts.remove(0);
-            self.next_pause = MIN_PAUSE;
-        } else {
-            self.drafts.clear();
-            if self.acceptance_rate < self.config.break_even_rate {
-                self.pause_left = self.next_pause;
-                self.next_pause = MAX_PAUSE.min(2 * self.next_pause);
+    fn verify(&mut self, token: u32, context: &DecoderContext) -> bool {
+        let Some(draft) = self.pending.pop_front() else { return false };
+        let accepted = draft.token == token;
+        match draft.source {
+            DraftSource::Ngram => report_ngram_draft(context, accepted),
+            DraftSource::EarlyLoop { margin } => {
+                if let Some(planner) = &mut self.early_loops {
+                    planner.record(margin, accepted);
+                }
+                if let Some(observer) = context.observer() {
+                    observer.drafted(accepted);
+                }
             }
         }
-        Some(accepted)
-    }
-
-    /// How many drafts may be pending now.
-    fn max_drafts(&self, loops: usize, num_running: usize) -> usize {
-        let tokens_in_flight = loops.div_ceil(self.config.draft_loops);
-        if num_running * tokens_in_flight > self.config.free_rows {
-            0
-        } else if self.acceptance_rate >= self.config.break_even_rate {
-            tokens_in_flight
-        } else {
-            // After each pause, one draft tests whether drafting pays again.
-            usize::from(self.pause_left == 0)
+        if !accepted {
+            self.pending.clear();
         }
+        accepted
     }
+}
 
-    /// The output as it will be if every pending draft is right.
-    fn drafted_output(&self, output: &[u32]) -> Vec<u32> {
-        [output, &self.drafts].concat()
+impl From<DraftInput> for TokenInput {
+    fn from(DraftInput { id, request, mask }: DraftInput) -> Self {
+        Self { mask, is_draft: true, ..Self::new(id, Some(request)) }
     }
 }
 
 impl LoopedSequence<'_> {
     /// Like [`Self::feed`] for the last token of `output`, which may be in flight already as a
-    /// draft.
-    ///
-    /// That token is `in_flight[0]`, and `in_flight[i + 1]` is the token of `drafts[i]`.
+    /// draft, or may even have been read out.
     pub(super) async fn feed_speculatively(
         &mut self,
         input: TokenInput,
         output: &[u32],
-        drafter: &mut Drafter,
+        drafter: &mut Drafter<'_>,
     ) -> TokenPrediction {
-        let sampler = &self.request.sampler;
-        let loops = self.request.depth.loops;
-        let draft_loops = drafter.config.draft_loops;
-        if let Some(accepted) = drafter.verify(input.id) {
-            if let Some(observer) = self.context.observer() {
-                observer.drafted(accepted);
-            }
-            if !accepted {
-                self.rollback();
-            }
+        if !drafter.verify(input.id, self.context) {
+            self.roll_back_drafts();
         }
-        if let Some(accepted_draft) = self.in_flight.first_mut() {
-            accepted_draft.input = input;
+        let current = self.num_confirmed();
+        if let Some(accepted) = self.in_flight.get_mut(current) {
+            accepted.input.is_draft = false;
+            if accepted.head_output.is_none() {
+                self.continue_wavefront(output, drafter).await;
+            }
         } else {
-            self.run_prelude(vec![input]).await;
+            self.start_token(input, output, drafter).await;
         }
-        loop {
-            let max_drafts = drafter.max_drafts(loops, self.context.num_running());
-            let loops_between_readouts = if max_drafts > 0 { draft_loops } else { loops };
-            self.cohort = Some(loops_between_readouts as u32);
-            // The newest draft starts only now, once the draft before it has not been found wrong.
-            if let Some(&draft) = drafter.drafts.get(self.in_flight.len() - 1)
-                && sampler.may_continue(&drafter.drafted_output(output))
-            {
-                let mask = sampler.start_mask(&drafter.drafted_output(output), self.context);
-                self.run_prelude(vec![TokenInput { mask, ..TokenInput::new(draft, None) }]).await;
-            }
-            self.run_next_loops().await;
+        drafter
+            .mean_depth
+            .record(self.in_flight[current].own_loops(self.request) as f64, DEPTH_MEMORY);
+        self.take_predictions().await.remove(0)
+    }
 
-            // One readout serves the oldest token, if it is done, and the newest, if it can draft.
-            let newest = self.in_flight.len() - 1;
-            let makes_draft = self.in_flight[newest].loops_done() == draft_loops
-                && drafter.drafts.len() == newest
-                && newest < max_drafts
-                && self.in_flight[newest].input.mask.finish_reason().await.is_none();
-            let mut indices = Vec::new();
-            let mut requests = Vec::new();
-            if self.in_flight[0].loops_done() == loops {
-                indices.push(0);
-                requests.extend(self.in_flight[0].input.logits_request.take());
+    /// Feeds the current token, with whichever drafts promise to be fastest, until it is read out.
+    async fn start_token(&mut self, input: TokenInput, output: &[u32], drafter: &mut Drafter<'_>) {
+        let (form, ngram_drafts) = self.choose_drafts(output, drafter, false);
+        let Drafter { early_loops, pending, .. } = drafter;
+        match (form, early_loops) {
+            (DraftForm::Wavefront, Some(planner)) => {
+                self.run_prelude(vec![input]).await;
+                self.run_wavefront(output, pending, Some(planner.draft_loops())).await;
             }
-            if makes_draft {
-                indices.push(newest);
-                requests.push(sampler.next_token_request(&drafter.drafted_output(output)));
+            (DraftForm::Group(limits), Some(planner)) => {
+                self.run_group(input, output, pending, planner, limits).await;
             }
-            self.run_coda(&indices).await;
-            let mut outputs = self.run_head(&indices, requests).await;
-            if makes_draft && let Some((draft, _)) = outputs.pop().and_then(|output| output.sampled)
-            {
-                drafter.drafts.push(draft);
-            }
-            if let Some(output) = outputs.pop() {
-                let oldest = self.in_flight.remove(0);
-                self.retire(oldest);
-                return TokenPrediction { output, loops };
+            _ => {
+                let sampler = &self.request.sampler;
+                let drafts = DraftInput::of_all(output, &ngram_drafts, sampler, self.context).await;
+                let source = DraftSource::Ngram;
+                pending.extend(drafts.iter().map(|draft| Draft { token: draft.id, source }));
+                let inputs = [input].into_iter().chain(drafts.into_iter().map(TokenInput::from));
+                self.cohort = plain_cohort(&self.request.depth);
+                let new_tokens = self.run_prelude(inputs.collect()).await;
+                self.run_to_readout(0, &new_tokens).await;
             }
         }
     }
 
-    /// Takes every token in flight through its own next loop, all in one batch.
-    async fn run_next_loops(&mut self) {
-        // Allocating a slot may wait for a page, so post no pass until all are prepared.
-        let mut passes = Vec::new();
-        for index in 0..self.in_flight.len() {
-            passes.push(self.prepare_loop(self.in_flight[index].loops_done(), &[index]).await);
-        }
-        let posted: Vec<_> = passes.into_iter().map(|pass| self.run(pass)).collect();
-        for pass in posted {
-            pass.await;
+    /// Runs a wavefront until the current token is read out. If another form has become faster, the
+    /// wavefront takes no more drafts, and so comes to an end.
+    async fn continue_wavefront(&mut self, output: &[u32], drafter: &mut Drafter<'_>) {
+        let (form, _) = self.choose_drafts(output, drafter, true);
+        let planner = drafter.early_loops.as_ref().filter(|_| form == DraftForm::Wavefront);
+        let draft_loops = planner.map(DraftPlanner::draft_loops);
+        self.run_wavefront(output, &mut drafter.pending, draft_loops).await;
+    }
+
+    /// The form of the drafts from early loops, or else the drafts from a lookup.
+    fn choose_drafts(
+        &self,
+        output: &[u32],
+        drafter: &mut Drafter,
+        is_in_wavefront: bool,
+    ) -> (DraftForm, Vec<u32>) {
+        let costs = PassCosts::new(self.context, self.num_tokens);
+        let plan =
+            drafter.early_loops.as_mut().map(|planner| planner.plan(&costs, is_in_wavefront));
+        let time_of = |rows| time_together(self.request, &costs, drafter.mean_depth.get(), rows);
+        match drafter.ngrams.as_mut().and_then(|ngrams| ngrams.propose(output, time_of)) {
+            Some(drafts) if plan.is_none_or(|plan| drafts.time_per_token < plan.time_per_token) => {
+                (DraftForm::None, drafts.tokens)
+            }
+            _ => (plan.map_or(DraftForm::None, |plan| plan.form), Vec::new()),
         }
     }
 
-    /// Drops the tokens in flight, and frees their slots.
-    fn rollback(&mut self) {
-        while let Some(token) = self.in_flight.pop() {
-            self.core.rollback(&token.loop_slots);
+    /// Asks the newest token in flight for a draft. `None` if that draft could never be fed.
+    /// `output_len` counts that token, and the drafts before it.
+    pub(super) async fn draft_request(&self, output_len: usize) -> Option<LogitsRequest> {
+        let newest = &self.in_flight.last()?.input;
+        let is_last_token = output_len + 1 >= self.request.sampler.max_tokens();
+        if is_last_token || newest.mask.finish_reason().await.is_some() {
+            return None;
+        }
+        let sampling = newest.logits_request.as_ref()?.sampling.clone();
+        Some(LogitsRequest { sampling, margin: true, ..LogitsRequest::default() })
+    }
+
+    /// Drops the drafts in flight, and frees their slots.
+    fn roll_back_drafts(&mut self) {
+        for token in self.in_flight.split_off(self.num_confirmed()) {
+            self.core.roll_back(&token.loop_slots);
             self.num_tokens -= 1;
         }
         self.prelude.truncate(self.num_tokens);
         self.coda.truncate(self.num_tokens);
     }
+}
+
+/// The time to take `rows` tokens through the model together.
+fn time_together(
+    request: &ValidatedRequest,
+    costs: &PassCosts,
+    mean_depth: f64,
+    rows: usize,
+) -> f64 {
+    // The more tokens there are, the likelier it is that one of them runs every loop.
+    let max_depth = request.depth.loops as f64;
+    let loops = max_depth - (max_depth - mean_depth) / rows as f64;
+    let num_readouts = if request.depth.exit.needs_probes() { loops } else { 1.0 };
+    costs.pass(BatchKey::Embed, rows)
+        + loops * costs.pass(BatchKey::WHOLE_LOOP, rows)
+        + num_readouts * costs.readout(rows)
 }

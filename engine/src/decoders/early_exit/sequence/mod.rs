@@ -1,5 +1,7 @@
 //! The stack of tokens that have exited early, and their way through the deep layers.
 
+mod drafts;
+
 use std::ops::Range;
 
 use gyre_kernels::{LogitsRequest, SamplerOutput};
@@ -11,6 +13,7 @@ use gyre_models::op::{
 use super::{EarlyExitDecoder, FULL_DEPTH, MAX_STACK_LEN, SHALLOW_DEPTH};
 use crate::decoders::causal::{self, CausalSequence};
 use crate::decoders::looped::margin;
+use crate::decoders::speculation::{DraftInput, NgramDrafter, RowsAhead};
 use crate::kv::{DeviceState, Plane, TokenSlots};
 use crate::scheduler::{DecoderContext, Outcome};
 use crate::validate::{ValidatedRequest, WorkDone};
@@ -28,6 +31,8 @@ struct StackedToken {
     shallow_output: SamplerOutput,
     /// The token that was drawn from `shallow_output`, if that was confident.
     guess: Option<Score>,
+    /// Present if the token came with drafts, and so has run the deep layers ahead of its stack.
+    deep_output: Option<SamplerOutput>,
 }
 
 pub(super) struct EarlyExitSequence<'a> {
@@ -43,6 +48,10 @@ pub(super) struct EarlyExitSequence<'a> {
     num_replayed: usize,
     core_passes: u64,
     forward_passes: u64,
+    num_flushes: u64,
+    /// Present if the request speculates.
+    ngram_drafter: Option<NgramDrafter<'a>>,
+    rows_ahead: RowsAhead<StackedToken>,
 }
 
 impl<'a> EarlyExitSequence<'a> {
@@ -57,6 +66,11 @@ impl<'a> EarlyExitSequence<'a> {
             num_replayed: context.committed_tokens().len(),
             core_passes: 0,
             forward_passes: 0,
+            num_flushes: 0,
+            ngram_drafter: decoder
+                .drafts_by_ngram
+                .then(|| NgramDrafter::for_request(&decoder.request.sampler)),
+            rows_ahead: RowsAhead::new(),
         }
     }
 
@@ -84,40 +98,70 @@ impl<'a> EarlyExitSequence<'a> {
     /// Runs the latest token through the shallow layers, and puts it on the stack. The stack goes
     /// through the deep layers if this token is not confident, or if the stack is full.
     async fn feed_latest_token(&mut self) -> Result<(), String> {
-        let ValidatedRequest { sampler, depth, .. } = &self.decoder.request;
-        let token = self.output.last().or(sampler.prompt().last()).copied();
-        let (mut states, rows) = self.run_shallow_layers(token.as_slice()).await;
-        let mut request = sampler.next_token_request(&self.output);
-        sampler.start_mask(&self.output, self.context).apply_to(&mut request).await;
-        // The margin needs the two likeliest tokens.
-        let with_margin =
-            LogitsRequest { top_logprobs: request.top_logprobs.max(2), ..request.clone() };
-        let shallow_output = self.read_out(&rows, vec![with_margin]).await.remove(0);
+        let prompt = self.decoder.request.sampler.prompt();
+        let token = self.output.last().copied().unwrap_or(prompt[prompt.len() - 1]);
+        let stacked = match self.feed_with_drafts(token).await {
+            Some(stacked) => stacked,
+            None => self.run_to_exit(vec![self.latest_input(token)]).await.remove(0)?,
+        };
         self.forward_passes += 1;
 
-        let output_index = self.output.len();
-        let is_confident = Some(margin(&shallow_output)) > depth.threshold;
-        let mut guess = None;
-        if is_confident {
-            let score = sampler.score(&request, shallow_output.clone())?;
-            self.output.push(score.id);
+        let is_confident = stacked.guess.is_some();
+        if let Some(guess) = &stacked.guess {
+            self.output.push(guess.id);
             if !self.decoder.settings.verifies() {
-                self.commit(output_index, score.clone(), SHALLOW_DEPTH);
+                self.commit(stacked.output_index, guess.clone(), SHALLOW_DEPTH);
             }
-            guess = Some(score);
         }
-        self.stack.push(StackedToken {
-            _state: states.remove(0),
-            row: rows[0],
-            output_index,
-            request,
-            shallow_output,
-            guess,
-        });
+        self.stack.push(stacked);
         if !is_confident || self.stack.len() == MAX_STACK_LEN {
             self.flush_stack().await?;
         }
         Ok(())
+    }
+
+    /// The input of `token`, the latest.
+    fn latest_input(&self, token: u32) -> DraftInput {
+        let sampler = &self.decoder.request.sampler;
+        let mask = sampler.start_mask(&self.output, self.context);
+        DraftInput { id: token, request: sampler.next_token_request(&self.output), mask }
+    }
+
+    /// Runs the latest token and any drafts through the shallow layers, and reads them out.
+    async fn run_to_exit(
+        &mut self,
+        mut inputs: Vec<DraftInput>,
+    ) -> Vec<Result<StackedToken, String>> {
+        let ValidatedRequest { sampler, depth, .. } = &self.decoder.request;
+        let ids: Vec<_> = inputs.iter().map(|input| input.id).collect();
+        let (states, rows) = self.run_shallow_layers(&ids).await;
+        let mut requests = Vec::new();
+        for DraftInput { request, mask, .. } in &mut inputs {
+            mask.apply_to(request).await;
+            // The margin needs the two likeliest tokens.
+            requests.push(LogitsRequest {
+                top_logprobs: request.top_logprobs.max(2),
+                ..request.clone()
+            });
+        }
+        let outputs = self.read_out(&rows, requests).await;
+
+        let mut stacked = Vec::new();
+        for (index, (state, shallow_output)) in states.into_iter().zip(outputs).enumerate() {
+            let request = inputs[index].request.clone();
+            let is_confident = Some(margin(&shallow_output)) > depth.threshold;
+            let guess = is_confident.then(|| sampler.score(&request, shallow_output.clone()));
+            stacked.push(guess.transpose().map(|guess| StackedToken {
+                _state: state,
+                row: rows[index],
+                output_index: self.output.len() + index,
+                request,
+                shallow_output,
+                guess,
+                deep_output: None,
+            }));
+        }
+        stacked
     }
 
     /// Runs the stack through the deep layers. Then it commits the guesses that hold, and the whole
@@ -125,7 +169,11 @@ impl<'a> EarlyExitSequence<'a> {
     async fn flush_stack(&mut self) -> Result<(), String> {
         let EarlyExitDecoder { request, settings, .. } = self.decoder;
         let stack = std::mem::take(&mut self.stack);
-        let rows: Vec<_> = stack.iter().map(|token| token.row).collect();
+        self.num_flushes += 1;
+        // The tokens that have run the deep layers ahead come first.
+        let num_ahead = stack.partition_point(|token| token.deep_output.is_some());
+        self.core_passes += num_ahead as u64;
+        let rows: Vec<_> = stack[num_ahead..].iter().map(|token| token.row).collect();
         self.run_deep_layers(&rows).await;
 
         // A guess needs its deep prediction only to be verified, or to calibrate the threshold.
@@ -134,7 +182,10 @@ impl<'a> EarlyExitSequence<'a> {
             stack.iter().filter(|token| reads_guesses || token.guess.is_none()).collect();
         let rows: Vec<_> = to_read.iter().map(|token| token.row).collect();
         let requests: Vec<_> = to_read.iter().map(|token| Self::deep_request(token)).collect();
-        let deep_outputs = self.read_out(&rows, requests.clone()).await;
+        let mut deep_outputs: Vec<_> =
+            to_read.iter().filter_map(|token| token.deep_output.clone()).collect();
+        let unread = deep_outputs.len()..;
+        deep_outputs.extend(self.read_out(&rows[unread.clone()], requests[unread].to_vec()).await);
         if settings.adaptive && stack.len() > 1 && self.output.len() >= self.num_replayed {
             self.calibrate(&stack, &deep_outputs);
         }
@@ -153,9 +204,12 @@ impl<'a> EarlyExitSequence<'a> {
                     self.commit(token.output_index, guess.clone(), SHALLOW_DEPTH);
                 }
                 _ => {
-                    // Roll back whatever followed this token.
-                    self.plane.truncate(token.row.position as usize + 1);
-                    self.output.truncate(token.output_index);
+                    if token.guess.is_some() {
+                        // Roll back the guess, and whatever followed it.
+                        self.plane.truncate(token.row.position as usize + 1);
+                        self.output.truncate(token.output_index);
+                        self.rows_ahead.clear();
+                    }
                     self.output.push(deep_score.id);
                     self.commit(token.output_index, deep_score, FULL_DEPTH);
                     break;
