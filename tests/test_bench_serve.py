@@ -22,6 +22,7 @@ def test_the_report_agrees_with_the_server(flags):
     assert [first["server"], second["server"]] == servers
     assert first["first_server_ratio"] == 1
     assert first["output_tokens_per_second"] > 0 < first["prompt_tokens_per_second"]
+    assert first["stream_tokens_per_second"] > 0
     for time in ["first_token_ms", "inter_token_ms"]:
         assert 0 <= first[f"{time}_p50"] <= first[f"{time}_p90"] <= first[f"{time}_p99"] > 0
 

@@ -56,6 +56,7 @@ const COLUMNS: &[Column] = &[
     OUTPUT_RATE,
     Column::rounded("prompt_tokens_per_second", "prompt tokens/s", 1),
     Column::rounded("first_server_ratio", "first/this", 2),
+    Column::rounded("stream_tokens_per_second", "stream tokens/s", 1),
     FIRST_TOKEN_MS,
     Column::rounded("first_token_ms_p90", "p90", 1),
     Column::rounded("first_token_ms_p99", "p99", 1),
@@ -73,6 +74,20 @@ struct RoundResult {
 impl RoundResult {
     fn tokens_per_second(&self, tokens: fn(&RequestTiming) -> u64) -> f64 {
         self.requests.iter().map(tokens).sum::<u64>() as f64 / self.seconds
+    }
+
+    /// How fast a reply grows once it has begun, which leaves out its prompt. Accepted drafts
+    /// arrive in bursts, so the usual gap between chunks does not tell this. `None` if no reply has
+    /// a second chunk.
+    fn stream_tokens_per_second(&self) -> Option<f64> {
+        let (mut tokens, mut time) = (0, Duration::ZERO);
+        for timing in &self.requests {
+            if let [first, .., last] = timing.chunk_times[..] {
+                tokens += timing.output_tokens.saturating_sub(1);
+                time += last - first;
+            }
+        }
+        (!time.is_zero()).then(|| tokens as f64 / time.as_secs_f64())
     }
 }
 
@@ -142,11 +157,13 @@ fn report_row(server: &str, rounds: &[RoundResult], first_server: &[RoundResult]
     let prompt_rate = |round: &RoundResult| round.tokens_per_second(|timing| timing.prompt_tokens);
     let ratios =
         first_server.iter().zip(rounds).map(|(first, this)| output_rate(first) / output_rate(this));
+    let stream_rates = rounds.iter().filter_map(RoundResult::stream_tokens_per_second);
     let mut row = json!({
         "server": server,
         OUTPUT_RATE.key: percentile(rounds.iter().map(output_rate), 50),
         "prompt_tokens_per_second": percentile(rounds.iter().map(prompt_rate), 50),
         "first_server_ratio": percentile(ratios, 50),
+        "stream_tokens_per_second": percentile(stream_rates, 50),
     });
     let requests = || rounds.iter().flat_map(|round| &round.requests);
     let milliseconds = |time: Duration| time.as_secs_f64() * 1e3;
@@ -172,7 +189,22 @@ fn percentile(values: impl Iterator<Item = f64>, rank: usize) -> Option<f64> {
 
 #[cfg(test)]
 mod tests {
-    use super::percentile;
+    use super::*;
+
+    #[test]
+    fn a_stream_is_timed_from_its_first_chunk() {
+        let reply = |output_tokens, seconds: &[u64]| RequestTiming {
+            chunk_times: seconds.iter().copied().map(Duration::from_secs).collect(),
+            prompt_tokens: 0,
+            output_tokens,
+        };
+        let rate = |requests| RoundResult { seconds: 60.0, requests }.stream_tokens_per_second();
+        assert_eq!(
+            rate(vec![reply(9, &[50, 51, 52]), reply(5, &[7, 11]), reply(1, &[3])]),
+            Some(2.0)
+        );
+        assert_eq!(rate(vec![reply(1, &[3])]), None);
+    }
 
     #[test]
     fn percentiles_interpolate() {
