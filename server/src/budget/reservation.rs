@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::BudgetError;
 use super::share::{Room, Share};
+use super::{BudgetError, MemoryBudget, MemoryUse};
 
 /// Bytes of the budget, which go back to it on drop. Keep it beside the memory that it pays for.
 /// It can be resized through a shared reference, from any thread.
@@ -18,6 +18,11 @@ impl Reservation {
     pub(super) fn new(share: Arc<Share>, rooms: Vec<Room>) -> Self {
         share.used_bytes.fetch_add(total_bytes(&rooms), Relaxed);
         Self { share, rooms: Mutex::new(rooms) }
+    }
+
+    /// A reservation that can always grow, for work that no request has caused.
+    pub(crate) fn unlimited() -> Self {
+        MemoryBudget::unlimited().empty_reservation(MemoryUse::Parsing)
     }
 
     /// The bytes that are held, which are those asked for, rounded up to whole KiB.

@@ -22,7 +22,14 @@ pub(crate) async fn run_blocking<T: Send + 'static, E: From<ServiceError> + Send
     work: impl FnOnce() -> Result<T, E> + Send + 'static,
 ) -> Result<T, E> {
     let turns = if input_bytes > MAX_SMALL_INPUT_BYTES { &LARGE_TURNS } else { &SMALL_TURNS };
-    let turn = turns.acquire().await;
+    run_in_turn(turns.acquire().await, work).await
+}
+
+/// Like [`run_blocking`], for work that has a queue of its own. `turn` is held until `work` ends.
+pub(super) async fn run_in_turn<T: Send + 'static, E: From<ServiceError> + Send + 'static>(
+    turn: impl Send + 'static,
+    work: impl FnOnce() -> Result<T, E> + Send + 'static,
+) -> Result<T, E> {
     let span = tracing::Span::current();
     let task = tokio::task::spawn_blocking(move || {
         let _turn = turn;

@@ -5,7 +5,10 @@ use serde_json::{Map, Value, json};
 
 use super::tools::ToolChoiceMode;
 use super::{ChatMessage, Conversation, ServiceError};
-use crate::text::{ChatTemplate, THINK_TAGS, Tokenizer, closes_thinking, opens_thinking};
+use crate::budget::Reservation;
+use crate::text::{
+    ChatTemplate, RenderError, THINK_TAGS, Tokenizer, closes_thinking, opens_thinking,
+};
 
 /// Appended to a message, to find where that message ends in the template's output. If the final
 /// space is missing there, the template has trimmed the message.
@@ -66,7 +69,7 @@ impl ChatRenderer {
             add_generation_prompt: Some(false),
             ..Conversation::default()
         };
-        let text = self.render(&conversation, None).ok()?.text;
+        let text = self.render(&conversation, None, &Reservation::unlimited()).ok()?.text;
         let (_, after_message) = text.rsplit_once(END_MARKER.trim_end())?;
         let ids = tokenizer.encode(after_message, false).ok()?;
         let is_blank = |id| tokenizer.token_bytes(id).trim_ascii().is_empty();
@@ -91,10 +94,12 @@ impl ChatRenderer {
     }
 
     /// The prompt for a conversation. `effort` is ignored unless the template reads it.
+    /// `reservation` grows if the prompt is larger.
     pub(super) fn render(
         &self,
         conversation: &Conversation,
         effort: Option<Effort>,
+        reservation: &Reservation,
     ) -> Result<RenderedChat, ServiceError> {
         let Some(last_message) = conversation.messages.last() else {
             return Err(ServiceError::invalid("messages", "at least one message is required"));
@@ -112,7 +117,7 @@ impl ChatRenderer {
         {
             message.insert("content".into(), format!("{text}{END_MARKER}").into());
         }
-        let mut text = self.render_messages(messages, &mut variables)?;
+        let mut text = self.render_messages(messages, &mut variables, reservation)?;
         if continued_text.is_some() {
             truncate_at_end_marker(&mut text)?;
         }
@@ -135,23 +140,32 @@ impl ChatRenderer {
         &self,
         mut messages: Vec<Map<String, Value>>,
         variables: &mut Map<String, Value>,
+        reservation: &Reservation,
     ) -> Result<String, ServiceError> {
         let mut render = |messages: &[Map<String, Value>]| {
             variables.insert("messages".into(), json!(messages));
-            let rendered = self.template.render(variables);
-            rendered.map_err(|error| ServiceError::Failed(format!("{error:#}")))
+            self.template.render(variables, reservation)
         };
-        let mut rendered = render(&messages)?;
+        let mut rendered = render(&messages);
         // A turn may consist of tool calls alone, but some templates fail unless every turn has
         // text. For those, try again with empty texts.
-        if rendered.is_err() && messages.iter().any(|message| !message.contains_key("content")) {
+        if matches!(rendered, Err(RenderError::Refused(_)))
+            && messages.iter().any(|message| !message.contains_key("content"))
+        {
             for message in &mut messages {
                 message.entry("content").or_insert("".into());
             }
-            rendered = render(&messages)?;
+            rendered = render(&messages);
         }
-        rendered.map_err(|error| {
-            ServiceError::invalid("messages", format!("the chat template refused them: {error}"))
+        rendered.map_err(|error| match error {
+            RenderError::Refused(reason) => ServiceError::invalid(
+                "messages",
+                format!("the chat template refused them: {reason}"),
+            ),
+            RenderError::NoRoom(error) => error.into(),
+            RenderError::RendererFailed(cause) => {
+                ServiceError::Failed(format!("the chat template's renderer has failed: {cause}"))
+            }
         })
     }
 

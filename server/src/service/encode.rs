@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use super::chat::ThinkingState;
+use super::blocking::run_in_turn;
+use super::chat::{ChatRenderer, ThinkingState};
 use super::latent::QuestionFormat;
 use super::{
     Conversation, GenerationRequest, LanguageModel, Prompt, RequestParams, ServiceError,
     run_blocking,
 };
-use crate::budget::MemoryUse;
+use crate::budget::{MemoryUse, Reservation};
 use crate::text::{EncodeOptions, EncodedText, TextEncoder};
 
 /// A text that has outgrown the context is still encoded to its end if no more than this is left,
@@ -59,15 +60,7 @@ impl LanguageModel {
                 return self.measure_echo(request, encoded).await;
             }
             Prompt::Text(text) => (text.clone(), None),
-            Prompt::Chat(_) => {
-                let (model, request) = (self.clone(), request.clone());
-                let size = request.parsed_bytes();
-                run_blocking(size, move || match &request.prompts[index] {
-                    Prompt::Chat(conversation) => model.render_chat(conversation, &request.params),
-                    _ => unreachable!("the prompt is a chat"),
-                })
-                .await?
-            }
+            Prompt::Chat(_) => self.render_chat_in_turn(request, index).await?,
         };
         // A chat template has already written the special tokens.
         let is_text = matches!(prompt, Prompt::Text(_));
@@ -197,22 +190,45 @@ impl LanguageModel {
         })
     }
 
+    /// Waits for a renderer, and renders the request's prompt of this index, which is a chat. A
+    /// template may take seconds, so this uses none of the turns that other requests need.
+    async fn render_chat_in_turn(
+        self: &Arc<Self>,
+        request: &Arc<GenerationRequest>,
+        index: usize,
+    ) -> Result<(String, Option<ThinkingState>), ServiceError> {
+        let turn = self.chat_renderer()?.template.wait_for_turn().await;
+        let (model, request) = (self.clone(), request.clone());
+        run_in_turn(turn, move || {
+            let Prompt::Chat(conversation) = &request.prompts[index] else {
+                unreachable!("the prompt is a chat");
+            };
+            let memory = request.parse_memory.clone();
+            let memory = memory.unwrap_or_else(|| Reservation::unlimited().into());
+            model.render_chat(conversation, &request.params, &memory)
+        })
+        .await
+    }
+
+    fn chat_renderer(&self) -> Result<&ChatRenderer, ServiceError> {
+        let reason = "this model has no chat template; use /v1/completions, or start gyre with \
+                      --chat-template";
+        self.chat.as_ref().ok_or_else(|| ServiceError::invalid("messages", reason))
+    }
+
     fn render_chat(
         &self,
         conversation: &Conversation,
         params: &RequestParams,
+        memory: &Reservation,
     ) -> Result<(String, Option<ThinkingState>), ServiceError> {
-        let Some(chat) = &self.chat else {
-            let reason = "this model has no chat template; use /v1/completions, or start gyre with \
-                          --chat-template";
-            return Err(ServiceError::invalid("messages", reason));
-        };
+        let chat = self.chat_renderer()?;
         let effort = params.reasoning_effort;
         if effort.is_some() && !chat.reads_effort() && !self.engine_takes_effort() {
             let reason = "this model has no loops, and its chat template no such setting";
             return Err(ServiceError::invalid("reasoning_effort", reason));
         }
-        let rendered = chat.render(conversation, effort)?;
+        let rendered = chat.render(conversation, effort, memory)?;
         Ok((rendered.text, rendered.thinking))
     }
 

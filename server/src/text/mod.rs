@@ -20,7 +20,7 @@ pub(crate) use detokenizer::Detokenizer;
 pub(crate) use reasoning::{ReasoningParser, THINK_TAGS, closes_thinking, opens_thinking};
 pub(crate) use stop::{StopScanner, StopStrings};
 pub(crate) use template::{
-    ChatTemplate, RENDERER_ARGUMENT, TemplateArgument, run_renderer_process,
+    ChatTemplate, RENDERER_ARGUMENT, RenderError, TemplateArgument, run_renderer_process,
 };
 pub(crate) use tokenizer::{EncodeOptions, EncodedText, TextEncoder, Tokenizer};
 

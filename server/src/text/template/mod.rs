@@ -2,38 +2,61 @@
 
 mod compiled;
 mod jinja;
+mod process;
 mod sandbox;
 #[cfg(test)]
 mod tests;
 mod tojson;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use gyre_models::ModelSource;
 use gyre_models::files::read_input;
 use serde::Deserialize;
 use serde_json::{Map, Value};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::ToolCallFormat;
+use crate::budget::{BudgetError, Reservation};
 use compiled::{CompiledTemplate, TemplateSources};
+pub(crate) use process::{RENDERER_ARGUMENT, run_renderer_process};
 use sandbox::Sandbox;
-pub(crate) use sandbox::{RENDERER_ARGUMENT, run_renderer_process};
 
 // The names of the templates in a checkpoint that has several.
 const DEFAULT: &str = "default";
 const TOOL_USE: &str = "tool_use";
 const MAX_SOURCE_BYTES: usize = 128 << 10;
+/// The most chats that one template renders at once, and so the most renderer processes.
+const NUM_RENDERERS: usize = 4;
 
 type TemplateVariables = Map<String, Value>;
 
 pub(crate) struct ChatTemplate {
     renderer: Renderer,
+    turns: Arc<Semaphore>,
     source: String,
     /// The variables that the template reads from outside.
     variable_names: Vec<String>,
     /// The format in which the template shows tool calls, and so in which the model writes them.
     pub(crate) call_format: ToolCallFormat,
+}
+
+/// The right to use one of a template's renderers.
+pub(crate) struct RenderTurn {
+    _permit: OwnedSemaphorePermit,
+}
+
+/// Why a template has given no text.
+#[derive(Debug, PartialEq)]
+pub(crate) enum RenderError {
+    /// The template fails on these variables, or exceeds its limits.
+    Refused(String),
+    /// The budget has no room for the text.
+    NoRoom(BudgetError),
+    /// An internal failure, for which neither the template nor the variables are to blame.
+    RendererFailed(String),
 }
 
 enum Renderer {
@@ -143,7 +166,8 @@ impl ChatTemplate {
         );
         let (renderer, variable_names) = compile(sources).map_err(anyhow::Error::msg)?;
         let call_format = ToolCallFormat::from_template(tool_use.unwrap_or(source));
-        Ok(Self { renderer, source: source.into(), variable_names, call_format })
+        let turns = Arc::new(Semaphore::new(NUM_RENDERERS));
+        Ok(Self { renderer, turns, source: source.into(), variable_names, call_format })
     }
 
     pub(crate) fn source(&self) -> &str {
@@ -155,14 +179,26 @@ impl ChatTemplate {
         self.variable_names.iter().any(|name| name == variable)
     }
 
-    /// Renders the template. The inner error says that the template failed on these variables. The
-    /// outer error is an internal failure.
-    pub(crate) fn render(&self, variables: &TemplateVariables) -> Result<Result<String, String>> {
+    /// Waits until a renderer is free. Chats get their turns in the order in which they ask.
+    pub(crate) async fn wait_for_turn(&self) -> RenderTurn {
+        let permit = Arc::clone(&self.turns).acquire_owned().await;
+        RenderTurn { _permit: permit.expect("the semaphore is never closed") }
+    }
+
+    /// Renders the template, and grows `reservation` if the text is larger. This blocks, and a
+    /// request must hold a [turn](Self::wait_for_turn) meanwhile.
+    pub(crate) fn render(
+        &self,
+        variables: &TemplateVariables,
+        reservation: &Reservation,
+    ) -> Result<String, RenderError> {
         match &self.renderer {
-            Renderer::InProcess(compiled) => Ok(compiled.render(variables)),
-            Renderer::Sandboxed(sandbox) => {
-                sandbox.render(variables).context("cannot start the chat template's renderer")
+            Renderer::InProcess(compiled) => {
+                let text = compiled.render(variables).map_err(RenderError::Refused)?;
+                reservation.try_grow_to(text.capacity()).map_err(RenderError::NoRoom)?;
+                Ok(text)
             }
+            Renderer::Sandboxed(sandbox) => sandbox.render(variables, reservation),
         }
     }
 }

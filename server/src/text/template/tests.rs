@@ -5,7 +5,10 @@ use super::*;
 /// Renders a template whose only variable is `x`.
 fn render(source: &str, x: Value) -> Result<String, String> {
     let template = ChatTemplate::in_process(source).unwrap();
-    template.render(&Map::from_iter([("x".into(), x)])).unwrap()
+    match template.render(&Map::from_iter([("x".into(), x)]), &Reservation::unlimited()) {
+        Err(RenderError::Refused(reason)) => Err(reason),
+        text => Ok(text.unwrap()),
+    }
 }
 
 #[test]
