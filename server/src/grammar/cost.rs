@@ -9,10 +9,58 @@ use std::collections::HashMap;
 
 use serde_json::{Map, Value};
 
+use super::{AnswerConstraint, GrammarSpec};
 use crate::text::ANNOTATIONS;
 
 /// The keywords that apply other schemas to the same value.
 const APPLICATORS: [&str; 4] = ["$ref", "allOf", "anyOf", "oneOf"];
+
+/// An upper estimate of the memory that a spec takes besides its text: the entries of its list of
+/// choices, and the trees of its tools.
+pub(super) fn spec_overhead(spec: &GrammarSpec) -> usize {
+    const CHOICE_BYTES: usize = 64;
+    /// An entry of an object or a list, with spare capacity and the allocator's overhead.
+    const NODE_BYTES: usize = 512;
+    fn num_nodes(value: &Value) -> usize {
+        1 + match value {
+            Value::Object(object) => object.values().map(num_nodes).sum(),
+            Value::Array(list) => list.iter().map(num_nodes).sum(),
+            _ => 0,
+        }
+    }
+    let num_choices = match &spec.answer {
+        Some((_, AnswerConstraint::Choice(choices))) => choices.len(),
+        _ => 0,
+    };
+    let functions = spec.tools.iter().flat_map(|tools| tools.functions.values());
+    let num_nodes: usize = functions.map(|function| num_nodes(&function.parameters)).sum();
+    num_choices * CHOICE_BYTES + num_nodes * NODE_BYTES
+}
+
+/// An estimate of the most memory that llguidance takes while it compiles a grammar. The factors
+/// come from measuring long lists of properties, references, texts and numbers. Its own limits on
+/// fuel and on symbols stop it before it takes much more than the largest of those.
+pub(super) fn compile_memory(source_bytes: usize, expanded_bytes: usize) -> usize {
+    ((512 << 10) + 192 * source_bytes + 8 * expanded_bytes).min(64 << 20)
+}
+
+/// An estimate of the memory of a compiled grammar: its rules, its lexer, and the expressions that
+/// the lexer was made from.
+pub(super) fn compiled_memory(
+    source_bytes: usize,
+    expanded_bytes: usize,
+    lexer_bytes: usize,
+) -> usize {
+    let rules_bytes = (16 * source_bytes + 3 * expanded_bytes).min(32 << 20);
+    rules_bytes + 2 * lexer_bytes
+}
+
+/// The stack that compiling needs. [`expanded_bytes`] and llguidance recurse along a schema's
+/// references and properties, and an overflow would end the process. The most is room for the
+/// deepest schema that is within the size limit.
+pub(super) fn compile_stack(source_bytes: usize) -> usize {
+    ((8 << 20) + (2 << 10) * source_bytes).min(256 << 20)
+}
 
 /// An upper estimate of a schema's bytes after references and alternatives have been expanded.
 pub(super) fn expanded_bytes(root: &Value) -> f64 {

@@ -12,6 +12,8 @@ use crate::text::THINK_TAGS;
 const MAX_CONSTRAINT_BYTES: usize = 128 << 10;
 /// The budget for all the schemas and regexes of a request together, as `cost` estimates them.
 const MAX_EXPANDED_BYTES: usize = 4 << 20;
+/// The reason for a refusal may quote a schema, and is cached, so it is cut to this length.
+const MAX_REASON_BYTES: usize = 2000;
 pub(super) const ANY_TEXT: &str = "/(?s:.*)/";
 
 /// A Lark grammar that is being written. Most methods add the rules for one part of a reply, and
@@ -27,11 +29,13 @@ pub(super) struct LarkBuilder {
 
 impl LarkBuilder {
     pub(super) fn from_spec(spec: &GrammarSpec) -> Result<Self, InvalidGrammar> {
-        let &GrammarSpec { think_block, answer, tools } = spec;
+        let &GrammarSpec { think_block, ref answer, ref tools } = spec;
         let mut builder =
             Self { think_block, rules: Vec::new(), schemas: Vec::new(), expanded_bytes: 0.0 };
-        let answer =
-            answer.map(|(field, constraint)| builder.answer(field, constraint)).transpose()?;
+        let answer = answer
+            .as_ref()
+            .map(|(field, constraint)| builder.answer(field, constraint))
+            .transpose()?;
         let reply = match tools {
             Some(tools) => builder.reply_with_calls(tools, answer)?,
             None => answer.unwrap_or_else(|| builder.answer_lexeme(ANY_TEXT)),
@@ -47,6 +51,11 @@ impl LarkBuilder {
         };
         builder.rules.push(format!("start: {reasoning} ({reply})"));
         Ok(builder)
+    }
+
+    /// The size of the grammar's schemas and regexes, as [`super::cost`] estimates it.
+    pub(super) fn expanded_bytes(&self) -> usize {
+        self.expanded_bytes as usize
     }
 
     pub(super) fn grammar(&self) -> TopLevelGrammar {
@@ -68,11 +77,12 @@ impl LarkBuilder {
     ) -> Result<String, InvalidGrammar> {
         match constraint {
             AnswerConstraint::Json(schema) => {
+                let schema = serde_json::from_str(schema)
+                    .map_err(|error| InvalidGrammar::new(field, error.to_string()))?;
                 let strict = true;
-                self.json_schema(field, schema.clone(), strict)
+                self.json_schema(field, schema, strict)
             }
             AnswerConstraint::Regex(regex) => {
-                check_size(field, regex.len())?;
                 self.charge_budget(field, regex_bytes(regex) as f64)?;
                 // A last backslash that is not itself escaped would escape Lark's closing slash.
                 let trailing_backslashes = regex.len() - regex.trim_end_matches('\\').len();
@@ -85,7 +95,6 @@ impl LarkBuilder {
                 Ok(self.answer_lexeme(&lexeme))
             }
             AnswerConstraint::Choice(choices) => {
-                check_size(field, choices.iter().map(|choice| choice.len() + 1).sum())?;
                 if choices.is_empty() {
                     return Err(InvalidGrammar::new(field, "it needs at least one choice"));
                 }
@@ -173,6 +182,8 @@ impl LarkBuilder {
 
 impl InvalidGrammar {
     pub(super) fn new(field: &str, reason: impl Into<String>) -> Self {
+        let reason = reason.into();
+        let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
         Self { field: field.into(), reason: reason.into() }
     }
 }

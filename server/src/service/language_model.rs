@@ -19,7 +19,7 @@ pub(crate) struct LanguageModel {
     instance: Arc<ModelInstance>,
     /// The same model as a solver, if it was also trained to solve puzzles.
     pub(super) solver: Option<Arc<PuzzleSolver>>,
-    pub(crate) tokenizer: Tokenizer,
+    pub(crate) tokenizer: Arc<Tokenizer>,
     /// `None` if the model has no chat template.
     pub(super) chat: Option<ChatRenderer>,
     /// `None` unless this is a latent model that was trained on single questions.
@@ -70,9 +70,15 @@ impl LanguageModel {
                 chat.set_default_variable(name, value.clone());
             }
         }
+        let tokenizer = Arc::new(tokenizer);
         let model = Self {
             solver: PuzzleSolver::new(&instance),
-            grammar_compiler: GrammarCompiler::for_model(info),
+            grammar_compiler: GrammarCompiler::new(
+                tokenizer.clone(),
+                info.vocab_size,
+                info.eos_token_ids.clone(),
+                instance.budget.clone(),
+            ),
             instance,
             tokenizer,
             chat,

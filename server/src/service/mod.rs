@@ -11,6 +11,7 @@
 mod blocking;
 mod chat;
 mod choice;
+mod compile_grammar;
 mod conversation;
 mod cost;
 mod delta;

@@ -1,16 +1,14 @@
 //! What a reply consists of (reasoning, an answer, tool calls), and the grammar that enforces it.
 
-use std::sync::Arc;
-
 use super::chat::ThinkingState;
 use super::tools::ToolPolicy;
 use super::{Conversation, LanguageModel, RequestParams, ServiceError};
-use crate::grammar::{self, Grammar, GrammarSpec, ThinkBlock};
+use crate::grammar::{self, GrammarError, GrammarOrder, GrammarSpec, ThinkBlock};
 use crate::text::{ReasoningParser, THINK_TAGS, ToolCallParser};
 
 pub(super) struct OutputFormat {
-    /// `None` if the model may write anything.
-    pub(super) grammar: Option<Arc<Grammar>>,
+    /// The request field to blame if the reply's grammar comes to a dead end.
+    grammar_field: &'static str,
     /// `None` if the reply can have no tool calls.
     pub(super) tool_policy: Option<ToolPolicy>,
     /// Whether the grammar governs every byte of the answer, as it does for structured output and
@@ -23,21 +21,22 @@ pub(super) struct OutputFormat {
 }
 
 impl LanguageModel {
-    /// The format of a reply. `conversation` and `thinking` are `None` unless the prompt is a chat.
+    /// The format of a reply, and the grammar to compile for it unless the model may write anything.
+    /// `conversation` and `thinking` are `None` unless the prompt is a chat.
     pub(super) fn output_format(
         &self,
         params: &RequestParams,
         conversation: Option<&Conversation>,
         thinking: Option<ThinkingState>,
-    ) -> Result<Arc<OutputFormat>, ServiceError> {
+    ) -> Result<(OutputFormat, Option<GrammarOrder>), ServiceError> {
         let answer = params.answer_constraint()?;
         let tool_policy = match conversation.zip(self.chat.as_ref()) {
             Some((conversation, chat)) => conversation.tool_policy(chat.template.call_format)?,
             None => None,
         };
-        let tools = tool_policy.as_ref().map(|policy| &*policy.tools);
+        let tools = tool_policy.as_ref().map(|policy| policy.tools.clone());
         let is_fully_constrained =
-            answer.is_some() || tools.is_some_and(|tools| tools.call_required);
+            answer.is_some() || tools.as_ref().is_some_and(|tools| tools.call_required);
         let think_block = match thinking {
             Some(ThinkingState::Open) => ThinkBlock::AlreadyOpen,
             // Reasoning that nobody asked for could use up the tokens that were meant for the data.
@@ -48,12 +47,9 @@ impl LanguageModel {
 
         let needs_grammar =
             is_fully_constrained || tool_policy.as_ref().is_some_and(|policy| policy.needs_grammar);
-        let grammar = if needs_grammar {
-            let answer = answer.as_ref().map(|(field, constraint)| (*field, constraint));
-            Some(self.compile_grammar(&GrammarSpec { think_block, answer, tools })?)
-        } else {
-            None
-        };
+        let spec = GrammarSpec { think_block, answer, tools };
+        let grammar_field = spec.field();
+        let order = needs_grammar.then(|| GrammarOrder::new(spec)).transpose()?;
         let tag_tokens = if is_fully_constrained || tool_policy.is_some() {
             grammar::tag_tokens(&self.tokenizer).collect()
         } else if think_block == ThinkBlock::Absent {
@@ -61,20 +57,23 @@ impl LanguageModel {
         } else {
             THINK_TAGS.iter().filter_map(|tag| self.tokenizer.token_id(tag)).collect()
         };
-        Ok(Arc::new(OutputFormat {
-            grammar,
+        let format = OutputFormat {
+            grammar_field,
             tool_policy,
             is_fully_constrained,
             tag_tokens,
             think_block,
-        }))
+        };
+        Ok((format, order))
     }
+}
 
-    fn compile_grammar(&self, spec: &GrammarSpec) -> Result<Arc<Grammar>, ServiceError> {
-        match self.grammar_compiler.compile(&self.tokenizer, spec) {
-            Ok(Ok(grammar)) => Ok(grammar),
-            Ok(Err(invalid)) => Err(ServiceError::invalid(invalid.field, invalid.reason)),
-            Err(error) => Err(ServiceError::Failed(format!("{error:#}"))),
+impl From<GrammarError> for ServiceError {
+    fn from(error: GrammarError) -> Self {
+        match error {
+            GrammarError::Invalid(invalid) => Self::invalid(invalid.field, invalid.reason),
+            GrammarError::Budget(error) => error.into(),
+            GrammarError::Failed(error) => Self::Failed(format!("{error:#}")),
         }
     }
 }
@@ -99,9 +98,8 @@ impl OutputFormat {
     /// The error for a reply that its grammar does not let continue. It blames the request, so that
     /// clients do not retry it.
     pub(super) fn dead_end_error(&self) -> ServiceError {
-        let field = self.grammar.as_ref().map_or("response_format", |grammar| grammar.field);
         let reason = "the reply reached a point that no token can continue, or where finding those \
                       that can is too costly";
-        ServiceError::invalid(field, reason)
+        ServiceError::invalid(self.grammar_field, reason)
     }
 }

@@ -62,33 +62,34 @@ impl RequestParams {
         if let Some((other_field, _)) = constraints.next() {
             return Err(ServiceError::invalid(other_field, format!("cannot go with {field}")));
         }
-        let constraint = match constraint {
-            AnswerConstraint::Json(Value::String(text)) => {
-                AnswerConstraint::Json(serde_json::from_str(&text).map_err(|error| {
-                    ServiceError::invalid(field, format!("the schema is not JSON: {error}"))
-                })?)
-            }
-            other => other,
-        };
         Ok(Some((field, constraint)))
+    }
+
+    /// Frees the fields that [`Self::answer_constraint`] has read.
+    pub(super) fn clear_answer_constraint(&mut self) {
+        self.response_format = None;
+        self.structured_outputs = StructuredOutputs::default();
+        self.guided_json = None;
+        self.guided_regex = String::new();
+        self.guided_choice = Vec::new();
     }
 
     /// Every field that constrains the answer, by its name. A valid request has at most one.
     fn all_answer_constraints(
         &self,
     ) -> Result<Vec<(&'static str, AnswerConstraint)>, ServiceError> {
-        use AnswerConstraint::{Choice, Json, Regex};
+        use AnswerConstraint::{Choice, Regex};
 
         let mut constraints = Vec::new();
         if let Some(format) = &self.response_format
             && let Some(constraint) = format.constraint()?
         {
-            constraints.push(("response_format", constraint));
+            constraints.push(constraint);
         }
 
         let outputs = &self.structured_outputs;
         if let Some(schema) = &outputs.json {
-            constraints.push(("structured_outputs.json", Json(schema.clone())));
+            constraints.push(json_constraint("structured_outputs.json", schema)?);
         }
         if outputs.json_object == Some(true) {
             constraints.push(("structured_outputs.json_object", any_json_object()));
@@ -104,7 +105,7 @@ impl RequestParams {
         if let Some(schema) = &self.guided_json
             && schema != ""
         {
-            constraints.push(("guided_json", Json(schema.clone())));
+            constraints.push(json_constraint("guided_json", schema)?);
         }
         if !self.guided_regex.is_empty() {
             constraints.push(("guided_regex", Regex(self.guided_regex.clone())));
@@ -134,12 +135,13 @@ impl StructuredOutputs {
 }
 
 impl ResponseFormat {
-    fn constraint(&self) -> Result<Option<AnswerConstraint>, ServiceError> {
-        let schema = self.json_schema.as_ref().and_then(|named| named.schema.clone());
+    fn constraint(&self) -> Result<Option<(&'static str, AnswerConstraint)>, ServiceError> {
+        const FIELD: &str = "response_format";
+        let schema = self.json_schema.as_ref().and_then(|named| named.schema.as_ref());
         match (self.kind, schema) {
             (ResponseKind::Text, _) => Ok(None),
-            (ResponseKind::JsonObject, _) => Ok(Some(any_json_object())),
-            (ResponseKind::JsonSchema, Some(schema)) => Ok(Some(AnswerConstraint::Json(schema))),
+            (ResponseKind::JsonObject, _) => Ok(Some((FIELD, any_json_object()))),
+            (ResponseKind::JsonSchema, Some(schema)) => json_constraint(FIELD, schema).map(Some),
             (ResponseKind::JsonSchema, None) => {
                 Err(ServiceError::invalid("response_format.json_schema.schema", "is required"))
             }
@@ -147,6 +149,22 @@ impl ResponseFormat {
     }
 }
 
+/// The constraint of a `field` that holds a schema, or a string that holds one.
+fn json_constraint(
+    field: &'static str,
+    schema: &Value,
+) -> Result<(&'static str, AnswerConstraint), ServiceError> {
+    let compact = match schema {
+        Value::String(text) => serde_json::from_str::<Value>(text)
+            .map_err(|error| {
+                ServiceError::invalid(field, format!("the schema is not JSON: {error}"))
+            })?
+            .to_string(),
+        _ => schema.to_string(),
+    };
+    Ok((field, AnswerConstraint::Json(compact)))
+}
+
 fn any_json_object() -> AnswerConstraint {
-    AnswerConstraint::Json(json!({"type": "object"}))
+    AnswerConstraint::Json(json!({"type": "object"}).to_string())
 }

@@ -15,6 +15,7 @@ use super::{
     ServiceError, run_blocking,
 };
 use crate::budget::{BudgetError, MemoryUse, Reservation};
+use crate::grammar::{Grammar, GrammarOrder};
 use crate::text::{Detokenizer, StopStrings};
 
 /// The most sequences in one request, which has `n` for each of its prompts.
@@ -31,7 +32,7 @@ pub(crate) struct ValidatedRequest {
     memory: Arc<ReplyMemory>,
 }
 
-/// A request whose texts are tokenised and whose grammar is compiled, before the engine has seen it.
+/// A request whose texts are tokenised, before the engine has seen it.
 struct EncodedRequest {
     request: Arc<GenerationRequest>,
     /// The engine's request, without a prompt.
@@ -40,6 +41,8 @@ struct EncodedRequest {
     samples_per_prompt: usize,
     /// All prompts have the same format, because a chat is the only prompt of its request.
     format: Arc<OutputFormat>,
+    /// `None` until it is compiled, and if the model may write anything.
+    grammar: Option<Arc<Grammar>>,
     stop_memory: Arc<Reservation>,
     arrival_time: Instant,
 }
@@ -61,9 +64,13 @@ impl LanguageModel {
         self: &Arc<Self>,
         request: GenerationRequest,
     ) -> Result<ValidatedRequest, ServiceError> {
-        let encoded = self.encode_request(Arc::new(request)).await?;
-        let EncodedRequest { request, settings, prompts, samples_per_prompt, .. } = &encoded;
+        let (mut encoded, grammar_order) = self.encode_request(Arc::new(request)).await?;
+        let EncodedRequest { request, settings, prompts, samples_per_prompt, grammar, .. } =
+            &mut encoded;
         let estimate = self.estimate_reply(request, settings, prompts, *samples_per_prompt);
+        if let Some(order) = grammar_order {
+            *grammar = Some(self.compile_grammar(order, request, prompts).await?);
+        }
         let memory = match ReplyMemory::reserve(&self.budget, estimate, request.delivery).await {
             Ok(memory) => memory,
             // If the request also exceeds the context, that is the more useful thing to hear.
@@ -80,10 +87,11 @@ impl LanguageModel {
             .await
     }
 
+    /// Also returns the grammar to compile, if the request has one.
     async fn encode_request(
         self: &Arc<Self>,
         request: Arc<GenerationRequest>,
-    ) -> Result<EncodedRequest, ServiceError> {
+    ) -> Result<(EncodedRequest, Option<GrammarOrder>), ServiceError> {
         let arrival_time = Instant::now();
         let samples_per_prompt = request.params.samples_per_prompt()?;
         let num_sequences = request.prompts.len() * samples_per_prompt;
@@ -96,24 +104,26 @@ impl LanguageModel {
             prompts.push(self.encode_prompt(&request, index, Overlong::Refuse).await?);
         }
         let stop_memory = self.budget.reserve(MemoryUse::StopLists, stop_bytes).await?.into();
-        let format = self.request_format(&request, &prompts[0]).await?;
-        Ok(EncodedRequest {
+        let (format, grammar_order) = self.request_format(&request, &prompts[0]).await?;
+        let encoded = EncodedRequest {
             request,
             settings,
             prompts,
             samples_per_prompt,
-            format,
+            format: Arc::new(format),
+            grammar: None,
             stop_memory,
             arrival_time,
-        })
+        };
+        Ok((encoded, grammar_order))
     }
 
-    /// The format of the request's replies, with its grammar compiled.
+    /// The format of the request's replies, and any grammar that enforces it.
     async fn request_format(
         self: &Arc<Self>,
         request: &Arc<GenerationRequest>,
         first_prompt: &EncodedPrompt,
-    ) -> Result<Arc<OutputFormat>, ServiceError> {
+    ) -> Result<(OutputFormat, Option<GrammarOrder>), ServiceError> {
         let (model, request, thinking) = (self.clone(), request.clone(), first_prompt.thinking);
         run_blocking(request.parsed_bytes(), move || match &request.prompts[0] {
             Prompt::Chat(chat) => model.output_format(&request.params, Some(chat), thinking),
@@ -129,7 +139,7 @@ impl LanguageModel {
         memory: Arc<ReplyMemory>,
     ) -> Result<ValidatedRequest, ServiceError> {
         let prompts = std::mem::take(&mut encoded.prompts);
-        let EncodedRequest { request, format, .. } = &encoded;
+        let EncodedRequest { request, grammar, .. } = &encoded;
         let params = &request.params;
         let stop_strings = StopStrings::new(&params.stop, params.include_stop_str_in_output);
         let mut validated = ValidatedRequest {
@@ -148,7 +158,7 @@ impl LanguageModel {
             for sample_index in 0..encoded.samples_per_prompt {
                 let mut sample = engine_request.clone();
                 sample.sampling.stream = sample_index as u64;
-                sample.constraint = format.grammar.as_ref().map(|grammar| grammar.new_constraint());
+                sample.constraint = grammar.as_ref().map(Grammar::new_constraint);
                 samples.push(self.prepare(sample, request, prompt)?);
             }
 
