@@ -111,8 +111,12 @@ def test_a_wait_for_room_ends_in_a_429(model):
         response = server.request("POST", ROUTE, endless)
         assert "--request-memory" in response.error(429)["message"]
         assert response.headers["Retry-After"] == "1"
-        wordy = {"stopping": {"max_new_tokens": 10000}, "response": {"output_logprobs": True}}
-        assert client.error(GENERATE, text="a", **wordy)[0] == "RESOURCE_EXHAUSTED"
+        long = {"text": "a", "stopping": {"max_new_tokens": 10000}}
+        wordy = {"output_logprobs": True, "output_candidates": {"top_n": 20}}
+        assert client.error(GENERATE, **long, response=wordy)[0] == "RESOURCE_EXHAUSTED"
+        # Without candidates, the same call pays only for its first tokens in advance.
+        long["stopping"]["stop_token_ids"] = list(range(256))
+        assert client.call(GENERATE, **long, response={"output_logprobs": True})
         assert server.complete()["token_ids"]
 
 
@@ -253,9 +257,40 @@ def test_a_request_of_many_prompts_joins_a_queue_that_is_in_use(model):
         eventually(lambda: server.metric("vllm:num_requests_running") == 1)
         with server.begin("POST", ROUTE, {"prompt": [[10]] * 8, "max_tokens": 1}) as batch:
             eventually(lambda: server.metric("vllm:num_requests_waiting") == 9)
-            assert server.request("POST", ROUTE, {"prompt": "a"}, JSON).status == 429
-            others.close()
+            assert server.request("POST", ROUTE, {"prompt": [[10]] * 2}, JSON).status == 429
+            # The batch leaves an eighth of the queue to small requests, and no more.
+            with server.begin("POST", ROUTE, {"prompt": "a", "max_tokens": 1}) as small:
+                eventually(lambda: server.metric("vllm:num_requests_waiting") == 10)
+                assert server.request("POST", ROUTE, {"prompt": "a"}, JSON).status == 429
+                others.close()
+                assert small.getresponse().status == 200
             assert len(json.load(batch.getresponse())["choices"]) == 8
+
+
+def test_a_small_request_does_not_wait_for_a_batch_of_short_prompts(model):
+    prompts = [random.Random(seed).choices(range(10, 99), k=200) for seed in range(1000)]
+    with capped(model) as server, server.begin("POST", ROUTE, {"prompt": prompts, "max_tokens": 1}):
+        eventually(lambda: server.metric("vllm:num_requests_waiting") > 0)
+        assert server.complete(max_tokens=1)["token_ids"]
+        assert server.metric("vllm:num_requests_waiting") > 0
+
+
+def test_a_list_of_prompts_is_refused_at_the_first_that_is_too_long(model):
+    # The last prompt would be refused for a reason of its own, if it were ever tokenised.
+    with capped(model, "--max-model-len=64") as server:
+        body = {"prompt": [DIGITS * 100, DIGITS * 100_000]}
+        error = server.request("POST", ROUTE, body).error()
+        assert error["code"] == "context_length_exceeded"
+        assert "at least" not in error["message"]
+
+
+def test_the_default_budget_has_room_for_a_canvas_and_a_small_one_names_its_limit():
+    body = {"prompt": [10] * 4000, "max_tokens": 2, "diffusion": {"steps": 1}}
+    flags = ["--device=cpu", "--threads=1"]
+    with Server(GOLDENS / "llada", *flags, under=memory_cap(512)) as server:
+        assert server.request("POST", ROUTE, body).status == 200
+    with Server(GOLDENS / "llada", *flags, "--request-memory=64MiB") as server:
+        assert server.request("POST", ROUTE, body).error()["code"] == "memory_limit_exceeded"
 
 
 @pytest.mark.parametrize("option", ["-d", "-v"])

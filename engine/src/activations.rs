@@ -102,6 +102,11 @@ impl ActivationSizes {
         }
     }
 
+    /// The bytes that these rows take between passes, which no other request can share.
+    pub(crate) fn kept_bytes(&self, rows: ActivationRows) -> u64 {
+        self.kept_row.saturating_mul(rows.kept as u64)
+    }
+
     /// The most bytes that these rows take, with the scratch buffers of their largest batch.
     pub(crate) fn bytes(&self, rows: ActivationRows) -> u64 {
         let batch_rows = rows.kept.min(self.max_num_batched_tokens).max(rows.largest_whole_pass);

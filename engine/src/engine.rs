@@ -196,14 +196,32 @@ impl Engine {
     /// Queues a request that this engine has prepared. A request that another engine has prepared
     /// gets an [`Event::Failed`].
     pub fn submit(&self, request: Prepared) -> Generation {
+        self.enqueue(request, 0)
+    }
+
+    /// Like [`Self::submit`], for the sequences of one client's call. They are admitted by the cost
+    /// of them all, so that other clients' cheap requests need not wait behind them.
+    pub fn submit_together(&self, requests: Vec<Prepared>) -> Vec<Generation> {
+        let cost = |request: &Prepared| request.decoder.workload().cost(0, 0);
+        let total_cost = requests.iter().map(cost).fold(0, u64::saturating_add);
+        let enqueue = |request| {
+            let sibling_core_passes = total_cost - cost(&request);
+            self.enqueue(request, sibling_core_passes)
+        };
+        requests.into_iter().map(enqueue).collect()
+    }
+
+    fn enqueue(&self, request: Prepared, sibling_core_passes: u64) -> Generation {
         let (events, receiver) = unbounded_channel();
         if request.status.as_ptr() != Arc::as_ptr(&self.status) {
             let reason = "another engine prepared this request".into();
             let _ = events.send(Event::Failed { reason });
         } else if let Some((sender, thread)) = &self.worker {
             self.status.num_submitted.fetch_add(1, Relaxed);
+            let mut scheduled = ScheduledRequest::new(request.decoder, request.priority, events);
+            scheduled.workload.sibling_core_passes = sibling_core_passes;
             // If the thread has ended, the request is dropped, and then reports its own failure.
-            let _ = sender.send(ScheduledRequest::new(request.decoder, request.priority, events));
+            let _ = sender.send(scheduled);
             // The scheduler may be asleep while its requests wait for worker threads.
             thread.thread().unpark();
         }

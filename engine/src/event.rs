@@ -145,6 +145,14 @@ pub enum Refusal {
         /// What the request needs, and what there is.
         reason: String,
     },
+    /// The request's rows could not fit in
+    /// [`Options::activation_memory`](crate::Options::activation_memory), even alone.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    TooManyRows {
+        /// What the request needs, and what there is.
+        reason: String,
+    },
 }
 
 impl Refusal {

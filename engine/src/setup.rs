@@ -121,7 +121,13 @@ pub(crate) fn load_on(
     let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
     let threads = check_flag("threads", options.threads.unwrap_or(cores), MAX_THREADS)?;
     let gpu_error = match machine.reserve_gpu(options.device) {
-        Some(Ok((cuda, pages))) => return load_weights(cuda, loader, options, pages),
+        Some(Ok((cuda, pages))) => {
+            let (mut validator, executor) = load_weights(cuda, loader, options, pages)?;
+            // The host's memory says nothing of a card's. There, a batch that finds no room fails
+            // only the request that is too large.
+            validator.capacity.activation_memory = options.activation_memory.unwrap_or(u64::MAX);
+            return Ok((validator, executor));
+        }
         Some(Err(error)) if options.device == Device::Cuda => {
             return Err(LoadError::new(format_args!("cannot use the device cuda: {error}")));
         }

@@ -142,7 +142,8 @@ pub(super) async fn generate(
     context.release_reservation();
 
     let mut compute = sequence.compute(output.len());
-    let mut has_room = true;
+    // A preemption may have come after the last token that had room, while its mask was awaited.
+    let mut has_room = output.last().is_none_or(|&token| sequence.has_room_for(token));
     while has_room && sampler.may_continue(&output) {
         let mask = sampler.start_mask(&output, context);
         let mut request = sampler.next_token_request(&output);

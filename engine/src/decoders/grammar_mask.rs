@@ -73,8 +73,8 @@ struct MaskRule {
     vocab_size: usize,
     stop_token_ids: Vec<u32>,
     min_tokens: usize,
-    /// The number of masks so far, and the time that they took together.
-    spent: Mutex<(u32, Duration)>,
+    /// How long the next mask is expected to take. `None` before the first.
+    expected_time: Mutex<Option<Duration>>,
 }
 
 impl GrammarMasker {
@@ -85,7 +85,7 @@ impl GrammarMasker {
             vocab_size,
             stop_token_ids: request.stop_token_ids.clone(),
             min_tokens: request.min_tokens,
-            spent: Mutex::default(),
+            expected_time: Mutex::default(),
         };
         Some(Self { rule: Arc::new(rule), recent: Mutex::default() })
     }
@@ -97,12 +97,12 @@ impl GrammarMasker {
             return mask.clone();
         }
         // No decoder draws a committed token again.
-        let num_committed = context.committed_tokens().len();
+        let num_committed = context.num_committed_tokens();
         recent.retain(|(cached, _)| cached.len() >= num_committed);
         recent.truncate(MAX_CACHED_MASKS - 1);
 
         let output = Arc::<[u32]>::from(output);
-        let job = context.spawn_job(self.rule.mean_time(), {
+        let job = context.spawn_job(self.rule.expected_time(), {
             let (rule, output) = (Arc::clone(&self.rule), Arc::clone(&output));
             move || rule.compute_mask(&output)
         });
@@ -113,18 +113,17 @@ impl GrammarMasker {
 }
 
 impl MaskRule {
-    fn mean_time(&self) -> Option<Duration> {
-        let (num_masks, time) = *self.spent.lock().unwrap_or_else(PoisonError::into_inner);
-        time.checked_div(num_masks)
+    fn expected_time(&self) -> Option<Duration> {
+        *self.expected_time.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Asks the constraint, and records how long it takes.
     fn allowed(&self, output: &[u32]) -> Allowed {
         let began = Instant::now();
         let allowed = self.constraint.allowed(output);
-        let (num_masks, time) = &mut *self.spent.lock().unwrap_or_else(PoisonError::into_inner);
-        *num_masks += 1;
-        *time += began.elapsed();
+        let mut expected = self.expected_time.lock().unwrap_or_else(PoisonError::into_inner);
+        // One slow mask raises the expectation at once, and quick ones lower it only by halves.
+        *expected = Some(began.elapsed().max(expected.unwrap_or_default() / 2));
         allowed
     }
 

@@ -19,8 +19,9 @@ struct Scan {
     full_tiers: BTreeSet<u32>,
     /// If set, this tier and all higher ones wait behind an earlier request.
     first_closed_tier: Option<u32>,
-    /// The requests that wait for room which cheaper requests may take first.
-    passed_over: Vec<Rc<ScheduledRequest>>,
+    /// The requests that wait for room which cheaper requests may take first, each with the
+    /// lowest tier that competes for that room.
+    passed_over: Vec<(Rc<ScheduledRequest>, u32)>,
 }
 
 impl Scan {
@@ -38,7 +39,7 @@ impl Scan {
     fn pass_over(&mut self, request: &Rc<ScheduledRequest>, first_rival_tier: u32) {
         let is_overdue = request.times_overtaken.get() >= MAX_TIMES_OVERTAKEN;
         self.close_from(if is_overdue { first_rival_tier } else { request.cost_tier.get() });
-        self.passed_over.push(Rc::clone(request));
+        self.passed_over.push((Rc::clone(request), first_rival_tier));
     }
 }
 
@@ -70,7 +71,9 @@ impl Scheduler {
     fn assign_cost_tier(&self, request: &ScheduledRequest) {
         let prompt = request.cacheable_prompt();
         let num_cached = prompt.map_or(0, |prompt| self.pool.num_cached_tokens(&prompt));
-        request.cost_tier.set(request.workload.cost_tier(num_cached));
+        request
+            .cost_tier
+            .set(request.workload.cost_tier(num_cached, request.num_committed_tokens()));
     }
 
     /// Starts the waiting requests that have room, in the order of the queue.
@@ -87,8 +90,10 @@ impl Scheduler {
                 index += 1;
                 continue;
             };
-            for overtaken in &scan.passed_over {
-                overtaken.times_overtaken.update(|times| times.saturating_add(1));
+            for (overtaken, first_rival_tier) in &scan.passed_over {
+                if request.cost_tier.get() >= *first_rival_tier {
+                    overtaken.times_overtaken.update(|times| times.saturating_add(1));
+                }
             }
             self.waiting.remove(index);
             self.start_task(request, reservation);

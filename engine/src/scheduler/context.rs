@@ -33,7 +33,7 @@ pub(crate) struct ScheduledRequest {
     decoder: Arc<dyn Decoder>,
     /// The lowest is admitted first.
     pub(super) priority: i64,
-    pub(super) workload: Workload,
+    pub(crate) workload: Workload,
     /// The tier in which the request waits. It is set whenever the request is queued.
     pub(super) cost_tier: Cell<u32>,
     /// Set once the request has been in a batch that failed.
@@ -198,6 +198,10 @@ impl DecoderContext {
                     && (other.score_key.is_none() || own.score_key == other.score_key)
                     && own.tokens.starts_with(&other.tokens[..len])
             })
+    }
+
+    pub(crate) fn num_committed_tokens(&self) -> usize {
+        self.request().num_committed_tokens()
     }
 
     pub(super) fn request(&self) -> &Rc<ScheduledRequest> {

@@ -1,4 +1,4 @@
-//! Admission by cost. Requests of similar cost form a *tier*, and wait only for each other.
+//! Admission by cost. Requests of similar cost form a *tier*, and queue apart from the others.
 //!
 //! A long prompt, a beam search or a solver's search may cost thousands of times what a cheap request
 //! does, so in a single queue a few of them would hold up everyone. Instead each tier gets its own
@@ -12,7 +12,7 @@ use super::Scheduler;
 use super::context::ScheduledRequest;
 
 /// Amounts of the three things that requests hold: places among `max_num_seqs`, KV pages, and bytes
-/// of activation memory.
+/// of the rows that they keep on the device.
 type Resources = [u64; 3];
 
 /// Whether a request may join the running ones, as far as its tier goes.
@@ -93,6 +93,6 @@ impl TierUsage {
 }
 
 fn needs_of(request: &ScheduledRequest, scheduler: &Scheduler) -> Resources {
-    let activation_bytes = scheduler.activation_sizes.bytes(request.workload.rows_at_start);
+    let activation_bytes = scheduler.activation_sizes.kept_bytes(request.workload.rows_at_start);
     [1, request.pages_needed() as u64, activation_bytes]
 }

@@ -37,7 +37,6 @@ use gyre_models::op::Executor;
 
 pub(crate) use self::config::SchedulerConfig;
 pub(crate) use self::context::{DecoderContext, ScheduledRequest};
-#[allow(unused_imports)]
 pub(crate) use self::cost_model::BatchSize;
 use self::cost_model::CostModel;
 use self::packing::BatchLimits;
@@ -135,10 +134,11 @@ impl RunningTask {
 
     /// The tier of the work that the request has left.
     fn cost_tier(&self) -> u32 {
-        let workload = &self.context.request().workload;
+        let request = self.context.request();
+        let workload = &request.workload;
         let num_done =
             if self.is_in_reply() { workload.prompt_len } else { self.num_reused_tokens };
-        workload.cost_tier(num_done)
+        workload.cost_tier(num_done, request.num_committed_tokens())
     }
 
     fn service_class(&self) -> ServiceClass {

@@ -1,7 +1,8 @@
 //! Worker threads, for a decoder's work that would hold up the scheduler, such as a grammar mask.
 //!
 //! A job cannot be interrupted. So jobs are sorted into *lanes* by the time that they are expected
-//! to take, and each lane has its own queue and threads. A quick job never waits for a slow one.
+//! to take, and each lane has its own queue and threads. So a quick job does not wait behind those
+//! that are known to be slow.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;

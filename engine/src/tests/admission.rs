@@ -224,9 +224,29 @@ fn requests_wait_for_activation_memory_and_what_can_never_fit_is_refused() {
 }
 
 #[test]
-fn an_open_ended_reply_stops_at_the_activation_limit() {
+fn an_open_ended_reply_stops_where_it_leaves_room_for_another() {
     let capped = canvas(8, 40, json!({"canvas": 16}));
-    let options = Options { activation_memory: Some(charge_of("llada", &capped)), ..roomy() };
-    let mut engine = LargeEngine::new("llada", options);
-    assert_eq!(engine.rig.run(Request { max_tokens: None, ..capped }).tokens.len(), 40);
+    let limit = charge_of("llada", &capped);
+    let mut engine =
+        LargeEngine::new("llada", Options { activation_memory: Some(limit), ..roomy() });
+    let open_ended = engine.rig.submit(Request { max_tokens: None, ..capped });
+    let _small = engine.rig.submit(canvas(4, 4, json!({})));
+    engine.rig.scheduler.schedule();
+    assert_eq!(engine.rig.scheduler.stats().running, 2);
+    while !engine.rig.scheduler.is_idle() {
+        engine.steps(1);
+    }
+    assert!((16..40).contains(&Answer::of(open_ended).tokens.len()));
+}
+
+#[test]
+fn replies_that_have_grown_over_many_canvases_do_not_close_admission() {
+    let mut engine = LargeEngine::new("llada", roomy());
+    let long_reply = canvas(5, 4000, json!({"canvas": 8, "steps": 1}));
+    let replies = [(); 4].map(|()| engine.rig.submit(long_reply.clone()));
+    while replies.iter().any(|events| events.len() < 1000) {
+        engine.steps(1);
+    }
+    let rows = engine.rows_until_served(canvas(4, 4, json!({"steps": 1})));
+    assert!(rows < 8000, "{rows} rows went first");
 }

@@ -115,6 +115,11 @@ const LONG: Shape =
 
 /// An engine on this model, with a long context and the [`InstantExecutor`].
 fn instant_rig(name: &str) -> Rig {
+    // All of a request's passes share a batch, so that a few steps take it to its first tokens.
+    instant_rig_with_batches_of(1 << 20, name)
+}
+
+fn instant_rig_with_batches_of(max_rows: usize, name: &str) -> Rig {
     let options = Options { speculate: Speculate::Auto, ..options(Dtype::F32) };
     let Rig { mut validator, .. } = match name {
         "hybridcot" => Rig::new(hybridcot().path(), &options),
@@ -123,8 +128,7 @@ fn instant_rig(name: &str) -> Rig {
     };
     let capacity = &mut validator.capacity;
     capacity.max_model_len = CONTEXT;
-    // All of a request's passes share a batch, so that a few steps take it to its first tokens.
-    capacity.max_num_batched_tokens = 1 << 20;
+    capacity.max_num_batched_tokens = max_rows;
     // A solver's pool only counts its states, and must not limit the number of particles.
     capacity.pages = if validator.info.solver.is_some() { 1 << 24 } else { POOL_PAGES };
     capacity.prefix_cache_pages = Some(POOL_PAGES);
@@ -269,9 +273,8 @@ fn no_control_makes_a_poll_long() {
 fn a_hit_in_the_prefix_cache_makes_no_poll_long() {
     for name in ["ouro", "ponderlm2", "sdar"] {
         for scores_prompt in [false, true] {
-            let rig = &mut instant_rig(name);
             // Short chunks give a hit the most of them to skip.
-            rig.validator.capacity.max_num_batched_tokens = 4;
+            let rig = &mut instant_rig_with_batches_of(4, name);
             let shape = Shape { prompt_len: 2048, scores_prompt, num_steps: usize::MAX, ..SHORT };
             for _miss_then_hit in 0..2 {
                 check_steps(rig, &json!({}), shape);

@@ -102,7 +102,7 @@ impl RequestValidator {
         self.check_model_kind(&request)?;
         let decoder = decoders::for_request(request, self)?;
         self.check_activations(decoder.workload().rows_at_start)
-            .map_err(|reason| Refusal::TooLong { reason })?;
+            .map_err(|reason| Refusal::TooManyRows { reason })?;
         Ok(decoder)
     }
 

@@ -65,6 +65,8 @@ impl ValidatedRequest {
             prompt_len,
             core_passes_per_prompt_token: self.depth.loops as u64,
             bulk_core_passes: 0,
+            core_passes_per_committed_token: 0,
+            sibling_core_passes: 0,
             cheap_core_passes: Workload::cheap_core_passes(self.structure.trained_loops),
             rows_at_start: ActivationRows::splittable(chunk_rows + rows_in_reply),
             rows_in_reply: ActivationRows::splittable(rows_in_reply),

@@ -86,7 +86,7 @@ impl MemoryUse {
     }
 
     /// This use's share of a budget of `total` bytes.
-    fn share_of(self, total: usize) -> usize {
+    pub(crate) fn share_of(self, total: usize) -> usize {
         let more_activations = total.saturating_sub(LARGE_BUDGET_BYTES) / 2;
         let part = (total - more_activations) / 64;
         let tokenizing = (8 * part).min(MAX_TOKENIZING_BYTES);
@@ -180,7 +180,6 @@ impl MemoryBudget {
     }
 
     /// A reservation of no bytes, for code that cannot wait, and so can only try to grow one.
-    #[allow(dead_code, reason = "grammars do not charge the budget yet")]
     pub(crate) fn empty_reservation(&self, memory_use: MemoryUse) -> Reservation {
         Reservation::new(self.share(memory_use).clone(), Vec::new())
     }

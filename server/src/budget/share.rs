@@ -20,7 +20,7 @@ const UNIT_BYTES: usize = 1024;
 
 /// For each lane, narrowest first: its sixteenths of the share, and how many of its largest
 /// reservations it holds.
-const LANE_SHAPES: [(usize, usize); 3] = [(1, 256), (2, 16), (13, 1)];
+const LANE_SHAPES: [(usize, usize); 3] = [(1, 256), (2, 8), (13, 1)];
 
 pub(super) struct Share {
     memory_use: MemoryUse,

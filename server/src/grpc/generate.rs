@@ -133,6 +133,7 @@ impl GenerateCall {
         // few candidates the client wants.
         let wants_logprobs = options.prompt_logprobs || options.output_logprobs;
         request.logprobs = wants_logprobs.then_some(MAX_LOGPROBS);
+        request.num_listed_logprobs = num_prompt_candidates.max(num_output_candidates);
         request.echo = options.prompt_logprobs;
         request.infill = to_infill(suffix);
         request.delivery = delivery;

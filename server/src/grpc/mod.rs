@@ -105,6 +105,7 @@ impl From<ServiceError> for Status {
         let code = match error {
             ServiceError::Invalid { .. }
             | ServiceError::TooLong { .. }
+            | ServiceError::TooManyRows(_)
             | ServiceError::TooCostly { .. } => Code::InvalidArgument,
             ServiceError::Memory(BudgetError::TooLarge { memory_use, .. }) => match memory_use {
                 MemoryUse::Bodies | MemoryUse::Parsing => Code::OutOfRange,

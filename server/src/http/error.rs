@@ -68,6 +68,9 @@ impl From<ServiceError> for ApiError {
             ServiceError::TooCostly { .. } => {
                 Self::bad_request(message).code("compute_limit_exceeded")
             }
+            ServiceError::TooManyRows(_) => {
+                Self::bad_request(message).code("memory_limit_exceeded")
+            }
             ServiceError::Memory(BudgetError::TooLarge { memory_use, .. }) => {
                 let status = match memory_use {
                     MemoryUse::Bodies | MemoryUse::Parsing => StatusCode::PAYLOAD_TOO_LARGE,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use gyre_engine::{Checkpoint, Device, HostMemory, ModelInfo, Options};
 use gyre_kernels::{Backend, Cpu, Cuda};
-use gyre_models::CheckpointLoader;
+use gyre_models::{Architecture, CheckpointLoader, Visibility};
 use indicatif::HumanBytes;
 
 use crate::budget::{MIN_BUDGET_BYTES, MemoryBudget, MemoryUse};
@@ -43,20 +43,35 @@ pub(super) fn plan_memory(
         needs.has_default_pool |= options.kv_cache_size.is_none();
     }
     let memory = HostMemory::probe();
-    let size = needs.budget_size(&memory, settings.size)?;
-    let budget = MemoryBudget::new(usize::try_from(size)?, settings.max_wait);
+    let mut size = needs.budget_size(&memory, settings.size)?;
+    let mut pools = settings.size.and_then(|size| needs.pools_beside(&memory, size));
 
-    let activations = (budget.usage(MemoryUse::Activations).limit_bytes / models.len()) as u64;
-    let smaller_pools = settings.size.and_then(|size| needs.pools_beside(&memory, size));
-    let smaller_pool = smaller_pools.map(|bytes| bytes / models.len() as u64);
-    for (loader, options) in &mut models {
-        // A GPU's pool and activations are in its own memory.
-        if is_for_cpu(options) {
-            options.kv_cache_size = options.kv_cache_size.or(smaller_pool);
-            options.activation_memory =
-                Some(activations.max(batch_bytes(loader.0.info(), options)));
-        }
+    let num_models = models.len() as u64;
+    let left = memory.available.saturating_sub(needs.model_bytes);
+    let share = MemoryUse::Activations.share_of(usize::try_from(size)?) as u64 / num_models;
+    // Unless the operator has set the budget, long canvases may have a quarter of what is left.
+    let canvas_limit = if settings.size.is_none() { left / 4 / num_models } else { 0 };
+    let mut beyond_share = 0;
+    // A GPU's pool and activations are in its own memory.
+    for (loader, options) in models.iter_mut().filter(|(_, options)| is_for_cpu(options)) {
+        let batch_rows =
+            options.max_num_batched_tokens.unwrap_or(Cpu::economics().max_num_batched_tokens);
+        // With less than one full batch, a model would refuse ordinary prompts.
+        let usual = share.max(activation_bytes(loader.0.info(), batch_rows));
+        let canvas = activation_bytes(loader.0.info(), max_canvas_rows(loader, options));
+        let limit = usual.max(canvas.min(canvas_limit));
+        beyond_share += limit - usual;
+        options.activation_memory = Some(limit);
     }
+    if beyond_share > 0 && needs.has_default_pool {
+        pools = Some(left / 2 - beyond_share);
+    } else if beyond_share > 0 {
+        size = size.saturating_sub(beyond_share).max(MIN_BUDGET_BYTES);
+    }
+    for (_, options) in models.iter_mut().filter(|(_, options)| is_for_cpu(options)) {
+        options.kv_cache_size = options.kv_cache_size.or(pools.map(|bytes| bytes / num_models));
+    }
+    let budget = MemoryBudget::new(usize::try_from(size)?, settings.max_wait);
     Ok((models.into_iter().map(|(loader, options)| (loader.0, options)).collect(), budget))
 }
 
@@ -66,12 +81,22 @@ fn is_for_cpu(options: &Options) -> bool {
     options.device == Device::Cpu || prefers_cpu || Cuda::find_driver().is_err()
 }
 
-/// Enough activation memory for one full batch. A model gets this however small the budget is,
-/// because with less it would refuse ordinary prompts.
-fn batch_bytes(info: &ModelInfo, options: &Options) -> u64 {
-    /// More vectors of the hidden size than a row of any model has at once.
+/// The rows of the longest canvas that runs in one piece, or 0 if the model has none.
+fn max_canvas_rows(loader: &CheckpointLoader, options: &Options) -> usize {
+    match loader.structure().architecture {
+        Architecture::Diffusion(denoiser)
+            if !matches!(denoiser.visibility, Visibility::Blocks { .. }) =>
+        {
+            options.max_model_len.unwrap_or(loader.0.info().context)
+        }
+        _ => 0,
+    }
+}
+
+/// Enough activation memory for a batch of `rows`.
+fn activation_bytes(info: &ModelInfo, rows: usize) -> u64 {
+    /// More vectors of the hidden size than a row of a full batch has at once.
     const VECTORS_PER_ROW: usize = 64;
-    let rows = options.max_num_batched_tokens.unwrap_or(Cpu::economics().max_num_batched_tokens);
     let row_values = rows.saturating_mul(VECTORS_PER_ROW * info.width);
     let logits = 2 * Cpu::MAX_LOGIT_ROWS * info.vocab_size;
     row_values.saturating_add(logits).saturating_mul(size_of::<f32>()) as u64

@@ -32,7 +32,9 @@ impl BudgetMetrics {
                 usage.used_bytes = engine.activation_bytes as usize;
             }
             let kind = [memory_use.label()];
-            self.limit.with_label_values(&kind).set(usage.limit_bytes as i64);
+            self.limit
+                .with_label_values(&kind)
+                .set(i64::try_from(usage.limit_bytes).unwrap_or(i64::MAX));
             self.used.with_label_values(&kind).set(usage.used_bytes as i64);
             self.waiting.with_label_values(&kind).set(usage.num_waiting as i64);
         }

@@ -22,6 +22,9 @@ pub(crate) enum ServiceError {
          tokens, samples, loops or steps"
     )]
     TooCostly { asked: u64, most: u64 },
+    /// The request's activations would not fit in the engine's share of the budget, even alone.
+    #[error("{0}")]
+    TooManyRows(String),
     #[error("the queue is full; try again shortly")]
     Busy,
     /// The memory budget has no room for the request, either now or ever.
@@ -74,6 +77,7 @@ impl ServiceError {
                 Self::invalid(client_field, reason)
             }
             Refusal::TooLong { reason, .. } => Self::TooLong { field: prompt_field, reason },
+            Refusal::TooManyRows { reason, .. } => Self::TooManyRows(reason),
             other => Self::invalid(prompt_field, other),
         }
     }

@@ -33,9 +33,9 @@ pub(crate) struct ModelInstance {
     /// The memory for requests, which all of a server's models share.
     pub(crate) budget: Arc<MemoryBudget>,
     limits: RequestLimits,
-    /// Held while a request checks the queue's length and joins it, so that two requests cannot
-    /// both take the last places.
-    admission_lock: Mutex<()>,
+    /// The waiting sequences of a large request that lie beyond the queue's places. The lock is held
+    /// while a request checks the queue and joins it, so that two cannot both take the last places.
+    num_overflowing: Mutex<usize>,
 }
 
 impl ModelInstance {
@@ -53,7 +53,7 @@ impl ModelInstance {
             metrics,
             budget: MemoryBudget::unlimited(),
             limits,
-            admission_lock: Mutex::new(()),
+            num_overflowing: Mutex::new(0),
         }
     }
 
@@ -82,13 +82,20 @@ impl ModelInstance {
             return Err(ServiceError::invalid("n", reason));
         }
         self.check_cost(&sequences)?;
-        let _admitting = self.admission_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut num_overflowing =
+            self.num_overflowing.lock().unwrap_or_else(PoisonError::into_inner);
+        let (num_waiting, count) = (self.engine.stats().waiting, sequences.len());
         // If a large request needed a free place for each of its sequences, it would never get into
-        // a queue that is in use. So it needs only an eighth of the queue, and the rest overflow.
-        let places_needed = sequences.len().min(max_queued_sequences.div_ceil(8));
-        if self.engine.stats().waiting + places_needed > max_queued_sequences {
-            return Err(ServiceError::Busy);
+        // a queue that is in use. So it needs only an eighth of the queue to be free, and leaves that
+        // eighth to the small requests that follow: the rest of it overflows.
+        let places_for_large = max_queued_sequences - max_queued_sequences.div_ceil(8);
+        *num_overflowing = num_waiting.saturating_sub(places_for_large).min(*num_overflowing);
+        if num_waiting - *num_overflowing + count > max_queued_sequences {
+            if num_waiting > places_for_large {
+                return Err(ServiceError::Busy);
+            }
+            *num_overflowing = num_waiting + count - places_for_large;
         }
-        Ok(sequences.into_iter().map(|sequence| self.engine.submit(sequence)).collect())
+        Ok(self.engine.submit_together(sequences))
     }
 }

@@ -26,7 +26,7 @@ impl LanguageModel {
         prompts: &[EncodedPrompt],
         samples_per_prompt: usize,
     ) -> ReplyEstimate {
-        let logprobs_per_token = request.logprobs.map_or(0, |num_top| num_top + 1);
+        let logprobs_per_token = request.logprobs.map_or(0, |_| 1 + num_alternatives(request));
         let encoded_token_bytes = (1 + logprobs_per_token) * ENCODED_LOGPROB_BYTES;
         let encoded_bytes_per_event =
             if request.delivery == Delivery::OneMessage { encoded_token_bytes } else { 0 };
@@ -71,10 +71,15 @@ impl LanguageModel {
     ) -> usize {
         let room = self.engine.capacity().max_model_len.saturating_sub(prompt_len);
         let most = settings.max_tokens.map_or(room, |max_tokens| max_tokens.min(room));
-        let has_many_logprobs = settings.top_logprobs > 0 && settings.max_tokens.is_some();
+        let has_many_logprobs = num_alternatives(request) > 0 && settings.max_tokens.is_some();
         let is_kept_whole = request.delivery != Delivery::Stream;
         if has_many_logprobs && is_kept_whole { most } else { most.min(PREPAID_TOKENS) }
     }
+}
+
+/// The alternatives that the reply lists for each token.
+fn num_alternatives(request: &GenerationRequest) -> usize {
+    request.num_listed_logprobs.or(request.logprobs).unwrap_or(0)
 }
 
 /// The bytes of the lists in one sequence's settings.

@@ -29,6 +29,8 @@ pub(crate) struct GenerationRequest {
     pub(crate) params: RequestParams,
     /// If set, report each token's logprob, and this many of the likeliest alternatives.
     pub(crate) logprobs: Option<usize>,
+    /// How many of those alternatives the reply lists, if the others serve only to rank the token.
+    pub(crate) num_listed_logprobs: Option<usize>,
     /// Put the prompt in front of the reply.
     pub(crate) echo: bool,
     pub(crate) infill: Option<Infill>,

@@ -14,7 +14,7 @@ use super::{
     GenerationRequest, Infill, LanguageModel, Overlong, Prompt, ReplyMemory, ReplyStream,
     ServiceError, run_blocking,
 };
-use crate::budget::{BudgetError, MemoryUse, Reservation};
+use crate::budget::{MemoryUse, Reservation};
 use crate::grammar::{Grammar, GrammarOrder};
 use crate::text::{Detokenizer, StopStrings};
 
@@ -71,17 +71,14 @@ impl LanguageModel {
         if let Some(order) = grammar_order {
             *grammar = Some(self.compile_grammar(order, request, prompts).await?);
         }
-        let memory = match ReplyMemory::reserve(&self.budget, estimate, request.delivery).await {
-            Ok(memory) => memory,
-            // If the request also exceeds the context, that is the more useful thing to hear.
-            Err(error @ BudgetError::TooLarge { .. }) => {
-                let mut trial = settings.clone();
-                trial.prompt = self.with_bos_if_empty(request, prompts[0].ids.clone());
-                self.prepare(trial, request, &request.prompts[0])?;
-                return Err(error.into());
-            }
-            Err(error) => return Err(error.into()),
-        };
+        // A request that can never run is refused now, and not after a wait for its reply's memory.
+        let longest = prompts.iter().enumerate().max_by_key(|(_, prompt)| prompt.ids.len());
+        if let Some((index, prompt)) = longest {
+            let mut trial = settings.clone();
+            trial.constraint = grammar.as_ref().map(Grammar::new_constraint);
+            self.check_prompt(request, index, prompt, trial).await?;
+        }
+        let memory = ReplyMemory::reserve(&self.budget, estimate, request.delivery).await?;
         let model = self.clone();
         run_blocking(estimate.fixed_bytes / 16, move || model.prepare_sequences(encoded, memory))
             .await
@@ -101,7 +98,12 @@ impl LanguageModel {
         self.add_given_texts(&request, &mut settings).await?;
         let mut prompts = Vec::new();
         for index in 0..request.prompts.len() {
-            prompts.push(self.encode_prompt(&request, index, Overlong::Refuse).await?);
+            let prompt = self.encode_prompt(&request, index, Overlong::Refuse).await?;
+            if prompt.ids.len() > self.engine.capacity().max_model_len {
+                // The engine words the refusal, and the later prompts need not be tokenised.
+                self.check_prompt(&request, index, &prompt, settings.clone()).await?;
+            }
+            prompts.push(prompt);
         }
         let stop_memory = self.budget.reserve(MemoryUse::StopLists, stop_bytes).await?.into();
         let (format, grammar_order) = self.request_format(&request, &prompts[0]).await?;
@@ -116,6 +118,22 @@ impl LanguageModel {
             arrival_time,
         };
         Ok((encoded, grammar_order))
+    }
+
+    /// Has the engine check one sequence of the prompt of this index, and checks that sequence's cost.
+    async fn check_prompt(
+        self: &Arc<Self>,
+        request: &Arc<GenerationRequest>,
+        index: usize,
+        prompt: &EncodedPrompt,
+        mut settings: Request,
+    ) -> Result<(), ServiceError> {
+        settings.prompt = self.with_bos_if_empty(request, prompt.ids.clone());
+        let (model, request) = (self.clone(), request.clone());
+        run_blocking(request.parsed_bytes(), move || {
+            model.check_cost(&[model.prepare(settings, &request, &request.prompts[index])?])
+        })
+        .await
     }
 
     /// The format of the request's replies, and any grammar that enforces it.

@@ -26,9 +26,14 @@ pub(super) fn max_tokens(
     let require_room_for = |reply_len| fit_reply(num_given, Some(reply_len), settings, validator);
     let batch_rows = validator.capacity.max_num_batched_tokens;
     let rows = |reply_len| activation_rows(settings, model, num_given, reply_len, batch_rows);
-    let longest_that_fits = || {
-        let longest = fit_reply(num_given, None, settings, validator);
-        longest.map(|longest| validator.fit_activations(longest, rows))
+    let longest_that_fits = || -> Result<usize, Refusal> {
+        let longest = fit_reply(num_given, None, settings, validator)?;
+        let alone = validator.fit_activations(longest, rows);
+        // A reply that took all the activation memory would keep every other request out. So beyond
+        // its first canvas, it leaves room for a second one like it.
+        let with_twin = validator.fit_activations(alone, |len| rows(len) + rows(len));
+        let first_canvas = settings.max_canvas.unwrap_or(TYPICAL_CANVAS);
+        Ok(with_twin.max(alone.min(first_canvas)))
     };
 
     if !request.forced.is_empty() {

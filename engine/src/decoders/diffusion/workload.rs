@@ -46,9 +46,19 @@ pub(super) fn workload(decoder: &DiffusionDecoder) -> Workload {
         }
         _ if request.prompt_logprobs => workload.bulk_core_passes = cost::max_core_passes(decoder),
         _ => {
-            let rows = cost::max_canvas_rows(decoder, settings, first_canvas, request.method);
-            let core_passes = rows * settings.depth.max_loops as u128 + idle_cost;
-            workload.bulk_core_passes = u64::try_from(core_passes).unwrap_or(u64::MAX);
+            let core_passes = |layout| {
+                let rows = cost::max_canvas_rows(decoder, settings, layout, request.method);
+                u64::try_from(rows * settings.depth.max_loops as u128 + idle_cost)
+                    .unwrap_or(u64::MAX)
+            };
+            workload.bulk_core_passes = core_passes(first_canvas);
+            // A reply that goes on has all its text so far in each later canvas, so it grows costly.
+            let max_earlier_tokens = sampler.max_tokens().saturating_sub(gen_len);
+            let last_prompt_len = request.prompt.len() + max_earlier_tokens;
+            let last_canvas = CanvasLayout::new(last_prompt_len, num_known, gen_len, model);
+            let growth = core_passes(last_canvas).saturating_sub(workload.bulk_core_passes);
+            workload.core_passes_per_committed_token =
+                growth.checked_div(max_earlier_tokens as u64).unwrap_or(0);
         }
     }
     workload

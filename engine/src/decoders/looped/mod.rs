@@ -93,7 +93,7 @@ impl Decoder for LoopedDecoder {
 
     fn workload(&self) -> Workload {
         let chunk_len = match self.request.structure.kv_sharing {
-            TrainedKvSharing::Gated { chunk } => chunk.max(self.request.prefill_chunk_len),
+            TrainedKvSharing::Gated { chunk } => chunk,
             _ => self.request.prefill_chunk_len,
         };
         self.request.workload(chunk_len, MAX_TOKENS_IN_FLIGHT)

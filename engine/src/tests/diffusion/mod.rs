@@ -81,6 +81,7 @@ fn refused_field(rig: &Rig, request: Request) -> &'static str {
     match rig.validator.prepare(request) {
         Err(Refusal::Invalid { field, .. }) => field,
         Err(Refusal::TooLong { .. }) => "length",
+        Err(Refusal::TooManyRows { .. }) => "activations",
         Ok(_) => panic!("the request was accepted"),
     }
 }
