@@ -34,7 +34,8 @@ pub struct Options {
     pub prefix_cache_size: Option<u64>,
     /// The most bytes of activations: the rows that running requests keep on the device between
     /// passes, and a batch's scratch buffers. A request waits until its worst case has room, and one
-    /// that could never fit is refused. `None` is a quarter of the memory that the process may use.
+    /// that could never fit is refused. On a CPU, `None` is a quarter of the memory that the process
+    /// may use. On a GPU it is no limit.
     pub activation_memory: Option<u64>,
     /// How passes are grouped into batches. It never changes an output.
     pub batching: Batching,
