@@ -219,8 +219,7 @@ impl TextEncoder {
             }
             None if can_grow => self.window = Some(grown),
             None => {
-                let tokens_end = tokens.last().map_or(window.start, |token| token.span.end);
-                self.shorten_dropped_run(tokenizer, tokens_end..window.end)
+                self.shorten_dropped_run(tokenizer, self.longest_gap(tokens, &window))
                     .ok_or_else(|| self.unbroken_text_error())?;
                 self.window = Some(self.window_at(window.start, self.max_window_bytes));
             }
@@ -316,11 +315,20 @@ impl TextEncoder {
         })
     }
 
+    /// The longest stretch of the window, after its join, that no token covers.
+    fn longest_gap(&self, tokens: &[WindowToken], window: &Range<usize>) -> Range<usize> {
+        let first_start = self.join.as_ref().map_or(window.start, |join| join.token.span.start);
+        let starts = [first_start].into_iter().chain(tokens.iter().map(|token| token.span.end));
+        let ends = tokens.iter().map(|token| token.span.start).chain([window.end]);
+        let gaps = starts.zip(ends).map(|(start, end)| start..end);
+        gaps.max_by_key(|gap| gap.len()).unwrap_or_default()
+    }
+
     /// Takes the middle out of `run`, if that is long, is all white space, and makes no difference
     /// to the tokens of the texts on its two sides.
     fn shorten_dropped_run(&mut self, tokenizer: &Tokenizer, run: Range<usize>) -> Option<()> {
         let text = &self.text;
-        if run.len() < self.max_window_bytes / 4 || !text.get(run.clone())?.trim().is_empty() {
+        if run.len() < self.max_window_bytes / 8 || !text.get(run.clone())?.trim().is_empty() {
             return None;
         }
         let middle = text.floor_char_boundary(run.start + START_MARGIN_BYTES)
@@ -335,7 +343,11 @@ impl TextEncoder {
         if ids_with(removed)? != ids_with("")? {
             return None;
         }
-        self.removed_runs.push((middle.start, removed.chars().count()));
+        let index = self.removed_runs.partition_point(|&(start, _)| start <= middle.start);
+        for (later_start, _) in &mut self.removed_runs[index..] {
+            *later_start = later_start.saturating_sub(middle.len()).max(middle.start);
+        }
+        self.removed_runs.insert(index, (middle.start, removed.chars().count()));
         self.text.drain(middle);
         Some(())
     }

@@ -172,8 +172,11 @@ fn bpe_encodes_a_word_of_any_length() {
 #[test]
 fn white_space_that_the_tokenizer_drops_may_have_any_length() {
     let bert = &other_tokenizers()[3];
-    let text = format!("{0}a b{0}aa 1{0}", " \n\u{a0}".repeat(2000));
-    assert_eq!(encode_in_windows(bert, &text, 1000).unwrap(), encode_whole(bert, &text));
+    // The lengths put the words at every distance from a window's end.
+    for num_repeats in (2000..2250).step_by(25) {
+        let text = format!("{0}a b{0}aa 1{0}", " \n\u{a0}".repeat(num_repeats));
+        assert_eq!(encode_in_windows(bert, &text, 1000).unwrap(), encode_whole(bert, &text));
+    }
 }
 
 #[test]
