@@ -4,7 +4,7 @@ use gyre_kernels::Dtype;
 use gyre_models::{CheckpointLoader, LoadError, ModelInfo};
 
 use crate::activations::ActivationRows;
-use crate::{Options, setup};
+use crate::{KvCacheDtype, Options, setup};
 
 /// The memory that it takes to serve one sequence of the whole context, with the default request
 /// settings.
@@ -13,8 +13,10 @@ use crate::{Options, setup};
 pub struct MemoryEstimate {
     /// The model's shape and defaults.
     pub info: ModelInfo,
-    /// The precision of matrix products and of the KV cache.
+    /// The precision of matrix products, and of the KV cache unless `kv_cache_dtype` sets another.
     pub dtype: Dtype,
+    /// How the KV cache stores keys and values.
+    pub kv_cache_dtype: KvCacheDtype,
     /// Tokens in the sequence: [`Options::max_model_len`], or the model's context.
     pub context: usize,
     /// The weights, after any [`Options::quantize`].
@@ -40,6 +42,7 @@ pub(crate) fn estimate(
     };
     Ok(MemoryEstimate {
         dtype: capacity.dtype,
+        kv_cache_dtype: capacity.kv_cache_dtype,
         context,
         weight_bytes: capacity.weight_bytes,
         kv_bytes: capacity.context_kv_bytes,

@@ -3,10 +3,10 @@
 use std::sync::OnceLock;
 
 use gyre_kernels::reference::TestedBackend;
-use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Dtype, Heads, KvLayout};
+use gyre_kernels::{Backend, Cpu, Cuda, DeviceError, Dtype, KvLayout};
 use gyre_models::CheckpointLoader;
 
-use crate::setup::{BATCH_SETTING_LIMIT, DEFAULT_MAX_NUM_SEQS, resolve_dtype};
+use crate::setup::{BATCH_SETTING_LIMIT, DEFAULT_MAX_NUM_SEQS, resolve_dtype, resolve_structure};
 use crate::{Device, Options};
 
 /// More bytes or parameters than any GPU holds. Sizes are capped at this, so that no sum overflows.
@@ -14,8 +14,8 @@ const SIZE_CAP: u64 = 1 << 48;
 
 /// What one model needs of the GPU's memory.
 pub(crate) struct GpuMemoryNeed {
-    /// The model's attention heads, whose shape the GPU's kernels must support.
-    heads: Heads,
+    /// The model's KV pages, whose heads and format the GPU's kernels must support.
+    kv_layout: KvLayout,
     /// Weights and activations.
     fixed_bytes: u64,
     /// A KV page, with the hidden states that may go with it.
@@ -33,7 +33,7 @@ impl GpuMemoryNeed {
             return None;
         }
         let info = loader.0.info();
-        let structure = loader.structure();
+        let structure = resolve_structure(loader, options);
         let economics = Cuda::economics();
         let dtype = resolve_dtype(info, options, &economics);
         let hidden_size = info.width as u64;
@@ -59,7 +59,8 @@ impl GpuMemoryNeed {
             0
         };
 
-        let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
+        let kv_layout = structure.kv_layout(dtype);
+        let page_bytes = kv_layout.page_bytes() as u64;
         let (min_pages, max_pages) = match options.kv_cache_size {
             Some(bytes) => (bytes / page_bytes, bytes / page_bytes),
             None => {
@@ -73,7 +74,7 @@ impl GpuMemoryNeed {
         };
         let value_bytes = Dtype::F32.size() as u64;
         Some(Self {
-            heads: structure.heads,
+            kv_layout,
             fixed_bytes: weight_bytes + value_bytes * activation_values,
             bytes_per_page: page_bytes + value_bytes * state_values_per_page,
             min_pages: min_pages.min(KvLayout::MAX_PAGES as u64),
@@ -127,7 +128,7 @@ impl GpuMemoryNeed {
         device: Device,
     ) -> Result<(Cuda, u64), DeviceError> {
         let mut cuda = Cuda::new()?;
-        Cuda::check_heads(self.heads)?;
+        Cuda::check_kv_layout(self.kv_layout)?;
         if device == Device::Auto {
             static SELF_TEST: OnceLock<Result<(), DeviceError>> = OnceLock::new();
             SELF_TEST.get_or_init(quick_self_test).clone()?;
@@ -152,13 +153,15 @@ fn quick_self_test() -> Result<(), DeviceError> {
 
 #[cfg(test)]
 mod tests {
+    use gyre_kernels::{Heads, KvFormat};
+
     use super::*;
 
     #[test]
     fn spare_memory_goes_equally_to_the_models_that_can_use_it() {
         let heads = Heads { num_heads: 1, num_kv_heads: 1, head_size: 1 };
         let need = |(min_pages, max_pages)| GpuMemoryNeed {
-            heads,
+            kv_layout: KvLayout { heads, layers: 1, format: KvFormat::F32 },
             fixed_bytes: 100,
             bytes_per_page: 10,
             min_pages,

@@ -60,6 +60,8 @@ pub use self::estimate::MemoryEstimate;
 pub use self::event::{Compute, Event, Finish, FinishReason, Refusal, Score, Step, Token};
 pub use self::host_memory::HostMemory;
 pub use self::latent::{Latent, Prefill, Thought};
-pub use self::options::{Batching, Capacity, Device, Observer, Options, Preset, Speculate, Stats};
+pub use self::options::{
+    Batching, Capacity, Device, KvCacheDtype, Observer, Options, Preset, Speculate, Stats,
+};
 pub use self::request::{Effort, Request, Sampling};
 pub use self::solve::{Diagnostics, Search, Segment, Select, Solution, Solve, Trajectory};

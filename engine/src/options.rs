@@ -13,10 +13,12 @@ use gyre_kernels::{Dtype, Isa, Quantization};
 pub struct Options {
     /// Where to compute.
     pub device: Device,
-    /// The precision of matrix products and of the KV cache.
+    /// The precision of matrix products, and of the KV cache unless `kv_cache_dtype` sets another.
     pub dtype: Option<Dtype>,
     /// Round the weights to integers as they load. This changes the outputs.
     pub quantize: Option<Quantization>,
+    /// How the KV cache stores keys and values. Anything but `Auto` changes the outputs.
+    pub kv_cache_dtype: KvCacheDtype,
     /// The number of compute threads.
     pub threads: Option<usize>,
     /// The CPU instruction set; `None` is the best that this processor has.
@@ -59,6 +61,27 @@ pub enum Device {
     Cpu,
     /// The first NVIDIA GPU that the process can see.
     Cuda,
+}
+
+/// How the KV cache stores keys and values.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum KvCacheDtype {
+    /// In the model's precision, [`Options::dtype`].
+    #[default]
+    Auto,
+    /// As 8-bit integers with a scale for each head, which takes about half as much as bf16. Only
+    /// the CPU has such a cache, so [`Device::Auto`] then takes the CPU.
+    Int8,
+}
+
+impl fmt::Display for KvCacheDtype {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::Int8 => "int8",
+        })
+    }
 }
 
 /// How passes are grouped into batches.
@@ -135,10 +158,14 @@ impl fmt::Debug for dyn Observer {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Capacity {
-    /// The precision of matrix products and of the KV cache.
+    /// The precision of matrix products, and of the KV cache unless `kv_cache_dtype` sets another.
     pub dtype: Dtype,
     /// The integers that the weights were rounded to, if any.
     pub quantize: Option<Quantization>,
+    /// How the KV cache stores keys and values. It is `Auto` on a recursive solver, which keeps none.
+    pub kv_cache_dtype: KvCacheDtype,
+    /// Bytes that one token takes in the KV cache when the model runs as trained.
+    pub kv_bytes_per_token: u64,
     /// The device, in words: `cpu (avx512-bf16, 8 threads)`.
     pub device: String,
     /// Why [`Device::Auto`] could not use a GPU.

@@ -5,15 +5,17 @@ use std::num::NonZero;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use gyre_kernels::{Backend, BackendEconomics, Cpu, Cuda, DeviceError, Dtype, Isa, KvLayout};
+use gyre_kernels::{
+    Backend, BackendEconomics, Cpu, Cuda, DeviceError, Dtype, Isa, KvFormat, KvLayout,
+};
 use gyre_models::op::Executor;
-use gyre_models::{Checkpoint, CheckpointLoader, LoadError, ModelInfo};
+use gyre_models::{Checkpoint, CheckpointLoader, LoadError, ModelInfo, ModelStructure};
 
 use crate::byte_size::ByteSize;
 use crate::gpu::GpuMemoryNeed;
 use crate::host_memory::HostMemory;
 use crate::validate::{RequestDefaults, RequestValidator};
-use crate::{Batching, Capacity, Device, Options, Speculate};
+use crate::{Batching, Capacity, Device, KvCacheDtype, Options, Speculate};
 
 const MAX_THREADS: usize = 1024;
 pub(crate) const DEFAULT_MAX_NUM_SEQS: usize = 256;
@@ -139,7 +141,7 @@ pub(crate) fn load_on(
     // Missing weights would otherwise be reported as weights that do not fit.
     loader.require_weights()?;
     machine.check_host_memory()?;
-    let structure = loader.structure();
+    let structure = resolve_structure(&loader, options);
     let dtype = resolve_dtype(loader.0.info(), options, &Cpu::economics());
     let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
     let pages = match options.kv_cache_size {
@@ -164,6 +166,21 @@ pub(crate) fn resolve_dtype(
     options.dtype.unwrap_or_else(|| (economics.default_dtype)(info.dtype))
 }
 
+/// How a model's KV cache is stored. A solver keeps no keys beyond the layer that computes them, so
+/// rounding them would save nothing.
+fn resolve_kv_cache_dtype(info: &ModelInfo, options: &Options) -> KvCacheDtype {
+    if info.solver.is_some() { KvCacheDtype::Auto } else { options.kv_cache_dtype }
+}
+
+/// A model's structure, with the format of KV cache that the options ask for.
+pub(crate) fn resolve_structure(loader: &CheckpointLoader, options: &Options) -> ModelStructure {
+    let kv_format = match resolve_kv_cache_dtype(loader.0.info(), options) {
+        KvCacheDtype::Auto => None,
+        KvCacheDtype::Int8 => Some(KvFormat::Int8),
+    };
+    ModelStructure { kv_format, ..loader.structure() }
+}
+
 /// Returns the value of a flag if it is from 1 to `max`.
 fn check_flag(name: &str, value: usize, max: usize) -> Result<usize, LoadError> {
     if !(1..=max).contains(&value) {
@@ -184,7 +201,8 @@ fn load_weights<B: Backend>(
     let began = Instant::now();
     let mut validator = new_validator(&loader, options, B::economics(), backend.describe(), pages)?;
     let Capacity { dtype, pages, .. } = validator.capacity;
-    let executor = loader.load(backend, dtype, options.quantize, pages, &mut |done| {
+    let layout = validator.kv_layout();
+    let executor = loader.load(backend, dtype, options.quantize, layout, pages, &mut |done| {
         if let Some(observer) = &options.observer {
             observer.loading(done, validator.info.parameters);
         }
@@ -214,7 +232,7 @@ fn new_validator(
     pages: u64,
 ) -> Result<RequestValidator, LoadError> {
     let info = loader.0.info().clone();
-    let structure = loader.structure();
+    let structure = resolve_structure(loader, options);
     let dtype = resolve_dtype(&info, options, &economics);
     let max_model_len =
         check_flag("max-model-len", options.max_model_len.unwrap_or(info.context), info.context)?;
@@ -226,7 +244,10 @@ fn new_validator(
         BATCH_SETTING_LIMIT,
     )?;
 
-    let page_bytes = structure.kv_layout(dtype).page_bytes() as u64;
+    let layout = structure.kv_layout(dtype);
+    let page_bytes = layout.page_bytes() as u64;
+    let kv_entries_per_token =
+        info.kv_bytes_per_token(dtype) / loader.structure().kv_layout(dtype).entry_bytes() as u64;
     if pages == 0 {
         return Err(LoadError::new(format_args!(
             "--kv-cache-size is less than one page of {}",
@@ -239,6 +260,8 @@ fn new_validator(
     let capacity = Capacity {
         dtype,
         quantize: options.quantize,
+        kv_cache_dtype: resolve_kv_cache_dtype(&info, options),
+        kv_bytes_per_token: kv_entries_per_token * layout.entry_bytes() as u64,
         device,
         fallback: None,
         max_model_len,

@@ -83,7 +83,7 @@ pub struct KvLayout {
     /// The number of layers in the stage that has the most.
     pub layers: usize,
     /// The number format of the cached keys and values.
-    pub dtype: Dtype,
+    pub format: KvFormat,
 }
 
 impl KvLayout {
@@ -103,14 +103,9 @@ impl KvLayout {
         self.heads.head_size.next_multiple_of(16)
     }
 
-    /// How the entries are stored.
-    pub fn format(&self) -> KvFormat {
-        self.dtype.into()
-    }
-
     /// Bytes in a cache entry.
     pub fn entry_bytes(&self) -> usize {
-        match self.format() {
+        match self.format {
             KvFormat::F32 => self.entry_len() * Dtype::F32.size(),
             KvFormat::Bf16 => self.entry_len() * Dtype::Bf16.size(),
             KvFormat::Int8 => self.entry_len() + size_of::<f32>(),

@@ -58,6 +58,11 @@ pub trait Backend: Send + 'static {
     /// What work costs on this kind of device. No device needs to be open, or even present.
     fn economics() -> BackendEconomics;
 
+    /// Fails unless this kind of device can attend to a KV cache of this layout.
+    fn check_kv_layout(_layout: KvLayout) -> Result<(), DeviceError> {
+        Ok(())
+    }
+
     /// A description of the device, for logs and reports.
     fn describe(&self) -> String;
 

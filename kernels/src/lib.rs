@@ -18,7 +18,8 @@ pub mod reference;
 mod tensor;
 
 pub use attention::{
-    AttentionMetadata, AttentionParams, AttentionSegment, Heads, KvLayer, KvLayout, KvSlot, Rope,
+    AttentionMetadata, AttentionParams, AttentionSegment, Heads, KvFormat, KvLayer, KvLayout,
+    KvSlot, Rope,
 };
 pub use backend::{Backend, BackendEconomics, DeviceError};
 pub use cpu::{Cpu, Isa};

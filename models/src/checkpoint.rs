@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use gyre_kernels::{Backend, Dtype, ElementType, Quantization};
+use gyre_kernels::{Backend, Dtype, ElementType, KvLayout, Quantization};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -216,18 +216,18 @@ impl CheckpointLoader {
         tensors.find(name).and_then(|(_, entry)| entry.element.clone().ok()).unwrap_or(*stored_as)
     }
 
-    /// Moves the weights to a device, and allocates a KV cache of `pages` pages there.
+    /// Moves the weights to a device, and allocates `pages` KV pages of this `layout` there.
     /// `progress` is told how many of the parameters are done.
     pub fn load<B: Backend>(
         self,
         mut backend: B,
         dtype: Dtype,
         quantization: Option<Quantization>,
+        layout: KvLayout,
         pages: usize,
         progress: &mut dyn FnMut(u64),
     ) -> Result<Box<dyn Executor>> {
         self.require_weights()?;
-        let layout = self.structure().kv_layout(dtype);
         let Checkpoint { source, info, network, manifest, tensors, notes, .. } = self.0;
         for note in notes {
             tracing::info!("{note}");

@@ -177,6 +177,14 @@ def test_cuda_exits_on_a_pool_or_heads_that_are_too_large(emulated, tmp_path):
     assert "128 at most" in failure(*command, wide, "a", env=emulated)
 
 
+def test_an_int8_kv_cache_is_for_the_cpu(emulated):
+    flags, cause = ["--kv-cache-dtype", "int8"], "no int8 KV cache"
+    assert cause in failure("run", "--device", "cuda", OURO, "a", *flags, env=emulated)
+    with Server(OURO, *flags, env=emulated) as server:
+        assert re.search(f"using the CPU, because .*{cause}", server.log.read_text())
+        assert server.complete()["token_ids"]
+
+
 def test_without_a_driver_cuda_exits_and_auto_takes_the_cpu():
     # The loader finds no library, or else a real one finds no GPU.
     env, cause = (

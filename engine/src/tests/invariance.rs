@@ -10,6 +10,7 @@ use serde_json::json;
 use super::constraints::Sums;
 use super::speculation::{BOTTLENECKS, Bottleneck, Work, WorkMeter};
 use super::*;
+use crate::KvCacheDtype;
 
 /// An engine's options and device, the [`arrivals`], and the pool's spare pages.
 type Scenario = (Options, Bottleneck, Vec<(Request, usize, Option<usize>)>, usize);
@@ -70,6 +71,11 @@ fn arrivals(
     )
 }
 
+/// `auto` or `int8`, for `--kv-cache-dtype`.
+pub(super) fn kv_cache_dtypes() -> impl Strategy<Value = KvCacheDtype> {
+    select(&[KvCacheDtype::Auto, KvCacheDtype::Auto, KvCacheDtype::Int8][..])
+}
+
 fn engine_options() -> impl Strategy<Value = Options> {
     let batching = select(&[Batching::Depth, Batching::Depth, Batching::Lockstep][..]);
     let integers =
@@ -78,23 +84,28 @@ fn engine_options() -> impl Strategy<Value = Options> {
         select(&[Speculate::Auto, Speculate::Auto, Speculate::Loops, Speculate::Ngram][..]);
     (
         select(&[Dtype::F32, Dtype::Bf16][..]),
-        integers,
+        (integers, kv_cache_dtypes()),
         1..4usize,
         2..9usize,
         1..50usize,
         batching,
         speculate,
     )
-        .prop_map(|(dtype, quantize, threads, seqs, rows, batching, speculate)| Options {
-            quantize,
-            threads: Some(threads),
-            max_num_seqs: Some(seqs),
-            max_num_batched_tokens: Some(rows),
-            batching,
-            speculate,
-            prefix_cache_size: Some(seqs as u64 * 50_000),
-            ..options(dtype)
-        })
+        .prop_map(
+            |(dtype, (quantize, kv_cache_dtype), threads, seqs, rows, batching, speculate)| {
+                Options {
+                    quantize,
+                    kv_cache_dtype,
+                    threads: Some(threads),
+                    max_num_seqs: Some(seqs),
+                    max_num_batched_tokens: Some(rows),
+                    batching,
+                    speculate,
+                    prefix_cache_size: Some(seqs as u64 * 50_000),
+                    ..options(dtype)
+                }
+            },
+        )
 }
 
 /// Fails unless drafts were both rejected and accepted.
@@ -124,7 +135,11 @@ pub(super) fn scenarios(
     let check = |(mut settings, bottleneck, mut requests, spare_pages): Scenario| {
         let mut alone = Rig::new(
             folder,
-            &Options { quantize: settings.quantize, ..options(settings.dtype.unwrap()) },
+            &Options {
+                quantize: settings.quantize,
+                kv_cache_dtype: settings.kv_cache_dtype,
+                ..options(settings.dtype.unwrap())
+            },
         );
         // One more request is the next turn of the first: it repeats that prompt and its reply,
         // under the last one's settings.

@@ -3,6 +3,7 @@
 //!
 //!     cargo bench -p gyre-kernels --bench kernels [-- ISA bf16|f32|int8|int4]
 
+mod attention;
 mod ceilings;
 
 use std::time::Instant;
@@ -24,9 +25,7 @@ fn main() {
     println!("{}\n{ceilings}", cpu.describe());
     matmuls(&mut cpu, &ceilings, dtype, quantization, [3072, 1024]);
     matmuls(&mut cpu, &ceilings, dtype, quantization, [2048, 5632]);
-    for (sequences, rows, keys) in [(1, 1, 4096), (16, 1, 96), (1, 512, 512), (1, 512, 4096)] {
-        attention(&mut cpu, &ceilings, dtype, [sequences, rows, keys]);
-    }
+    attention::run(&mut cpu, &ceilings, dtype);
 }
 
 fn best_seconds(mut work: impl FnMut()) -> f64 {
@@ -91,65 +90,4 @@ fn matmuls(
         let rates = ceilings.rates(values * bytes, values * 2.0 * rows as f64, peak, seconds);
         println!("product   {rows:>3} x {inputs} x {outputs}        {rates}");
     }
-}
-
-fn attention(
-    cpu: &mut Cpu,
-    ceilings: &Ceilings,
-    dtype: Dtype,
-    [sequences, rows, keys]: [usize; 3],
-) {
-    let layout = KvLayout {
-        heads: Heads { num_heads: 8, num_kv_heads: 8, head_size: 128 },
-        layers: 32,
-        dtype,
-    };
-    let mut cache = cpu.allocate_kv_cache(layout, sequences * keys / KvLayout::PAGE_SLOTS).unwrap();
-    let slot = |i| KvSlot::new((i / KvLayout::PAGE_SLOTS) as u32, i % KvLayout::PAGE_SLOTS);
-    let batch = |rows: usize| {
-        let mut batch = AttentionMetadata {
-            key_slots: (0..sequences * keys).map(slot).collect(),
-            ..AttentionMetadata::default()
-        };
-        for i in 0..sequences {
-            batch.segments.push(AttentionSegment {
-                rows: i * rows..(i + 1) * rows,
-                keys: i * keys..(i + 1) * keys,
-            });
-            for position in keys - rows..keys {
-                batch.positions.push(position as u32);
-                batch.key_limits.push(position as u32 + 1);
-                batch.slot_mapping.push(Some(slot(i * keys + position)));
-            }
-        }
-        batch
-    };
-    let layers = || {
-        (0..layout.layers).map(|index| AttentionParams {
-            layer: KvLayer { index, num_layers: layout.layers },
-            query_norm: None,
-            key_norm: None,
-            scale: 0.088,
-        })
-    };
-    let mut plan = Default::default();
-    let mut out = Rows::default();
-    let qkv = random(cpu, sequences * keys, 3072);
-    cpu.plan_attention(&batch(keys), None, &mut plan);
-    for layer in layers() {
-        cpu.store_kv(&qkv, &plan, &layer, &mut cache);
-    }
-
-    let batch = batch(rows);
-    let qkv = random(cpu, sequences * rows, 3072);
-    cpu.plan_attention(&batch, None, &mut plan);
-    let seconds = best_seconds(|| {
-        for layer in layers() {
-            cpu.attend(&qkv, &plan, &layer, &cache, &mut out);
-        }
-    });
-    let bytes = sequences * keys * layout.page_bytes() / KvLayout::PAGE_SLOTS;
-    let operations = batch.key_limits.iter().sum::<u32>() as usize * layout.layers * 4 * 1024;
-    let rates = ceilings.rates(bytes as f64, operations as f64, ceilings.f32, seconds);
-    println!("attention {sequences:>3} x {rows:>3} rows, {keys:>4} keys {rates}");
 }

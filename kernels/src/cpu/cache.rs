@@ -12,8 +12,7 @@ use super::plan::CpuAttentionPlan;
 use super::pool::DisjointSlice;
 use super::simd::with_simd;
 use super::{Cpu, with_scratch};
-use crate::attention::KvFormat;
-use crate::{AttentionParams, DeviceError, KvLayer, KvLayout, KvSlot};
+use crate::{AttentionParams, DeviceError, KvFormat, KvLayer, KvLayout, KvSlot};
 
 /// Attention loads whole cache lines, so it may read this far past the last entry of the pool.
 const OVERREAD_BYTES: usize = 64;
@@ -152,14 +151,14 @@ pub(super) fn store(
                             if is_key {
                                 plan.rotate(row, padded);
                             }
-                            if layout.format() == KvFormat::Int8 {
+                            if layout.format == KvFormat::Int8 {
                                 int8::hadamard(s, padded);
                             }
                             // SAFETY: the slot's index was checked above, so its entry lies within
                             // this KV head's strip, and only this thread writes that head.
                             let entry =
                                 unsafe { pages.slice(strip.offset(slot), strip.entry_bytes) };
-                            encode(layout.format(), padded, entry);
+                            encode(layout.format, padded, entry);
                         }
                     }
                 });
@@ -181,11 +180,11 @@ pub(super) fn average(from: &[KvSlot], to: KvSlot, layers: usize, cache: &mut Cp
         let entry = |slot| strip.offset(slot)..strip.offset(slot) + strip.entry_bytes;
         mean.fill(0.0);
         for &slot in from {
-            add_decoded(layout.format(), &pages[entry(slot)], &mut mean);
+            add_decoded(layout.format, &pages[entry(slot)], &mut mean);
         }
         for sum in &mut mean {
             *sum /= from.len() as f32;
         }
-        encode(layout.format(), &mean, &mut pages[entry(to)]);
+        encode(layout.format, &mean, &mut pages[entry(to)]);
     }
 }

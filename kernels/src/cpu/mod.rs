@@ -39,8 +39,7 @@ pub struct Cpu {
     pool: ThreadPool,
     /// The packed input rows of the current matmul.
     packed: CpuRows,
-    /// The work items of the current attention.
-    items: Vec<attention::AttentionItem>,
+    attention: Box<attention::AttentionScratch>,
     /// The current expert's input rows, and the result of its first matmul.
     expert_scratch: [CpuRows; 2],
 }
@@ -73,7 +72,7 @@ impl Cpu {
             target,
             pool,
             packed: CpuRows::default(),
-            items: Vec::new(),
+            attention: Box::default(),
             expert_scratch: Default::default(),
         }
     }

@@ -11,7 +11,8 @@ use super::queue::LaunchQueue;
 use super::rows::{CudaRows, NormArg};
 use super::script::{LaunchConfig, padded_rows};
 use crate::{
-    AttentionMetadata, AttentionParams, DeviceError, Dtype, Heads, KvLayer, KvLayout, KvSlot, Rope,
+    AttentionMetadata, AttentionParams, DeviceError, Dtype, Heads, KvFormat, KvLayer, KvLayout,
+    KvSlot, Rope,
 };
 
 // These constants must match `device/attention.cu` and `device/rope.cu`.
@@ -31,6 +32,8 @@ const MAX_HEAD_SIZE: usize = 128;
 /// The pool of KV pages.
 pub struct CudaKvCache {
     layout: KvLayout,
+    /// The type of the cached values.
+    dtype: Dtype,
     pages: DeviceBuffer,
 }
 
@@ -57,15 +60,22 @@ pub(super) struct RopeArg {
     interleaved: u32,
 }
 
-pub(super) fn check_heads(heads: Heads) -> Result<()> {
-    let size = heads.head_size;
+/// Fails unless the kernels support this layout. Returns the type of the cached values.
+pub(super) fn check_layout(layout: KvLayout) -> Result<Dtype> {
+    let size = layout.heads.head_size;
     if size > MAX_HEAD_SIZE {
         let problem = format!(
             "attention heads have {size} values, and the GPU kernels take {MAX_HEAD_SIZE} at most"
         );
         return Err(DeviceError::Failed(problem));
     }
-    Ok(())
+    match layout.format {
+        KvFormat::F32 => Ok(Dtype::F32),
+        KvFormat::Bf16 => Ok(Dtype::Bf16),
+        KvFormat::Int8 => Err(DeviceError::Failed(
+            "the GPU kernels have no int8 KV cache, which --kv-cache-dtype asks for".into(),
+        )),
+    }
 }
 
 /// The highest page and the highest index among some slots.
@@ -77,8 +87,9 @@ fn highest_slot<'a>(slots: impl Iterator<Item = &'a KvSlot>) -> [usize; 2] {
 
 impl CudaKvCache {
     pub(super) fn new(queue: &LaunchQueue, layout: KvLayout, pages: usize) -> Result<Self> {
-        check_heads(layout.heads)?;
-        Ok(Self { layout, pages: queue.gpu.allocate(pages.saturating_mul(layout.page_bytes()))? })
+        let dtype = check_layout(layout)?;
+        let pages = queue.gpu.allocate(pages.saturating_mul(layout.page_bytes()))?;
+        Ok(Self { layout, dtype, pages })
     }
 
     /// The argument for one layer. Panics unless the highest page and slot index are in the pool.
@@ -91,13 +102,13 @@ impl CudaKvCache {
             "no such layer"
         );
         assert!(page < self.pages.bytes / layout.page_bytes() && index < slots, "no such slot");
-        let layer_bytes = 2 * heads.num_kv_heads * slots * layout.entry_len() * layout.dtype.size();
+        let layer_bytes = 2 * heads.num_kv_heads * slots * layout.entry_bytes();
         KvCacheArg {
             layer: self.pages.ptr.byte_offset(layer.index * layer_bytes),
             page_bytes: layout.page_bytes() as u64,
             slots_per_page: slots as u32,
             entry_len: layout.entry_len() as u32,
-            value_bytes: layout.dtype.size() as u32,
+            value_bytes: self.dtype.size() as u32,
             query_heads: heads.num_heads as u32,
             kv_heads: heads.num_kv_heads as u32,
             head_size: heads.head_size as u32,
@@ -209,7 +220,7 @@ impl CudaAttentionPlan {
     /// Puts the plan's lists into the descriptor, unless an earlier layer of this pass has done so.
     fn lists_in_descriptor(&self, queue: &mut LaunchQueue, layout: KvLayout) -> PlanLists {
         let group = layout.heads.num_heads / layout.heads.num_kv_heads;
-        let item_queries = if layout.dtype == Dtype::F32 { 16 } else { 64 };
+        let item_queries = if layout.format == KvFormat::F32 { 16 } else { 64 };
         let made_for = (queue.epoch, group, item_queries);
         if let Some(lists) = self.lists.get().filter(|lists| lists.made_for == made_for) {
             return lists;
@@ -306,14 +317,14 @@ impl CudaAttentionPlan {
         } else {
             DevicePtr::NULL
         };
-        let attend = match layout.dtype {
+        let attend = match cache.dtype {
             Dtype::F32 => LaunchQueue::attend_f32,
             Dtype::Bf16 if entry <= 64 => LaunchQueue::attend_bf16_64,
             Dtype::Bf16 => LaunchQueue::attend_bf16_128,
         };
         // Shared memory holds two tiles, each of keys and of values, with 16 bytes of padding for
         // each entry.
-        let shared_bytes = 4 * TILE_KEYS * (entry * layout.dtype.size() + 16);
+        let shared_bytes = 4 * TILE_KEYS * (layout.entry_bytes() + 16);
         let grid = LaunchConfig {
             shared_bytes,
             ..LaunchConfig::new([blocks, heads.num_kv_heads, parts], THREADS)

@@ -19,9 +19,9 @@ use self::queue::{CudaPending, LaunchQueue};
 use self::rows::{CudaRows, NormArg};
 use self::script::{LaunchConfig, padded_rows};
 use crate::{
-    AttentionMetadata, AttentionParams, Backend, BackendEconomics, Heads, KvLayout, KvSlot,
-    LinearWeights, LogitsRequest, MatmulFusion, MoeParams, NormParams, NormalTails, RngKey, Rope,
-    RowChange, SamplerOutput,
+    AttentionMetadata, AttentionParams, Backend, BackendEconomics, KvLayout, KvSlot, LinearWeights,
+    LogitsRequest, MatmulFusion, MoeParams, NormParams, NormalTails, RngKey, Rope, RowChange,
+    SamplerOutput,
 };
 
 /// The first GPU that this process can see.
@@ -42,11 +42,6 @@ impl Cuda {
     /// Fails unless this machine has NVIDIA's driver.
     pub fn find_driver() -> Result<()> {
         driver::find_driver()
-    }
-
-    /// Fails unless the attention kernels support heads of this size.
-    pub fn check_heads(heads: Heads) -> Result<()> {
-        attention::check_heads(heads)
     }
 
     /// Bytes of GPU memory that no process has allocated.
@@ -91,6 +86,10 @@ impl Backend for Cuda {
             max_num_batched_tokens: 512,
             default_dtype: |stored| stored,
         }
+    }
+
+    fn check_kv_layout(layout: KvLayout) -> Result<()> {
+        attention::check_layout(layout).map(drop)
     }
 
     fn describe(&self) -> String {

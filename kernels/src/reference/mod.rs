@@ -25,9 +25,12 @@ enum Cases {
     Fixed,
 }
 
-/// Every check, with its name in the report.
-fn checks<B: Backend>() -> [(&'static str, CheckFn<B>, Cases); 17] {
-    [
+/// A check, with its name in the report.
+type Check<B> = (&'static str, CheckFn<B>, Cases);
+
+/// The checks of what every back end can do.
+fn common_checks<B: Backend>() -> Vec<Check<B>> {
+    vec![
         ("moving rows", rows::check_gather_and_scatter, Cases::Seeded),
         ("blending rows", rows::check_elementwise, Cases::Seeded),
         ("transposes", rows::check_transpose, Cases::Seeded),
@@ -46,6 +49,18 @@ fn checks<B: Backend>() -> [(&'static str, CheckFn<B>, Cases); 17] {
         ("races", logits::check_races, Cases::Seeded),
         ("broken logits", logits::check_non_finite, Cases::Fixed),
     ]
+}
+
+/// The checks on the back end `B` of all that the back end `Tested` can do.
+fn checks<B: Backend, Tested: Backend>() -> Vec<Check<B>> {
+    let mut checks = common_checks();
+    if Tested::check_kv_layout(attention::INT8_LAYOUT).is_ok() {
+        checks.push(("int8 KV cache", attention::check_int8_cache, Cases::Seeded));
+    }
+    if Tested::check_kv_layout(attention::WIDEST_LAYOUT).is_ok() {
+        checks.push(("wide heads", attention::check_wide_heads, Cases::Seeded));
+    }
+    checks
 }
 
 /// The result of checking one operation.
@@ -108,7 +123,7 @@ fn compare<B: Backend>(
 ) -> Vec<OpReport> {
     let mut reports = Vec::new();
     for ((name, check, kind), (_, check_on_cpu, _)) in
-        checks::<B>().into_iter().zip(checks::<Cpu>())
+        checks::<B, B>().into_iter().zip(checks::<Cpu, B>())
     {
         let mut report = OpReport { name, cases: 0, error: 0.0, difference: 0.0, failure: None };
         let num_cases = if kind == Cases::Fixed { 1 } else { cases };

@@ -136,7 +136,7 @@ impl<B: Backend> Bench<'_, B> {
         let mut plan = B::AttentionPlan::default();
         let mut out = B::Rows::default();
         for dtype in [Dtype::F32, Dtype::Bf16] {
-            let layout = KvLayout { heads, layers: 1, dtype };
+            let layout = KvLayout { heads, layers: 1, format: dtype.into() };
             let mut cache = self.backend.allocate_kv_cache(layout, keys / 16)?;
             // Prefill comes first, because it fills the cache that the single row then reads.
             for rows in [keys, 1] {

@@ -1,6 +1,6 @@
 //! What is known of a model without reading its weights.
 
-use gyre_kernels::{Dtype, Heads, KvLayout};
+use gyre_kernels::{Dtype, Heads, KvFormat, KvLayout};
 
 use crate::architecture::denoiser::{Denoiser, DenoiserConfig, DiffusionInfo};
 use crate::architecture::latent::{LatentConfig, LatentInfo, LatentMethod};
@@ -122,7 +122,8 @@ impl ModelInfo {
         }
     }
 
-    /// Bytes that one token takes in the KV cache when the model runs as trained.
+    /// Bytes that one token takes in a KV cache of this precision, when the model runs as trained.
+    /// For an engine that may have an int8 cache, see `Capacity::kv_bytes_per_token`.
     pub fn kv_bytes_per_token(&self, dtype: Dtype) -> u64 {
         self.kv_values_per_token * dtype.size() as u64
     }
@@ -154,6 +155,8 @@ pub struct ModelStructure {
     /// The heads of the KV cache. A model whose layers differ in their heads is refused when it is
     /// opened.
     pub heads: Heads,
+    /// The format of the KV cache, if an engine keeps it in another than the model's precision.
+    pub kv_format: Option<KvFormat>,
     /// The number of loops in training.
     pub trained_loops: u32,
     /// Whether the weights allow more loops than `trained_loops`.
@@ -202,6 +205,7 @@ impl ModelStructure {
                 num_core_layers: solver.low.len() + solver.high.len(),
                 num_coda_layers: 0,
                 heads,
+                kv_format: None,
                 trained_loops: solver.segments as u32,
                 allows_extra_loops: solver.segments > 1,
                 exit_signal: TrainedExit::None,
@@ -222,6 +226,7 @@ impl ModelStructure {
             num_core_layers: core.len(),
             num_coda_layers: coda.len(),
             heads,
+            kv_format: None,
             trained_loops: recurrence.loops as u32,
             allows_extra_loops: recurrence.allows_extra_loops,
             exit_signal: recurrence.exit_signal,
@@ -233,12 +238,12 @@ impl ModelStructure {
         }
     }
 
-    /// The shape of the model's KV pages.
+    /// The shape of the model's KV pages, when it runs in `dtype`.
     pub fn kv_layout(&self, dtype: Dtype) -> KvLayout {
         KvLayout {
             heads: self.heads,
             layers: self.num_prelude_layers.max(self.num_core_layers).max(self.num_coda_layers),
-            dtype,
+            format: self.kv_format.unwrap_or(dtype.into()),
         }
     }
 }

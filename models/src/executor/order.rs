@@ -1,6 +1,6 @@
 //! Runs the order network, which has learned in which order to unmask.
 
-use gyre_kernels::{AttentionSegment, Backend, Dtype, KvLayout, KvSlot};
+use gyre_kernels::{AttentionSegment, Backend, KvFormat, KvLayout, KvSlot};
 
 use super::attention::ONLY_LAYER;
 use super::block::BlockRunner;
@@ -57,7 +57,7 @@ impl<B: Backend> TransformerRunner<B> {
             Some(layers) => layers,
             empty => {
                 let heads = order.blocks[0].attention_config().heads;
-                let layout = KvLayout { heads, layers: 1, dtype: Dtype::F32 };
+                let layout = KvLayout { heads, layers: 1, format: KvFormat::F32 };
                 let cache = self.ops.backend.allocate_kv_cache(layout, context.div_ceil(SLOTS))?;
                 empty.insert(BlockRunner::new(cache, order.input.outputs, 0))
             }

@@ -4,10 +4,12 @@ use std::io::{self, Write};
 use std::num::NonZeroUsize;
 
 use anyhow::Result;
-use gyre_engine::{Dtype, Engine, LatentInfo, MemoryEstimate, ModelInfo, Options, Quantization};
+use gyre_engine::{
+    Dtype, Engine, KvCacheDtype, LatentInfo, MemoryEstimate, ModelInfo, Options, Quantization,
+};
 use indicatif::{HumanBytes, HumanCount};
 
-use super::load::{Auto, PresetArg};
+use super::load::{Auto, KvCacheDtypeArg, PresetArg};
 use super::model_args::ModelArgs;
 use crate::hub::Purpose;
 use crate::loader::FoundModel;
@@ -37,6 +39,10 @@ struct MemoryArgs {
     #[arg(long, env = "GYRE_QUANTIZE", value_name = "TYPE")]
     quantize: Option<Quantization>,
 
+    /// How to store keys and values: auto is --dtype; int8 takes half as much as bf16
+    #[arg(long, env = "GYRE_KV_CACHE_DTYPE", default_value = "auto")]
+    kv_cache_dtype: KvCacheDtypeArg,
+
     /// Request defaults; a diffusion model's fast ones keep a cache
     #[arg(long, env = "GYRE_PRESET", value_name = "NAME")]
     preset: Option<PresetArg>,
@@ -50,6 +56,7 @@ impl Inspect {
         options.max_model_len = self.memory.max_model_len.map(|len| len.get().min(context));
         options.dtype = self.memory.dtype.0;
         options.quantize = self.memory.quantize;
+        options.kv_cache_dtype = self.memory.kv_cache_dtype.into();
         options.preset = self.memory.preset.map(Into::into);
         let estimate = Engine::estimate_memory(checkpoint, &options)?;
 
@@ -67,6 +74,9 @@ fn print_memory(
     let mut parts = vec![("weights", estimate.weight_bytes)];
     let weights = quantize.map_or(String::new(), |bits| format!(" with {bits} weights"));
     write!(out, "\nmemory in {}{weights}", estimate.dtype)?;
+    if estimate.kv_cache_dtype == KvCacheDtype::Int8 {
+        write!(out, " {} an int8 KV cache", if quantize.is_some() { "and" } else { "with" })?;
+    }
     // A solver's memory depends on the search that a request asks for.
     if estimate.info.solver.is_none() {
         write!(out, ", for one sequence of {} tokens", HumanCount(estimate.context as u64))?;

@@ -5,7 +5,9 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use gyre_engine::{Batching, Device, Dtype, Isa, Options, Preset, Quantization, Speculate};
+use gyre_engine::{
+    Batching, Device, Dtype, Isa, KvCacheDtype, Options, Preset, Quantization, Speculate,
+};
 use gyre_kernels::Cuda;
 use serde_json::Map;
 
@@ -37,6 +39,10 @@ pub(super) struct EngineArgs {
     /// Round the weights to int8 or int4 as they load; this changes the outputs
     #[arg(long, env = "GYRE_QUANTIZE", value_name = "TYPE")]
     quantize: Option<Quantization>,
+
+    /// How to store keys and values: auto is --dtype; int8 takes half as much as bf16, runs on the CPU only, and changes the outputs
+    #[arg(long, env = "GYRE_KV_CACHE_DTYPE", default_value = "auto")]
+    kv_cache_dtype: KvCacheDtypeArg,
 
     /// Make the model's published fast settings the defaults of requests; this changes the outputs
     #[arg(long, env = "GYRE_PRESET")]
@@ -106,6 +112,21 @@ impl From<PresetArg> for Preset {
     }
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum KvCacheDtypeArg {
+    Auto,
+    Int8,
+}
+
+impl From<KvCacheDtypeArg> for KvCacheDtype {
+    fn from(dtype: KvCacheDtypeArg) -> Self {
+        match dtype {
+            KvCacheDtypeArg::Auto => Self::Auto,
+            KvCacheDtypeArg::Int8 => Self::Int8,
+        }
+    }
+}
+
 /// A value, or `auto` to leave it to the engine.
 #[derive(Clone, Copy)]
 pub(super) struct Auto<T>(pub(super) Option<T>);
@@ -138,6 +159,7 @@ impl EngineArgs {
         options.isa = self.isa.0;
         options.dtype = self.dtype.0;
         options.quantize = self.quantize;
+        options.kv_cache_dtype = self.kv_cache_dtype.into();
         options.preset = self.preset.map(Preset::from);
         options.max_num_seqs = self.max_num_seqs.map(usize::from);
         options.max_num_batched_tokens = self.max_num_batched_tokens.map(usize::from);

@@ -1,5 +1,6 @@
 //! What the log says of a model once it has loaded: what it holds, and what that allows.
 
+use gyre_engine::KvCacheDtype;
 use indicatif::{HumanBytes, HumanCount};
 
 use crate::budget::{MemoryBudget, MemoryUse};
@@ -18,10 +19,11 @@ pub(crate) fn log_memory(model: &ServedModel) {
     if instance.engine.info().solver.is_some() {
         return tracing::info!("{loaded}, and a pool of {pool} for searches");
     }
+    let article = if capacity.kv_cache_dtype == KvCacheDtype::Int8 { "an int8" } else { "a" };
     let kv_tokens = HumanCount(capacity.kv_tokens as u64);
     let context = HumanCount(model.usable_context() as u64);
     tracing::info!(
-        "{loaded}, a KV pool of {pool} ({kv_tokens} tokens), and a context of {context}"
+        "{loaded}, {article} KV pool of {pool} ({kv_tokens} tokens), and a context of {context}"
     );
     if capacity.context_kv_bytes > pool_bytes {
         let full = HumanCount(capacity.max_model_len as u64);

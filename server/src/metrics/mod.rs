@@ -238,7 +238,7 @@ fn escape_unprintable(name: &str) -> String {
 /// tokens fit. It is less than our number of pages if a token needs a page for each of its loops.
 pub(crate) fn kv_blocks(engine: &Engine) -> u64 {
     let capacity = engine.capacity();
-    let token_bytes = engine.info().kv_bytes_per_token(capacity.dtype).max(1);
+    let token_bytes = capacity.kv_bytes_per_token.max(1);
     capacity.pages as u64 * capacity.page_bytes / token_bytes / capacity.page_tokens as u64
 }
 

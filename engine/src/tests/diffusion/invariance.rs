@@ -79,6 +79,7 @@ fn check_invariance(
     };
     let engines = (
         select(&[Dtype::F32, Dtype::Bf16][..]),
+        crate::tests::invariance::kv_cache_dtypes(),
         1..3usize,
         1..200usize,
         select(&[Batching::Depth, Batching::Lockstep][..]),
@@ -86,8 +87,8 @@ fn check_invariance(
     let arrivals = prop::collection::vec((requests(extras, depths), 0..30usize), 6..10);
     let outcome = TestRunner::new(config).run(
         &(engines, arrivals, 0..12usize),
-        |((dtype, threads, rows, batching), mut arrivals, spare_pages)| {
-            let mut alone = Rig::new(folder.path(), &options(dtype));
+        |((dtype, kv_cache_dtype, threads, rows, batching), mut arrivals, spare_pages)| {
+            let mut alone = Rig::new(folder.path(), &Options { kv_cache_dtype, ..options(dtype) });
             let pages = |request: &Request| {
                 Some(alone.validator.prepare(request.clone()).ok()?.pages_needed(40))
             };
@@ -103,6 +104,7 @@ fn check_invariance(
                 prefix_cache_size: Some(u64::MAX),
                 observer: Some(preemptions.clone()),
                 batching,
+                kv_cache_dtype,
                 ..options(dtype)
             };
             let mut batched = Rig::new(folder.path(), &settings);

@@ -6,7 +6,7 @@
 use bytemuck::{cast_slice, pod_read_unaligned};
 
 use super::block::{Block, BlockRow, EntryOffsets, Line};
-use crate::attention::KvFormat;
+use crate::KvFormat;
 use crate::cpu::simd::{LANES, Simd};
 
 /// The bytes that one vector of an entry takes in each format.

@@ -18,7 +18,7 @@ const READ_COST_IN_QUERIES: usize = 8;
 
 /// One thread's unit of work: some queries of one history, in some KV heads, and some of their keys.
 #[derive(Clone)]
-pub(in crate::cpu) struct AttentionItem {
+pub(super) struct AttentionItem {
     /// An index into [`CpuAttentionPlan::histories`].
     pub(super) history: usize,
     /// An item with few queries takes several heads. Neighbouring heads lie side by side in a page,

@@ -23,8 +23,7 @@ use std::f32::consts::LOG2_E;
 
 use self::arithmetic::{Arithmetic, Bytes, Floats};
 use self::block::{BLOCK_VECTORS, Line, PanelShape, unshuffle_channels};
-pub(super) use self::items::AttentionItem;
-use self::items::{ITEM_QUERIES, SPAN_KEYS, WorkList};
+use self::items::{AttentionItem, ITEM_QUERIES, SPAN_KEYS, WorkList};
 use self::span::{HeadKeys, PackedQueries, SpanKernel};
 use super::cache::{CpuKvCache, KvStrip};
 use super::math::normalise;
@@ -33,8 +32,7 @@ use super::plan::CpuAttentionPlan;
 use super::pool::{DisjointSlice, ThreadPool};
 use super::simd::{LANES, Simd, with_simd};
 use super::{Cpu, with_scratch};
-use crate::attention::KvFormat;
-use crate::{AttentionParams, Heads, KvLayout};
+use crate::{AttentionParams, Heads, KvFormat, KvLayout};
 
 /// The memory that attention keeps from one call to the next.
 #[derive(Default)]
@@ -56,9 +54,8 @@ pub(super) fn attend(
     let out = out.reshape(qkv.len(), layout.heads.num_heads * layout.heads.head_size);
     let out = DisjointSlice::new(out);
     let job = AttentionJob { qkv, plan, attention, layout, pool: cache.pages.as_slice(), out };
-    let (threads, scratch) = (&mut cpu.pool, &mut AttentionScratch::default());
-    std::mem::swap(&mut scratch.work.items, &mut cpu.items);
-    match (layout.format(), cpu.target) {
+    let (threads, scratch) = (&mut cpu.pool, &mut *cpu.attention);
+    match (layout.format, cpu.target) {
         #[cfg(target_arch = "x86_64")]
         (KvFormat::Bf16, super::simd::SimdTarget::Avx512(_, _, Some(bf16))) => {
             job.run(bf16, threads, scratch);
@@ -72,7 +69,6 @@ pub(super) fn attend(
             with_simd!(target, |s| job.run(Floats(s), threads, scratch));
         }
     }
-    std::mem::swap(&mut scratch.work.items, &mut cpu.items);
 }
 
 /// The arguments of one call of [`attend`], which all threads share.

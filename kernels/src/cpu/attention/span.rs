@@ -12,10 +12,9 @@ use super::floats::{FloatBlock, score_tile_rows};
 use super::items::{ITEM_QUERIES, equal_parts};
 use super::product::{Product, Rescale, Strided};
 use super::softmax::{self, BlockScales};
-use crate::attention::KvFormat;
 use crate::cpu::cache::KvStrip;
 use crate::cpu::simd::{LANES, Simd};
-use crate::{KvLayout, KvSlot};
+use crate::{KvFormat, KvLayout, KvSlot};
 
 /// With at least this many queries, it pays to convert a block of bf16 keys to f32 once for all of
 /// them.
@@ -197,7 +196,7 @@ impl<A: Arithmetic> SpanKernel<'_, A> {
         states: &mut [Line],
     ) {
         let s = self.arithmetic.simd();
-        let (format, vectors) = (self.layout.format(), self.shape.value_vectors);
+        let (format, vectors) = (self.layout.format, self.shape.value_vectors);
         let mut keys = FloatBlock { block: block.keys, format, vectors, next: Some(block.next[0]) };
         let values = FloatBlock { block: block.values, next: Some(block.next[1]), ..keys };
 
