@@ -284,6 +284,12 @@ def test_an_exit_layer_is_refused_before_any_request(tmp_path):
     assert "exit_layer" in failure("inspect", folder)
 
 
+@pytest.mark.parametrize("backbone", ["mor-expert", "ouro"])
+def test_a_looped_backbone_is_refused(backbone, tmp_path):
+    folder = variant(backbone, tmp_path, gyre={"latent": {"method": "ponderlm2", "steps": 1}})
+    assert "needs a backbone that does not loop" in failure("inspect", folder)
+
+
 def test_the_scale_of_embeddings_is_rounded_as_in_training(tmp_path):
     def scores(name, **keys):
         with Server(described("ponderlm2", tmp_path / name, **keys), "--dtype", "f32") as server:

@@ -93,6 +93,11 @@ impl LatentBuilder {
         let Network::Causal { transformer, latent: reasoning } = network else {
             return Err(latent.error("method", "needs a model that decodes from left to right"));
         };
+        // A latent decoder takes each row through the core once, and keeps no other KV entries.
+        let has_outer_layers = !transformer.prelude.is_empty() || !transformer.coda.is_empty();
+        if transformer.recurrence.loops > 1 || has_outer_layers {
+            return Err(latent.error("method", "needs a backbone that does not loop"));
+        }
         let vocab_size = transformer.shape.vocab_size;
         if let Some((key, token)) =
             method::markers(&latent_config).find(|&(_, token)| token as usize >= vocab_size)
