@@ -218,7 +218,8 @@ def test_a_reply_that_could_never_fit_is_refused_at_once(model):
             error = server.request("POST", ROUTE, body).error()
             assert error["code"] == "memory_limit_exceeded"
             assert "--request-memory" in error["message"]
-        ids, wants = {"ids": [10] * 30000}, {"prompt_logprobs": True}
+        ids = {"ids": [10] * 30000}
+        wants = {"prompt_logprobs": True, "prompt_candidates": {"top_n": 20}}
         code, message = client.error(GENERATE, token_ids=ids, response=wants)
         assert (code, "--request-memory" in message) == ("INVALID_ARGUMENT", True)
         assert server.metric("vllm:prompt_tokens_total") == 0

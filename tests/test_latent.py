@@ -284,7 +284,7 @@ def test_an_exit_layer_is_refused_before_any_request(tmp_path):
     assert "exit_layer" in failure("inspect", folder)
 
 
-@pytest.mark.parametrize("backbone", ["mor-expert", "ouro"])
+@pytest.mark.parametrize("backbone", ["mor-expert", "mor-token"])
 def test_a_looped_backbone_is_refused(backbone, tmp_path):
     folder = variant(backbone, tmp_path, gyre={"latent": {"method": "ponderlm2", "steps": 1}})
     assert "needs a backbone that does not loop" in failure("inspect", folder)

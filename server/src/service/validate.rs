@@ -99,7 +99,8 @@ impl LanguageModel {
         let mut prompts = Vec::new();
         for index in 0..request.prompts.len() {
             let prompt = self.encode_prompt(&request, index, Overlong::Refuse).await?;
-            if prompt.ids.len() > self.engine.capacity().max_model_len {
+            let is_overlong = prompt.ids.len() > self.engine.capacity().max_model_len;
+            if is_overlong && index + 1 < request.prompts.len() {
                 // The engine words the refusal, and the later prompts need not be tokenised.
                 self.check_prompt(&request, index, &prompt, settings.clone()).await?;
             }
