@@ -2,6 +2,8 @@
 //! as a share of the machine's ceiling for it: the slower of reading it and of computing it.
 //!
 //!     cargo bench -p gyre-kernels --bench kernels [-- ISA bf16|f32|int8|int4]
+//!
+//! With the argument `ceilings`, it prints only those.
 
 mod attention;
 mod ceilings;
@@ -23,6 +25,9 @@ fn main() {
     let mut cpu = Cpu::new(threads, isa).unwrap();
     let ceilings = Ceilings::measure(threads);
     println!("{}\n{ceilings}", cpu.describe());
+    if arguments.iter().any(|argument| argument == "ceilings") {
+        return;
+    }
     matmuls(&mut cpu, &ceilings, dtype, quantization, [3072, 1024]);
     matmuls(&mut cpu, &ceilings, dtype, quantization, [2048, 5632]);
     attention::run(&mut cpu, &ceilings, dtype);
