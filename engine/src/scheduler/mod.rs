@@ -17,6 +17,7 @@ mod cost_tiers;
 mod isolation;
 mod packing;
 mod queue;
+mod running_task;
 mod time_sharing;
 mod wakeups;
 mod workers;
@@ -28,7 +29,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{self, Poll, Waker};
+use std::task::{self, Poll};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,7 @@ pub(crate) use self::cost_model::BatchSize;
 use self::cost_model::CostModel;
 use self::packing::BatchLimits;
 use self::queue::{PassOwner, PassQueue};
+use self::running_task::RunningTask;
 use self::time_sharing::ServiceClass;
 use self::wakeups::Wakeups;
 pub(crate) use self::workers::JobHandle;
@@ -111,47 +113,6 @@ pub(crate) struct Scheduler {
     wakeups: Arc<Wakeups>,
     /// Whether the latest step has polled or dropped any decoder.
     has_progressed: bool,
-}
-
-/// One admission of a request.
-struct RunningTask {
-    id: u64,
-    context: DecoderContext,
-    future: Pin<Box<dyn Future<Output = Outcome>>>,
-    waker: Waker,
-    /// The prompt tokens that the prefix cache had at the admission.
-    num_reused_tokens: usize,
-    /// The tokens that the request had committed before this admission.
-    num_earlier_tokens: usize,
-}
-
-impl RunningTask {
-    /// Whether the request has committed a token since its admission, and so is past its prompt and
-    /// any replay.
-    fn is_in_reply(&self) -> bool {
-        self.context.request().num_committed_tokens() > self.num_earlier_tokens
-    }
-
-    /// The tier of the work that the request has left.
-    fn cost_tier(&self) -> u32 {
-        let request = self.context.request();
-        let workload = &request.workload;
-        let num_done =
-            if self.is_in_reply() { workload.prompt_len } else { self.num_reused_tokens };
-        workload.cost_tier(num_done, request.num_committed_tokens())
-    }
-
-    fn service_class(&self) -> ServiceClass {
-        match self.cost_tier() {
-            0 if self.is_in_reply() => ServiceClass::Streams,
-            tier => ServiceClass::Tier(tier),
-        }
-    }
-
-    fn activation_rows(&self) -> ActivationRows {
-        let workload = &self.context.request().workload;
-        if self.is_in_reply() { workload.rows_in_reply } else { workload.rows_at_start }
-    }
 }
 
 impl Scheduler {

@@ -16,6 +16,7 @@ mod conversation;
 mod cost;
 mod delta;
 mod encode;
+mod engine_request;
 mod error;
 mod fields;
 mod host;
