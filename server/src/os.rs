@@ -1,5 +1,5 @@
-//! Questions for the operating system that neither the standard library nor our dependencies can
-//! ask in safe code. This is the only `unsafe` code outside `gyre-kernels`.
+//! Calls to the operating system that neither the standard library nor our dependencies can make
+//! in safe code. This is the only `unsafe` code outside `gyre-kernels`.
 
 #![allow(unsafe_code)]
 
@@ -48,3 +48,22 @@ pub(crate) fn ignores_hangup() -> bool {
             && current.sa_sigaction == libc::SIG_IGN
     }
 }
+
+/// Keeps glibc's allocator to a few arenas, if the process has a limit on its data or its address
+/// space. Each arena keeps up to 64 MiB mapped after it is freed, which counts towards those limits,
+/// and by default there are eight for each core.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+pub(crate) fn limit_allocator_arenas() {
+    use rlimit::{INFINITY, Resource};
+
+    const MAX_ARENAS: libc::c_int = 2;
+    let is_limited = |resource: Resource| resource.get_soft().is_ok_and(|soft| soft != INFINITY);
+    if is_limited(Resource::DATA) || is_limited(Resource::AS) {
+        // SAFETY: The call takes two integers, and changes a setting under the allocator's own lock.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, MAX_ARENAS) };
+    }
+}
+
+/// Other allocators have no such arenas.
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+pub(crate) fn limit_allocator_arenas() {}

@@ -120,6 +120,7 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
 
 impl ServeCommand {
     pub(super) fn run(self) -> Result<()> {
+        crate::os::limit_allocator_arenas();
         let runtime = tokio::runtime::Runtime::new()?;
         let outcome = runtime.block_on(self.serve());
         runtime.shutdown_background();

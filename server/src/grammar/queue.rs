@@ -4,8 +4,8 @@
 //! model has a queue for small, medium and large grammars, and compiles one of each at a time.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::thread;
 use std::time::Duration;
 
@@ -69,7 +69,8 @@ pub(crate) struct GrammarCompiler {
     id: u64,
     compiler: Arc<VocabularyCompiler>,
     budget: Arc<MemoryBudget>,
-    /// A turn for each size of grammar, the smallest first.
+    /// A turn for each size of grammar, the smallest first. All models share the turns for the larger
+    /// sizes, because those compilers' stacks count towards the process's `RLIMIT_DATA`.
     turns: [Arc<Semaphore>; QUEUE_LIMITS.len() + 1],
     outcome_cached: Arc<Notify>,
 }
@@ -82,11 +83,14 @@ impl GrammarCompiler {
         budget: Arc<MemoryBudget>,
     ) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        static SHARED_TURNS: LazyLock<[Arc<Semaphore>; 2]> =
+            LazyLock::new(|| std::array::from_fn(|_| Arc::new(Semaphore::new(1))));
+        let [medium_turn, large_turn] = SHARED_TURNS.clone();
         Self {
             id: NEXT_ID.fetch_add(1, Relaxed),
             compiler: Arc::new(VocabularyCompiler::new(tokenizer, vocab_size, eos_token_ids)),
             budget,
-            turns: std::array::from_fn(|_| Arc::new(Semaphore::new(1))),
+            turns: [Arc::new(Semaphore::new(1)), medium_turn, large_turn],
             outcome_cached: Arc::default(),
         }
     }
@@ -160,7 +164,8 @@ impl GrammarCompiler {
         };
         let thread = thread::Builder::new().name("gyre-grammar".into());
         let thread = thread.stack_size(cost::compile_stack(source_bytes));
-        thread.spawn(attempt).context("cannot start the grammar's compiler")?;
+        // A thread fails to start if there is no room for its stack just now.
+        thread.spawn(attempt).map_err(|_| BudgetError::Full(MemoryUse::Grammars))?;
         Ok(receiver.await.map_err(|_| anyhow!("the grammar's compiler panicked"))??)
     }
 
