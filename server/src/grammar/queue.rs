@@ -1,7 +1,8 @@
 //! How a request gets its grammar: from the cache, or by waiting for a turn to compile it.
 //!
 //! A request that waits holds no thread, and leaves the queue when its future is dropped. Each
-//! model has a queue for small, medium and large grammars, and compiles one of each at a time.
+//! model has a queue for small grammars, and all share one for medium and one for large grammars. A
+//! queue compiles one grammar at a time.
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
