@@ -3,6 +3,7 @@
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,8 @@ def server(tmp_path):
     with Server(GOLDENS / "ouro", *flags, under=memory_cap(1024)) as server:
         yield server
         for renderer in renderers(server):
-            os.kill(renderer, signal.SIGKILL)
+            with suppress(ProcessLookupError):
+                os.kill(renderer, signal.SIGKILL)
 
 
 def body(text):
@@ -53,7 +55,11 @@ def busy_renderers(server):
     """The renderers that have spent a tenth of a second, which only a slow chat makes them do."""
 
     def seconds(pid):
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        try:
+            fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        except OSError:
+            # The renderer has been killed, and has ended since it was listed.
+            return 0
         return int(fields[11]) / os.sysconf("SC_CLK_TCK")
 
     return [pid for pid in renderers(server) if seconds(pid) >= 0.1]

@@ -100,7 +100,8 @@ def test_errors_appear_in_words_and_pass(visit):
 
 
 def test_a_run_can_be_stopped_and_a_lost_server_is_reported(visit, long_ouro):
-    with Server(long_ouro) as server:
+    # With drafts, this tiny model sends tokens faster than a browser can draw them.
+    with Server(long_ouro, "--speculate", "off") as server:
         tab = visit(server=server)
 
         def endless(route):
